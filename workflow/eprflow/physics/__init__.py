@@ -1,0 +1,1 @@
+"""Systems, forces and exact results. Formulas accept NumPy and JAX arrays alike."""

@@ -1,0 +1,20 @@
+"""Finding systems, forces and models by name: each is the module of that name in its package."""
+
+import importlib
+from pathlib import Path
+from typing import Any
+
+from eprflow.errors import EprflowError
+
+
+def names(package: str) -> list[str]:
+    """The choices in `package`, found without importing any of them."""
+    folder = Path(__file__).parent.joinpath(*package.split("."))
+    return sorted(p.stem for p in folder.glob("[a-z]*.py") if p.stem != "base")
+
+
+def lookup(package: str, name: str) -> Any:
+    """The class that the module `name` in `package` declares as its `ENTRY`."""
+    if name not in names(package):
+        raise EprflowError(f"{name!r} is not one of the {package}: {', '.join(names(package))}")
+    return importlib.import_module(f"eprflow.{package}.{name}").ENTRY

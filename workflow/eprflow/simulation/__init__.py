@@ -1,0 +1,1 @@
+"""Integrators, neighbour lists and the loop that streams frames to a store."""

@@ -1,0 +1,16 @@
+"""Schemes for x. Each steps x ← x + b Δt + √(2DΔt) (a ξ_n + a′ ξ_{n+1}); g always takes its exact update."""
+
+from typing import NamedTuple
+
+
+class Integrator(NamedTuple):
+    this: float  # a
+    next: float  # a′
+
+
+INTEGRATORS = {
+    # Biases the stationary density at first order in Δt.
+    "euler-maruyama": Integrator(1.0, 0.0),
+    # Second order in the stationary density of gradient dynamics, and exact in that of linear ones.
+    "leimkuhler-matthews": Integrator(0.5, 0.5),
+}
