@@ -1,0 +1,38 @@
+"""Probability flows and entropy production rates of active matter, particle by particle.
+
+What this module exports is the public API; the subpackages are internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from eprflow.errors import EprflowError
+from eprflow.version import __version__
+
+if TYPE_CHECKING:
+    from eprflow.analysis.evaluation import evaluate
+    from eprflow.models.model import load_model
+    from eprflow.storage.exporting import export
+    from eprflow.storage.importing import read_trajectory
+    from eprflow.storage.stores import open_store
+
+__all__ = ["EprflowError", "__version__", "evaluate", "export", "load_model", "open_store", "read_trajectory"]
+
+# Imported on first use, so that reading the config does not load JAX.
+_HOMES = {
+    "evaluate": "analysis.evaluation",
+    "export": "storage.exporting",
+    "load_model": "models.model",
+    "open_store": "storage.stores",
+    "read_trajectory": "storage.importing",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'eprflow' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"eprflow.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Losses, the stream of training data, and the training loop."""

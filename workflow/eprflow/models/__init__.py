@@ -1,0 +1,1 @@
+"""Equinox models of the current velocity, and the batches that they act on."""

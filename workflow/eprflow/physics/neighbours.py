@@ -14,14 +14,17 @@ def tree(x: Positions, box: Array | None) -> cKDTree:
     return cKDTree(wrap(x, box), boxsize=box, balanced_tree=False)
 
 
-def within(x: Positions, box: Array | None, distance: float) -> Table:
-    """All neighbours within `distance`. Short rows are padded with the particle's own index."""
+def within(x: Positions, box: Array | None, distance: float, width: int = 4) -> Table:
+    """All neighbours within `distance`. Short rows are padded with the particle's own index.
+
+    The table has `width` columns, or more in steps of four, so that compiled code meets few shapes.
+    """
     pairs = tree(x, box).query_pairs(distance, output_type="ndarray").astype(np.int32)
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     order = np.argsort(own, kind="stable")
     own, other = own[order], other[order]
     degree = np.bincount(own, minlength=len(x))
-    table = np.repeat(np.arange(len(x), dtype=np.int32)[:, None], max(degree.max(), 1), axis=1)
+    table = np.repeat(np.arange(len(x), dtype=np.int32)[:, None], max(width, -(-degree.max() // 4) * 4), axis=1)
     table[own, np.arange(len(own)) - (np.cumsum(degree) - degree)[own]] = other
     return table
 

@@ -1,0 +1,1 @@
+"""Zarr stores, checkpoints, import and export."""

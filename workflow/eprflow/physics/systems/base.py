@@ -31,6 +31,7 @@ class System(abc.ABC):
     mobility: float = 1.0
     trap_stiffness: float = 0.0
     box: tuple[float, ...] | None = None
+    orientation_only: bool = False
 
     unit_orientation: ClassVar[bool] = False  # g lives on the unit circle
     isotropic: ClassVar[bool] = False  # rotating x and g together is a symmetry of the dynamics
@@ -43,18 +44,17 @@ class System(abc.ABC):
         return registry.lookup("physics.forces", self.force)(self.k, self.radius)
 
     @property
+    def knows_drift(self) -> bool:
+        return self.force != "unknown"
+
+    @property
     def blocks(self) -> tuple[str, ...]:
         """The parts of v that snapshots determine: those with noise and a known drift."""
-        return ("x", "g") if self.eps > 0 and self.force != "unknown" else ("g",)
+        return ("g",) if self.orientation_only or self.eps == 0 or not self.knows_drift else ("x", "g")
 
     @property
     def diffusion(self) -> State:
         return State(self.eps, self.gamma)
-
-    @property
-    def velocity_scale(self) -> State:
-        """The size of v, by which networks multiply their outputs."""
-        return State(self.v0, self.gamma)
 
     @abc.abstractmethod
     def drift_x(self, state: State, contacts: Array | None = None) -> Array: ...

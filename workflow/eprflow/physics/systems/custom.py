@@ -23,16 +23,16 @@ class Custom(System):
     user_drift: Callable[[Array], Array] | None = None
 
     @property
+    def knows_drift(self) -> bool:
+        return self.user_drift is not None
+
+    @property
     def blocks(self) -> tuple[str, ...]:
         return ("x",)
 
     @property
     def diffusion(self) -> State:
         return State(np.asarray(self.noise, np.float32).reshape(self.n_particles, self.dimension), 1.0)
-
-    @property
-    def velocity_scale(self) -> State:
-        return State(float(np.sqrt(np.mean(self.noise))), 1.0)
 
     def _drift(self) -> Callable[[Array], Array]:
         if self.user_drift is None:

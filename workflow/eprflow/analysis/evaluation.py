@@ -1,0 +1,137 @@
+"""Evaluating a model on a user's snapshots, or on the held-out part of a trajectory store."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from eprflow.analysis.fields import CHUNK, Fields, compute_fields
+from eprflow.errors import EprflowError
+from eprflow.models.model import Model
+from eprflow.physics.state import State
+from eprflow.progress import Progress
+from eprflow.storage import trajectories
+from eprflow.storage.atomic import Workspace, require_readable
+from eprflow.storage.stores import StoreWriter, per_chunk
+from eprflow.version import FORMAT_VERSION, __version__
+
+DIMS = ("sample", "particle", "axis")
+
+
+def evaluate(
+    model: Model,
+    snapshots: xr.Dataset,
+    resolution: float | Sequence[float] | None = None,
+    divergence: str | None = "exact",
+    seed: int = 0,
+    *,
+    drift: Callable[[Any], Any] | None = None,
+) -> xr.Dataset:
+    """Per-particle velocities and entropy production rates, in the form of `fields.zarr`.
+
+    `snapshots` holds `x` and `g` on (sample, particle, axis), or on (replica, frame, particle, axis), with a
+    trajectory's attributes. `resolution` blurs the positions by that σ_x first, the same way for the same
+    `seed`; a list of values adds a `resolution` dimension. `divergence` is "exact", "probe" (unbiased, noisy and
+    far cheaper) or None. For a custom system, `drift` is its function b(x); without it there is no medium EPR.
+    """
+    if divergence not in ("exact", "probe", None):
+        raise EprflowError(f"divergence = {divergence!r}: should be 'exact', 'probe' or None")
+    if not isinstance(seed, numbers.Integral) or seed < 0:
+        raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
+    require_readable(snapshots.attrs, "the dataset")
+    snapshots = _checked(model, snapshots)
+    state = State(*(np.asarray(part, np.float32) for part in trajectories.state_of(snapshots)))
+    if not all(np.isfinite(part).all() for part in state):
+        raise EprflowError("the snapshots hold NaN or infinite values")
+    system = model.physics_of(snapshots.attrs, state.x.shape[1], **({"user_drift": drift} if drift else {}))
+    if system.unit_orientation and not np.allclose(np.linalg.norm(state.g, axis=-1), 1, atol=1e-3):
+        raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
+
+    levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
+    attributes = trajectories.inherited({**model.card["physics"], **snapshots.attrs}, n_particles=system.n_particles)
+    attributes |= _stamp(model, levels, divergence, seed) | {"format_version": FORMAT_VERSION, "eprflow_version": __version__}
+    result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
+    per_level = [compute_fields(model, system, state, level, divergence, seed) for level in levels]
+    several = np.ndim(resolution) > 0  # type: ignore[arg-type]
+    for name, values in per_level[0].items():
+        dims = DIMS[: values.ndim]
+        result[name] = (("resolution", *dims), np.stack([f[name] for f in per_level])) if several else (dims, values)
+    return result.assign_coords(resolution=levels) if several else result
+
+
+def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
+    names = ["x", "g"] if "g" in model.system.blocks else ["x"]
+    if missing := [name for name in names if name not in snapshots]:
+        raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
+    snapshots = snapshots[names].drop_vars("resolution", errors="ignore")
+    if "sample" not in snapshots.dims:
+        leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
+        snapshots = snapshots.stack(sample=leading).reset_index("sample") if leading else snapshots.expand_dims("sample")
+    if any(set(snapshots[name].dims) != set(DIMS) for name in names) or 0 in snapshots.sizes.values():
+        raise EprflowError(f"the snapshots should be on {DIMS} and not empty, but have sizes {dict(snapshots.sizes)}")
+    if snapshots.sizes["axis"] != model.system.dimension:
+        raise EprflowError(f"the snapshots have {snapshots.sizes['axis']} axes, the model {model.system.dimension}")
+    return snapshots.transpose(*DIMS)
+
+
+def _stamp(model: Model, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
+    return {
+        "model": model.card.get("path", ""),
+        "resolution": levels[0] if len(levels) == 1 else list(levels),
+        "divergence": str(divergence),
+        "evaluation_seed": int(seed),
+    }
+
+
+def write_fields(
+    model: Model,
+    trajectory: xr.Dataset,
+    region: trajectories.Region,
+    resolutions: Sequence[float],
+    divergence: str,
+    path: str | Path,
+    chunk: int = CHUNK,
+    **extra: Any,
+) -> None:
+    """Stream the fields of `region` into a store. Samples run replica by replica, each in order of time."""
+    n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(resolutions) or [0.0]
+    system = model.physics_of(trajectory.attrs, n, **extra)
+    attributes = trajectories.inherited(trajectory.attrs, **_stamp(model, levels, divergence, seed))
+    writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
+    length = per_chunk(8 * n, region.size)
+
+    def store(fields: Fields, first: int, level: int | None = None) -> None:
+        lead = () if level is None or len(levels) == 1 else (level,)
+        for name, values in fields.items():
+            if not np.isfinite(values).all():
+                raise EprflowError(f"{name} is NaN for {path}: retrain with a lower training.learning_rate")
+            dims, rest = ("resolution",) * len(lead) + DIMS[: values.ndim], values.shape[1:]
+            shape, chunks = (len(levels),) * len(lead) + (region.size, *rest), (1,) * len(lead) + (length, *rest)
+            writer.array(name, dims, shape, chunks, np.float32)[*lead, first : first + len(values)] = values
+
+    # A piece is whole replicas or a run of one replica's frames, so its samples are consecutive.
+    rows, columns = math.ceil(length / len(region.frames)), min(length, len(region.frames))
+    first = 0
+    for r in range(0, len(region.replicas), rows):
+        for f in range(0, len(region.frames), columns):
+            piece = trajectories.Region(region.replicas[r : r + rows], region.frames[f : f + columns])
+            state = trajectories.flat(trajectories.read(trajectory, piece))
+            store({name: part for name, part in state._asdict().items() if part.size}, first)
+            for level, resolution in enumerate(levels):
+                store(compute_fields(model, system, state, resolution, divergence, seed, first, chunk), first, level)
+            first += piece.size
+            progress.update(first)
+
+    frames = np.tile(region.frames, len(region.replicas))
+    writer.put("replica", ["sample"], np.repeat(region.replicas, len(region.frames)), coordinate=True)
+    writer.put("frame", ["sample"], frames, coordinate=True)
+    writer.put("time", ["sample"], trajectory["time"].values[frames], coordinate=True)
+    if "id" in trajectory.coords:
+        writer.put("id", ["particle"], trajectory["id"].values, coordinate=True)
+    if len(levels) > 1:
+        writer.put("resolution", ["resolution"], levels)
+    writer.finish()

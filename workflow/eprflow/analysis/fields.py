@@ -1,0 +1,124 @@
+"""From snapshots and a model to per-particle velocities and entropy production rates."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from eprflow.models import patches
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours, probed_apart
+from eprflow.models.model import Model, Velocity
+from eprflow.physics.snapshots import drift_of
+from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
+
+Fields = dict[str, np.ndarray]
+CHUNK = 3072  # particles evaluated at once
+SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
+
+
+@eqx.filter_jit
+def _plain(velocity: Velocity, batch: Batch) -> tuple[State, None]:
+    return velocity(batch), None
+
+
+@eqx.filter_jit
+def _probed(velocity: Velocity, batch: Batch, normal: State) -> tuple[State, State]:
+    return probed_apart(velocity, velocity.networks[0].system, batch, normal)
+
+
+@eqx.filter_jit
+def _exact(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tuple[State, State]:
+    return velocity(batch), velocity.divergence(batch, colours)
+
+
+def _colours(model: Model, batch: Batch) -> dict[str, Colours]:
+    colours: dict[str, Any] = {}
+    for block in model.system.blocks:
+        if (steps := model.network.colour_steps(block)) is not None:
+            from eprflow.models.colouring import colour  # loads Numba, which nothing else here needs
+
+            rows = []
+            for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
+                wanted = np.flatnonzero(weight)
+                # Sweeping across the box packs colours more tightly than a random order does.
+                rows.append(colour(table, wanted[np.argsort(x[wanted, 0], kind="stable")], steps))
+            colours[block] = np.stack(rows)
+    return colours
+
+
+def blur(x: np.ndarray, resolution: float, seed: int, first: int = 0) -> np.ndarray:
+    """Positions plus Gaussian noise. That of a sample depends only on the seed and the sample's number."""
+    if not resolution:
+        return x
+    noise = [np.random.default_rng([seed, 0, first + i]).standard_normal(p.shape, np.float32) for i, p in enumerate(x)]
+    return x + np.float32(resolution) * np.stack(noise)
+
+
+def _pieces(model: Model, system: System, state: State, condition: float, chunk: int) -> Iterator[tuple[Any, Batch]]:
+    """Batches that cover `state`, each with the index of what its predictions belong to."""
+    samples, n, _ = state.x.shape
+    network = model.network
+    if network.halo is not None and n > 1.5 * chunk:
+        for sample in range(samples):
+            one = patches.whole(network, system, State(*(p[sample, None] for p in state)), system.v0, condition)
+            for core, batch in patches.patches(network, one, chunk):
+                yield (np.array([[sample]]), core), batch
+        return
+    # Groups are a power of two in size, and the last is filled up, so that few shapes are compiled.
+    group = min(max(min(chunk, SMALL_GROUP) // n, 1), 2 ** math.ceil(math.log2(samples)))
+    for first in range(0, samples, group):
+        members = np.arange(first, min(first + group, samples))
+        filled = State(*(part[np.resize(members, group)] for part in state))
+        yield (members[:, None], np.arange(n)), patches.whole(network, system, filled, system.v0, condition)
+
+
+def compute_fields(
+    model: Model,
+    system: System,
+    state: State,
+    resolution: float = 0.0,
+    divergence: str | None = "exact",
+    seed: int = 0,
+    first: int = 0,
+    chunk: int = CHUNK,
+) -> Fields:
+    """The fields of `state`, whose samples are numbered from `first`, on (sample, particle[, axis])."""
+    condition, rng = model.condition(resolution), np.random.default_rng([seed, 1, first])
+    seen = State(blur(state.x, resolution, seed, first), state.g)
+    v = State(*(np.zeros(part.shape, np.float32) for part in state))
+    div = State(*np.zeros((2, *state.x.shape[:2]), np.float32))
+    for where, batch in _pieces(model, system, seen, condition, chunk):
+        if divergence == "exact":
+            result = _exact(model.velocity, batch, _colours(model, batch))
+        elif divergence == "probe":
+            normal = State(*(rng.standard_normal(part.shape, np.float32) for part in batch.state))
+            result = _probed(model.velocity, batch, normal)
+        else:
+            result = _plain(model.velocity, batch)  # type: ignore[assignment]
+        for target, values in zip([*v, *div], jax.tree.leaves(result), strict=False):
+            target[where] = np.asarray(values)[: len(where[0]), : len(where[1])]
+    return entropy_production(system, state, v, div if divergence else None)
+
+
+def entropy_production(system: System, state: State, v: State, divergence: State | None) -> Fields:
+    """Total |v|²_{D⁻¹}, system ∇·v and medium b·D⁻¹v, with their parts. Sums appear only where all parts do."""
+    fields: Fields = {}
+    complete = "x" in system.blocks
+    drift = drift_of(system, state) if complete and system.knows_drift else None
+    for block in system.blocks:
+        own, diffusion = getattr(v, block), getattr(system.diffusion, block)
+        fields[f"v_{block}"] = own
+        fields[f"epr_total_{block}"] = (own**2 / diffusion).sum(-1)
+        if divergence is not None:
+            fields[f"div_v_{block}"] = getattr(divergence, block)
+        if drift is not None:
+            fields[f"epr_medium_{block}"] = (own * getattr(drift, block) / diffusion).sum(-1)
+    for total, part in {"epr_total": "epr_total", "epr_system": "div_v", "epr_medium": "epr_medium"}.items():
+        if complete and f"{part}_x" in fields:
+            fields[total] = np.sum([fields[f"{part}_{block}"] for block in system.blocks], axis=0)
+    return {name: values.astype(np.float32, copy=False) for name, values in fields.items()}

@@ -1,0 +1,104 @@
+"""Estimates of memory, disk and time, for refusing oversized requests and for asking schedulers.
+
+They are rough by design: within a small factor of a CPU's needs, and on the generous side.
+"""
+
+from typing import NamedTuple
+
+from eprflow.config.plan import Case, Fit, Plan
+from eprflow.config.stages import Model
+from eprflow.errors import EprflowError
+from eprflow.storage.sources import matching_files
+
+IMPORTED_PARTICLES = 100_000  # stands in for a size that is unknown until the data are read
+
+
+class Cost(NamedTuple):
+    megabytes: float
+    minutes: float
+
+
+LIGHT = Cost(2000, 15)
+
+
+def particles(case: Case) -> int:
+    return case.system.n_particles if case.simulation else IMPORTED_PARTICLES
+
+
+def simulation(case: Case) -> Cost:
+    s, n = case.simulation, particles(case)
+    if s is None:
+        return Cost(3000, 60)
+    pairs = n * n if s.backend == "jax" and case.system.discs else n
+    steps = s.replicas * (s.burn_in + s.frames * s.interval) / s.dt
+    return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), 10 + steps * pairs / 1e7 / 60)
+
+
+def _per_particle(model: Model, n: int) -> tuple[float, float]:
+    """Floats kept for one derivative, and arithmetic operations in one pass."""
+    tokens = model.neighbours + 1 if model.kind == "local_transformer" else 1
+    if "transformer" in model.kind:
+        seen = tokens if tokens > 1 else n
+        kept = tokens * model.layers * (16 * model.width + 3 * model.heads * seen)
+        return kept, tokens * (model.layers + 2) * model.width * (12 * model.width + 4 * seen)
+    if model.kind == "mlp":
+        return 4 * model.layers * model.width, 2 * model.layers * model.width**2
+    return model.layers * 100 * model.channels, model.layers * 600 * model.channels**2
+
+
+def training(fit: Fit) -> Cost:
+    t, n = fit.training, particles(fit.cases[0])
+    batch = t.batch * (n if fit.cases[0].system.trap_stiffness else min(n, t.patch))
+    kept, work = _per_particle(fit.model, n)
+    seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
+    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, 15 + seconds / 60)
+
+
+def evaluation(case: Case, model: Model) -> Cost:
+    e, n = case.evaluation, particles(case)
+    kept, work = _per_particle(model, n)
+    passes = max(len(e.resolutions), 1) * n * (4 * e.snapshots + 200 * e.exact_snapshots)
+    held = n if case.system.trap_stiffness else 0
+    return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, 15 + passes * work / 2e10 / 60)
+
+
+def analysis(case: Case, grid: int = 256) -> Cost:
+    maps = 3e-4 * grid**2 * max(len(case.evaluation.resolutions), 1)
+    frames = case.simulation.replicas * case.simulation.frames if case.simulation else 1000
+    return Cost(1500 + 2e-3 * particles(case) + maps + 1e-4 * frames, 15 + frames * particles(case) / 1e7)
+
+
+def disk_gb(case: Case, grid: int) -> float:
+    e, s = case.evaluation, case.simulation
+    frames = s.replicas * s.frames if s else 0
+    evaluated = min(e.snapshots + e.exact_snapshots, 2 * frames) * max(len(e.resolutions), 1)
+    return (case.system.n_particles * (16 * frames + 80 * evaluated) + 60 * grid**2) / 1e9
+
+
+def require_within_limits(plan: Plan) -> None:
+    limits, experiments = plan.settings.limits, plan.settings.experiments
+    needs = {f"training {fit.name}": training(fit) for fit in plan.fitted("main", "attention")}
+    disk = {}
+    for case in plan.of():
+        e, label = experiments[case.experiment], f"{case.experiment}/{case.name}"
+        needs[f"simulating {label}"] = simulation(case)
+        needs[f"evaluating {label}"] = evaluation(case, e.model)
+        needs[f"mapping {label}"] = analysis(case, e.maps.grid)
+        if e.family == "ring":
+            needs[f"the grid solution of {label}"] = Cost(3e-3 * e.ground_truth.x_cells * e.ground_truth.g_cells, 0)
+        disk[label] = disk_gb(case, e.maps.grid)
+        size = sum(file.stat().st_size for file in matching_files(e.data.path)) / 1e9 if e.data else 0
+        if size > limits.import_gb:
+            raise EprflowError(f"{label}: the files hold {size:.3g} GB, past limits.import_gb = {limits.import_gb:g}")
+    job, cost = max(needs.items(), key=lambda item: item[1].megabytes)
+    if cost.megabytes > 1000 * limits.memory_gb:
+        raise EprflowError(
+            f"{job} needs an estimated {cost.megabytes / 1000:.3g} GB of memory, past limits.memory_gb ="
+            f" {limits.memory_gb:g}. Ask for less, or raise the limit"
+        )
+    if sum(disk.values()) > limits.disk_gb:
+        largest = max(disk, key=disk.__getitem__)
+        raise EprflowError(
+            f"the results need an estimated {sum(disk.values()):.3g} GB of disk ({disk[largest]:.3g} GB for"
+            f" {largest}), past limits.disk_gb = {limits.disk_gb:g}. Ask for fewer frames, or raise the limit"
+        )

@@ -1,0 +1,154 @@
+"""The cases to simulate and the models to train, as the settings imply them."""
+
+import dataclasses
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+from eprflow.config.settings import Experiment, Settings
+from eprflow.config.stages import Evaluation, Model, Simulation, Split, Training
+from eprflow.config.system import SystemSettings
+from eprflow.errors import EprflowError
+
+
+def derive_seed(*labels: Any) -> int:
+    """A seed from what a job is, so that adding or reordering other jobs leaves it alone."""
+    return int.from_bytes(hashlib.sha256(repr(labels).encode()).digest()[:4]) >> 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Case:
+    """One trajectory. Its role is `train`, `transfer`, or `retrain` for one that only feeds a fresh model."""
+
+    experiment: str
+    name: str
+    role: str
+    system: SystemSettings
+    simulation: Simulation | None  # None for imported data
+    split: Split
+    evaluation: Evaluation
+    model: str
+    seed: int
+
+    @property
+    def folder(self) -> str:
+        return f"results/{self.experiment}/{self.name}"
+
+    def path(self, store: str) -> str:
+        return f"{self.folder}/{store}.zarr"
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        labels = {"experiment": self.experiment, "case": self.name, "seed": self.seed}
+        return self.system.attributes(imported=self.simulation is None) | labels
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """One model to train. Its role is `main`, `attention`, `retrain` or `comparison`."""
+
+    name: str
+    role: str
+    cases: tuple[Case, ...]
+    model: Model
+    training: Training
+    seed: int
+
+    @property
+    def path(self) -> str:
+        return f"results/models/{self.name}"
+
+
+class Plan:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.cases = {
+            (name, case.name): case for name, e in settings.active.items() for case in _cases(name, e, settings.seed)
+        }
+        self.fits: dict[str, Fit] = {}
+        for name in settings.active:
+            for fit in self._fits(name):
+                if self.fits.setdefault(fit.name, fit) is not fit:
+                    raise EprflowError(f"experiments.{name}: two models would be named {fit.name!r}; rename one")
+
+    def of(self, experiment: str | None = None, roles: tuple[str, ...] = ("train", "transfer")) -> list[Case]:
+        return [c for c in self.cases.values() if experiment in (None, c.experiment) and c.role in roles]
+
+    def fitted(self, *roles: str) -> list[Fit]:
+        return [fit for fit in self.fits.values() if fit.role in roles]
+
+    def featured(self, experiment: str) -> Case:
+        """The case of a sweep that stands for it: the one nearest `sweep.featured`, or else the last."""
+        cases, v0 = self.of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
+        return cases[-1] if v0 is None else min(cases, key=lambda case: abs(case.system.v0 - v0))
+
+    def transferred(self, experiment: str, n_particles: int, phi: float | None) -> Case | None:
+        matches = (c for c in self.of(experiment, ("transfer",)) if c.system.n_particles == n_particles)
+        return next((case for case in matches if case.system.phi == phi), None)
+
+    def _fits(self, name: str) -> Iterator[Fit]:
+        e, own, featured = self.settings.experiments[name], self.of(name, ("train",)), (self.featured(name),)
+
+        def fit(label: str, role: str, cases: Any, model: Model, training: Training) -> Fit:
+            return Fit(label, role, tuple(cases), model, training, derive_seed(self.settings.seed, "model", label))
+
+        for label in dict.fromkeys(case.model for case in own):
+            yield fit(label, "main", [case for case in own if case.model == label], e.model, e.training)
+        for case in self.of(name, ("retrain",)):
+            yield fit(case.model, "retrain", [case], e.model, e.training)
+        if e.baseline is None:
+            return
+        if e.family == "trap" and e.baseline.model.kind == "particle_transformer" != e.model.kind:
+            yield fit(f"{name}_transformer", "attention", featured, e.baseline.model, e.baseline.training)
+        # Both contestants get the same single case, the baseline's resolutions and the same time.
+        equal = {"seconds": self.settings.comparison.seconds, "resolution": e.baseline.training.resolution}
+        for seed in range(self.settings.comparison.seeds):
+            for side, entry in (("model", e), ("baseline", e.baseline)):
+                training = entry.training.model_copy(update=equal)
+                yield fit(f"{name}_{side}_seed{seed}", "comparison", featured, entry.model, training)
+
+
+def _label(system: SystemSettings, experiment: Experiment) -> str:
+    if experiment.data:
+        return "imported"
+    if system.phi:
+        return f"N{system.n_particles}_phi{system.phi:.12g}" + (f"_v0_{system.v0:.12g}" if experiment.sweep.v0 else "")
+    return f"N{system.n_particles}" if system.kind == "custom" else f"v0_{system.v0:.12g}"
+
+
+def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
+    backend = e.simulation.backend
+    if backend == "auto":
+        backend = "numba" if e.family in ("trap", "periodic") else "jax"
+    # What is held out is no business of the simulation, which must not rerun when it changes.
+    simulation = e.simulation.model_copy(update={"backend": backend, "held_out": 1})
+
+    def case(label: str, role: str, system: SystemSettings, model: str, **changes: Any) -> Case:
+        split = Split(share=e.data.held_out, gap=e.data.gap) if e.data else Split(replicas=e.simulation.held_out)
+        usual = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
+        return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)
+
+    for v0 in e.sweep.v0 or [e.system.v0]:
+        system = e.system.model_copy(update={"v0": v0})
+        label = _label(system, e)
+        yield case(label, "train", system, f"{name}_{label}" if e.training.per_case else name)
+
+    t, own = e.transfer, (e.system.n_particles, e.system.phi)
+    model = f"{name}_{_label(e.system, e)}" if e.training.per_case else name
+    young = simulation.model_copy(update=t.simulation.model_dump())
+    evaluation = e.evaluation.model_copy(update={"snapshots": t.snapshots, "exact_snapshots": t.exact_snapshots})
+    sizes = t.phi_at or (own[0],)
+    grid = {(n, own[1]) for n in t.n_particles} | {(n, phi) for n in sizes for phi in t.phi}
+    # Larger systems are compared with one of the training size and of their own age.
+    for n, phi in sorted(grid | {(n, own[1]) for n, _ in grid} | {own} if grid else ()):
+        system = e.system.model_copy(update={"n_particles": n, "phi": phi})
+        label = _label(system, e) + ("_transfer" if (n, phi) == own else "")
+        split = Split(replicas=young.replicas)
+        yield case(label, "transfer", system, model, simulation=young, split=split, evaluation=evaluation)
+        if phi in t.retrain_phi and n == sizes[0]:
+            # The same ages as the transfer case, sampled more densely, in replicas of its own.
+            span = young.interval * young.frames
+            interval = max(round(span / t.retrain_frames / young.dt), 1) * young.dt
+            update = {"frames": t.retrain_frames, "interval": interval, "replicas": young.replicas + 1}
+            fresh = young.model_copy(update=update)
+            yield case(f"{label}_retrain", "retrain", system, f"{name}_{label}", simulation=fresh, split=Split(replicas=1))

@@ -1,0 +1,120 @@
+"""The whole config."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, StringConstraints, model_validator
+
+from eprflow.config.stages import (
+    Checks,
+    Data,
+    Evaluation,
+    Flow,
+    GroundTruth,
+    Maps,
+    Model,
+    Movie,
+    Schedule,
+    Simulation,
+    Style,
+    Training,
+)
+from eprflow.config.system import SystemSettings
+from eprflow.config.types import Count, Listed, Natural, NonNegative, Ordered, Packing, Positive, Section
+
+# A name becomes a folder, a file and a target.
+Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")]
+
+
+class Sweep(Section):
+    v0: Annotated[tuple[NonNegative, ...], Listed, Ordered] = ()
+    featured: NonNegative | None = None
+
+
+class Transfer(Section):
+    n_particles: Annotated[tuple[Count, ...], Listed, Ordered] = ()
+    phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
+    phi_at: Annotated[tuple[Count, ...], Listed, Ordered] = ()
+    simulation: Schedule = Schedule()
+    snapshots: Count = 16
+    exact_snapshots: Count = 1
+    retrain_phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
+    retrain_frames: Count = 100
+
+
+class Baseline(Section):
+    model: Model
+    training: Training = Training()
+
+
+class Shown(Section):
+    resolutions: Annotated[tuple[Positive, ...], Listed, Ordered] = ()
+    transfer_resolution: Positive | None = None
+    flow_at: Count = 16384
+
+
+class Experiment(Section):
+    enabled: bool = True
+    system: SystemSettings
+    sweep: Sweep = Sweep()
+    data: Data | None = None
+    simulation: Simulation = Simulation()
+    transfer: Transfer = Transfer()
+    model: Model = Model()
+    training: Training = Training()
+    baseline: Baseline | None = None
+    evaluation: Evaluation = Evaluation()
+    maps: Maps = Maps()
+    ground_truth: GroundTruth = GroundTruth()
+    flow: Flow = Flow()
+    movie: Movie = Movie()
+    shown: Shown = Shown()
+
+    @property
+    def family(self) -> str:
+        """The geometry, which decides what can be drawn."""
+        system = self.system
+        if system.kind == "ring":
+            return "ring"
+        if not system.discs or (system.n_particles == 1 and not self.data):
+            return "general"
+        return "trap" if system.trap_stiffness else "periodic"
+
+    @property
+    def learns_x(self) -> bool:
+        physics = self.system.attributes(imported=self.data is not None)
+        known = physics["eps"] > 0 and physics["force"] != "unknown" and not physics["orientation_only"]
+        return known or self.system.kind == "custom"
+
+
+class Comparison(Section):
+    seconds: Positive = 45.0
+    seeds: Count = 3
+    snapshots_share: Annotated[Positive, Field(le=1)] = 0.25
+
+
+class Limits(Section):
+    memory_gb: Positive = 16.0
+    disk_gb: Positive = 50.0
+    import_gb: Positive = 20.0
+
+
+class Settings(Section):
+    preset: Name | None = None
+    seed: Natural = 0
+    experiments: dict[Name, Experiment]
+    checks: Checks = Checks()
+    figures: Style = Style()
+    comparison: Comparison = Comparison()
+    limits: Limits = Limits()
+    checkpoint_seconds: NonNegative = 60.0
+    training_gpus: Count = 1
+
+    @property
+    def active(self) -> dict[str, Experiment]:
+        return {name: e for name, e in sorted(self.experiments.items()) if e.enabled}
+
+    @model_validator(mode="after")
+    def _something_to_do(self) -> Self:
+        if not self.active:
+            raise ValueError("no experiment is enabled")
+        return self

@@ -1,0 +1,150 @@
+"""The settings of each stage. docs/configuration.md explains every key."""
+
+import math
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from eprflow.config.types import (
+    Count,
+    Listed,
+    Natural,
+    NonNegative,
+    Number,
+    Ordered,
+    Positive,
+    Section,
+    Share,
+    one_of,
+)
+
+
+class Schedule(Section):
+    replicas: Count = 4
+    burn_in: NonNegative = 100.0
+    frames: Count = 100
+    interval: Positive = 1.0
+
+
+class Simulation(Schedule):
+    dt: Positive = 0.01
+    integrator: Literal["euler-maruyama", "leimkuhler-matthews"] = "leimkuhler-matthews"
+    backend: Literal["auto", "numba", "jax"] = "auto"
+    held_out: Count = 1
+
+    @model_validator(mode="after")
+    def _whole_steps(self) -> Self:
+        steps = self.interval / self.dt
+        if not (1e15 > steps > 0.5 and math.isclose(steps, round(steps), rel_tol=1e-6)):
+            raise ValueError(f"interval = {self.interval:g} should be a whole multiple of dt = {self.dt:g}")
+        return self
+
+
+class Data(Section):
+    path: str
+    orientation: Annotated[tuple[str, ...], Listed] = ()
+    skip: Natural = 0
+    stride: Count = 1
+    dt: Positive = 1.0
+    held_out: Annotated[float, Field(gt=0, lt=1), Number] = 0.25
+    gap: Share = 0.05
+
+
+class Split(Section):
+    """What is held out: a number of `replicas`, or else a `share` of the replicas or of the only one's frames."""
+
+    replicas: Natural = 0
+    share: Share = 0.25
+    gap: Share = 0.05
+
+
+class Model(Section):
+    kind: Annotated[str, one_of("models.networks")] = "force_aware"
+    width: Count = 32
+    layers: Count = 3
+    channels: Count = 16
+    cutoff: Annotated[float, Field(ge=1), Number] = 3.0
+    heads: Count = 4
+    embedding_layers: Count = 2
+    neighbours: Count = 64
+    odd: bool = False
+    separate: bool = False
+
+    @model_validator(mode="after")
+    def _heads_divide(self) -> Self:
+        if "transformer" in self.kind and (self.width % self.heads or self.width % 2):
+            raise ValueError(f"width = {self.width} should be even and a multiple of heads = {self.heads}")
+        return self
+
+
+class Training(Section):
+    loss: Literal["score_matching", "denoising", "stratonovich"] = "score_matching"
+    lambda1: NonNegative = 1.0
+    lambda2: NonNegative = 0.0
+    noise: Positive = 0.01
+    resolution: Annotated[tuple[Positive, ...], Listed, Ordered, Field(max_length=2)] = ()
+    per_case: bool = False
+    optimizer: Literal["adam", "radam", "soap"] = "soap"
+    learning_rate: Positive = 0.01
+    steps: Count = 2000
+    seconds: Positive | None = None
+    warmup: Share = 0.05
+    clip: Positive = 1.0
+    averaging: Share = 0.99
+    batch: Count = 8
+    patch: Count = 1024
+    resample_every: Natural = 0
+    resample_steps: Count = 250
+    buffer_mb: Positive = 256.0
+
+    @model_validator(mode="after")
+    def _some_loss(self) -> Self:
+        if self.lambda1 == self.lambda2 == 0:
+            raise ValueError("lambda1 and lambda2 should not both be 0")
+        if self.loss == "stratonovich" and (self.lambda2 or self.resample_every or self.resolution):
+            raise ValueError("the stratonovich loss takes stored frames as they are: it needs lambda2 = 0,"
+                             " resample_every = 0 and no resolution")  # fmt: skip
+        return self
+
+
+class Evaluation(Section):
+    snapshots: Count = 1000
+    exact_snapshots: Count = 4
+    resolutions: Annotated[tuple[Positive, ...], Listed, Ordered] = ()
+    chunk: Count = 3072
+
+
+class Maps(Section):
+    grid: Annotated[int, Field(ge=2), Number] = 256
+    rotations: Count = 1
+
+
+class GroundTruth(Section):
+    x_cells: Annotated[int, Field(ge=8, multiple_of=2), Number] = 800
+    g_cells: Annotated[int, Field(ge=8, multiple_of=2), Number] = 320
+
+
+class Flow(Section):
+    paths: Count = 32
+    frames: Annotated[int, Field(ge=2), Number] = 200
+    interval: Positive = 0.5
+
+
+class Movie(Section):
+    frames: Count = 100
+    interval: Positive = 20.0
+
+
+class Checks(Section):
+    drift: NonNegative = 0.05
+    independent_samples: NonNegative = 10.0
+    explained_share: Annotated[float, Field(le=1), Number] = 0.8
+    stein: NonNegative = 0.1
+    equilibrium_epr: NonNegative = 0.005
+    unfamiliar_share: Annotated[float, Field(ge=0, le=1), Number] = 0.1
+
+
+class Style(Section):
+    sequential: str = "viridis"
+    diverging: str = "RdBu_r"
+    dpi: Annotated[int, Field(ge=30, le=600), Number] = 200

@@ -1,0 +1,53 @@
+"""The building blocks of settings."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+
+from eprflow import registry
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, validate_default=True)
+
+
+def _number(value: Any) -> Any:
+    """YAML reads 1e-4 and 1e6 as text, and the command line passes everything so."""
+    if isinstance(value, bool):
+        raise ValueError("should be a number")
+    if isinstance(value, str):
+        for convert in (int, float):
+            try:
+                return convert(value)
+            except ValueError:
+                continue
+    return value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else () if value is None else (value,)
+
+
+def _ordered(values: tuple) -> tuple:
+    if len(set(values)) < len(values):
+        raise ValueError("should not repeat a value")
+    return tuple(sorted(values))
+
+
+def one_of(package: str, *more: str) -> AfterValidator:
+    def check(name: str) -> str:
+        allowed = [*registry.names(package), *more]
+        if name not in allowed:
+            raise ValueError(f"should be one of {', '.join(map(repr, allowed))}")
+        return name
+
+    return AfterValidator(check)
+
+
+Number, Listed, Ordered = BeforeValidator(_number), BeforeValidator(_listed), AfterValidator(_ordered)
+Positive = Annotated[float, Field(gt=0), Number]
+NonNegative = Annotated[float, Field(ge=0), Number, AfterValidator(abs)]
+Share = Annotated[float, Field(ge=0, lt=1), Number]
+Packing = Annotated[float, Field(gt=0, le=1.5), Number]
+Count = Annotated[int, Field(ge=1), Number]
+Natural = Annotated[int, Field(ge=0), Number]

@@ -1,0 +1,64 @@
+"""SOAP (Vyas et al., arXiv:2409.11321): Adam in the eigenbasis of Shampoo's preconditioner.
+
+For weight matrices as small as ours the eigendecompositions cost little beside the gradient.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+LARGEST = 512  # longer axes are left unrotated
+
+
+class Moments(NamedTuple):
+    mean: Array
+    square: Array  # in the rotated basis
+    covariances: tuple[Array | None, ...]
+    bases: tuple[Array | None, ...]
+
+
+def _rotate(array: Array, bases: tuple[Array | None, ...], back: bool = False) -> Array:
+    for axis, basis in enumerate(bases):
+        if basis is not None:
+            array = jnp.moveaxis(jnp.tensordot(array, basis, (axis, int(back))), -1, axis)
+    return array
+
+
+def _refresh(moments: Moments) -> Moments:
+    bases = tuple(c if c is None else jnp.linalg.eigh(c / (jnp.trace(c) + 1e-30))[1] for c in moments.covariances)
+    # Variances follow the change of basis through the squared overlaps of old and new directions.
+    overlaps = tuple(b if b is None else (a.T @ b) ** 2 for a, b in zip(moments.bases, bases, strict=True))  # type: ignore[union-attr]
+    return moments._replace(bases=bases, square=_rotate(moments.square, overlaps))
+
+
+def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.GradientTransformation:
+    def start(weight: Array) -> Moments:
+        eyes = tuple(jnp.eye(n) if weight.ndim == 2 and n <= LARGEST else None for n in weight.shape)
+        return Moments(0 * weight, 0 * weight, jax.tree.map(jnp.zeros_like, eyes), eyes)
+
+    def accumulate(gradient: Array, old: Moments) -> Moments:
+        covariances = tuple(
+            c if c is None else b2 * c + (1 - b2) * jnp.tensordot(gradient, gradient, (1 - axis, 1 - axis))
+            for axis, c in enumerate(old.covariances)
+        )
+        square = b2 * old.square + (1 - b2) * _rotate(gradient, old.bases) ** 2
+        return Moments(b1 * old.mean + (1 - b1) * gradient, square, covariances, old.bases)
+
+    def init(weights: Any) -> Any:
+        return jnp.zeros((), jnp.int32), [start(w) for w in jax.tree.leaves(weights)]
+
+    def update(gradients: Any, state: Any, params: Any = None) -> Any:
+        count, (leaves, structure) = state[0] + 1, jax.tree.flatten(gradients)
+        moments = [accumulate(g, m) for g, m in zip(leaves, state[1], strict=True)]
+        correction = jnp.sqrt(1 - b2**count) / (1 - b1**count)
+        steps = [
+            correction * _rotate(_rotate(m.mean, m.bases) / (jnp.sqrt(m.square) + 1e-9), m.bases, back=True)
+            for m in moments
+        ]
+        moments = jax.lax.cond(count % every == 2, lambda: [_refresh(m) for m in moments], lambda: moments)
+        return structure.unflatten(steps), (count, moments)
+
+    return optax.GradientTransformation(init, update)

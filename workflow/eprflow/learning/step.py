@@ -1,0 +1,73 @@
+"""One optimiser step, data-parallel over the devices at hand."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array
+
+from eprflow.config.stages import Training
+from eprflow.learning.losses import Example, objective
+from eprflow.learning.soap import scale_by_soap
+from eprflow.models.model import Velocity
+from eprflow.physics.systems.base import System
+
+OPTIMIZERS = {"adam": optax.scale_by_adam, "radam": optax.scale_by_radam, "soap": scale_by_soap}
+
+
+class Learner(NamedTuple):
+    weights: Any
+    average: Any  # an exponential moving average of the weights, which is what gets saved
+    optimizer: Any
+    count: Array
+
+
+def devices_for(batch: int) -> list[Any]:
+    """As many of the local devices as can share the batch evenly."""
+    devices = jax.local_devices()
+    return devices[: max(n for n in range(1, len(devices) + 1) if batch % n == 0)]
+
+
+def make_step(
+    velocity: Velocity, system: System, settings: Training
+) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Array]]]:
+    """The initial learner, and `step(learner, example, position)`, with `position` on the schedule in steps."""
+    weights, static = eqx.partition(velocity, eqx.is_inexact_array)
+    optimizer = optax.chain(optax.clip_by_global_norm(settings.clip), OPTIMIZERS[settings.optimizer]())
+    warmup = round(settings.warmup * settings.steps)
+    schedule = optax.warmup_cosine_decay_schedule(0.0, settings.learning_rate, warmup, max(settings.steps, warmup + 1))
+
+    def loss(weights: Any, example: Example) -> Array:
+        return jnp.mean(example.importance * objective(eqx.combine(weights, static), system, example, settings))
+
+    devices, gradient = devices_for(settings.batch), jax.value_and_grad(loss)
+    if len(devices) > 1:
+
+        def gradient(weights: Any, example: Example) -> Any:
+            # Every leaf is on (sample, ...), but for the box.
+            specs = jax.tree.map(lambda leaf: PartitionSpec(*() if leaf is example.batch.box else ("sample",)), example)
+            return jax.shard_map(
+                lambda w, e: jax.lax.pmean(jax.value_and_grad(loss)(w, e), "sample"),
+                mesh=Mesh(np.array(devices), ("sample",)),
+                in_specs=(PartitionSpec(), specs),
+                out_specs=PartitionSpec(),
+                check_vma=False,
+            )(weights, example)
+
+    @jax.jit
+    def step(learner: Learner, example: Example, position: Any) -> tuple[Learner, Array]:
+        value, gradients = gradient(learner.weights, example)
+        updates, state = optimizer.update(gradients, learner.optimizer)
+        weights = jax.tree.map(lambda w, u: w - schedule(position) * u, learner.weights, updates)
+        # The average starts short, so that it soon forgets the initial weights.
+        memory = jnp.minimum(settings.averaging, learner.count / (learner.count + 10))
+        average = optax.incremental_update(weights, learner.average, 1 - memory)
+        return Learner(weights, average, state, learner.count + 1), value
+
+    start = Learner(weights, weights, optimizer.init(weights), jnp.zeros((), jnp.int32))
+    return jax.tree.map(np.asarray, start), step

@@ -1,0 +1,37 @@
+"""Whether a model is being shown neighbourhoods like those that it was trained on."""
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Int
+
+from eprflow.physics import neighbours
+from eprflow.physics.state import wrap
+from eprflow.physics.systems.base import System
+from eprflow.storage import trajectories
+
+Census = Int[np.ndarray, "packing distance"]
+
+PACKING_EDGES = np.arange(0.05, 1.4, 0.1)
+DISTANCE_EDGES = np.array([1.4, 1.6, 1.7, 1.8, 1.9, 2.0, 2.2, 3.0])  # to the nearest neighbour, in radii
+RARE = 0.001  # the share of the training particles that live in the bins called unfamiliar
+
+
+def survey(system: System, trajectory: xr.Dataset, region: trajectories.Region) -> Census:
+    """Particles counted by local packing and nearest distance, over a sample of `region`. Zero without discs."""
+    census = np.zeros((len(PACKING_EDGES) + 1, len(DISTANCE_EDGES) + 1), int)
+    if not system.isotropic or system.n_particles == 1:
+        return census
+    sample = trajectories.thinned(region, max(100_000 // system.n_particles, 1))
+    for block in trajectories.blocks(trajectory, sample):
+        for x in trajectories.flat(trajectories.read(trajectory, block)).x:
+            packing = neighbours.local_packing(x, system.box, system.radius)
+            distance = neighbours.tree(x, system.box).query(wrap(x, system.box), [2])[0][:, 0] / system.radius
+            np.add.at(census, (np.digitize(packing, PACKING_EDGES), np.digitize(distance, DISTANCE_EDGES)), 1)
+    return census
+
+
+def unfamiliar_share(trained: Census, shown: Census) -> float:
+    """The share of particles in `shown` whose kind of neighbourhood training hardly ever met."""
+    order = np.argsort(trained, axis=None, kind="stable")
+    rare = order[np.cumsum(trained.ravel()[order]) <= RARE * trained.sum()]
+    return float(shown.ravel()[rare].sum() / shown.sum())

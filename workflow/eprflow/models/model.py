@@ -1,0 +1,137 @@
+"""A trained model: its networks, and the record of what they were trained on."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from eprflow import registry
+from eprflow.config import stages
+from eprflow.errors import EprflowError
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours, Scalars
+from eprflow.models.networks.base import Network
+from eprflow.physics.state import State
+from eprflow.physics.systems import system_from
+from eprflow.physics.systems.base import System
+from eprflow.storage.atomic import require_readable
+from eprflow.version import FORMAT_VERSION, __version__
+
+# A model is tied to these. Whether v0, N and the box may change depends on the model.
+FIXED = ("system", "dimension", "gamma", "eps", "k", "force", "radius", "mobility", "trap_stiffness", "barrier", "noise")
+
+
+class Velocity(eqx.Module):
+    """v as one network, or as the sum of separate ones for x and g."""
+
+    networks: tuple[Network, ...]
+
+    def __call__(self, batch: Batch) -> State:
+        return jax.tree.map(lambda *parts: sum(parts), *(network(batch) for network in self.networks))
+
+    def divergence(self, batch: Batch, colours: Mapping[str, Colours]) -> State:
+        parts: dict[str, Scalars] = {
+            block: network.divergence(batch, block, colours.get(block))
+            for network in self.networks
+            for block in network.blocks
+        }
+        return State(0 * batch.weight, 0 * batch.weight)._replace(**parts)
+
+
+class Model:
+    """`card` holds `physics` (a store's attributes), the `model` settings, and the ranges `v0` and `resolution`."""
+
+    def __init__(self, card: dict[str, Any], seed: int = 0) -> None:
+        self.card, self.system = card, system_from(card["physics"])
+        settings, blocks = stages.Model(**card["model"]), self.system.blocks
+        groups = [(block,) for block in blocks] if settings.separate else [blocks]
+        build, keys = registry.lookup("models.networks", settings.kind), jax.random.split(jax.random.key(seed), 2)
+        self.velocity = Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
+
+    def __repr__(self) -> str:
+        return f"<eprflow model: {self.card['model']['kind']} for {self.system}>"
+
+    @property
+    def network(self) -> Network:
+        """The first network, which answers for all about neighbours and halos."""
+        return self.velocity.networks[0]
+
+    def physics_of(self, attributes: Mapping[str, Any], n_particles: int, **extra: Any) -> System:
+        """The system that snapshots with these attributes belong to, if the model applies to it."""
+        trained = self.card["physics"]
+        given = {**trained, **attributes, "n_particles": n_particles}
+        given["orientation_only"] = trained.get("orientation_only", False)
+        keys = [*FIXED]
+        if not (self.network.any_size and self.system.box):
+            keys += ["n_particles", "box"]
+        elif "box" not in attributes:
+            raise EprflowError("the snapshots need the attribute `box`, the side lengths of their periodic box")
+        if trained["force"] == "unknown":  # a model of geometry alone knows nothing of these
+            keys = [key for key in keys if key not in ("force", "k") and (key != "eps" or trained["eps"])]
+            given |= {"force": "unknown", "k": 0.0}
+        wrong = [f"{key} = {given.get(key)} (trained on {trained.get(key)})" for key in keys if not _same(given.get(key), trained.get(key))]
+        low, high = self.card["v0"]
+        if not low * (1 - 1e-6) <= given["v0"] <= high * (1 + 1e-6) and (high or trained["force"] != "unknown"):
+            wrong.append(f"v0 = {given['v0']} (trained on {low:g} to {high:g})")
+        if wrong:
+            raise EprflowError(f"the model was not trained for this physics: {'; '.join(wrong)}")
+        return system_from(given, **extra)
+
+    def condition(self, resolution: float) -> float:
+        """The resolution to tell the network. Sharp positions are shown to it as its finest."""
+        trained = self.card["resolution"]
+        if resolution == 0:
+            return trained[0] if trained else 0.0
+        if not (trained and trained[0] * (1 - 1e-6) <= resolution <= trained[-1] * (1 + 1e-6)):
+            span = f"resolutions from {trained[0]:g} to {trained[-1]:g}" if trained else "sharp positions only"
+            raise EprflowError(f"resolution = {resolution:g}, but the model was trained on {span}")
+        return resolution
+
+    def save(self, folder: Path) -> None:
+        stamp = {"format_version": FORMAT_VERSION, "eprflow_version": __version__}
+        np.savez(folder / "weights.npz", allow_pickle=False, **named_arrays(self.velocity))
+        (folder / "model.json").write_text(json.dumps(self.card | stamp, indent=1))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, str) or isinstance(b, str):
+        return bool(a == b)
+    a, b = (np.ravel(0.0 if value is None else value) for value in (a, b))
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0)
+
+
+def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
+    return {jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf) for path, leaf in leaves}
+
+
+def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `named_arrays`."""
+    dynamic, static = eqx.partition(tree, eqx.is_array)
+    leaves = []
+    for name, old in named_arrays(tree).items():
+        if name not in arrays or arrays[name].shape != old.shape:
+            raise ValueError(f"the array {name} is missing or has the wrong shape")
+        leaves.append(jnp.asarray(arrays[name]))
+    return eqx.combine(jax.tree.structure(dynamic).unflatten(leaves), static)
+
+
+def load_model(path: str | Path) -> Model:
+    """Load a model from its folder, such as `results/models/mips`. No stored code is run."""
+    try:
+        card = json.loads(Path(path, "model.json").read_text())
+        require_readable(card, path)
+        model = Model(card)
+        with np.load(Path(path, "weights.npz")) as file:
+            model.velocity = with_arrays(model.velocity, dict(file))
+    except EprflowError:
+        raise
+    except Exception as error:  # damaged JSON and archives raise many kinds
+        raise EprflowError(f"{path} is not a whole eprflow model: {error}") from error
+    model.card["path"] = f"models/{Path(path).resolve().name}"
+    return model

@@ -1,0 +1,60 @@
+"""What a network provides."""
+
+import abc
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array
+
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
+
+
+class Network(eqx.Module):
+    """A map from snapshots to the `blocks` of the current velocity v = b − D s; other blocks are zero.
+
+    Subclasses are built as `Network(settings, system, blocks, key)`. The defaults below suit a network in which
+    every particle may depend on every other.
+    """
+
+    system: System = eqx.field(static=True)
+    blocks: tuple[str, ...] = eqx.field(static=True)
+
+    any_size: ClassVar[bool] = False  # may it be applied at another N or packing fraction?
+
+    @abc.abstractmethod
+    def __call__(self, batch: Batch) -> State: ...
+
+    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray | None:
+        """The neighbour table of one snapshot, for a network that reads one."""
+        return None
+
+    @property
+    def halo(self) -> int | None:
+        """The neighbour steps around a patch that its predictions depend on, or None if there is no limit."""
+        return None
+
+    def context(self, patch: int) -> int:
+        """How many particles, nearest first, to show the network when training on the first `patch`."""
+        raise NotImplementedError(f"{type(self).__name__} has a halo, so it must define context")
+
+    def colour_steps(self, block: str) -> int | None:
+        """Particles within this many neighbour steps need different colours; None if colours are not used."""
+        return None
+
+    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+        """The exact ∇_i·v_i in `block`."""
+        return coloured_diagonal(self, self.system, batch, block, colours)
+
+    def calibrated(self, typical: State) -> "Network":
+        """This network with any fixed scales set from typical data."""
+        return self
+
+    def assemble(self, parts: dict[str, Array], batch: Batch) -> State:
+        """The velocity with this network's blocks taken from `parts`, tangent to the space of g."""
+        x, g = (part[:, : batch.n_out] for part in batch.state)
+        v_x = parts["x"][:, : batch.n_out] if "x" in self.blocks else 0 * x
+        return State(v_x, self.system.tangent(g, parts["g"][:, : batch.n_out]) if "g" in self.blocks else 0 * g)

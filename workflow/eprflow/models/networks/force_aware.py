@@ -1,0 +1,128 @@
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eprflow.config.stages import Model
+from eprflow.models import inputs
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.models.networks.base import Network
+from eprflow.models.steerable import Convolution
+from eprflow.physics.neighbours import within
+from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
+
+Channels = Float[Array, "particle channel"]
+
+
+def _weights(key: Array, rows: int, columns: int, gain: float = 1.0) -> Array:
+    return gain * jax.random.normal(key, (rows, columns)) / math.sqrt(rows)
+
+
+class Layer(eqx.Module):
+    """One exchange with the neighbours. Scalars pass through an MLP; vectors are only mixed and gated."""
+
+    convolve: Convolution
+    mix: Array
+    hidden: Array
+    bias: Array
+    condition: Array
+    gates: Array
+    update: Array
+
+    def __init__(self, channels: int, width: int, key: Array) -> None:
+        keys = jax.random.split(key, 6)
+        self.convolve = Convolution(channels, keys[0])
+        self.mix = _weights(keys[1], channels, channels)
+        self.hidden, self.bias = _weights(keys[2], 4 * channels, width), jnp.zeros(width)
+        self.condition = _weights(keys[3], 2, width)
+        self.gates = _weights(keys[4], width, 3 * channels, 0.5)
+        self.update = _weights(keys[5], 2 * channels, channels, 0.5)
+
+    def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
+        ms, mx, my = jnp.unstack(self.convolve(jnp.stack([s, vx, vy], 1), seen.graph), axis=1)
+        ux, uy = vx @ self.mix, vy @ self.mix
+        products = [p * jax.lax.rsqrt(1 + p * p / 9) for p in (mx * mx + my * my, mx * ux + my * uy)]
+        hidden = jnp.concatenate([s, ms, *products], -1) @ self.hidden + self.bias + seen.condition @ self.condition
+        ds, a, b = jnp.split(jax.nn.silu(hidden) @ self.gates, 3, -1)
+        a, b = 1 + 2 * jnp.tanh(a), 2 * jnp.tanh(b)
+        dx, dy = (jnp.concatenate([a * m, b * u], -1) @ self.update for m, u in ((mx, ux), (my, uy)))
+        return s + ds, vx + dx, vy + dy
+
+
+class ForceAware(Network):
+    """Message passing over contacts, with the drift as an input where the force law is known.
+
+    It is equivariant under permutations, rotations, reflections and, in a box, translations. It is continuous in
+    x, costs O(N), and is conditioned on v0 and the resolution. In a trap, twelve moments of the whole cluster
+    join the inputs. Where v_x is learned the outputs are proportional to v0, as the true v is at small v0.
+    """
+
+    embed_scalars: Array
+    embed_vectors: Array
+    layers: list[Layer]
+    read_out: Array
+    cutoff: float = eqx.field(static=True)
+    any_size = True
+
+    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
+        self.system, self.blocks, self.cutoff = system, blocks, settings.cutoff
+        keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
+        vectors = inputs.N_VECTORS + (0 if system.box else inputs.N_MOMENT_VECTORS)
+        self.embed_scalars = _weights(keys[0], inputs.N_SCALARS, channels)
+        self.embed_vectors = _weights(keys[1], vectors, channels)
+        self.read_out = _weights(keys[2], channels, 2, 0.01)
+        self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
+
+    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray:
+        return within(x, box, self.cutoff * self.system.radius, width=12)
+
+    @property
+    def halo(self) -> int | None:
+        return len(self.layers) + 1 if self.system.box else None
+
+    def context(self, patch: int) -> int:
+        # A rim of two contacts. A full halo would cost more than the slightly wrong inputs at the rim do.
+        return math.ceil((math.sqrt(patch) + 1.5 * self.cutoff) ** 2)
+
+    def colour_steps(self, block: str) -> int:
+        return len(self.layers) + (block == "x")  # the inputs already depend on the neighbours' positions
+
+    def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
+        system, seen = self.system, inputs.describe(self.system, batch, self.cutoff, moments)
+        h = (seen.scalars @ self.embed_scalars, *(seen.vectors[:, i] @ self.embed_vectors for i in (0, 1)))
+        for layer in self.layers:
+            h = layer(*h, seen)  # type: ignore[call-arg]
+        out = jnp.stack([h[1] @ self.read_out, h[2] @ self.read_out], 1).reshape(*batch.x.shape, 2)
+        scale = system.gamma * jnp.exp(-inputs.log_resolution(system, batch) / 2)
+        if "x" in system.blocks:
+            scale *= batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma)
+        return self.assemble({"x": batch.v0[:, None, None] * out[..., 0], "g": scale[:, None, None] * out[..., 1]}, batch)
+
+    def __call__(self, batch: Batch) -> State:
+        return self._velocity(batch, None if self.system.box else inputs.moments(self.system, batch))
+
+    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+        if self.system.box or colours is None:
+            return super().divergence(batch, block, colours)
+
+        # The chain rule: colour the local part at fixed moments M, then add Σ_a ∂v_i/∂M_a · ∂M_a/∂r_i.
+        def moments_of(part: Array) -> inputs.Moments:
+            return inputs.moments(self.system, batch.at(batch.state._replace(**{block: part})))
+
+        moments, pull_back = jax.vjp(moments_of, getattr(batch, block))
+        _, push_forward = jax.linearize(lambda m: getattr(self._velocity(batch, m), block), moments)
+
+        def through(direction: Array) -> Scalars:
+            change = jnp.broadcast_to(direction, moments.shape)
+            return (push_forward(change) * pull_back(change)[0]).sum(-1)
+
+        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system, batch, block, colours)
+        return local + jax.lax.map(through, jnp.eye(moments.shape[1])).sum(0)
+
+
+ENTRY = ForceAware

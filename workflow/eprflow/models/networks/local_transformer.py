@@ -1,0 +1,85 @@
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eprflow.config.stages import Model
+from eprflow.errors import EprflowError
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours, Scalars, directions
+from eprflow.models.networks.base import Network
+from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
+from eprflow.physics.neighbours import nearest
+from eprflow.physics.state import State, minimum_image
+from eprflow.physics.systems.base import System
+
+GROUP = 64  # neighbourhoods encoded at once, which bounds the memory
+
+
+class LocalTransformer(Network):
+    """The paper's model for MIPS: each particle's score comes from a transformer over its nearest neighbours.
+
+    It does not depend on N. It jumps where the set of neighbours changes, so it can learn only the score in g.
+    """
+
+    transformer: Transformer
+    count: int = eqx.field(static=True)
+    any_size = True
+
+    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
+        if "x" in system.blocks:
+            raise EprflowError("local_transformer is not continuous in x: set system.orientation_only: true")
+        self.system, self.blocks, self.count = system, blocks, settings.neighbours
+        self.transformer = Transformer(settings, 2, key)
+
+    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray:
+        return nearest(x, box, self.count)
+
+    @property
+    def halo(self) -> int:
+        return 1
+
+    def context(self, patch: int) -> int:
+        return math.ceil((math.sqrt(patch) + 1.5 * math.sqrt(self.count)) ** 2)
+
+    def _over_neighbourhoods(self, function: Callable[[Array, Array], Any], batch: Batch, own_g: Array) -> Any:
+        """`function` of each particle's tokens (x, g), of which the first is the particle itself."""
+        assert batch.neighbours is not None
+        sample, table = jnp.arange(len(batch.x))[:, None, None], batch.neighbours[:, : batch.n_out]
+        apart = minimum_image(batch.x[sample, table] - batch.x[:, : batch.n_out, None], batch.box)
+        x = jnp.concatenate([0 * apart[:, :, :1], apart], 2) / (2 * self.system.radius)
+        g = jnp.concatenate([own_g[:, : batch.n_out, None], batch.g[sample, table]], 2)
+        tokens = tuple(part.reshape(-1, *part.shape[2:]) for part in (x, g))
+        out = jax.lax.map(lambda pair: function(*pair), tokens, batch_size=GROUP)
+        return out.reshape(*batch.weight.shape, -1)
+
+    def _velocity(self, batch: Batch, own_g: Array) -> State:
+        out = self._over_neighbourhoods(lambda x, g: self.transformer.decode(self.transformer(x, g)[0][0]), batch, own_g)
+        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), dataclasses.replace(batch, g=own_g))
+
+    def __call__(self, batch: Batch) -> State:
+        return self._velocity(batch, batch.g)
+
+    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+        # Each particle has its own copy of its neighbours, so all first tokens can be varied at once.
+        def along(z: Array) -> Scalars:
+            change = jax.jvp(lambda g: self._velocity(batch, g).g, (batch.g,), (z,))[1]
+            return (change * z[:, : batch.n_out]).sum(-1)
+
+        return jax.vmap(along)(directions(self.system, batch, "g")).sum(0)
+
+    def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
+        assert batch.neighbours is not None
+        rows = self._over_neighbourhoods(lambda x, g: rollout(self.transformer(x, g)[1])[0], batch, batch.g)
+        own = jnp.broadcast_to(jnp.arange(batch.n_out)[:, None], (*batch.weight.shape, 1))
+        columns = jnp.concatenate([own, batch.neighbours[:, : batch.n_out]], -1)
+        return jnp.put_along_axis(jnp.zeros((*own.shape[:2], batch.x.shape[1])), columns, rows, -1, inplace=False)
+
+
+ENTRY = LocalTransformer

@@ -1,0 +1,32 @@
+import jax
+from jaxtyping import Array, Float
+
+from eprflow.config.stages import Model
+from eprflow.models.batch import Batch
+from eprflow.models.networks.base import Network
+from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
+from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
+
+
+class ParticleTransformer(Network):
+    """The paper's model for the trap: every particle is a token and attends to all. Its cost is O(N²)."""
+
+    transformer: Transformer
+
+    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
+        self.system, self.blocks = system, blocks
+        self.transformer = Transformer(settings, 2 * len(blocks), key)
+
+    def _encode(self, batch: Batch) -> tuple[Array, list[Array]]:
+        return jax.vmap(self.transformer)(batch.x / (2 * self.system.radius), batch.g)
+
+    def __call__(self, batch: Batch) -> State:
+        out = jax.vmap(jax.vmap(self.transformer.decode))(self._encode(batch)[0])
+        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), batch)
+
+    def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
+        return jax.vmap(rollout)(self._encode(batch)[1])
+
+
+ENTRY = ParticleTransformer

@@ -1,0 +1,91 @@
+"""From arrays on the host to batches: whole snapshots, or patches of those too large to take at once."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from eprflow.models.batch import Batch
+from eprflow.models.networks.base import Network
+from eprflow.physics.neighbours import Table
+from eprflow.physics.snapshots import ALL_PAIRS, contacts
+from eprflow.physics.state import State, minimum_image
+from eprflow.physics.systems.base import System
+
+
+def _stack(tables: Sequence[Table | None]) -> np.ndarray | None:
+    present = [table for table in tables if table is not None]
+    if not present:
+        return None
+    n, width = len(present[0]), max(table.shape[1] for table in present)
+    stacked = np.tile(np.arange(n, dtype=np.int32)[:, None], (len(present), 1, width))
+    for target, table in zip(stacked, present, strict=True):
+        target[:, : table.shape[1]] = table
+    return stacked
+
+
+def whole(network: Network, system: System, state: State, v0: Any, resolution: Any, n_out: int | None = None) -> Batch:
+    """A batch of the snapshots in `state`, predicting the first `n_out` particles of each."""
+    samples, n, _ = state.x.shape
+    x, g = (np.asarray(part, np.float32) for part in state)
+    first = network.neighbours(x[0], system.box)
+    return Batch(
+        x,
+        g,
+        *(np.broadcast_to(np.float32(value), samples) for value in (v0, resolution)),
+        weight=np.ones((samples, n_out or n), np.float32),
+        box=None if system.box is None else np.float32(system.box),
+        neighbours=None if first is None else _stack([first, *(network.neighbours(p, system.box) for p in x[1:])]),
+        contacts=_stack([contacts(system, p) for p in x]) if "x" in system.blocks and n > ALL_PAIRS else None,
+    )  # type: ignore[arg-type, misc]
+
+
+def around(x: np.ndarray, box: tuple[float, ...] | None, centre: int, count: int) -> np.ndarray:
+    """The `count` particles nearest to `centre`, nearest first."""
+    squared = (minimum_image(x - x[centre], box) ** 2).sum(-1)
+    chosen = np.argpartition(squared, count - 1)[:count]
+    return chosen[np.argsort(squared[chosen], kind="stable")]
+
+
+def _tiles(x: np.ndarray, members: np.ndarray, pieces: int) -> Iterator[np.ndarray]:
+    """Compact groups of nearly equal size, by cutting across the longer side again and again."""
+    if pieces == 1:
+        yield members
+        return
+    own = x[members]
+    cut = len(members) * (pieces // 2) // pieces
+    members = members[np.argpartition(own[:, np.ptp(own, axis=0).argmax()], cut)]
+    yield from _tiles(x, members[:cut], pieces // 2)
+    yield from _tiles(x, members[cut:], pieces - pieces // 2)
+
+
+def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.ndarray, Batch]]:
+    """One snapshot as patches of at most `chunk` particles, each with the halo that makes its result exact."""
+    assert snapshot.neighbours is not None and network.halo is not None
+    x, g, table = (np.asarray(part[0]) for part in (snapshot.x, snapshot.g, snapshot.neighbours))
+    place = np.full(len(x), -1, np.int32)
+    for core in _tiles(x, np.arange(len(x)), math.ceil(len(x) / chunk)):
+        members = frontier = core
+        place[core] = 0
+        for step in range(network.halo):
+            found = table[frontier].ravel()
+            if step == 0 and snapshot.contacts is not None:
+                found = np.concatenate([found, np.ravel(snapshot.contacts[0][core])])
+            frontier = np.unique(found[place[found] < 0])
+            place[frontier] = 0
+            members = np.concatenate([members, frontier])
+        # One padded size serves nearly every patch of every case, so it is compiled once.
+        size = math.ceil(chunk * 1.375)
+        while size < len(members):
+            size = math.ceil(size * 1.25)
+        place[members] = np.arange(len(members))
+        padded, own = np.resize(members, size), np.arange(size, dtype=np.int32)[:, None]
+        tables = []
+        for source in (snapshot.neighbours, snapshot.contacts):
+            rows = None if source is None else place[np.asarray(source[0])[padded]]
+            tables.append(None if rows is None else np.where((rows < 0) | (own >= len(members)), own, rows)[None])
+        place[members] = -1
+        weight = np.float32(np.arange(chunk) < len(core))[None]
+        parts = (x[None, padded], g[None, padded], snapshot.v0, snapshot.resolution, weight, snapshot.box, *tables)
+        yield core, Batch(*parts)  # type: ignore[arg-type]

@@ -1,0 +1,70 @@
+"""Convolution over neighbours that commutes with rotations and reflections of the plane.
+
+Features are on (particle, component, channel), with components (scalar, vector x, vector y). A filter is a
+fixed radial function times 1, n or the traceless part of n nᵀ, where n points from the neighbour.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eprflow.models.aggregate import aggregate
+
+Features = Float[Array, "particle component channel"]
+
+# For each angular order, its couplings as tensors on (filter of that order, component in, component out).
+COUPLINGS = {
+    0: [[np.diag([1, 0, 0])], [np.diag([0, 1, 1])]],
+    1: [[np.outer(np.eye(3)[0], e) for e in np.eye(3)[1:]], [np.outer(e, np.eye(3)[0]) for e in np.eye(3)[1:]]],
+    2: [[np.diag([0, 1, -1]), np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])]],
+}
+ORDERS = (0, 0, 1, 2, 0, 1, 2)  # the particle itself, its contacts, and its wider surroundings
+PARITY = tuple((-1) ** m for m in ORDERS for _ in COUPLINGS[m][0])
+
+
+def _paths() -> Float[np.ndarray, "path filter component component"]:
+    paths, first = [], 0
+    for m in ORDERS:
+        for coupling in COUPLINGS[m]:
+            paths.append(np.zeros((len(PARITY), 3, 3), np.float32))
+            paths[-1][first : first + len(coupling)] = coupling
+        first += len(COUPLINGS[m][0])
+    return np.stack(paths)
+
+
+PATHS = _paths()
+
+
+class Edges(NamedTuple):
+    filters: Float[Array, "neighbour particle filter"]
+    table: Array
+
+
+def edges(n: list[Array], contact: Array, wide: Array, table: Array) -> Edges:
+    """Filters from unit vectors and two radial weights on (neighbour, particle). Slot 0 is the particle itself.
+
+    Even contact filters act on differences, as the stiffness matrix of the contact network does.
+    """
+    nx, ny = n
+    angular = [jnp.ones_like(nx), nx, ny, nx * nx - ny * ny, 2 * nx * ny]
+    own = (jnp.arange(len(table)) == 0)[:, None] * angular[0]
+    near = [contact * a for a in angular]
+    near = [f - own * f.sum(0) if PARITY[1 + i] > 0 else f for i, f in enumerate(near)]
+    return Edges(jnp.stack([own, *near, *(wide * a for a in angular)], axis=-1), table)
+
+
+class Convolution(eqx.Module):
+    weight: Float[Array, "path_channel channel"]
+
+    def __init__(self, channels: int, key: Array) -> None:
+        self.weight = jax.random.normal(key, (len(PATHS) * channels, channels)) / np.sqrt(6 * channels)
+
+    def __call__(self, h: Features, graph: Edges) -> Features:
+        n, _, channels = h.shape
+        kernel = jnp.einsum("pfab,pcd->facbd", PATHS, self.weight.reshape(-1, channels, channels))
+        gathered = aggregate(graph.filters, h.reshape(n, 1, -1), graph.table, PARITY)
+        return (gathered.reshape(n, -1) @ kernel.reshape(-1, 3 * channels)).reshape(h.shape)

@@ -1,0 +1,122 @@
+"""Simulating replicas into a store, with bounded memory and checkpoints."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from eprflow.config.stages import Simulation
+from eprflow.errors import EprflowError
+from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
+from eprflow.progress import Progress
+from eprflow.simulation.integrators import INTEGRATORS
+from eprflow.storage.atomic import Workspace, fingerprint
+from eprflow.storage.stores import StoreWriter, per_chunk
+from eprflow.storage.trajectories import frame_arrays
+
+SEGMENT = 20_000_000  # particle-steps between looks at the clock
+
+
+class Stepper(Protocol):
+    """Advances replicas on (replica, ...). Noise depends on a replica's key and the step's number alone."""
+
+    def encode(self, state: State) -> State: ...
+    def decode(self, state: State) -> State: ...
+    def advance(self, state: State, keys: np.ndarray, first: int, last: int) -> State: ...
+
+
+def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Stepper:
+    require_stable(system, settings.dt)
+    # Each backend is imported only when used, since both are slow to load.
+    if settings.backend == "numba":
+        from eprflow.simulation.compiled import CompiledStepper
+
+        return CompiledStepper(system, settings.dt, INTEGRATORS[settings.integrator], threads)
+    from eprflow.simulation.batched import BatchedStepper
+
+    return BatchedStepper(system, settings.dt, INTEGRATORS[settings.integrator])
+
+
+def require_stable(system: System, dt: float) -> None:
+    """Past this limit bounded forces do not diverge; contacts rattle, and the results are silently wrong."""
+    force = system.pair_force
+    stiffness = 0.0 if force is None else abs(force.slope(np.float64(1.999 * system.radius)))
+    if force is not None and force.bounded:
+        stiffness = abs(force.slope(np.float64(system.radius)))
+    # The stiffest mode of a triangular packing has six times the stiffness of one contact; that of a pair, two.
+    rate = system.mobility * ((6 if system.n_particles > 2 else 2) * stiffness + system.trap_stiffness)
+    if rate * dt > 2:
+        raise EprflowError(f"the time step is unstable: lower simulation.dt from {dt:g} to well below {2 / rate:.2g}")
+
+
+def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
+    """Initial states and noise keys. A replica's depend only on the seed and its number."""
+    generators = [np.random.default_rng([seed, replica]) for replica in replicas]
+    keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
+    return State(*map(np.stack, zip(*(system.initial_state(rng) for rng in generators), strict=True))), keys
+
+
+def continued(system: System, settings: Simulation, first: State, seed: int, frames: int, interval: float) -> State:
+    """A short path in memory, on (replica, frame, ...), whose first frame is `first`."""
+    stepper, stride = make_stepper(system, settings), max(round(interval / settings.dt), 1)
+    keys = np.random.default_rng(seed).integers(2**32, size=(len(first.x), 2), dtype=np.uint32)
+    state = stepper.encode(first)
+    path = [stepper.decode(state)]
+    for frame in range(frames - 1):
+        state = stepper.advance(state, keys, frame * stride, (frame + 1) * stride)
+        path.append(stepper.decode(state))
+    return State(*(np.stack(part, axis=1) for part in zip(*path, strict=True)))
+
+
+def simulate(
+    system: System,
+    attributes: Mapping[str, Any],
+    settings: Simulation,
+    path: str | Path,
+    threads: int = 1,
+    checkpoint_seconds: float = 60.0,
+) -> None:
+    """Write the trajectory of `system`. `attributes` describe it and hold the seed."""
+    key = fingerprint(dict(attributes), settings.model_dump())
+    workspace = Workspace(path, key, checkpoint_seconds)
+    details = {"dt": settings.dt, "integrator": settings.integrator, "resolution": 0.0, "fingerprint": key}
+    writer = StoreWriter(workspace, {**attributes, **details})
+    stepper = make_stepper(system, settings, threads)
+
+    together = 1 if settings.backend == "numba" else per_chunk(512 * system.n_particles, settings.replicas)
+    shape = system.initial_state(np.random.default_rng(0))
+    arrays = frame_arrays(writer, settings.replicas, settings.frames, shape, together)
+    stops = round(settings.burn_in / settings.dt) + round(settings.interval / settings.dt) * np.arange(settings.frames)
+    segment = max(SEGMENT // (together * system.n_particles), 1)
+    saved = workspace.restored
+    resume = int(saved["replica"]) if saved else 0
+    length = stops[-1] + 1
+    done = resume * length + (together * int(saved["step"]) if saved else 0)
+    progress = Progress(f"simulate {Path(path).parent}", settings.replicas * length, done)
+
+    for first in range(resume, settings.replicas, together):
+        group = range(first, min(first + together, settings.replicas))
+        state, keys = start(system, attributes["seed"], group)
+        state, step, frame = stepper.encode(state), 0, 0
+        if saved and first == resume:
+            state, step, frame = State(saved["x"], saved["g"]), int(saved["step"]), int(saved["frame"])
+        pending: list[State] = []
+        while frame < settings.frames:
+            target = int(min(stops[frame], step + segment))
+            state, step = stepper.advance(state, keys, step, target), target
+            if step == stops[frame]:
+                pending.append(stepper.decode(state))
+                frame += 1
+            due = workspace.due
+            if pending and (due or frame == settings.frames or frame % arrays["x"].chunks[1] == 0):
+                for name, array in arrays.items():
+                    frames = np.stack([getattr(snapshot, name) for snapshot in pending], axis=1)
+                    array[group.start : group.stop, frame - len(pending) : frame] = frames
+                pending = []
+            if due:
+                workspace.save(step, replica=first, frame=frame, x=state.x, g=state.g)
+            progress.update(first * length + len(group) * step)
+    writer.put("time", ["frame"], stops * settings.dt, coordinate=True)
+    writer.finish()

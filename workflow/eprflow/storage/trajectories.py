@@ -1,0 +1,97 @@
+"""The layout of a trajectory store, and its division into training and held-out snapshots."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from eprflow.config.stages import Split
+from eprflow.errors import EprflowError
+from eprflow.physics.state import State
+from eprflow.storage.stores import StoreWriter, per_chunk
+
+DIMS = ("replica", "frame", "particle", "axis")
+
+
+class Region(NamedTuple):
+    """A rectangle of snapshots."""
+
+    replicas: range
+    frames: range
+
+    @property
+    def size(self) -> int:
+        return len(self.replicas) * len(self.frames)
+
+
+def frame_arrays(writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1) -> dict[str, Any]:
+    """The arrays x and g for snapshots shaped like `first`, with `together` replicas to a chunk."""
+    length = per_chunk(together * first.x.size * 4, frames)
+    return {
+        name: writer.array(name, DIMS, (replicas, frames, *part.shape), (together, length, *part.shape), np.float32)
+        for name, part in first._asdict().items()
+        if part.size
+    }
+
+
+def state_of(dataset: xr.Dataset) -> State:
+    """The arrays of a dataset. For a system without g, g has an empty last axis."""
+    x = dataset["x"].values
+    return State(x, dataset["g"].values if "g" in dataset else x[..., :0])
+
+
+def read(trajectory: xr.Dataset, region: Region) -> State:
+    replicas, frames = (slice(r.start, r.stop, r.step) for r in region)
+    return state_of(trajectory.isel(replica=replicas, frame=frames))
+
+
+def everything(trajectory: xr.Dataset) -> Region:
+    return Region(range(trajectory.sizes["replica"]), range(trajectory.sizes["frame"]))
+
+
+def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
+    """Training and held-out snapshots: other replicas if there are several, else a late block behind a gap."""
+    replicas, frames = everything(trajectory)
+    if len(replicas) > 1 or settings.replicas:
+        held = settings.replicas or math.ceil(settings.share * len(replicas))
+        return Region(replicas[:-held], frames), Region(replicas[-held:], frames)
+    late, gap = math.ceil(settings.share * len(frames)), math.ceil(settings.gap * len(frames))
+    if late + gap >= len(frames):
+        raise EprflowError(
+            f"{len(frames)} frames leave none to train on after holding out {late} behind a gap of {gap}:"
+            " give more frames, or lower data.held_out, data.gap, data.skip or data.stride"
+        )
+    return Region(replicas, frames[: -late - gap]), Region(replicas, frames[-late:])
+
+
+def thinned(region: Region, limit: int) -> Region:
+    """At most `limit` snapshots, from as many replicas as possible, evenly spaced and ending on the last frame."""
+    replicas = region.replicas[:limit]
+    count = min(limit // len(replicas), len(region.frames))
+    step = len(region.frames) // count
+    return Region(replicas, region.frames[len(region.frames) - 1 - (count - 1) * step :: step])
+
+
+def blocks(trajectory: xr.Dataset, region: Region) -> list[Region]:
+    """`region` cut along the store's chunks, so that each piece is one read."""
+    chunks = trajectory["x"].encoding.get("chunks", trajectory["x"].shape)
+
+    def cut(indices: range, size: int) -> Iterator[range]:
+        while indices:
+            count = len(range(indices.start, (indices.start // size + 1) * size, indices.step))
+            yield indices[:count]
+            indices = indices[count:]
+
+    return [Region(r, f) for r in cut(region.replicas, chunks[0]) for f in cut(region.frames, chunks[1])]
+
+
+def flat(state: State) -> State:
+    """(replica, frame, ...) as (sample, ...)."""
+    return State(*(part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in state))
+
+
+def inherited(attributes: Mapping[str, Any], **own: Any) -> dict[str, Any]:
+    """The attributes that a store passes on to one made from it."""
+    return {key: value for key, value in attributes.items() if key not in ("fingerprint", "complete")} | own
