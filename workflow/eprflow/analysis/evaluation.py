@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.fields import CHUNK, Fields, compute_fields
+from eprflow.analysis.fields import Fields, compute_fields
+from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
 from eprflow.models.model import Model
 from eprflow.physics.state import State
@@ -91,14 +92,13 @@ def write_fields(
     model: Model,
     trajectory: xr.Dataset,
     region: trajectories.Region,
-    resolutions: Sequence[float],
+    settings: Evaluation,
     divergence: str,
     path: str | Path,
-    chunk: int = CHUNK,
     **extra: Any,
 ) -> None:
     """Stream the fields of `region` into a store. Samples run replica by replica, each in order of time."""
-    n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(resolutions) or [0.0]
+    n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(settings.resolutions) or [0.0]
     system = model.physics_of(trajectory.attrs, n, **extra)
     attributes = trajectories.inherited(trajectory.attrs, **_stamp(model, levels, divergence, seed))
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
@@ -122,7 +122,7 @@ def write_fields(
             state = trajectories.flat(trajectories.read(trajectory, piece))
             store({name: part for name, part in state._asdict().items() if part.size}, first)
             for level, resolution in enumerate(levels):
-                store(compute_fields(model, system, state, resolution, divergence, seed, first, chunk), first, level)
+                store(compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk), first, level)
             first += piece.size
             progress.update(first)
 

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from eprflow.config.stages import Evaluation
 from eprflow.models import patches
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, probed_apart
@@ -17,7 +18,7 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 Fields = dict[str, np.ndarray]
-CHUNK = 3072  # particles evaluated at once
+CHUNK = Evaluation().chunk
 SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
 
 

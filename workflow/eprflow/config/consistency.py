@@ -10,7 +10,9 @@ from eprflow.storage.sources import matching_files
 # Folders under results/, and the workflow's own rules and targets.
 RESERVED = frozenset(
     "all models figures movies logs timings comparison retrain simulate train evaluate maps summary export report"
-    " profiles flow attention force".split()
+    " simulate_case import_case train_model evaluate_case ground_truth phase_plane flow_paths attention_rollout"
+    " export_case map_case profile_case summarise_case gather score_model draw force_curves movie_frames film"
+    " report_pages".split()
 )
 
 

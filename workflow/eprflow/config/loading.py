@@ -86,7 +86,7 @@ def validate(values: Mapping[str, Any]) -> Settings:
     problems += [
         f"experiments.{name}: the workflow uses this name itself; choose another"
         for name in settings.active
-        if name in RESERVED or name.startswith("make_")
+        if name in RESERVED
     ]
     if problems:
         raise EprflowError("\n".join(problems))

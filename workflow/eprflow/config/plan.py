@@ -82,9 +82,30 @@ class Plan:
         cases, v0 = self.of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
         return cases[-1] if v0 is None else min(cases, key=lambda case: abs(case.system.v0 - v0))
 
-    def transferred(self, experiment: str, n_particles: int, phi: float | None) -> Case | None:
-        matches = (c for c in self.of(experiment, ("transfer",)) if c.system.n_particles == n_particles)
-        return next((case for case in matches if case.system.phi == phi), None)
+    def attending(self, case: Case) -> Fit | None:
+        """A transformer that was trained on this case, if there is one."""
+        fits = (fit for fit in self.fitted("main", "attention") if case in fit.cases)
+        return next((fit for fit in fits if fit.model.kind == "particle_transformer"), None)
+
+    def shown_resolution(self, experiment: str) -> float:
+        e = self.settings.experiments[experiment]
+        return e.shown.transfer_resolution or (e.evaluation.resolutions or (0.0,))[-1]
+
+    @property
+    def references(self) -> dict[str, str]:
+        """For each transfer case at the training φ, the case of the training size and the same age."""
+        pairs = {}
+        for name, e in self.settings.active.items():
+            sizes = {c.system.n_particles: c.name for c in self.of(name, ("transfer",)) if c.system.phi == e.system.phi}
+            own = sizes.pop(e.system.n_particles, "")
+            pairs |= {f"{name}/{label}": own for label in sizes.values()}
+        return pairs
+
+    @property
+    def force(self) -> dict[str, Any] | None:
+        """The first pair force in use, as a store's attributes."""
+        known = (case.attributes for case in self.of() if case.attributes["k"])
+        return next(({key: a[key] for key in ("system", "force", "k", "radius")} for a in known), None)
 
     def _fits(self, name: str) -> Iterator[Fit]:
         e, own, featured = self.settings.experiments[name], self.of(name, ("train",)), (self.featured(name),)

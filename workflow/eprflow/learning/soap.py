@@ -54,10 +54,9 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.
         count, (leaves, structure) = state[0] + 1, jax.tree.flatten(gradients)
         moments = [accumulate(g, m) for g, m in zip(leaves, state[1], strict=True)]
         correction = jnp.sqrt(1 - b2**count) / (1 - b1**count)
-        steps = [
-            correction * _rotate(_rotate(m.mean, m.bases) / (jnp.sqrt(m.square) + 1e-9), m.bases, back=True)
-            for m in moments
-        ]
+        ratios = [correction * _rotate(m.mean, m.bases) / (jnp.sqrt(m.square) + 1e-9) for m in moments]
+        # Just after a change of basis the variances are only approximate, so the ratios are bounded.
+        steps = [_rotate(jnp.clip(r, -1, 1), m.bases, back=True) for r, m in zip(ratios, moments, strict=True)]
         moments = jax.lax.cond(count % every == 2, lambda: [_refresh(m) for m in moments], lambda: moments)
         return structure.unflatten(steps), (count, moments)
 

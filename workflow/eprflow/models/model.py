@@ -19,7 +19,7 @@ from eprflow.models.networks.base import Network
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
 from eprflow.physics.systems.base import System
-from eprflow.storage.atomic import require_readable
+from eprflow.storage.atomic import read_card
 from eprflow.version import FORMAT_VERSION, __version__
 
 # A model is tied to these. Whether v0, N and the box may change depends on the model.
@@ -124,9 +124,7 @@ def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 def load_model(path: str | Path) -> Model:
     """Load a model from its folder, such as `results/models/mips`. No stored code is run."""
     try:
-        card = json.loads(Path(path, "model.json").read_text())
-        require_readable(card, path)
-        model = Model(card)
+        model = Model(read_card(path))
         with np.load(Path(path, "weights.npz")) as file:
             model.velocity = with_arrays(model.velocity, dict(file))
     except EprflowError:

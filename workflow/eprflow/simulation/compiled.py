@@ -26,8 +26,8 @@ class CompiledStepper:
         assert force is not None
         self.system, self.dt = system, dt
         self.sides = np.asarray(system.box or [_open_side(system)] * 2)
-        if skin is None:  # about 25 steps between listings
-            skin = min(max(240 * system.v0 * dt + 25 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
+        if skin is None:  # about 15 steps between listings
+            skin = min(max(140 * system.v0 * dt + 15 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
         # In a dilute gas, larger cells keep the number of empty ones of order N.
         cell = max(reach, math.sqrt(self.sides.prod() / (4 * system.n_particles)))

@@ -91,3 +91,10 @@ class Workspace:
             self.output.rename(self.folder / f"replaced-{time.time_ns()}")
         self.draft.rename(self.output)
         shutil.rmtree(self.folder)
+
+
+def read_card(folder: str | Path) -> dict[str, Any]:
+    """The record in a model's folder."""
+    card = json.loads(Path(folder, "model.json").read_text())
+    require_readable(card, folder)
+    return card

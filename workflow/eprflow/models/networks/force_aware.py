@@ -44,7 +44,9 @@ class Layer(eqx.Module):
         self.update = _weights(keys[5], 2 * channels, channels, 0.5)
 
     def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
-        ms, mx, my = jnp.unstack(self.convolve(jnp.stack([s, vx, vy], 1), seen.graph), axis=1)
+        # A soft cap on what a particle sends keeps rare, extreme neighbourhoods from growing layer by layer.
+        cap = jax.lax.rsqrt(1 + jnp.mean(s * s + vx * vx + vy * vy, -1, keepdims=True) / 25)
+        ms, mx, my = jnp.unstack(self.convolve(jnp.stack([cap * s, cap * vx, cap * vy], 1), seen.graph), axis=1)
         ux, uy = vx @ self.mix, vy @ self.mix
         products = [p * jax.lax.rsqrt(1 + p * p / 9) for p in (mx * mx + my * my, mx * ux + my * uy)]
         hidden = jnp.concatenate([s, ms, *products], -1) @ self.hidden + self.bias + seen.condition @ self.condition

@@ -1,0 +1,40 @@
+# Written by update.py from requirements.lock.
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12.8
+  - pip=25.0.1
+  - pip:
+      - absl-py==2.5.1
+      - annotated-types==0.8.0
+      - diffrax==0.7.2
+      - donfig==0.8.1.post1
+      - equinox==0.13.8
+      - google-crc32c==1.9.1
+      - jax==0.10.2
+      - jaxlib==0.10.2
+      - jaxtyping==0.3.11
+      - lineax==0.1.1
+      - llvmlite==0.50.0
+      - ml-dtypes==0.7.0
+      - numba==0.68.1
+      - numcodecs==0.16.6
+      - numpy==2.4.6
+      - opt-einsum==3.4.0
+      - optax==0.2.9
+      - optimistix==0.1.0
+      - packaging==25.0
+      - pandas==3.1.2
+      - pydantic==2.14.4
+      - pydantic-core==2.50.5
+      - python-dateutil==4.0.0
+      - pyyaml==6.0.5
+      - scipy==1.17.1
+      - tqdm==4.70.2
+      - typing-extensions==4.16.0
+      - typing-inspection==0.4.5
+      - tzdata==2026.6
+      - wadler-lindig==0.1.8
+      - xarray==2026.9.0
+      - zarr==3.1.6

@@ -1,0 +1,35 @@
+# Written by update.py from requirements.lock.
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12.8
+  - pip=25.0.1
+  - pip:
+      - annotated-types==0.8.0
+      - contourpy==1.3.3
+      - cycler==0.12.1
+      - donfig==0.8.1.post1
+      - fonttools==4.69.1
+      - google-crc32c==1.9.1
+      - imageio-ffmpeg==0.8.2
+      - jaxtyping==0.3.11
+      - kiwisolver==1.5.1
+      - matplotlib==3.11.2
+      - numcodecs==0.16.6
+      - numpy==2.4.6
+      - packaging==25.0
+      - pandas==3.1.2
+      - pillow==13.0.0
+      - pydantic==2.14.4
+      - pydantic-core==2.50.5
+      - pyparsing==3.3.4
+      - python-dateutil==4.0.0
+      - pyyaml==6.0.5
+      - tqdm==4.70.2
+      - typing-extensions==4.16.0
+      - typing-inspection==0.4.5
+      - tzdata==2026.6
+      - wadler-lindig==0.1.8
+      - xarray==2026.9.0
+      - zarr==3.1.6

@@ -1,0 +1,105 @@
+"""The dynamics that a current velocity defines: the probability flow, and the process run backwards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from eprflow.errors import EprflowError
+from eprflow.models.batch import Batch
+from eprflow.models.model import Model
+from eprflow.physics.state import State, minimum_image
+from eprflow.physics.systems.base import System
+
+Field = Callable[[State], State]  # on (sample, particle, axis)
+SLOTS = 20  # neighbours kept while particles move; far more than fit within the network's range
+
+
+def velocity_field(model: Model, system: System) -> Field:
+    """The learned v as a function that JAX can trace. It finds neighbours among all pairs, so keep N small."""
+    if "x" not in system.blocks:
+        raise EprflowError("the probability flow and the reverse process need v_x, which this model lacks")
+    box = None if system.box is None else jnp.asarray(system.box)
+    reads_table = model.network.colour_steps("x") is not None
+
+    def field(state: State) -> State:
+        samples, n, _ = state.x.shape
+        table = None
+        if reads_table:  # the nearest few; those beyond the network's range have zero weight
+            squared = (minimum_image(state.x[:, :, None] - state.x[:, None], box) ** 2).sum(-1)
+            table = jax.lax.top_k(-jax.lax.stop_gradient(squared), min(SLOTS + 1, n))[1]
+        return model.velocity(Batch(*state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table))
+
+    return field
+
+
+def probability_flow(field: Field, start: State, times: np.ndarray, tolerance: float = 1e-4) -> State:
+    """Solve dR/dt = v(R) with Tsitouras's adaptive method. The result is on (sample, time, ...), unwrapped."""
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, state, args: field(state)),
+        diffrax.Tsit5(),
+        float(times[0]),
+        float(times[-1]),
+        float(times[1] - times[0]) / 10,
+        State(*map(jnp.asarray, start)),
+        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
+        stepsize_controller=diffrax.PIDController(rtol=0, atol=tolerance),
+        max_steps=100_000,
+        throw=False,
+    )
+    if solution.result != diffrax.RESULTS.successful:
+        raise EprflowError("the probability flow is too stiff to integrate: train for longer, or lower flow.frames")
+    return State(*(np.asarray(part).swapaxes(0, 1) for part in solution.ys))
+
+
+def _drift(system: System, state: State) -> State:
+    return State(system.drift_x(state), system.drift_g(state.g))
+
+
+def _path(system: System, drift: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
+    """Heun's method for additive noise, whose error in averages is of second order in dt."""
+    spread = State(*(jnp.sqrt(2 * d * dt) for d in system.diffusion))
+
+    def step(state: State, key: Array) -> tuple[State, None]:
+        keys = State(*jax.random.split(key))
+        kicked = jax.tree.map(lambda r, s, k: r + s * jax.random.normal(k, r.shape), state, spread, keys)
+        first = drift(state)
+        second = drift(jax.tree.map(lambda r, b: r + b * dt, kicked, first))
+        x, g = jax.tree.map(lambda r, a, b: r + (a + b) * dt / 2, kicked, first, second)
+        return State(x, g / jnp.linalg.norm(g, axis=-1, keepdims=True) if system.unit_orientation else g), None
+
+    def frame(state: State, key: Array) -> tuple[State, State]:
+        return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
+
+    run: Any = eqx.filter_jit(lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1])
+    return State(*(np.asarray(part).swapaxes(0, 1) for part in run(State(*map(jnp.asarray, start)))))
+
+
+def forward_process(system: System, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
+    """Paths of dr = b dt + √(2D) dW on (sample, frame, ...), unwrapped, with `stride` steps between frames."""
+    return _path(system, lambda state: _drift(system, state), start, dt, stride, frames, seed)
+
+
+def reverse_process(system: System, field: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
+    """Paths with the drift b − 2v = −b + 2Ds, which in law are stationary forward paths played backwards."""
+
+    def drift(state: State) -> State:
+        return jax.tree.map(lambda b, v: b - 2 * v, _drift(system, state), field(state))
+
+    return _path(system, drift, start, dt, stride, frames, seed)
+
+
+def path_log_ratio(system: System, field: Field, path: State) -> Float[np.ndarray, " sample"]:
+    """log P/P_R of finely sampled paths, which is ∫ D⁻¹v ∘ dr. Its mean grows at the rate Ṡ."""
+    total = np.zeros(len(path.x))
+    for frame in range(path.x.shape[1] - 1):
+        change = State(*(part[:, frame + 1] - part[:, frame] for part in path))
+        v = field(State(*(part[:, frame] + step / 2 for part, step in zip(path, change, strict=True))))
+        for block in system.blocks:
+            total += np.sum(getattr(v, block) * getattr(change, block) / getattr(system.diffusion, block), (1, 2))
+    return total

@@ -1,0 +1,46 @@
+"""Means and standard errors of correlated series on (replica, frame)."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Series = Float[np.ndarray, "replica frame"]
+BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into long blocks of time
+
+
+class Estimate(NamedTuple):
+    value: float
+    stderr: float
+
+
+def block_means(series: Series) -> np.ndarray:
+    cuts = min(math.ceil(BLOCKS / len(series)), series.shape[1])
+    return np.concatenate([block.mean(1, dtype=np.float64) for block in np.array_split(series, cuts, axis=1)])
+
+
+def estimate(*series: Series, of: Callable[..., Any] = lambda mean: mean) -> Estimate:
+    """A function of the means of `series`, with its jackknife error over blocks. One block gives NaN."""
+    value = float(of(*(s.mean(dtype=np.float64) for s in series)))
+    blocks = [block_means(s) for s in series]
+    n = len(blocks[0])
+    if n < 2:
+        return Estimate(value, math.nan)
+    left_out = of(*((b.sum() - b) / (n - 1) for b in blocks))
+    return Estimate(value, float(np.sqrt((n - 1) * np.var(left_out))))
+
+
+def ratio(top: Estimate, bottom: Estimate) -> Estimate:
+    """top/bottom, with the errors taken as independent; positively correlated ones make it an overestimate."""
+    value = top.value / bottom.value if bottom.value else math.nan
+    return Estimate(value, math.hypot(top.stderr, value * bottom.stderr) / abs(bottom.value or math.nan))
+
+
+def independent_samples(series: Series) -> float:
+    """How many uncorrelated samples would give the error that the blocks do."""
+    error = estimate(series).stderr
+    if not error > 0:
+        return float(series.size)
+    return float(min(series.var(ddof=1) / error**2, series.size))

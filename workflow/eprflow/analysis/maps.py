@@ -1,0 +1,80 @@
+"""Per-cell means of the per-particle fields, streamed."""
+
+import numpy as np
+import xarray as xr
+
+from eprflow.analysis.cluster import recentred
+from eprflow.analysis.identities import by_resolution, pieces
+from eprflow.config.stages import Maps
+from eprflow.storage.trajectories import inherited
+
+
+def scalars(piece: xr.Dataset) -> dict[str, np.ndarray]:
+    """Every scalar field on (sample, particle), with the sizes of the vector ones."""
+    values = {str(k): piece[k].values for k in piece.data_vars if str(k).startswith(("epr_", "div_"))}
+    squares = {k: (piece[f"v_{k}"].values ** 2).sum(-1) for k in "xg" if f"v_{k}" in piece}
+    values |= {f"speed_{k}": np.sqrt(square) for k, square in squares.items()}
+    if "g" in squares:
+        values["v_g_squared"] = squares["g"]
+    if len(squares) == 2:
+        values["speed"] = np.sqrt(squares["x"] + squares["g"])
+    return values
+
+
+def _is_phase_plane(fields: xr.Dataset) -> bool:
+    return "g" not in fields or fields.sizes["axis"] == 1
+
+
+def _points(piece: xr.Dataset) -> np.ndarray:
+    """Where each (sample, particle) falls on the map."""
+    x = piece["x"].values
+    if _is_phase_plane(piece):  # (x, g), or the first two coordinates of a general system
+        state = np.concatenate([piece[k].values.reshape(len(x), -1) for k in "xg" if k in piece] * 2, -1)
+        return np.broadcast_to(state[:, None, :2], (*x.shape[:2], 2))
+    return recentred(x, np.asarray(piece.attrs["box"])) if "box" in piece.attrs and x.shape[1] > 1 else x
+
+
+def _limits(fields: xr.Dataset) -> np.ndarray:
+    """The lower and upper edge along each axis: the box, or else a range that holds every point."""
+    box = fields.attrs.get("box")
+    if box is not None and not _is_phase_plane(fields):
+        return np.stack([np.zeros(2), box], -1)
+    positions = (_points(piece).reshape(-1, 2) for piece in pieces(fields[[k for k in "xg" if k in fields]]))
+    ranges = np.array([[p.min(0), p.max(0), [np.linalg.norm(p, axis=-1).max()] * 2] for p in positions], float)
+    if not _is_phase_plane(fields):
+        return ranges[:, 2].max() * np.array([[-1.0, 1.0]] * 2)
+    limits = np.stack([ranges[:, 0].min(0), ranges[:, 1].max(0) + 1e-6], -1)
+    if box is not None:
+        limits = np.array([[0, box[0]], np.abs(limits[1]).max() * np.array([-1, 1])])
+    return limits
+
+
+def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
+    """In a trap each snapshot is entered at `rotations` angles, all of which are equally probable."""
+    grid, limits, levels = settings.grid, _limits(fields), by_resolution(fields)
+    turns = settings.rotations if "box" not in fields.attrs and not _is_phase_plane(fields) else 1
+    count = np.zeros(grid**2, np.int64)
+    sums: dict[str, np.ndarray] = {}
+    for together in zip(*map(pieces, levels.values()), strict=True):
+        points, values = _points(together[0]).reshape(-1, 2), [scalars(piece) for piece in together]
+        for piece, own in zip(together, values, strict=True):
+            if fields.sizes["axis"] == 1:
+                own |= {k: piece[k].values for k in ("v_x", "v_g") if k in piece}
+        for angle in 2 * np.pi * np.arange(turns) / turns:
+            turned = points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+            i, j = np.clip(((turned - limits[:, 0]) / np.ptp(limits, axis=1) * grid).astype(int), 0, grid - 1).T
+            cell = i * grid + j
+            count += np.bincount(cell, minlength=grid**2)
+            for name in values[0]:
+                added = np.stack([np.bincount(cell, own[name].ravel(), grid**2) for own in values])
+                sums[name] = sums.get(name, 0) + added
+
+    dims = ("x", "g") if "g" in fields and _is_phase_plane(fields) else ("x", "y")
+    centres = {d: low + (np.arange(grid) + 0.5) * (high - low) / grid for d, (low, high) in zip(dims, limits, strict=True)}
+    occupied = np.where(count, count, np.nan)
+    maps = xr.Dataset(
+        {k: (("resolution", *dims), (v / occupied).astype(np.float32).reshape(-1, grid, grid)) for k, v in sums.items()},
+        centres | {"resolution": list(levels)},
+        inherited(fields.attrs, rotations=turns, n_snapshots=fields.sizes["sample"]),
+    ).assign(count=(dims, count.reshape(grid, grid)))
+    return maps if len(levels) > 1 else maps.squeeze("resolution", drop=True)

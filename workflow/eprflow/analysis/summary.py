@@ -1,0 +1,95 @@
+"""The rows of summary.csv for one case. docs/results.md defines each quantity."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from eprflow.analysis import identities, stationarity, truth
+from eprflow.analysis.errors import Estimate, Series, estimate, independent_samples, ratio
+from eprflow.models import familiarity
+from eprflow.physics.systems.base import System
+from eprflow.storage import trajectories
+
+COLUMNS = ["experiment", "case", "n_particles", "phi", "v0", "resolution", "quantity", "value", "stderr"]
+Rows = dict[str, Estimate]
+
+
+def without_model(system: System, trajectory: xr.Dataset) -> Rows:
+    time = trajectory["time"].values
+    rows = {"age": Estimate(float(time[0]), 0.0), "final_age": Estimate(float(time[-1]), 0.0)}
+    if len(time) > 1:
+        rows["drift"] = stationarity.drift(system, trajectory)
+    if not system.knows_drift:
+        return rows
+    means = identities.trajectory_means(system, trajectory)
+    if "epr" in means:
+        return rows | {"epr_exact": estimate(means["epr"])}
+    if system.v0:
+        rows["speed_ratio"] = estimate(means["speed"], means["free_speed"], of=np.divide)
+    return rows | {"force_divergence": estimate(means["compression"])}
+
+
+def with_model(means: Mapping[str, Series], exact: Estimate | None) -> Rows:
+    """Estimates from the per-snapshot `means`. `exact` is the global EPR, where there is one."""
+    internal = ("explained", "error_squared", "truth_squared")
+    rows = {name: estimate(series) for name, series in means.items() if name not in internal}
+    headline = means["explained" if "explained" in means else "gain"]
+    rows["independent_samples"] = Estimate(independent_samples(headline), 0.0)
+    if "epr_total" in rows:
+        rows["epr_learned"] = rows.pop("epr_total")
+    size = means["epr_total" if "explained" in means else "u_squared"]
+    if size.any():
+        rows["stein_ratio"] = estimate(headline, size, of=np.divide)
+    if exact and exact.value:
+        rows["explained_share"] = ratio(estimate(headline), exact)
+    if "truth_squared" in means and means["truth_squared"].mean() > 1e-12:
+        rows["velocity_error"] = estimate(means["error_squared"], means["truth_squared"], of=lambda e, t: np.sqrt(e / t))
+    return rows
+
+
+def measure(
+    system: System, trajectory: xr.Dataset, samples: xr.Dataset, solution: xr.Dataset | None = None
+) -> dict[float, Rows]:
+    """Estimates by resolution. Those that need no model are under 0."""
+    exact_v, known = truth.reference(system, solution)
+    rows = {0.0: without_model(system, trajectory) | known}
+    for level, part in identities.by_resolution(samples).items():
+        means = identities.snapshot_means(system, part, exact_v)
+        rows[level] = rows.get(level, {}) | with_model(means, rows[0.0].get("epr_exact"))
+    return rows
+
+
+def summarise(
+    system: System,
+    trajectory: xr.Dataset,
+    samples: xr.Dataset,
+    fields: xr.Dataset,
+    card: Mapping[str, Any],
+    solution: xr.Dataset | None = None,
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    """The table of a case, and the per-snapshot statistics of its exact `fields`, for histograms."""
+    rows = measure(system, trajectory, samples, solution)
+    if (trained := np.array(card.get("neighbourhoods", 0))).any():
+        shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
+        rows[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)
+
+    sharp = {level: identities.snapshot_means(system, part) for level, part in identities.by_resolution(fields).items()}
+    for level, means in sharp.items():
+        if "fpe_residual" in means:  # a probe's noise would add to the square
+            rows[level]["fpe_residual_rms"] = estimate(means["fpe_residual"] ** 2, of=np.sqrt)
+    statistics = xr.Dataset(
+        {name: (("resolution", "sample"), np.stack([m[name].ravel() for m in sharp.values()])) for name in means},
+        {"resolution": list(sharp)},
+        trajectories.inherited(fields.attrs),
+    )
+    return table(trajectory.attrs, rows), statistics
+
+
+def table(attributes: Mapping[str, Any], rows: Mapping[float, Rows]) -> pd.DataFrame:
+    labels = [attributes.get(column, math.nan) for column in COLUMNS[:5]]
+    lines = [[*labels, level, name, *value] for level, own in rows.items() for name, value in sorted(own.items())]
+    return pd.DataFrame(lines, columns=COLUMNS)

@@ -1,0 +1,42 @@
+"""Tables that join several cases or models."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from eprflow.analysis.errors import Estimate, ratio
+
+
+def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:
+    """Add `gain_retained`: a case's gain over that of `references["<experiment>/<case>"]`."""
+    gains = summary[summary["quantity"] == "gain"]
+    lookup = {(r["experiment"], r["case"], r["resolution"]): Estimate(r["value"], r["stderr"]) for _, r in gains.iterrows()}
+    extra = []
+    for _, row in gains.iterrows():
+        if other := references.get(f"{row['experiment']}/{row['case']}"):
+            share = ratio(Estimate(row["value"], row["stderr"]), lookup[row["experiment"], other, row["resolution"]])
+            extra.append({**row, "quantity": "gain_retained", "value": share.value, "stderr": share.stderr})
+    return pd.concat([summary, pd.DataFrame(extra)], ignore_index=True) if extra else summary
+
+
+def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame) -> pd.DataFrame:
+    """The share of a fresh model's gain that the transferred one lacks, on the same held-out snapshots."""
+    keys = ["experiment", "case", "n_particles", "phi", "resolution"]
+    old, new = (t.loc[t["quantity"] == "gain", [*keys, "value", "stderr"]] for t in (transferred, retrained))
+    both = old.merge(new, on=keys).set_axis([*keys, "transferred", "transferred_stderr", "retrained", "retrained_stderr"], axis=1)
+    kept = np.array([ratio(Estimate(*row[:2]), Estimate(*row[2:])) for row in both.to_numpy()[:, len(keys) :]])
+    return both.assign(gain_lost=1 - kept[:, 0], gain_lost_stderr=kept[:, 1])
+
+
+def compare_models(scores: pd.DataFrame) -> pd.DataFrame:
+    """For each kind of model, the mean over seeds of its headline score, and the spread between them."""
+    has_share = scores.groupby("experiment")["quantity"].transform(lambda q: (q == "explained_share").any())
+    headline = scores[scores["quantity"] == np.where(has_share, "explained_share", "gain")]
+    return headline.groupby(["experiment", "case", "resolution", "quantity", "kind"], as_index=False).agg(
+        mean=("value", "mean"),
+        spread=("value", "std"),
+        seeds=("value", "size"),
+        steps=("steps", "mean"),
+        seconds=("seconds", "mean"),
+    )

@@ -1,0 +1,135 @@
+"""Which figures and movies the settings call for, and what each is drawn from."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from eprflow.config.plan import Case, Plan
+from eprflow.errors import EprflowError
+
+
+@dataclasses.dataclass(frozen=True)
+class Picture:
+    """`drawer` names a function of `eprflow.plotting`, which gets each of `inputs`, opened, and the `options`."""
+
+    name: str
+    experiment: str | None
+    drawer: str
+    caption: str
+    inputs: dict[str, list[str]]
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+
+def _stores(cases: Sequence[Case], *names: str) -> dict[str, list[str]]:
+    return {name: [case.path(name) for case in cases] for name in names}
+
+
+def _tables(cases: Sequence[Case]) -> dict[str, list[str]]:
+    return {"summaries": [f"{case.folder}/summary.csv" for case in cases]}
+
+
+def _ring(plan: Plan, name: str) -> Iterator[Picture]:
+    for figure, stores, caption in [
+        ("overview", ["flow", "maps", "plane"], "Trajectories, density, current and the probability flow."),
+        ("system_epr", ["maps"], "The system EPR over phase space, weighted by the density."),
+        ("decomposition", ["maps", "statistics"], "Current and system EPR, split into their x and g parts."),
+        ("pointwise", ["plane"], "Total and system EPR at each point, not weighted by the density."),
+    ]:
+        yield Picture(f"{name}_{figure}", name, f"ring.{figure}", caption, _stores([plan.featured(name)], *stores))
+
+
+def _trap(plan: Plan, name: str) -> Iterator[Picture]:
+    cases, experiment = plan.of(name), plan.settings.experiments[name]
+    sweeps = [
+        ("system_epr", ["div_v_g"], "The orientational part of the system EPR"),
+        ("total_epr", ["v_g_squared"], "The orientational part of the total EPR, times γ"),
+    ]
+    if experiment.learns_x:
+        sweeps.append(("translational", ["speed_x", "div_v_x"], "Translational speed and system EPR"))
+        sweeps.append(("combined", ["speed", "epr_system"], "The whole current speed and system EPR"))
+        caption = "Particles under the dynamics, its time reversal and the probability flow, and their radii."
+        yield Picture(f"{name}_flow", name, "trap.flow", caption, _stores([plan.featured(name)], "flow", "profiles"))
+    for figure, quantities, what in sweeps:
+        caption = f"{what}: on one snapshot, and averaged over many."
+        inputs = _stores(cases, "fields", "maps")
+        yield Picture(f"{name}_{figure}", name, "trap.sweep", caption, inputs, {"quantities": quantities})
+    caption = "Radial profiles, with bands of two standard errors."
+    yield Picture(f"{name}_radial", name, "trap.radial", caption, _stores(cases, "profiles"))
+    if shown := [case for case in cases if plan.attending(case)]:
+        caption = "Attention rollout of the paper's transformer, for the outlined particles."
+        yield Picture(f"{name}_attention", name, "trap.attention", caption, _stores(shown, "attention"))
+
+
+def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
+    e, main, moved = plan.settings.experiments[name], [plan.featured(name)], plan.of(name, ("transfer",))
+    levels = e.evaluation.resolutions or (0.0,)
+    shown, one = {"resolutions": list(e.shown.resolutions or levels)}, {"resolution": plan.shown_resolution(name)}
+    caption = "One held-out snapshot, with each particle's orientational current and system EPR."
+    yield Picture(name, name, "periodic.snapshot", caption, _stores(main, "fields"), shown)
+    caption = "Means over held-out snapshots, each recentred on its cluster."
+    yield Picture(f"{name}_maps", name, "periodic.averaged", caption, _stores(main, "maps"), shown)
+    caption = "The signal against local density and distance to the interface, at each resolution."
+    yield Picture(f"{name}_resolution", name, "curves.resolution", caption, _stores(main, "profiles") | _tables(main))
+    sizes = [case for case in moved if case.system.phi == e.system.phi]
+    large = min(sizes or main, key=lambda case: abs(case.system.n_particles - e.shown.flow_at))
+    caption = "The orientational current beside the orientations, with a zoom on the interface."
+    yield Picture(f"{name}_flow", name, "arrows.flow", caption, _stores([large], "fields"), one)
+    if not moved:
+        return
+    caption = "One model, unchanged, on larger systems of the same age."
+    yield Picture(f"{name}_transfer_n", name, "periodic.transfer", caption, _stores(sizes, "fields"), one)
+    swept = (e.transfer.phi_at or (e.system.n_particles,)) if e.transfer.phi else ()
+    for n in swept:
+        inputs = _stores([case for case in moved if case.system.n_particles == n], "fields")
+        # The plain name goes to the smallest size beyond the training one, as in the paper's main text.
+        plain = n == next((size for size in swept if size > e.system.n_particles), swept[0])
+        caption = f"One model, unchanged, at other packing fractions, for N = {n}."
+        yield Picture(f"{name}_transfer_phi" + ("" if plain else f"_N{n}"), name, "periodic.transfer", caption, inputs, one)
+    caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
+    yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(moved))
+
+
+def _general(plan: Plan, name: str) -> Iterator[Picture]:
+    caption = "Density and EPR, projected on two coordinates, and the EPR of each particle."
+    inputs = _stores([plan.featured(name)], "maps", "fields") | _tables([plan.featured(name)])
+    yield Picture(name, name, "general.overview", caption, inputs)
+
+
+def _pictures(plan: Plan) -> Iterator[Picture]:
+    active = plan.settings.active
+    for name, experiment in active.items():
+        yield from {"ring": _ring, "trap": _trap, "periodic": _periodic, "general": _general}[experiment.family](plan, name)
+        if experiment.learns_x:
+            caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
+            inputs = _stores(plan.of(name, ("train",)), "statistics")
+            yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)
+    inputs = {"models": [fit.path for fit in plan.fitted("main", "attention")]}
+    yield Picture("training", None, "checks.training", "Losses on training and held-out snapshots.", inputs)
+    if exact := [case for case in plan.of(roles=("train",)) if active[case.experiment].learns_x]:
+        rings = [plan.featured(name) for name, experiment in active.items() if experiment.family == "ring"]
+        caption = "Learned against exact: the ring's velocity field, and the global EPR."
+        yield Picture("validation", None, "checks.validation", caption, _stores(rings, "plane") | _tables(exact))
+    if plan.force:
+        caption = "The pair force beside the spring with a hard cutoff."
+        yield Picture("force_smoothing", None, "curves.force", caption, {"curves": ["results/force.zarr"]})
+
+
+def figures(plan: Plan) -> dict[str, Picture]:
+    pictures: dict[str, Picture] = {}
+    for picture in _pictures(plan):
+        if pictures.setdefault(picture.name, picture) is not picture:
+            raise EprflowError(f"two figures would be named {picture.name!r}: rename an experiment")
+    return pictures
+
+
+def movies(plan: Plan) -> dict[str, Picture]:
+    films = {}
+    for name, experiment in plan.settings.active.items():
+        main = [plan.featured(name)]
+        if experiment.family == "ring":
+            caption = "The probability flow beside the stochastic dynamics."
+            films[name] = Picture(name, name, "movies.ring", caption, _stores(main, "flow", "plane"))
+        elif experiment.family == "periodic":
+            caption = "The orientational current and system EPR along a trajectory."
+            films[name] = Picture(name, name, "movies.particles", caption, _stores(main, "movie"))
+    return films

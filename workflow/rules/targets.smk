@@ -1,0 +1,24 @@
+"""A target for each stage, and one for each experiment."""
+
+STAGES = {
+    "simulate": stores("trajectory"),
+    "train": [fit.path for fit in PLAN.fitted("main", "attention")],
+    "evaluate": stores("fields"),
+    "maps": stores("maps"),
+    "summary": ["results/summary.csv"],
+    "figures": figure_files(),
+    "movies": expand("results/movies/{name}.mp4", name=MOVIES),
+    "export": [f"{case.folder}/fields.xyz" for case in PLAN.of() if case.system.discs],
+}
+EXPERIMENTS = {
+    name: [*stores("maps", PLAN.of(name)), *(f"{c.folder}/summary.csv" for c in PLAN.of(name)), *figure_files(name)]
+    for name in SETTINGS.active
+}
+
+for target, files in (STAGES | EXPERIMENTS).items():
+
+    rule:
+        name:
+            target
+        input:
+            files,

@@ -1,0 +1,9 @@
+from job import snakemake
+
+from eprflow.analysis.exhibits import attention
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store, write_store
+
+# The last frame of the last replica is always held out.
+snapshot = open_store(snakemake.input.trajectory).isel(replica=-1, frame=[-1]).rename(frame="sample")
+write_store(attention(load_model(snakemake.input.model), snapshot), snakemake.output.attention)

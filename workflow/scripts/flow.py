@@ -1,0 +1,9 @@
+from job import param, snakemake
+
+from eprflow.analysis.exhibits import paths
+from eprflow.config.stages import Flow
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store, write_store
+
+model, fields = load_model(snakemake.input.model), open_store(snakemake.input.fields)
+write_store(paths(model, fields, Flow(**param("flow"))), snakemake.output.flow)

@@ -1,0 +1,12 @@
+from job import param, snakemake
+
+from eprflow.analysis.exhibits import movie_frames
+from eprflow.config.stages import Movie, Simulation, Split
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store
+from eprflow.storage.trajectories import split
+
+model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
+simulation = param("simulation") and Simulation(**param("simulation"))
+held_out = split(trajectory, Split(**param("split")))[1]
+movie_frames(model, trajectory, held_out, simulation, Movie(**param("movie")), param("resolution"), snakemake.output.movie)

@@ -1,0 +1,7 @@
+from job import snakemake
+
+from eprflow.analysis.exhibits import phase_plane
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store, write_store
+
+write_store(phase_plane(load_model(snakemake.input.model), open_store(snakemake.input.exact)), snakemake.output.plane)

@@ -1,0 +1,17 @@
+from job import param, snakemake, user_code
+
+from eprflow.config.stages import Model, Split, Training
+from eprflow.learning.train import train
+from eprflow.storage.stores import open_store
+
+stores = [open_store(path) for path in snakemake.input.trajectories]
+train(
+    stores,
+    Split(**param("split")),
+    Model(**param("model")),
+    Training(**param("training")),
+    param("seed"),
+    snakemake.output.model,
+    snakemake.config["checkpoint_seconds"],
+    **user_code(stores[0].attrs),
+)
