@@ -4,6 +4,7 @@ import importlib.util
 import json
 import logging
 import sys
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ def _start() -> None:
         log.error("%s: %s", label, error, exc_info=None if isinstance(error, EprflowError | OSError) else error)
 
     sys.excepthook = explain
+    warnings.showwarning = lambda message, *_: log.warning("Warning: %s", message)
     devices = runtime.configure(snakemake.threads, int(snakemake.resources.get("gpu") or 0))
     log.debug("threads: %d, GPUs: %s", snakemake.threads, ",".join(devices) or "none")
 

@@ -9,12 +9,6 @@ SMOOTHING = 4.0  # radii
 DENSE = 0.6  # smoothed packing fraction above which a place belongs to the dense phase
 
 
-def recentred(x: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Snapshots on (..., particle, axis), each shifted so that its periodic centre of mass is the box's centre."""
-    centre = np.angle(np.exp(2j * np.pi * x / box).mean(-2, keepdims=True)) * box / (2 * np.pi)
-    return (x - centre + box / 2) % box
-
-
 def interface_distance(x: Positions, box: np.ndarray, radius: float) -> np.ndarray:
     """Each particle's distance to the interface: negative in the dense phase, NaN if there is only one phase."""
     shape = np.clip(np.round(box / radius).astype(int), 1, 4096)

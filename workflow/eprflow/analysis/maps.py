@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.cluster import recentred
 from eprflow.analysis.identities import by_resolution, pieces
 from eprflow.config.stages import Maps
+from eprflow.physics.state import recentred
 from eprflow.storage.trajectories import inherited
 
 

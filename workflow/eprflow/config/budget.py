@@ -8,7 +8,7 @@ from typing import NamedTuple
 from eprflow.config.plan import Case, Fit, Plan
 from eprflow.config.stages import Model
 from eprflow.errors import EprflowError
-from eprflow.storage.sources import matching_files
+from eprflow.storage.sources import require_within
 
 IMPORTED_PARTICLES = 100_000  # stands in for a size that is unknown until the data are read
 
@@ -87,9 +87,8 @@ def require_within_limits(plan: Plan) -> None:
         if e.family == "ring":
             needs[f"the grid solution of {label}"] = Cost(3e-3 * e.ground_truth.x_cells * e.ground_truth.g_cells, 0)
         disk[label] = disk_gb(case, e.maps.grid)
-        size = sum(file.stat().st_size for file in matching_files(e.data.path)) / 1e9 if e.data else 0
-        if size > limits.import_gb:
-            raise EprflowError(f"{label}: the files hold {size:.3g} GB, past limits.import_gb = {limits.import_gb:g}")
+        if e.data:
+            require_within(e.data.path, limits.import_gb, "limits.import_gb")
     job, cost = max(needs.items(), key=lambda item: item[1].megabytes)
     if cost.megabytes > 1000 * limits.memory_gb:
         raise EprflowError(

@@ -48,7 +48,7 @@ def _trap(plan: Plan, name: str) -> Iterator[Picture]:
         sweeps.append(("translational", ["speed_x", "div_v_x"], "Translational speed and system EPR"))
         sweeps.append(("combined", ["speed", "epr_system"], "The whole current speed and system EPR"))
         caption = "Particles under the dynamics, its time reversal and the probability flow, and their radii."
-        yield Picture(f"{name}_flow", name, "trap.flow", caption, _stores([plan.featured(name)], "flow", "profiles"))
+        yield Picture(f"{name}_flow", name, "trap.flow", caption, _stores([plan.featured(name)], "flow"))
     for figure, quantities, what in sweeps:
         caption = f"{what}: on one snapshot, and averaged over many."
         inputs = _stores(cases, "fields", "maps")

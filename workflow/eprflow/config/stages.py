@@ -1,9 +1,10 @@
 """The settings of each stage. docs/configuration.md explains every key."""
 
+import difflib
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from eprflow.config.types import (
     Count,
@@ -148,3 +149,14 @@ class Style(Section):
     sequential: str = "viridis"
     diverging: str = "RdBu_r"
     dpi: Annotated[int, Field(ge=30, le=600), Number] = 200
+
+    @field_validator("sequential", "diverging")
+    @classmethod
+    def _known_colours(cls, name: str) -> str:
+        if name not in ("viridis", "RdBu_r"):  # the defaults spare a slow import
+            from matplotlib import colormaps
+
+            if name not in colormaps:
+                near = difflib.get_close_matches(name, list(colormaps), n=3, cutoff=0)
+                raise ValueError(f"should be a Matplotlib colour map, such as {', '.join(map(repr, near))}")
+        return name

@@ -36,6 +36,12 @@ def wrap(x: Array, box: Array | None) -> np.ndarray:
     return np.where(inside >= sides, np.float32(0), inside)
 
 
+def recentred(x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """Snapshots on (..., particle, axis), each shifted so that its periodic centre of mass is the box's centre."""
+    centre = np.angle(np.exp(2j * np.pi * x / box).mean(-2, keepdims=True)) * box / (2 * np.pi)
+    return (x - centre + box / 2) % box
+
+
 def separations(x: Array, box: Array | None, table: Array | None = None) -> tuple[Array, Array]:
     """x_i − x_j on (..., particle, neighbour, axis), and which entries are real pairs.
 

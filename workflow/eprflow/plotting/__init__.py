@@ -1,0 +1,1 @@
+"""Figures and movies, drawn from stores and tables."""

@@ -1,0 +1,58 @@
+# `make` installs and runs the default workflow. Pass more to Snakemake with ARGS="...".
+PYTHON ?= python3
+ARGS ?=
+BIN = .venv/bin
+SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --resources gpu=1 --cores 8
+
+.PHONY: all install quick movies report test lint format bench test-slurm test-envs
+
+all: install
+	$(SNAKEMAKE) all $(ARGS)
+
+install: .venv/installed
+
+.venv/installed: envs/requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(0 if (3, 11) <= sys.version_info < (3, 14) else "eprflow needs Python 3.11 to 3.13: try make PYTHON=python3.12")'
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --no-deps -r envs/requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	touch $@
+
+quick: install
+	$(SNAKEMAKE) $(ARGS) --config preset=quick
+
+movies: install
+	$(SNAKEMAKE) movies $(ARGS)
+
+report: install
+	$(SNAKEMAKE) all report_pages $(ARGS)
+	$(SNAKEMAKE) --report results/report.html all report_pages $(ARGS)
+
+test: lint
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/snakefmt --check Snakefile workflow/rules
+
+format: install
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+	$(BIN)/snakefmt Snakefile workflow/rules
+
+# The peers get an environment of their own, so that they cannot move a pin of ours.
+.venv-peers/installed: tests/benchmarks/peers.lock
+	$(PYTHON) -m venv --clear .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --no-deps -r $<
+	touch $@
+
+bench: install .venv-peers/installed
+	$(BIN)/python tests/benchmarks/run.py $(ARGS)
+
+test-slurm: install
+	bash tests/workflow/slurm.sh
+
+test-envs: install
+	$(BIN)/python tests/workflow/clean_environments.py

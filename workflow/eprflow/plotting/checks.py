@@ -1,0 +1,97 @@
+"""Figures that say how far to trust the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure, SubFigure
+
+from eprflow.config.stages import Style
+from eprflow.plotting.marks import heat, histogram
+from eprflow.plotting.ring import axes_of_plane, visited
+from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, colour_bar, plain, scale
+
+STATISTICS = {
+    "epr_system": r"$\nabla\cdot v$",
+    "fpe_residual": r"$\nabla\cdot v + v\cdot s$",
+    "v_dot_score": r"$v\cdot s$",
+    "score_identity_x": r"$|s_x|^2 + \nabla_x\cdot s_x$",
+    "score_identity_g": r"$|s_g|^2 + \nabla_g\cdot s_g$",
+}
+
+
+def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
+    """A row for each case. Only the residual ∇·v + v·s must vanish in every snapshot; the rest, on average."""
+    names = [name for name in STATISTICS if name in statistics[0]]
+    figure, axes = canvas(len(statistics), len(names), 0.7 + 1.1 * len(statistics))
+    for row, store in zip(axes, statistics, strict=True):
+        for axis, name in zip(row, names, strict=True):
+            histogram(axis, store[name].values)
+            axis.ticklabel_format(axis="x", style="plain")
+        row[0].set_ylabel(f"$v_0 = {store.attrs['v0']:g}$" if "score_identity_g" in store else "snapshots")
+    for axis, name in zip(axes[0], names, strict=True):
+        axis.set_title(STATISTICS[name])
+    figure.suptitle(f"Per particle, over {statistics[0].sizes['sample']} held-out snapshots; every mean should vanish")
+    return figure
+
+
+def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
+    columns = min(len(models), 4)
+    rows = -(-len(models) // columns)
+    figure, axes = canvas(rows, columns, 0.4 + 1.8 * rows, min(WIDTH, 0.8 + 2.8 * columns))
+    for axis, (name, curve) in zip(axes.flat, models.items(), strict=False):
+        smooth = curve["loss"].rolling(max(len(curve) // 30, 1), min_periods=1, center=True).mean()
+        held_out = curve.dropna(subset="held_out_loss")
+        axis.plot(curve["step"], smooth, label="training, running mean")
+        axis.plot(held_out["step"], held_out["held_out_loss"], "o", label="eight held-out batches, averaged weights")
+        axis.set(title=plain(name), xlabel="step")
+    for axis in axes.flat[len(models) :]:
+        axis.set_axis_off()
+    for axis in axes[:, 0]:
+        axis.set_ylabel("loss, relative to $v = 0$")
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns, 2))
+    return figure
+
+
+def _fields_against_grid(figure: SubFigure, plane: xr.Dataset, style: Style) -> None:
+    axes, fields = figure.subplots(2, 3, sharex=True, sharey=True), visited(plane)
+    for row, part in zip(axes, "xg", strict=True):
+        exact, learned = fields[f"exact_v_{part}"], fields[f"v_{part}"]
+        shown, of_error = scale([exact], True, style, 1), scale([learned - exact], True, style)
+        panels = {"Grid solution": (exact, shown), "Learned": (learned, shown), "Difference": (learned - exact, of_error)}
+        for axis, (title, panel) in zip(row, panels.items(), strict=True):
+            heat(axis, *panel)
+            axes_of_plane(axis, plane, title if part == "x" else "")
+            axis.label_outer()
+        colour_bar(row[:2], shown, f"$v_{part}$", aspect=12)
+        colour_bar(row[2], of_error, f"error in $v_{part}$", aspect=12)
+
+
+def _global_epr(figure: SubFigure, summaries: pd.DataFrame) -> None:
+    epr, share = figure.subplots(1, 2, sharex=True)
+    for number, (name, own) in enumerate(summaries.groupby("experiment")):
+        colour, label = COLOURS[number % len(COLOURS)], plain(name)
+        for axis, quantity, text, look in [
+            (epr, "epr_without_forces", f"{label}, exact for $k = 0$", {"fmt": ":", "color": GREY}),
+            (epr, "epr_exact", f"{label}, exact", {"fmt": "-o", "color": colour, "markerfacecolor": "none", "markersize": 6}),
+            (epr, "epr_learned", f"{label}, learned", {"fmt": "x", "color": colour}),
+            (share, "explained_share", label, {"fmt": "-o", "color": colour}),
+        ]:
+            rows = own[own["quantity"] == quantity]
+            if len(rows) > (quantity == "epr_without_forces"):
+                axis.errorbar(rows["v0"], rows["value"], 2 * rows["stderr"] if rows["stderr"].any() else None, label=text, **look)
+    share.axhline(1, color=GREY, linewidth=0.5)
+    epr.set(xlabel="$v_0$", ylabel="global EPR per particle")
+    share.set(xlabel="$v_0$", ylabel="explained share", title="Bars are two standard errors")
+    epr.legend()
+
+
+def validation(style: Style, summaries: pd.DataFrame, plane: Sequence[xr.Dataset] = ()) -> Figure:
+    heights = np.array([3.2] * len(plane) + [2.5])
+    figure = Figure((WIDTH, heights.sum()), layout="constrained")
+    *above, below = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for part, store in zip(above, plane, strict=True):
+        _fields_against_grid(part, store, style)
+    _global_epr(below, summaries)
+    return figure

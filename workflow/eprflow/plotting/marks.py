@@ -1,0 +1,84 @@
+"""The marks that figures are made of: discs, maps, bands and histograms. Dense layers are rasterised."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+
+from eprflow.plotting.style import COLOURS, EMPTY, GREY, Scale
+
+
+def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
+    return store.sel(resolution=resolution) if "resolution" in store.dims else store
+
+
+def per_particle(fields: xr.Dataset, name: str) -> np.ndarray:
+    """A stored scalar, or the size of a stored vector."""
+    if name in fields:
+        return fields[name].values
+    parts = {"speed": "xg", "speed_x": "x", "speed_g": "g", "v_g_squared": "g"}[name]
+    squared = sum((fields[f"v_{part}"].values ** 2).sum(-1) for part in parts)
+    return squared if name == "v_g_squared" else np.sqrt(squared)
+
+
+def discs(axis: Axes, x: np.ndarray, radius: float, values: Any = None, shown: Scale | None = None, **look: Any) -> Any:
+    """Particles at their true radius."""
+    look = {"linewidths": 0.2 if len(x) <= 256 else 0, "edgecolors": GREY, "rasterized": True} | look
+    if shown:
+        look["facecolors"] = shown.colours.to_rgba(values)
+    size = 2 * radius
+    return axis.add_collection(EllipseCollection(size, size, 0, units="xy", offsets=x, offset_transform=axis.transData, **look))
+
+
+def frame(axis: Axes, low: Any, high: Any, background: str = "white") -> None:
+    """A picture of real space: equal scales, and no ticks."""
+    low, high = np.broadcast_to(low, 2), np.broadcast_to(high, 2)
+    axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", facecolor=background)
+
+
+def heat(axis: Axes, values: xr.DataArray, shown: Scale) -> None:
+    """A field on a regular grid, with its first dimension running to the right. Empty cells are grey."""
+    extent = []
+    for dim in values.dims:
+        centres = values[dim].values
+        extent += [centres[0] - (centres[1] - centres[0]) / 2, centres[-1] + (centres[1] - centres[0]) / 2]
+    colours = shown.colours
+    axis.imshow(values.values.T, colours.cmap, colours.norm, origin="lower", extent=tuple(extent), aspect="auto")  # type: ignore[arg-type]
+    axis.set_facecolor(EMPTY)
+
+
+def density(maps: xr.Dataset) -> xr.DataArray:
+    """The counts of a map, normalised to unit integral."""
+    area = np.prod([float(maps[dim][1] - maps[dim][0]) for dim in maps["count"].dims])
+    return maps["count"] / (maps["count"].sum() * area)
+
+
+def band(axis: Axes, profiles: xr.Dataset, name: str, unit: float = 1.0, **look: Any) -> None:
+    """A profile, with two standard errors on either side."""
+    mean, error = profiles[name] / unit, 2 * profiles[f"{name}_stderr"] / unit
+    (line,) = axis.plot(mean[mean.dims[0]], mean, **look)
+    axis.fill_between(mean[mean.dims[0]], mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def histogram(axis: Axes, values: Any, note: bool = True, **look: Any) -> None:
+    values = np.ravel(values)
+    low, high = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
+    low, high = min(low, 0), max(high, 0)
+    bins = int(np.clip(np.sqrt(len(values)) * 1.5, 5, 60))
+    axis.hist(values, bins, (low, high) if high > low else (-1, 1), **({"color": COLOURS[5]} | look))
+    axis.axvline(0, color="black", linewidth=0.5)
+    axis.set_yticks([])
+    axis.locator_params(axis="x", nbins=3)
+    if note:
+        axis.set_ylim(top=1.55 * axis.get_ylim()[1])
+        text = f"mean {values.mean():.2g}\ns.d. {values.std():.2g}"
+        box: Mapping[str, Any] = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+        axis.text(0.04, 0.96, text, transform=axis.transAxes, va="top", fontsize=6, bbox=box)
+
+
+def broken_at_wraps(x: np.ndarray, length: float) -> np.ndarray:
+    """A periodic coordinate with gaps where it wraps, so that lines do not cross the picture."""
+    return np.where(np.abs(np.diff(x, axis=-1, prepend=x[..., :1])) > length / 2, np.nan, x)

@@ -1,0 +1,65 @@
+"""From a drawer's name and the paths of its inputs to files."""
+
+import importlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import imageio_ffmpeg
+import matplotlib as mpl
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+from eprflow.config.stages import Style
+from eprflow.plotting.style import RC
+from eprflow.storage.atomic import replacing
+from eprflow.storage.stores import open_store
+from eprflow.storage.tables import read_table
+
+PDF_DPI = 300  # at most, for rasterised layers: it keeps every PDF to a few megabytes
+
+
+def _open(role: str, paths: Sequence[str]) -> Any:
+    if role == "summaries":
+        return read_table(paths)
+    if role == "models":
+        return {Path(path).name: read_table([Path(path, "losses.csv")]) for path in paths}
+    return [open_store(path) for path in paths]
+
+
+def _call(drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str, Any], style: Style) -> Any:
+    module, function = drawer.split(".")
+    draw = getattr(importlib.import_module(f"eprflow.plotting.{module}"), function)
+    return draw(style=style, **{role: _open(role, paths) for role, paths in inputs.items()}, **options)
+
+
+def render_figure(
+    drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str, Any], style: Style, paths: Sequence[str]
+) -> None:
+    with mpl.rc_context(RC):
+        figure = _call(drawer, inputs, options, style)
+        for path in paths:
+            pdf = path.endswith(".pdf")
+            with replacing(path) as temporary:
+                figure.savefig(temporary, dpi=PDF_DPI if pdf else style.dpi, metadata={"CreationDate": None} if pdf else None)
+            figure.set_layout_engine("none")  # the same layout serves both formats
+
+
+def render_movie(drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str) -> None:
+    """The drawer yields its figure anew for each frame."""
+    with mpl.rc_context(RC), replacing(path) as temporary:
+        encoder = None
+        for figure in _call(drawer, inputs, {}, style):
+            figure.set_dpi(160)
+            canvas = FigureCanvasAgg(figure)
+            canvas.draw()
+            pixels = np.asarray(canvas.buffer_rgba())
+            pixels = np.ascontiguousarray(pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3])
+            if encoder is None:
+                size = pixels.shape[1], pixels.shape[0]
+                encoder = imageio_ffmpeg.write_frames(str(temporary.resolve()), size, fps=20, quality=7, macro_block_size=2)
+                encoder.send(None)
+                figure.set_layout_engine("none")
+            encoder.send(pixels)
+        assert encoder is not None
+        encoder.close()

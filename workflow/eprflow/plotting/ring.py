@@ -1,0 +1,108 @@
+"""The ring's phase space."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from eprflow.config.stages import Style
+from eprflow.plotting.marks import broken_at_wraps, density, heat, histogram
+from eprflow.plotting.style import COLOURS, GREY, QUANTITIES, canvas, colour_bar, scale
+
+G_RANGE = 4.6  # a little over three standard deviations
+FLOOR = 1e-3  # of the peak density: below it there were no data to learn from
+
+Stores = list[xr.Dataset]
+
+
+def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
+    axis.set(xlim=(0, store.attrs["box"][0]), ylim=(-G_RANGE, G_RANGE), xlabel="$x$", ylabel="$g$", title=title)
+
+
+def _panel(axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = "") -> None:
+    shown = scale([values], signed, style, 0.995)
+    heat(axis, values, shown)
+    colour_bar(axis, shown, label, shrink=1)
+    axes_of_plane(axis, store, title)
+
+
+def _weighted(maps: xr.Dataset, name: str) -> xr.DataArray:
+    return (density(maps) * maps[name]).fillna(0)
+
+
+def visited(plane: xr.Dataset) -> xr.Dataset:
+    return plane.where(plane["exact_density"] > FLOOR * plane["exact_density"].max())
+
+
+def streamlines(axis: Axes, plane: xr.Dataset, **look: Any) -> None:
+    v_x, v_g = (np.ma.masked_invalid(visited(plane)[name].values.T) for name in ("v_x", "v_g"))
+    axis.streamplot(plane["x"].values, plane["g"].values, v_x, v_g, density=(1.2, 2.2), arrowsize=0.5, **look)
+
+
+def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
+    figure, axes = canvas(2, 2, 4.9)
+    paths, length = flow[0], flow[0].attrs["box"][0]
+    for path in range(min(3, paths.sizes["path"])):
+        x, g = (paths[f"forward_{part}"].values[path, :, 0, 0] for part in "xg")
+        axes[0, 0].plot(broken_at_wraps(x, length), g, linewidth=0.4, rasterized=True)
+    axes_of_plane(axes[0, 0], paths, "Stochastic trajectories")
+    _panel(axes[0, 1], maps[0], density(maps[0]), r"$\rho$", False, style, "Stationary density")
+    current = (density(maps[0]) * np.sqrt(maps[0]["epr_total"])).fillna(0)
+    _panel(axes[1, 0], maps[0], current, r"$|j|_{D^{-1}}$", False, style, "Probability current")
+
+    streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
+    x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
+    crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
+    for members, colour, label in [(~crosses, COLOURS[1], "within a mode"), (crosses, COLOURS[0], "between modes")]:
+        for number, path in enumerate(np.flatnonzero(members)[:6]):
+            axes[1, 1].plot(broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label)
+    axes[1, 1].legend(loc="upper left", title="cycles", title_fontsize=7, frameon=True, framealpha=0.9, edgecolor="none")
+    axes_of_plane(axes[1, 1], paths, "Probability flow")
+    return figure
+
+
+def system_epr(style: Style, maps: Stores) -> Figure:
+    figure, axes = canvas(1, 1, 3.0, 4.6)
+    _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), r"$\rho\,\nabla\cdot v$", True, style, "System EPR")
+    return figure
+
+
+def _diagram(axis: Axes) -> None:
+    angle = np.linspace(0, 2 * np.pi, 200)
+    axis.plot(np.cos(angle), np.sin(angle), color=GREY)
+    for number, (at, colour) in enumerate(zip((2.3, 0.7), COLOURS, strict=False), 1):
+        point, along = np.array([np.cos(at), np.sin(at)]), np.array([np.sin(at), -np.cos(at)]) * (3 - 2 * number)
+        axis.plot(*point, "o", color=colour, markersize=13)
+        axis.annotate("", point + 0.65 * along, point, arrowprops={"arrowstyle": "->", "color": colour})
+        axis.text(*(0.55 * point), f"$g^{number}$", ha="center", va="center", color=colour)
+    axis.text(0, -0.25, "$x = x^2 - x^1$\n$g = g^2 - g^1$", ha="center", va="center", fontsize=7)
+    axis.set(xlim=(-1.3, 1.3), ylim=(-1.1, 1.4), aspect="equal")
+    axis.set_axis_off()
+
+
+def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
+    figure = Figure((7.2, 6.0), layout="constrained")
+    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.8])
+    first, *histograms = top.subplots(1, 4)
+    _diagram(first)
+    for axis, name in zip(histograms, ("epr_system", "div_v_x", "div_v_g"), strict=True):
+        histogram(axis, statistics[0][name].values)
+        axis.set_xlabel(QUANTITIES[name].label)
+    for column, part in zip(bottom.subplots(2, 2).T, "xg", strict=True):
+        _panel(column[0], maps[0], _weighted(maps[0], f"speed_{part}"), f"$|j_{part}|$", False, style)
+        label = rf"$\rho\,\nabla_{part}\cdot v_{part}$"
+        _panel(column[1], maps[0], _weighted(maps[0], f"div_v_{part}"), label, True, style)
+    return figure
+
+
+def pointwise(style: Style, plane: Stores) -> Figure:
+    figure, axes = canvas(2, 3, 3.8, sharex=True, sharey=True)
+    fields = visited(plane[0])
+    names = ("epr_total", "epr_total_x", "epr_total_g", "epr_system", "div_v_x", "div_v_g")
+    for axis, name in zip(axes.flat, names, strict=True):
+        _panel(axis, plane[0], fields[name], *QUANTITIES[name], style)
+        axis.label_outer()
+    figure.suptitle("Total EPR (top) and system EPR (bottom); grey where the density is negligible")
+    return figure

@@ -1,0 +1,106 @@
+"""The look that all figures share: journal width, colour-blind safe, and no LaTeX."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
+
+from eprflow.config.stages import Style
+
+WIDTH = 7.2  # inches: two columns of a journal
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]  # Okabe and Ito's
+GREY, EMPTY = "#777777", "#ececec"
+
+RC: dict[str, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "figure.titlesize": 9,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "axes.linewidth": 0.6,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
+    "errorbar.capsize": 1.5,
+    "axes.prop_cycle": mpl.cycler(color=COLOURS),  # type: ignore[attr-defined]
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-3, 5),
+    "text.usetex": False,
+    "pdf.fonttype": 42,
+}
+
+
+class Quantity(NamedTuple):
+    label: str
+    signed: bool
+
+
+QUANTITIES = {
+    "speed": Quantity(r"$|v|$", False),
+    "speed_x": Quantity(r"$|v_x|$", False),
+    "speed_g": Quantity(r"$|v_g|$", False),
+    "v_g_squared": Quantity(r"$|v_g|^2$", False),
+    "div_v_x": Quantity(r"$\nabla_x\cdot v_x$", True),
+    "div_v_g": Quantity(r"$\nabla_g\cdot v_g$", True),
+    "epr_system": Quantity(r"$\nabla\cdot v$", True),
+    "epr_total": Quantity(r"$|v|^2_{D^{-1}}$", False),
+    "epr_total_x": Quantity(r"$|v_x|^2/D_x$", False),
+    "epr_total_g": Quantity(r"$|v_g|^2/D_g$", False),
+}
+
+
+def canvas(rows: int, columns: int, height: float, width: float = WIDTH, **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **options)
+
+
+def square_panels(rows: int, columns: int, largest: float = 2.9) -> tuple[Figure, Any]:
+    """A grid of square pictures with room for titles and one colour bar a row."""
+    side = min((WIDTH - 0.95) / columns, largest)
+    return canvas(rows, columns, rows * (side + 0.05) + 0.65, max(columns * side + 0.95, 3.6))
+
+
+class Scale(NamedTuple):
+    colours: ScalarMappable
+    extend: str
+
+
+def scale(values: Iterable[Any], signed: bool, style: Style, quantile: float = 0.99) -> Scale:
+    """One colour scale for several arrays. Signed values diverge from zero; outliers saturate."""
+    arrays = [a[np.isfinite(a)] for a in map(np.asarray, values)]
+    top = max((float(np.quantile(np.abs(a), quantile)) for a in arrays if a.size), default=0.0) or 1.0
+    clipped = any((np.abs(a) > top).any() for a in arrays)
+    colours = ScalarMappable(Normalize(-top * signed, top), style.diverging if signed else style.sequential)
+    return Scale(colours, "neither" if not clipped else "both" if signed else "max")
+
+
+def colour_bar(axes: Any, shown: Scale, label: str, **options: Any) -> None:
+    axes = list(np.ravel(axes))
+    formatter = ScalarFormatter(useMathText=True)
+    formatter.set_powerlimits((-2, 4))
+    ticks = MaxNLocator(4, symmetric=shown.colours.norm.vmin != 0)
+    options = {"shrink": 0.82, "pad": 0.02, "aspect": 16} | options
+    bar = axes[0].figure.colorbar(shown.colours, ax=axes, extend=shown.extend, ticks=ticks, format=formatter, **options)
+    bar.set_label(label)
+    bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.get_offset_text().set_fontsize(6)
+
+
+def sigma(resolution: float) -> str:
+    return rf"$\sigma_x = {resolution:g}$"
+
+
+def describe(attributes: Mapping[str, Any]) -> str:
+    """A case's size and packing fraction."""
+    return rf"$N = {attributes['n_particles']}$, $\phi = {attributes['phi']:.2g}$"
+
+
+def plain(text: Any) -> str:
+    """Text that Matplotlib must not read as a formula."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,13 @@
+# As the profile slurm, but no job asks for a GPU.
+executor: slurm
+jobs: 100
+retries: 2
+latency-wait: 60
+keep-going: true
+set-resources:
+  simulate_case: {gpu: 0}
+  train_model: {gpu: 0}
+  evaluate_case: {gpu: 0}
+  flow_paths: {gpu: 0}
+  score_model: {gpu: 0}
+  movie_frames: {gpu: 0}
