@@ -17,15 +17,15 @@ experiments:
       burn_in: 200
       frames: 800
       interval: 1 # time between frames
-    model: {kind: mlp, width: 48, layers: 3, odd: true}
+    model: {kind: mlp, width: 32, layers: 3, odd: true}
     training:
       loss: score_matching # or denoising, or stratonovich
       lambda1: 1
       lambda2: 10 # the weight of the stationary Fokker-Planck residual
       optimizer: soap # or adam, or radam
-      learning_rate: 3.0e-3
-      steps: 3000
-      batch: 512
+      learning_rate: 8.0e-3
+      steps: 4500
+      batch: 1024
     evaluation: {snapshots: 1000000, exact_snapshots: 32768}
     maps: {grid: 256}
     flow: {paths: 64, frames: 800, interval: 0.5}

@@ -74,5 +74,5 @@ def coloured_diagonal(field: Field, system: System, batch: Batch, block: str, co
         return total + (linear(z) * z[:, : batch.n_out]).sum(-1)
 
     # Without colours the count is a constant, and the loop can itself be differentiated.
-    count = batch.n_out if colours is None else colours.max() + 1
-    return jax.lax.fori_loop(0, count * len(basis), add, jnp.zeros_like(batch.weight))
+    count = len(basis) * (batch.n_out if colours is None else colours.max() + 1)
+    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(batch.weight), unroll=colours is None and count <= 2 or None)

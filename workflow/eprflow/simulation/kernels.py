@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eprflow.simulation.cells import pack, unpack
-from eprflow.simulation.compiler import f32, i32, kernel, u32
+from eprflow.simulation.compiler import f32, i32, inlined, kernel, u32
 from eprflow.simulation.normals import cos_sin, fill_normals
 
-BLOCK = 512  # pairs or particles at a time: the scratch arrays stay in the first-level cache
+# Pairs or particles at a time. The scratch arrays stay in the first-level cache, and since their length is no
+# power of two, they do not share cache sets.
+BLOCK = 448
 G_STREAM, X_STREAM = 0, 1
 
 
@@ -31,6 +33,12 @@ class Constants(NamedTuple):
     spread: Any
     unit_orientation: bool
     jump_limit: float
+
+
+@inlined
+def _shove(push: np.ndarray, pair: Any, amount: Any) -> None:
+    push[u32(pair)] += amount
+    push[u32(pair >> 32)] -= amount
 
 
 @kernel
@@ -56,10 +64,13 @@ def add_pair_forces(
             value, slope = i32(entry[e]).view(f32), i32(entry[e] >> 32).view(f32)
             weight = (value + slope * (r[e] - f32(i32(slot[e])))) / r[e]
             packed[e] = pack(weight * dx, weight * dy)
-        for e in range(len(block)):
-            pair, shove = block[e], packed[e]
-            push[u32(pair)] += shove
-            push[u32(pair >> 32)] -= shove
+        # Consecutive pairs share a particle. Taking four distant ones in turn keeps their sums from queueing.
+        quarter = len(block) // 4
+        for e in range(quarter):
+            for lane in range(4):
+                _shove(push, block[u32(e + lane * quarter)], packed[u32(e + lane * quarter)])
+        for e in range(4 * quarter, len(block)):
+            _shove(push, block[e], packed[e])
 
 
 @kernel

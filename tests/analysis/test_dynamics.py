@@ -1,0 +1,46 @@
+"""The probability flow and time reversal, on free swimmers in a trap, where everything is Gaussian."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from systems import TRAP
+
+from eprflow.analysis import dynamics
+from eprflow.analysis.truth import reference
+from eprflow.physics.gaussian import Gaussian
+from eprflow.physics.state import State
+from eprflow.physics.systems import system_from
+
+SYSTEM = system_from(TRAP | {"n_particles": 1, "k": 0.0, "trap_stiffness": 0.3, "gamma": 0.4, "v0": 0.6})
+EXACT, FIELD = Gaussian.free_in_trap(SYSTEM), reference(SYSTEM, None)[0]
+START = State(*np.float32(np.random.default_rng(0).multivariate_normal([0, 0], EXACT.covariance, (20000, 1, 2))).transpose(3, 0, 1, 2))
+
+
+def correlation(path, later, earlier):
+    """E[r(later) r(earlier)ᵀ]."""
+    a, b = (np.stack([part[:, frame].ravel() for part in path]) for frame in (later, earlier))
+    return a @ b.T / a.shape[1]
+
+
+def test_the_flow_keeps_the_density_while_samples_move():
+    path = dynamics.probability_flow(FIELD, START, np.array([0.0, 3.0]))
+    np.testing.assert_allclose(correlation(path, 1, 1), EXACT.covariance, rtol=0.03)
+    assert np.std(path.x[:, 1] - path.x[:, 0]) > np.std(START.x)
+    moved = expm(3 * EXACT.velocity) @ np.stack([part.ravel() for part in START])
+    np.testing.assert_allclose(path.x[:, 1].ravel(), moved[0], atol=0.01)
+
+
+def test_reversed_correlations_are_the_forward_ones_transposed():
+    forward = correlation(dynamics.forward_process(SYSTEM, START, 0.05, 40, 2, 1), 1, 0)
+    reverse = correlation(dynamics.reverse_process(SYSTEM, FIELD, START, 0.05, 40, 2, 2), 1, 0)
+    np.testing.assert_allclose(forward, expm(2 * EXACT.drift) @ EXACT.covariance, atol=0.04)
+    np.testing.assert_allclose(reverse, forward.T, atol=0.04)
+    assert abs(forward[0, 1] - forward[1, 0]) > 0.5
+
+
+def test_the_path_log_ratio_gives_the_global_epr():
+    clock, epr = (0.02, 1, 201), 2 * 0.6**2 * 0.4 / (0.1 * 0.7)
+    forward = dynamics.forward_process(SYSTEM, START, *clock, 1)
+    reverse = dynamics.reverse_process(SYSTEM, FIELD, START, *clock, 2)
+    assert dynamics.path_log_ratio(SYSTEM, FIELD, forward).mean() / 4 == pytest.approx(epr, rel=0.02)
+    assert dynamics.path_log_ratio(SYSTEM, FIELD, reverse).mean() / 4 == pytest.approx(-epr, rel=0.02)

@@ -1,0 +1,91 @@
+import copy
+
+import equinox as eqx
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+from systems import RING, TRAP, periodic
+
+from eprflow import open_store
+from eprflow.analysis import errors, summary
+from eprflow.analysis.evaluation import write_fields
+from eprflow.analysis.verdicts import reasons, verdicts
+from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
+from eprflow.learning.train import untrained
+from eprflow.models import familiarity
+from eprflow.physics.systems import system_from
+from eprflow.storage.trajectories import everything, split, thinned
+
+pytestmark = pytest.mark.xdist_group("verdicts")
+MLP = {"kind": "mlp", "width": 32, "layers": 2, "odd": True}
+
+
+@pytest.fixture(scope="module")
+def ring(simulated, trained):
+    store = simulated(RING, dt=0.02, replicas=512, burn_in=200, frames=200, interval=2)
+    return store, trained(store, 256, MLP, {"lambda2": 1, "steps": 400, "batch": 256})
+
+
+def judge(model, store, folder, snapshots=51200):
+    region = thinned(split(store, Split(replicas=256))[1], snapshots)
+    write_fields(model, store, region, Evaluation(), "exact", folder / "fields.zarr")
+    fields = open_store(folder / "fields.zarr")
+    table = summary.summarise(system_from(store.attrs), store, fields, fields, model.card)[0]
+    return verdicts(table, Checks()).iloc[0], table.set_index("quantity")["value"]
+
+
+def test_a_trained_model_passes(ring, tmp_path):
+    verdict, values = judge(ring[1], ring[0], tmp_path)
+    assert (verdict["verdict"], verdict["reasons"]) == ("pass", "")
+    assert values["epr_learned"] == pytest.approx(0.3367, rel=0.05)
+    assert values["gain"] == pytest.approx(0.03913 / 0.2, rel=0.1)
+
+
+def test_an_untrained_model_is_flagged(ring, tmp_path):
+    verdict, values = judge(untrained([ring[0]], Model(**MLP), Training(), 0), ring[0], tmp_path)
+    assert verdict["verdict"] == "warn" and "low explained share" in verdict["reasons"]
+    assert abs(values["explained_share"]) < 0.02
+
+
+def test_a_sign_flipped_model_is_flagged(ring, tmp_path):
+    flipped = copy.copy(ring[1])
+    outputs = lambda v: (v.networks[0].linear, v.networks[0].mlp.layers[-1].weight)  # noqa: E731
+    flipped.velocity = eqx.tree_at(outputs, flipped.velocity, replace_fn=lambda w: -w)
+    verdict, values = judge(flipped, ring[0], tmp_path)
+    assert "failed Stein check" in verdict["reasons"] and "low explained share" in verdict["reasons"]
+    assert values["stein_ratio"] == pytest.approx(-3, abs=0.1)
+
+
+def test_a_handful_of_snapshots_is_flagged(ring, tmp_path):
+    assert "too few independent samples" in judge(ring[1], ring[0], tmp_path, snapshots=4)[0]["reasons"]
+
+
+@pytest.mark.parametrize(
+    "physics, settings, burn_in",
+    [
+        (RING, {"replicas": 512, "frames": 50, "interval": 2}, 200),
+        (TRAP, {"replicas": 8, "frames": 100, "interval": 2}, 100),
+        (periodic(400, 0.2), {"dt": 0.1, "replicas": 4, "frames": 30, "interval": 500}, 10000),
+    ],
+)
+def test_only_a_run_without_burn_in_is_flagged(physics, settings, burn_in, simulated):
+    for time, expected in ((0, ["not yet stationary"]), (burn_in, [])):
+        rows = summary.without_model(system_from(physics), simulated(physics, burn_in=time, **settings))
+        assert [reason for reason, _ in reasons(rows, Checks())] == expected
+
+
+def test_a_dense_system_is_unfamiliar_to_a_model_of_a_gas(simulated):
+    def census(phi, seed):
+        store = simulated(periodic(400, phi, seed=seed), dt=0.1, replicas=1, burn_in=500, frames=10, interval=50)
+        return familiarity.survey(system_from(store.attrs), store, everything(store))
+
+    for phi, expected in ((0.1, []), (0.9, ["neighbourhoods unlike the training data"])):
+        share = errors.Estimate(familiarity.unfamiliar_share(census(0.1, 1), census(phi, 2)), 0)
+        assert [reason for reason, _ in reasons({"unfamiliar_share": share}, Checks())] == expected
+
+
+@pytest.mark.parametrize("replicas", [1, 16])
+def test_standard_errors_allow_for_correlation(replicas):
+    series = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(300, replicas, 2000)))
+    values, stated = np.array([errors.estimate(one) for one in series]).T
+    assert np.sqrt(np.mean(stated**2)) == pytest.approx(values.std(), rel=0.15)

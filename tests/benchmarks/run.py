@@ -1,0 +1,67 @@
+"""Run eprflow and its peers one after another, and write results/benchmarks.csv and benchmarks_memory.csv."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+PEERS = ROOT / ".venv-peers"
+COLUMNS = ["task", "n_particles", "implementation", "threads", "throughput", "peak_mb"]
+RUNS = [
+    *(("simulate", n, who, 1) for n in (4096, 32768) for who in ("eprflow", "lammps", "jax-md")),
+    ("simulate", 32768, "eprflow", 2),
+    ("simulate", 32768, "jax-md", 2),
+    ("simulate", 327680, "eprflow", 1),
+    ("simulate", 1048576, "eprflow", 1),
+    *((task, 4096, who, 1) for task in ("train", "evaluate") for who in ("eprflow", "paper-transformer")),
+    ("evaluate", 32768, "eprflow", 1),
+    ("evaluate", 1048576, "eprflow", 1),
+]
+
+
+def measure(folder, task, n, implementation="eprflow", threads=1):
+    environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PJRT_NPROC": str(threads), "JAX_PLATFORMS": "cpu"}
+    command = [sys.executable, HERE / "own.py", task, folder, str(n), str(threads), implementation]
+    if implementation in ("lammps", "jax-md"):
+        script = HERE / f"peer_{implementation.replace('-', '_')}.py"
+        command = [PEERS / "bin/python", script, Path(folder, "start.npz"), str(n)]
+        environment["LD_LIBRARY_PATH"] = str(PEERS / "lib")
+
+    def pin():  # no helper thread may borrow a core
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
+
+    output = subprocess.run(command, env=environment, preexec_fn=pin, stdout=subprocess.PIPE, text=True, check=True)
+    result = json.loads(output.stdout.split("RESULT")[-1])
+    print(task, n, implementation, threads, result, flush=True)
+    return result
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "memory"])
+    tasks = parser.parse_args().tasks
+    (ROOT / "results").mkdir(exist_ok=True)
+    with tempfile.TemporaryDirectory() as folder:
+        measure(folder, "prepare", 0)
+        rows = [dict(zip(COLUMNS, run, strict=False)) | measure(folder, *run) for run in RUNS if run[0] in tasks]
+        if rows:
+            pd.DataFrame(rows)[COLUMNS].round(1).to_csv(ROOT / "results/benchmarks.csv", index=False)
+        if "memory" in tasks:
+            rows = [
+                {"stage": stage, "frames": frames} | measure(folder, f"stream-{stage}", frames)
+                for stage in ("simulate", "train", "evaluate", "maps")
+                for frames in (96, 960)
+            ]
+            table = pd.DataFrame(rows).drop(columns="throughput")
+            table.round(3).to_csv(ROOT / "results/benchmarks_memory.csv", index=False)
+
+
+main()

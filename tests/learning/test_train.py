@@ -1,0 +1,110 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from systems import RING, scattered, settings_with
+
+from eprflow import EprflowError
+from eprflow.config.plan import Plan
+from eprflow.config.stages import Model, Split, Training
+from eprflow.learning.data import Source, Stream
+from eprflow.learning.step import make_step
+from eprflow.learning.train import train, untrained
+from eprflow.models.model import named_arrays
+from eprflow.physics.systems import system_from
+from eprflow.storage import trajectories
+from eprflow.storage.atomic import Workspace
+
+TINY = Model(kind="mlp", width=8, layers=1)
+
+
+@pytest.fixture(scope="module")
+def ring(simulated):
+    return simulated(RING, replicas=64, burn_in=20, frames=200)
+
+
+def weights(folder):
+    with np.load(folder / "weights.npz") as file:
+        return np.concatenate([file[name].ravel() for name in file.files])
+
+
+def test_interrupted_training_ends_with_the_same_bits_and_ignores_foreign_checkpoints(ring, tmp_path, monkeypatch):
+    settings = Training(steps=30, batch=16, resample_every=7, resample_steps=5)
+    train([ring], Split(replicas=8), TINY, settings, 0, tmp_path / "whole")
+    save, saved = Workspace.save, []
+
+    def dying(self, step, **arrays):
+        save(self, step, **arrays)
+        saved.append(step)
+        if step in (7, 19):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Workspace, "save", dying)
+    for seed in (1, 0, 0):
+        with pytest.raises(KeyboardInterrupt):
+            train([ring], Split(replicas=8), TINY, settings, seed, tmp_path / "broken", 0)
+        assert not (tmp_path / "broken").exists()
+    train([ring], Split(replicas=8), TINY, settings, 0, tmp_path / "broken", 0)
+    assert saved == [*range(1, 8), *range(1, 31)]
+    assert np.array_equal(weights(tmp_path / "whole"), weights(tmp_path / "broken"))
+    assert (tmp_path / "whole/losses.csv").read_text() == (tmp_path / "broken/losses.csv").read_text()
+
+
+def test_a_diverging_loss_names_the_learning_rate(ring, tmp_path):
+    with pytest.raises(EprflowError, match=r"training\.learning_rate"):
+        train([ring], Split(replicas=8), TINY, Training(steps=30, batch=16, learning_rate=1e6), 0, tmp_path / "model")
+    assert not (tmp_path / "model").exists()
+
+
+def test_the_stream_covers_the_training_replicas_through_a_small_buffer_and_no_others(simulated):
+    physics = RING | {"seed": 5}
+    store = simulated(physics, replicas=2100, burn_in=1, frames=300, interval=0.01)
+    store["x"].encoding["chunks"] = (700, 100, 1, 1)
+    marked = store.assign(g=store["g"] * 0 + xr.DataArray(np.arange(2100, dtype=np.float32), dims="replica"))
+    seen, unseen = trajectories.split(marked, Split(replicas=700))
+    settings = Training(batch=8192, buffer_mb=1.5)
+    stream = Stream([Source(system_from(physics), marked, seen)], untrained([store], TINY, settings, 0).network, settings, 0)
+    drawn = set()
+    for step in range(200):
+        drawn |= set(np.unique(stream.example(step).batch.g))
+        assert len(stream.pools[0].state.x) <= seen.size / 6
+    assert drawn == set(seen.replicas) and not drawn & set(unseen.replicas)
+
+
+def test_four_devices_train_the_model_that_one_does(ring, tmp_path):
+    settings = Training(steps=10, batch=16, optimizer="radam")
+    train([ring], Split(replicas=8), TINY, settings, 0, tmp_path / "one")
+    program = f"""
+import sys
+from eprflow import open_store
+from eprflow.config.stages import *
+from eprflow.learning.train import train
+train([open_store(sys.argv[1])], Split(replicas=8), {TINY!r}, {settings!r}, 0, sys.argv[2])
+"""
+    command = [sys.executable, "-c", program, ring.encoding["source"], tmp_path / "four"]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
+    assert json.loads((tmp_path / "four/model.json").read_text())["run"]["devices"] == 4
+    np.testing.assert_allclose(weights(tmp_path / "four"), weights(tmp_path / "one"), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name, kind", [("ring", "mlp"), ("trap_v0_0.3", "particle_transformer"), ("mips", "local_transformer")]
+)
+def test_each_model_of_the_paper_preset_takes_a_training_step(name, kind, ring):
+    fit = Plan(settings_with({"preset": "paper"})).fits[name]
+    assert (fit.model.kind, fit.model.width, fit.model.layers) == (kind, 256, 4)
+    physics, store = fit.cases[0].attributes, ring
+    if name != "ring":
+        store = xr.Dataset({k: (trajectories.DIMS, v[None]) for k, v in zip("xg", scattered(physics), strict=True)}, attrs=physics)
+        store = store.assign_coords(time=("frame", [0.0]))
+    settings = fit.training.model_copy(update={"batch": 1, "patch": 4})  # the full network, on a small batch
+    model, system = untrained([store], fit.model, settings, 0), system_from(physics)
+    stream = Stream([Source(system, store, trajectories.everything(store))], model.network, settings, 0)
+    before, step = make_step(model.velocity, system, settings)
+    after, loss = step(before, stream.example(0), np.float32(settings.steps / 10))
+    change = [np.abs(a - b).max() for a, b in zip(*(named_arrays(s.weights).values() for s in (before, after)), strict=True)]
+    assert np.isfinite(loss) and 0 < np.max(change) < 1e-2

@@ -1,0 +1,222 @@
+"""Symmetries and divergences, for networks with random weights."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from systems import RING, TRAP, periodic, scattered
+
+import eprflow
+from eprflow.analysis.fields import compute_fields
+from eprflow.models import patches
+from eprflow.models.aggregate import aggregate
+from eprflow.models.colouring import colour
+from eprflow.models.model import Model
+from eprflow.models.transformer import rollout
+from eprflow.physics.neighbours import within
+from eprflow.physics.state import State, minimum_image
+from eprflow.physics.systems import system_from
+
+LOCAL = {"kind": "force_aware", "layers": 2, "channels": 4, "width": 8}
+ATTENDING = {"width": 8, "layers": 2, "heads": 2, "embedding_layers": 1, "neighbours": 6}
+SETUPS = {
+    "box": (periodic(100, 0.7), LOCAL),
+    "trap": (TRAP | {"n_particles": 100}, LOCAL | {"layers": 1}),
+    "brownian": (periodic(100, 0.7, system="abp", force="unknown", k=0.0), LOCAL | {"layers": 1}),
+    "transformer": (TRAP | {"n_particles": 9}, ATTENDING | {"kind": "particle_transformer", "separate": True}),
+    "local transformer": (periodic(36, 0.7), ATTENDING | {"kind": "local_transformer"}),
+}
+
+
+def random_model(physics, settings):
+    blurred = [] if physics["eps"] else [0.01, 0.3]
+    model = Model({"physics": physics, "model": settings, "v0": [0, physics["v0"]], "resolution": blurred})
+    rng = np.random.default_rng(0)
+    shake = lambda w: w + np.float32(rng.normal(0, 0.1, w.shape)) if eqx.is_inexact_array(w) else w  # noqa: E731
+    model.velocity = jax.tree.map(shake, model.velocity)
+    return model
+
+
+@functools.cache
+def setup(name):
+    return SETUPS[name][0], random_model(*SETUPS[name]), *scattered(SETUPS[name][0])
+
+
+def velocity(name, x, g):
+    physics, model, *_ = setup(name)
+    fields = compute_fields(model, system_from(physics), State(np.float32(x), np.float32(g)), divergence=None)
+    return np.stack([fields[f"v_{block}"] / model.system.gamma for block in model.system.blocks])
+
+
+def assert_close(a, b, tolerance=1e-4):
+    assert np.abs(b).max() > 0
+    np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max(), rtol=0)
+
+
+def dataset(physics, x, g):
+    return xr.Dataset({"x": (("sample", "particle", "axis"), x), "g": (("sample", "particle", "axis"), g)}, attrs=physics)
+
+
+@pytest.mark.parametrize("name", SETUPS)
+@given(seed=st.integers(0, 999))
+def test_permutation_equivariance(name, seed):
+    *_, x, g = setup(name)
+    order = np.random.default_rng(seed).permutation(x.shape[1])
+    assert_close(velocity(name, x[:, order], g[:, order]), velocity(name, x, g)[:, :, order])
+
+
+@pytest.mark.parametrize("name", ["box", "brownian", "local transformer"])
+@given(shift=st.tuples(st.floats(-50, 50), st.floats(-50, 50)))
+def test_periodic_translation_invariance(name, shift):
+    physics, _, x, g = setup(name)
+    assert_close(velocity(name, (x + np.array(shift)) % physics["box"], g), velocity(name, x, g), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["trap", "box", "brownian"])
+@given(angle=st.floats(0, 7), mirrored=st.booleans())
+def test_rotation_and_reflection_equivariance(name, angle, mirrored):
+    physics, _, x, g = setup(name)
+    if "box" in physics:  # only quarter turns map a square box to itself
+        angle = round(angle) * np.pi / 2
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]]) * [1, -1 if mirrored else 1]
+    assert_close(velocity(name, x @ turn, g @ turn), velocity(name, x, g) @ turn, 1e-3)
+
+
+def test_the_field_is_continuous_as_a_neighbour_leaves():
+    *_, x, g = setup("trap")
+    fields = []
+    for gap in (2.9999, 3.0001):
+        moved = x.copy()
+        moved[0, :2] = [[15, 0], [15 + gap, 0]]
+        fields.append(velocity("trap", moved, g))
+    assert_close(*fields, 2e-4)
+
+
+def test_in_a_trap_distant_particles_still_matter():
+    *_, x, g = setup("trap")
+    pushed = g.copy()
+    pushed[0, -1] += 5
+    assert np.abs(velocity("trap", x, pushed) - velocity("trap", x, g))[:, 0, 0].max() > 1e-3
+
+
+@pytest.mark.parametrize("name", SETUPS)
+def test_exact_divergence_matches_finite_differences(name):
+    physics, model, x, g = setup(name)
+    fields, h = eprflow.evaluate(model, dataset(physics, x, g)), 4e-3
+    for number, block in enumerate(model.system.blocks):
+        expected = np.zeros(x.shape[1])
+        for i in range(x.shape[1]):
+            for direction in [g[0, i, ::-1] * [-1, 1]] if name == "brownian" else np.eye(2):
+                step = np.zeros_like(x)
+                step[0, i] = h * direction
+                up, down = (velocity(name, x + s * (block == "x"), g + s * (block == "g")) for s in (step, -step))
+                expected[i] += (up - down)[number, 0, i] @ direction / (2 * h) * physics["gamma"]
+        assert_close(fields[f"div_v_{block}"].values[0], expected, 5e-3)
+
+
+def test_a_probe_is_unbiased_for_each_particle():
+    physics, model, x, g = setup("box")
+    exact = eprflow.evaluate(model, dataset(physics, x, g))["div_v_g"].values[0]
+    probes = eprflow.evaluate(model, dataset(physics, x.repeat(400, 0), g.repeat(400, 0)), divergence="probe")["div_v_g"]
+    assert np.all(np.abs(probes.mean("sample") - exact) < 4.5 * probes.std("sample") / 20)
+
+
+@pytest.mark.parametrize("name", ["box", "local transformer"])
+def test_chunks_give_the_result_of_the_whole_at_another_size(name):
+    model, physics = setup(name)[1], periodic(900, 0.8)
+    state = State(*scattered(physics))
+    whole, chunked = (compute_fields(model, system_from(physics), state, 0.05, chunk=chunk) for chunk in (900, 230))
+    for field in whole:
+        assert_close(chunked[field], whole[field])
+
+
+@given(seed=st.integers(0, 99), steps=st.integers(1, 3))
+def test_particles_of_one_colour_are_out_of_each_others_reach(seed, steps):
+    physics = periodic(400, 0.7)
+    x = scattered(physics, seed=seed)[0][0]
+    colours = colour(within(x, physics["box"], 3.0), np.arange(400), steps)
+    touching = np.float32(np.linalg.norm(minimum_image(x[:, None] - x, physics["box"]), axis=-1) < 2.9999)
+    clash = (np.linalg.matrix_power(touching, steps) > 0) & (colours[:, None] == colours)
+    assert clash.sum() == 400 and colours.max() < 45
+
+
+def test_the_gathering_transpose_equals_that_of_autodiff():
+    physics = periodic(36, 0.8)
+    x = scattered(physics)[0][0]
+    table = within(x, physics["box"], 3.0).T
+    apart = minimum_image(x - x[table], physics["box"])
+    weights = jnp.stack([np.linalg.norm(apart, axis=-1), apart[..., 0]], -1)
+    values = jax.random.normal(jax.random.key(0), (36, 1, 3))
+    ours = jax.grad(lambda w, v: jnp.sin(aggregate(w, v, table, (1, -1))).sum(), (0, 1))(weights, values)
+    plain = jax.grad(lambda w, v: jnp.sin((w[..., None] * v[table]).sum(0)).sum(), (0, 1))(weights, values)
+    jax.tree.map(assert_close, ours, plain)
+
+
+def test_the_ring_model_is_odd_and_periodic():
+    model, system = random_model(RING, {"kind": "mlp", "odd": True, "width": 8}), system_from(RING)
+    x, g = np.float32(np.random.default_rng(0).uniform(1, 15, (2, 8, 1, 1)))
+    here, mirrored = (compute_fields(model, system, State(*s), divergence=None) for s in ((x, g), (32 - x, -g)))
+    assert_close(mirrored["v_x"], -here["v_x"], 1e-3)
+    assert_close(mirrored["v_g"], -here["v_g"], 1e-3)
+
+
+def test_rollout_follows_information_through_the_layers_in_order():
+    first, second = jnp.eye(3)[jnp.array([0, 0, 2])], jnp.eye(3)[jnp.array([0, 1, 1])]  # 1 reads 0; then 2 reads 1
+    assert rollout([first, second])[2].tolist() == [0.25, 0.25, 0.5]
+
+
+@pytest.mark.parametrize("name", ["transformer", "local transformer"])
+def test_each_particles_rollout_sums_to_one(name):
+    physics, model, x, g = setup(name)
+    weights = model.network.attention(patches.whole(model.network, system_from(physics), State(x, g), 0.3, 0.0))
+    np.testing.assert_allclose(weights.sum(-1), 1, rtol=1e-5)
+    assert np.all((weights > 0).sum(-1) == (9 if name == "transformer" else 7))
+
+
+def test_blur_depends_on_the_seed_alone():
+    physics, model, x, g = setup("box")
+    a, b, c = (eprflow.evaluate(model, dataset(physics, x, g), 0.1, None, seed) for seed in (1, 1, 2))
+    assert a.identical(b) and not np.allclose(a["v_g"], c["v_g"], atol=0) and a.attrs["resolution"] == 0.1
+    assert set(a) == {"x", "g", "v_g", "epr_total_g"}
+    several = eprflow.evaluate(model, dataset(physics, x, g), [0.01, 0.1], None, 1)
+    assert np.array_equal(several["v_g"].sel(resolution=0.1), a["v_g"])
+
+
+@pytest.mark.parametrize(
+    "change, options, cause",
+    [
+        (lambda d: d.assign_attrs(gamma=0.5), {}, "gamma = 0.5"),
+        (lambda d: d.assign_attrs(v0=1.0), {}, "v0 = 1.0"),
+        (lambda d: d.assign_attrs(format_version=99), {}, "newer format"),
+        (lambda d: d.drop_attrs(), {}, "box"),
+        (lambda d: d.drop_vars("g"), {}, "lack g"),
+        (lambda d: d.isel(axis=[0]), {}, "1 axes"),
+        (lambda d: d.isel(sample=[]), {}, "not empty"),
+        (lambda d: d.assign(x=d["x"] * np.nan), {}, "NaN"),
+        (lambda d: d, {"resolution": 2.0}, "0.01 to 0.3"),
+        (lambda d: d, {"divergence": "fast"}, "'probe'"),
+    ],
+)
+def test_evaluate_refuses_what_the_model_cannot_answer(change, options, cause):
+    physics, model, x, g = setup("box")
+    with pytest.raises(eprflow.EprflowError, match=cause):
+        eprflow.evaluate(model, change(dataset(physics, x, g)), **options)
+
+
+def test_a_model_survives_saving_and_a_damaged_one_is_refused(tmp_path):
+    physics, model, x, g = setup("box")
+    model.save(tmp_path)
+    loaded = eprflow.load_model(tmp_path)
+    assert np.array_equal(*(eprflow.evaluate(m, dataset(physics, x, g))["div_v_g"] for m in (model, loaded)))
+    (tmp_path / "weights.npz").write_bytes((tmp_path / "weights.npz").read_bytes()[:500])
+    with pytest.raises(eprflow.EprflowError, match="not a whole"):
+        eprflow.load_model(tmp_path)
+    (tmp_path / "model.json").write_text('{"format_version": 99}')
+    with pytest.raises(eprflow.EprflowError, match="newer format"):
+        eprflow.load_model(tmp_path)

@@ -1,0 +1,34 @@
+"""The systems that tests use, as a store's attributes, and helpers around them."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from eprflow.config import loading
+
+ROOT = Path(__file__).parents[1]
+COMMON = {"radius": 1.0, "mobility": 1.0, "force": "soft", "trap_stiffness": 0.0, "dimension": 2}
+RING = COMMON | dict(system="ring", n_particles=1, dimension=1, v0=0.25, gamma=0.1, eps=0.1, k=2.5, box=[16.0])
+TRAP = COMMON | dict(system="aoup", n_particles=64, v0=0.3, gamma=0.1, eps=0.1, k=2.5, trap_stiffness=0.05)
+
+
+def periodic(n, phi=0.5, **changes):
+    box = [math.sqrt(n * math.pi / phi)] * 2
+    return COMMON | dict(system="aoup", n_particles=n, v0=0.025, gamma=1e-4, eps=0.0, k=1.0, box=box, phi=phi) | changes
+
+
+def scattered(attributes, samples=1, seed=0):
+    """Snapshots on a shaken lattice, which has contacts but no deep overlaps."""
+    rng, n = np.random.default_rng(seed), attributes["n_particles"]
+    side = math.ceil(math.sqrt(n))
+    box = np.array(attributes.get("box", [2.0 * side] * 2))
+    x = np.stack(np.divmod(np.arange(n), side), -1) * box / side + rng.normal(0, 0.3, (samples, n, 2))
+    g = rng.normal(size=x.shape)
+    if attributes["system"] == "abp":
+        g /= np.linalg.norm(g, axis=-1, keepdims=True)
+    return np.float32(x % box if "box" in attributes else x - box / 2), np.float32(g)
+
+
+def settings_with(overrides=None, *files):
+    return loading.load([ROOT / "config.yaml", *files], overrides or {}, ROOT / "workflow/presets")
