@@ -26,7 +26,9 @@ def simulated(tmp_path_factory):
         attributes = {"seed": 1, "experiment": "test", "case": "case"} | attributes
         path = Path(tmp_path_factory.mktemp("case"), "trajectory.zarr")
         backend = "numba" if attributes["n_particles"] > 5 else "jax"
-        simulate(system_from(attributes, **extra or {}), attributes, Simulation(**{"backend": backend} | settings), path)
+        simulate(
+            system_from(attributes, **extra or {}), attributes, Simulation(**{"backend": backend} | settings), path
+        )
         return open_store(path)
 
     return make

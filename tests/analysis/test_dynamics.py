@@ -13,7 +13,11 @@ from eprflow.physics.systems import system_from
 
 SYSTEM = system_from(TRAP | {"n_particles": 1, "k": 0.0, "trap_stiffness": 0.3, "gamma": 0.4, "v0": 0.6})
 EXACT, FIELD = Gaussian.free_in_trap(SYSTEM), reference(SYSTEM, None)[0]
-START = State(*np.float32(np.random.default_rng(0).multivariate_normal([0, 0], EXACT.covariance, (20000, 1, 2))).transpose(3, 0, 1, 2))
+START = State(
+    *np.float32(np.random.default_rng(0).multivariate_normal([0, 0], EXACT.covariance, (20000, 1, 2))).transpose(
+        3, 0, 1, 2
+    )
+)
 
 
 def correlation(path, later, earlier):

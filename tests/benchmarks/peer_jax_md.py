@@ -44,6 +44,8 @@ def prepared(form, skin):
     return lambda repeats: throughput(lambda: jax.block_until_ready(run(start)), n * steps, repeats)
 
 
-timers = {tried: prepared(*tried) for tried in itertools.product([partition.Dense, partition.OrderedSparse], [0.6, 1.2])}
+timers = {
+    tried: prepared(*tried) for tried in itertools.product([partition.Dense, partition.OrderedSparse], [0.6, 1.2])
+}
 best = max(timers, key=lambda tried: timers[tried](1))
 report(timers[best](5), tuned=f"{best[0].name} list, skin {best[1]}")

@@ -48,7 +48,8 @@ def test_an_unknown_colour_map_or_preset_gets_a_suggestion():
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_numbers_and_files_as_people_write_them(encoding, tmp_path):
-    text = "# φ\r\nseed: 010\r\nexperiments:\r\n  trap:\r\n    sweep: {v0: [0.20]}\r\n    training: {steps: 1e6, learning_rate: 1e-4}\r\n"
+    text = "# φ\r\nseed: 010\r\nexperiments:\r\n  trap:\r\n    sweep: {v0: [0.20]}\r\n"
+    text += "    training: {steps: 1e6, learning_rate: 1e-4}\r\n"
     (tmp_path / "overlay.yaml").write_bytes(text.encode(encoding))
     settings = settings_with({}, tmp_path / "overlay.yaml")
     trap = settings.experiments["trap"]
@@ -63,7 +64,9 @@ def test_duplicate_keys_are_an_error(tmp_path):
 
 
 def test_cases_and_their_seeds_do_not_depend_on_the_lists_around_them():
-    before, after = (Plan(settings_with({"experiments.mips.transfer.phi": phi})) for phi in ([0.1, 0.9], [0.9, 0.05, 0.1]))
+    before, after = (
+        Plan(settings_with({"experiments.mips.transfer.phi": phi})) for phi in ([0.1, 0.9], [0.9, 0.05, 0.1])
+    )
     assert set(after.cases) - set(before.cases) == {("mips", "N8192_phi0.05")}
     assert all(after.cases[key] == case for key, case in before.cases.items())
     assert len({case.seed for case in after.cases.values()}) == len(after.cases)

@@ -26,8 +26,17 @@ def relative_error(physics, fields, truth):
 def test_free_swimmers_in_a_trap_give_the_gaussian_velocity(simulated, trained):
     physics = TRAP | {"n_particles": 1, "k": 0.0}
     store = simulated(physics, dt=0.1, replicas=2048, burn_in=100, frames=100, interval=10)
-    training = {"lambda2": 1, "optimizer": "radam", "steps": 600, "batch": 256, "resample_every": 300, "resample_steps": 20}
-    fields = eprflow.evaluate(trained(store, 512, SMALL | {"layers": 1}, training), store.isel(replica=slice(-512, None)))
+    training = {
+        "lambda2": 1,
+        "optimizer": "radam",
+        "steps": 600,
+        "batch": 256,
+        "resample_every": 300,
+        "resample_steps": 20,
+    }
+    fields = eprflow.evaluate(
+        trained(store, 512, SMALL | {"layers": 1}, training), store.isel(replica=slice(-512, None))
+    )
     assert relative_error(physics, fields, reference(system_from(physics), None)[0]) < 0.03
     assert float(fields["epr_total"].mean()) == pytest.approx(2 * 0.3**2 * 0.1 / (0.1 * 0.15), rel=0.03)
 
@@ -37,7 +46,9 @@ def test_a_transformer_learns_that_equilibrium_produces_no_entropy(simulated, tr
     model = {"kind": "particle_transformer", "width": 8, "layers": 1, "heads": 1, "embedding_layers": 1}
     held_out, rates = store.isel(replica=[-1]), []
     for learning_rate in (1e-12, 5e-3):
-        learned = trained(store, 1, model, {"steps": 300, "batch": 32, "optimizer": "adam", "learning_rate": learning_rate})
+        learned = trained(
+            store, 1, model, {"steps": 300, "batch": 32, "optimizer": "adam", "learning_rate": learning_rate}
+        )
         rates.append(float(eprflow.evaluate(learned, held_out, divergence=None)["epr_total"].mean()))
     assert rates[1] < min(2e-4, rates[0] / 10)
 
@@ -91,7 +102,9 @@ def test_free_brownian_swimmers_give_zero_and_colliding_ones_do_not(simulated, t
         physics = periodic(256, 0.4, system="abp", v0=1.0, gamma=0.05, k=k)
         store = simulated(physics, dt=0.01, replicas=3, burn_in=50, frames=150, interval=5)
         store.attrs |= {"force": "unknown", "k": 0.0}  # as if imported: the model sees geometry alone
-        model = trained(store, 1, {"layers": 1, "channels": 4, "width": 8}, {"steps": 200, "batch": 2, "optimizer": "adam"})
+        model = trained(
+            store, 1, {"layers": 1, "channels": 4, "width": 8}, {"steps": 200, "batch": 2, "optimizer": "adam"}
+        )
         fields = eprflow.evaluate(model, store.isel(replica=[-1]), divergence="probe")
         assert set(fields) == {"x", "g", "v_g", "div_v_g", "epr_total_g"}
         gains.append(snapshot_means(model.system, fields)["gain"].mean())

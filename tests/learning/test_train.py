@@ -67,7 +67,9 @@ def test_the_stream_covers_the_training_replicas_through_a_small_buffer_and_no_o
     marked = store.assign(g=store["g"] * 0 + xr.DataArray(np.arange(2100, dtype=np.float32), dims="replica"))
     seen, unseen = trajectories.split(marked, Split(replicas=700))
     settings = Training(batch=8192, buffer_mb=1.5)
-    stream = Stream([Source(system_from(physics), marked, seen)], untrained([store], TINY, settings, 0).network, settings, 0)
+    stream = Stream(
+        [Source(system_from(physics), marked, seen)], untrained([store], TINY, settings, 0).network, settings, 0
+    )
     drawn = set()
     for step in range(200):
         drawn |= set(np.unique(stream.example(step).batch.g))
@@ -99,12 +101,16 @@ def test_each_model_of_the_paper_preset_takes_a_training_step(name, kind, ring):
     assert (fit.model.kind, fit.model.width, fit.model.layers) == (kind, 256, 4)
     physics, store = fit.cases[0].attributes, ring
     if name != "ring":
-        store = xr.Dataset({k: (trajectories.DIMS, v[None]) for k, v in zip("xg", scattered(physics), strict=True)}, attrs=physics)
+        store = xr.Dataset(
+            {k: (trajectories.DIMS, v[None]) for k, v in zip("xg", scattered(physics), strict=True)}, attrs=physics
+        )
         store = store.assign_coords(time=("frame", [0.0]))
     settings = fit.training.model_copy(update={"batch": 1, "patch": 4})  # the full network, on a small batch
     model, system = untrained([store], fit.model, settings, 0), system_from(physics)
     stream = Stream([Source(system, store, trajectories.everything(store))], model.network, settings, 0)
     before, step = make_step(model.velocity, system, settings)
     after, loss = step(before, stream.example(0), np.float32(settings.steps / 10))
-    change = [np.abs(a - b).max() for a, b in zip(*(named_arrays(s.weights).values() for s in (before, after)), strict=True)]
+    change = [
+        np.abs(a - b).max() for a, b in zip(*(named_arrays(s.weights).values() for s in (before, after)), strict=True)
+    ]
     assert np.isfinite(loss) and 0 < np.max(change) < 1e-2

@@ -60,7 +60,9 @@ def assert_close(a, b, tolerance=1e-4):
 
 
 def dataset(physics, x, g):
-    return xr.Dataset({"x": (("sample", "particle", "axis"), x), "g": (("sample", "particle", "axis"), g)}, attrs=physics)
+    return xr.Dataset(
+        {"x": (("sample", "particle", "axis"), x), "g": (("sample", "particle", "axis"), g)}, attrs=physics
+    )
 
 
 @pytest.mark.parametrize("name", SETUPS)
@@ -123,7 +125,9 @@ def test_exact_divergence_matches_finite_differences(name):
 def test_a_probe_is_unbiased_for_each_particle():
     physics, model, x, g = setup("box")
     exact = eprflow.evaluate(model, dataset(physics, x, g))["div_v_g"].values[0]
-    probes = eprflow.evaluate(model, dataset(physics, x.repeat(400, 0), g.repeat(400, 0)), divergence="probe")["div_v_g"]
+    probes = eprflow.evaluate(model, dataset(physics, x.repeat(400, 0), g.repeat(400, 0)), divergence="probe")[
+        "div_v_g"
+    ]
     assert np.all(np.abs(probes.mean("sample") - exact) < 4.5 * probes.std("sample") / 20)
 
 

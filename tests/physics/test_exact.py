@@ -22,7 +22,9 @@ def test_free_swimmers_in_a_trap_match_the_closed_form(v0, gamma, eps, stiffness
 def test_ring_grid_converges_at_second_order_to_the_reference():
     coarse, middle, fine = (solve_ring(system_from(RING), (n, 2 * n // 5)).epr for n in (100, 200, 400))
     assert np.log2((sum(coarse) - sum(middle)) / (sum(middle) - sum(fine))) == pytest.approx(2, abs=0.15)
-    assert [extrapolate(*pair) for pair in zip(middle, fine, strict=True)] == pytest.approx([0.29757, 0.03913], abs=3e-5)
+    assert [extrapolate(*pair) for pair in zip(middle, fine, strict=True)] == pytest.approx(
+        [0.29757, 0.03913], abs=3e-5
+    )
 
 
 def test_ring_grid_agrees_with_the_active_work_at_other_parameters():

@@ -31,6 +31,8 @@ def test_deviates_are_normal_out_into_the_tails():
 
 def test_deviates_are_independent_across_axes_particles_steps_and_streams():
     n = 400_000
-    series = np.vstack([normals(0, n), np.roll(normals(0, n), 1, 1), normals(1, n), normals(0, n, 1), normals(2**32, n)])
+    series = np.vstack(
+        [normals(0, n), np.roll(normals(0, n), 1, 1), normals(1, n), normals(0, n, 1), normals(2**32, n)]
+    )
     for values in (series, series**2):
         assert np.abs(np.corrcoef(values) - np.eye(len(series))).max() < 4.5 / np.sqrt(n)

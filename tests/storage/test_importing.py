@@ -192,7 +192,9 @@ def test_exports_keep_ids_coordinates_and_fields(tmp_path):
     fields["div_v_g"] = xr.DataArray([1.0, 2.0], {"resolution": [0.01, 0.1]}) * fields["g"][..., 0]
     export(fields, tmp_path / "f.xyz")
     lines = (tmp_path / "f.xyz").read_text().splitlines()
-    assert "Properties=species:S:1:pos:R:3:radius:R:1:g:R:3:div_v_g_sigma0p01:R:1:div_v_g_sigma0p1:R:1:id:I:1" in lines[1]
+    assert (
+        "Properties=species:S:1:pos:R:3:radius:R:1:g:R:3:div_v_g_sigma0p01:R:1:div_v_g_sigma0p1:R:1:id:I:1" in lines[1]
+    )
     table = np.loadtxt(lines[-6:], usecols=range(1, 11))
     np.testing.assert_allclose(table[:, :2], truth(2)[0] + [-3, 2], atol=1e-5)
     np.testing.assert_allclose(table[:, 8], 2 * np.cos(truth(2)[1]), atol=1e-6)

@@ -9,11 +9,26 @@ from systems import ROOT
 
 
 def command(folder, *arguments, snakefile=ROOT / "Snakefile"):
-    return [sys.executable, "-m", "snakemake", "-s", snakefile, "-d", folder, "--resources", "gpu=1", "--cores", "2", *arguments]
+    return [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "-s",
+        snakefile,
+        "-d",
+        folder,
+        "--resources",
+        "gpu=1",
+        "--cores",
+        "2",
+        *arguments,
+    ]
 
 
 def snakemake(folder, *arguments, succeeds=True, **options):
-    done = subprocess.run(command(folder, *arguments), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+    done = subprocess.run(
+        command(folder, *arguments), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+    )
     assert (done.returncode == 0) == succeeds, done.stdout[-6000:]
     return done.stdout
 

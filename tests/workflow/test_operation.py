@@ -84,7 +84,9 @@ def test_the_workflow_is_clean_under_snakemakes_linter(tmp_path):
 
 
 def test_two_jobs_at_once_take_different_devices(tmp_path):
-    (tmp_path / "small.yaml").write_text(TRAP_ONLY.replace("[0.3]", "[0.1, 0.3]").replace("frames: 2000", "frames: 50, backend: jax"))
+    (tmp_path / "small.yaml").write_text(
+        TRAP_ONLY.replace("[0.3]", "[0.1, 0.3]").replace("frames: 2000", "frames: 50, backend: jax")
+    )
     arguments = ("simulate", "--configfile", tmp_path / "small.yaml", "--resources", "gpu=2")
     snakemake(tmp_path, *arguments, env=os.environ | {"CUDA_VISIBLE_DEVICES": "3,5"})
     first_lines = {log.read_text().splitlines()[0] for log in tmp_path.glob("results/logs/simulate/trap/*.log")}
@@ -92,9 +94,17 @@ def test_two_jobs_at_once_take_different_devices(tmp_path):
 
 
 def test_the_generic_profile_submits_with_each_jobs_resources(tmp_path):
-    (qsub := tmp_path / "qsub").write_text('#!/bin/bash\necho "$@" >> "$(dirname "$0")/asked"\nbash "${@: -1}" >&2\necho 1\n')
+    (qsub := tmp_path / "qsub").write_text(
+        '#!/bin/bash\necho "$@" >> "$(dirname "$0")/asked"\nbash "${@: -1}" >&2\necho 1\n'
+    )
     qsub.chmod(0o755)
-    arguments = ("results/force.zarr", "--profile", ROOT / "workflow/profiles/generic", "--seconds-between-status-checks", "1")
+    arguments = (
+        "results/force.zarr",
+        "--profile",
+        ROOT / "workflow/profiles/generic",
+        "--seconds-between-status-checks",
+        "1",
+    )
     snakemake(tmp_path, *arguments, env=os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}"})
     assert "ncpus=1:mem=2000mb:ngpus=0 -l walltime=900" in (tmp_path / "asked").read_text()
     assert open_store(tmp_path / "results/force.zarr").sizes["r"] > 100
@@ -103,9 +113,20 @@ def test_the_generic_profile_submits_with_each_jobs_resources(tmp_path):
 def test_imported_data_go_through_the_usual_rules(tmp_path):
     (tmp_path / "my data").mkdir()
     (tmp_path / "my data/run [1] $x.gz").write_bytes((ROOT / "tests/data/abp.lammpstrj.gz").read_bytes())
-    changes = {"data": {"path": "my data/run [1] $x.gz"}, "model": {"layers": 1, "channels": 4}, "training": {"steps": 60, "optimizer": "adam"}}
+    changes = {
+        "data": {"path": "my data/run [1] $x.gz"},
+        "model": {"layers": 1, "channels": 4},
+        "training": {"steps": 60, "optimizer": "adam"},
+    }
     (tmp_path / "small.yaml").write_text(yaml.safe_dump({"experiments": {"abp": changes}}))
-    snakemake(tmp_path, "results/figures/abp.png", "summary", "--configfile", ROOT / "examples/abp.yaml", tmp_path / "small.yaml")
+    snakemake(
+        tmp_path,
+        "results/figures/abp.png",
+        "summary",
+        "--configfile",
+        ROOT / "examples/abp.yaml",
+        tmp_path / "small.yaml",
+    )
     fields = open_store(tmp_path / "results/abp/imported/fields.zarr")
     assert fields["frame"].values.tolist() == [3] and fields["id"].values.tolist() == list(range(1, 1513))
     assert set(fields) == {"x", "g", "v_g", "div_v_g", "epr_total_g"}
@@ -129,10 +150,18 @@ def test_slurm_profiles_ask_for_gpus_only_where_they_help(profile, tmp_path):
 def test_a_built_wheel_writes_a_working_directory(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    folder, options = tmp_path / "my run", {"env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "capture_output": True, "text": True}
+    folder, options = (
+        tmp_path / "my run",
+        {"env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "capture_output": True, "text": True},
+    )
     init = [sys.executable, "-c", "import eprflow.cli as cli; print(cli.__file__); cli.main()", "init", folder]
     assert str(tmp_path / "site") in subprocess.run(init, check=True, **options).stdout
-    subprocess.run([sys.executable, "-m", "snakemake", "-c1", "results/figures/force_smoothing.png"], cwd=folder, check=True, **options)
+    subprocess.run(
+        [sys.executable, "-m", "snakemake", "-c1", "results/figures/force_smoothing.png"],
+        cwd=folder,
+        check=True,
+        **options,
+    )
     assert (folder / "results/figures/force_smoothing.pdf").exists()
     (folder / "config.yaml").write_text("mine")
     assert "already holds" in subprocess.run(init, **options).stderr and (folder / "config.yaml").read_text() == "mine"

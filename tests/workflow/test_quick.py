@@ -37,7 +37,9 @@ def test_every_store_opens_without_warnings_and_has_its_form(run):
         with warnings.catch_warnings():
             warnings.simplefilter("error")
             sizes[str(path.relative_to(results))] = store = xr.open_zarr(path)
-        assert {"format_version", "eprflow_version", "seed", "n_particles", "v0", "gamma", "eps", "k"} <= set(store.attrs)
+        assert {"format_version", "eprflow_version", "seed", "n_particles", "v0", "gamma", "eps", "k"} <= set(
+            store.attrs
+        )
     assert sizes["ring/v0_0.25/trajectory.zarr"]["x"].shape == (512, 200, 1, 1)
     assert sizes["trap/v0_0.3/maps.zarr"]["count"].shape == (256, 256)
     trap, mips = sizes["trap/v0_0.3/fields.zarr"], sizes["mips/N1024_phi0.5/fields.zarr"]
@@ -69,7 +71,12 @@ def test_every_figure_is_drawn(run):
 
 
 def test_sweeps_of_one_value_and_missing_experiments_still_draw(run, tmp_path, monkeypatch):
-    changes = {"trap.sweep.v0": [0.3], "ring.enabled": False, "mips.transfer.n_particles": [], "mips.shown.resolutions": [0.1]}
+    changes = {
+        "trap.sweep.v0": [0.3],
+        "ring.enabled": False,
+        "mips.transfer.n_particles": [],
+        "mips.shown.resolutions": [0.1],
+    }
     pictures = figures(Plan(settings_with({"preset": "quick", "experiments": changes})))
     monkeypatch.chdir(run[0])
     for name in ("trap_system_epr", "trap_convergence", "validation", "mips", "mips_transfer_n", "mips_phase_diagram"):
@@ -79,7 +86,9 @@ def test_sweeps_of_one_value_and_missing_experiments_still_draw(run, tmp_path, m
 
 
 def test_a_second_run_and_cosmetic_edits_do_nothing(run, tmp_path):
-    text = "# a comment\nexperiments:\n  mips:\n    system: {v0: 25e-3, phi: 0.50}\n  trap: {sweep: {v0: [0.30, 0.0]}}\n"
+    text = (
+        "# a comment\nexperiments:\n  mips:\n    system: {v0: 25e-3, phi: 0.50}\n  trap: {sweep: {v0: [0.30, 0.0]}}\n"
+    )
     (tmp_path / "same.yaml").write_text(text + "checkpoint_seconds: 5\n")
     assert "Nothing to be done" in snakemake(run[0], "all", *QUICK)
     assert not planned(run[0], "all", *QUICK, "--configfile", tmp_path / "same.yaml")
@@ -93,7 +102,9 @@ def test_a_second_run_and_cosmetic_edits_do_nothing(run, tmp_path):
         ("checks={stein: 0.2}", {"gather": 1}),
         (
             "experiments={ring: {training: {learning_rate: 1e-4}}}",
-            dict.fromkeys(["train_model", "evaluate_case", "phase_plane", "flow_paths", "map_case", "summarise_case", "gather"], 1)
+            dict.fromkeys(
+                ["train_model", "evaluate_case", "phase_plane", "flow_paths", "map_case", "summarise_case", "gather"], 1
+            )
             | {"draw": 7},
         ),
         (

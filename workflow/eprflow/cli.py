@@ -9,10 +9,18 @@ from eprflow.errors import EprflowError
 from eprflow.version import __version__
 
 # pyproject.toml packs the same list into the wheel.
-TEMPLATE = (
-    "Snakefile config.yaml envs examples profiles workflow/presets workflow/profiles workflow/report workflow/rules"
-    " workflow/scripts"
-).split()
+TEMPLATE = [
+    "Snakefile",
+    "config.yaml",
+    "envs",
+    "examples",
+    "profiles",
+    "workflow/presets",
+    "workflow/profiles",
+    "workflow/report",
+    "workflow/rules",
+    "workflow/scripts",
+]
 
 
 def init(target: Path) -> None:

@@ -1,4 +1,4 @@
-"""Reads and checks the config, and holds the lookups that the rules share."""
+# Reads and checks the config, and holds the lookups that the rules share.
 
 import importlib.util
 import json
@@ -138,7 +138,9 @@ def urgency(stage):
             name = wildcards.get("experiment") or FIGURES[wildcards.figure].experiment
         early = name and SETTINGS.experiments[name].family in ("ring", "general")
         waited_for = stage == "train" or (stage == "simulate" and case_of(wildcards).role == "train")
-        return 100 if early else 50 + (stage == "train") if waited_for else {"simulate": 20, "evaluate": 10}.get(stage, 0)
+        return (
+            100 if early else 50 + (stage == "train") if waited_for else {"simulate": 20, "evaluate": 10}.get(stage, 0)
+        )
 
     return priority
 

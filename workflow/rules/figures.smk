@@ -3,7 +3,12 @@ rule draw:
     input:
         unpack(lambda w: FIGURES[w.figure].inputs),
     output:
-        png=report("results/figures/{figure}.png", caption="../report/figure.rst", category=lambda w: FIGURES[w.figure].experiment or "Checks", labels={"figure": "{figure}"}),
+        png=report(
+            "results/figures/{figure}.png",
+            caption="../report/figure.rst",
+            category=lambda w: FIGURES[w.figure].experiment or "Checks",
+            labels={"figure": "{figure}"},
+        ),
         pdf="results/figures/{figure}.pdf",
     log:
         "results/logs/figures/{figure}.log",

@@ -1,4 +1,4 @@
-"""A target for each stage, and one for each experiment."""
+# A target for each stage, and one for each experiment.
 
 STAGES = {
     "simulate": stores("trajectory"),

@@ -8,7 +8,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-snakemake: Any = sys.modules["__main__"].snakemake  # type: ignore[attr-defined]
+snakemake: Any = sys.modules["__main__"].snakemake
 
 
 def _import_package(folder: Path) -> None:

@@ -9,4 +9,6 @@ from eprflow.storage.trajectories import split
 model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
 simulation = param("simulation") and Simulation(**param("simulation"))
 held_out = split(trajectory, Split(**param("split")))[1]
-movie_frames(model, trajectory, held_out, simulation, Movie(**param("movie")), param("resolution"), snakemake.output.movie)
+movie_frames(
+    model, trajectory, held_out, simulation, Movie(**param("movie")), param("resolution"), snakemake.output.movie
+)

@@ -33,7 +33,9 @@ def velocity_field(model: Model, system: System) -> Field:
         if reads_table:  # the nearest few; those beyond the network's range have zero weight
             squared = (minimum_image(state.x[:, :, None] - state.x[:, None], box) ** 2).sum(-1)
             table = jax.lax.top_k(-jax.lax.stop_gradient(squared), min(SLOTS + 1, n))[1]
-        return model.velocity(Batch(*state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table))
+        return model.velocity(
+            Batch(*state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table)
+        )
 
     return field
 
@@ -76,7 +78,9 @@ def _path(system: System, drift: Field, start: State, dt: float, stride: int, fr
     def frame(state: State, key: Array) -> tuple[State, State]:
         return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
 
-    run: Any = eqx.filter_jit(lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1])
+    run: Any = eqx.filter_jit(
+        lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1]
+    )
     return State(*(np.asarray(part).swapaxes(0, 1) for part in run(State(*map(jnp.asarray, start)))))
 
 
@@ -85,7 +89,9 @@ def forward_process(system: System, start: State, dt: float, stride: int, frames
     return _path(system, lambda state: _drift(system, state), start, dt, stride, frames, seed)
 
 
-def reverse_process(system: System, field: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
+def reverse_process(
+    system: System, field: Field, start: State, dt: float, stride: int, frames: int, seed: int
+) -> State:
     """Paths with the drift b − 2v = −b + 2Ds, which in law are stationary forward paths played backwards."""
 
     def drift(state: State) -> State:

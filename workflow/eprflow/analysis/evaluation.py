@@ -54,10 +54,13 @@ def evaluate(
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
     attributes = trajectories.inherited({**model.card["physics"], **snapshots.attrs}, n_particles=system.n_particles)
-    attributes |= _stamp(model, levels, divergence, seed) | {"format_version": FORMAT_VERSION, "eprflow_version": __version__}
+    attributes |= _stamp(model, levels, divergence, seed) | {
+        "format_version": FORMAT_VERSION,
+        "eprflow_version": __version__,
+    }
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
     per_level = [compute_fields(model, system, state, level, divergence, seed) for level in levels]
-    several = np.ndim(resolution) > 0  # type: ignore[arg-type]
+    several = np.ndim(resolution) > 0
     for name, values in per_level[0].items():
         dims = DIMS[: values.ndim]
         result[name] = (("resolution", *dims), np.stack([f[name] for f in per_level])) if several else (dims, values)
@@ -71,7 +74,9 @@ def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
     snapshots = snapshots[names].drop_vars("resolution", errors="ignore")
     if "sample" not in snapshots.dims:
         leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
-        snapshots = snapshots.stack(sample=leading).reset_index("sample") if leading else snapshots.expand_dims("sample")
+        snapshots = (
+            snapshots.stack(sample=leading).reset_index("sample") if leading else snapshots.expand_dims("sample")
+        )
     if any(set(snapshots[name].dims) != set(DIMS) for name in names) or 0 in snapshots.sizes.values():
         raise EprflowError(f"the snapshots should be on {DIMS} and not empty, but have sizes {dict(snapshots.sizes)}")
     if snapshots.sizes["axis"] != model.system.dimension:
@@ -122,7 +127,11 @@ def write_fields(
             state = trajectories.flat(trajectories.read(trajectory, piece))
             store({name: part for name, part in state._asdict().items() if part.size}, first)
             for level, resolution in enumerate(levels):
-                store(compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk), first, level)
+                store(
+                    compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk),
+                    first,
+                    level,
+                )
             first += piece.size
             progress.update(first)
 

@@ -31,7 +31,9 @@ def phase_plane(model: Model, solution: xr.Dataset) -> xr.Dataset:
     plane = solution.isel(steps).rename(v_x="exact_v_x", v_g="exact_v_g", density="exact_density")
     x, g = np.meshgrid(plane["x"].values, plane["g"].values, indexing="ij")
     fields = compute_fields(model, system, State(*(np.float32(a).reshape(-1, 1, 1) for a in (x, g))))
-    return plane.assign({k: (("x", "g"), v.reshape(x.shape)) for k, v in fields.items()}).assign_attrs(model=model.card["path"])
+    return plane.assign({k: (("x", "g"), v.reshape(x.shape)) for k, v in fields.items()}).assign_attrs(
+        model=model.card["path"]
+    )
 
 
 def paths(model: Model, samples: xr.Dataset, settings: Flow) -> xr.Dataset:

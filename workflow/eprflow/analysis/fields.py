@@ -95,12 +95,12 @@ def compute_fields(
     div = State(*np.zeros((2, *state.x.shape[:2]), np.float32))
     for where, batch in _pieces(model, system, seen, condition, chunk):
         if divergence == "exact":
-            result = _exact(model.velocity, batch, _colours(model, batch))
+            result: Any = _exact(model.velocity, batch, _colours(model, batch))
         elif divergence == "probe":
             normal = State(*(rng.standard_normal(part.shape, np.float32) for part in batch.state))
             result = _probed(model.velocity, batch, normal)
         else:
-            result = _plain(model.velocity, batch)  # type: ignore[assignment]
+            result = _plain(model.velocity, batch)
         for target, values in zip([*v, *div], jax.tree.leaves(result), strict=False):
             target[where] = np.asarray(values)[: len(where[0]), : len(where[1])]
     return entropy_production(system, state, v, div if divergence else None)

@@ -7,12 +7,12 @@ import xarray as xr
 
 from eprflow.analysis.errors import Series
 from eprflow.physics.snapshots import drift_of, over_snapshots
-from eprflow.physics.state import State
+from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 from eprflow.storage.stores import per_chunk
 
-Terms = dict[str, np.ndarray]
+Terms = dict[str, Array]
 Truth = Callable[[State], State]
 
 
@@ -32,7 +32,7 @@ def by_resolution(fields: xr.Dataset) -> dict[float, xr.Dataset]:
 def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:
     state, complete = trajectories.state_of(piece), "x" in system.blocks
     drift = drift_of(system, state) if complete else State(None, system.drift_g(state.g))
-    terms = {str(name): piece[name].values for name in piece.data_vars if str(name).startswith(("epr_", "div_"))}
+    terms: Terms = {str(name): piece[name].values for name in piece.data_vars if str(name).startswith(("epr_", "div_"))}
     explained = {}
     for block in system.blocks:
         v, b, d = piece[f"v_{block}"].values, getattr(drift, block), getattr(system.diffusion, block)

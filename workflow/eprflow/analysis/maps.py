@@ -70,10 +70,15 @@ def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
                 sums[name] = sums.get(name, 0) + added
 
     dims = ("x", "g") if "g" in fields and _is_phase_plane(fields) else ("x", "y")
-    centres = {d: low + (np.arange(grid) + 0.5) * (high - low) / grid for d, (low, high) in zip(dims, limits, strict=True)}
+    centres = {
+        d: low + (np.arange(grid) + 0.5) * (high - low) / grid for d, (low, high) in zip(dims, limits, strict=True)
+    }
     occupied = np.where(count, count, np.nan)
     maps = xr.Dataset(
-        {k: (("resolution", *dims), (v / occupied).astype(np.float32).reshape(-1, grid, grid)) for k, v in sums.items()},
+        {
+            k: (("resolution", *dims), (v / occupied).astype(np.float32).reshape(-1, grid, grid))
+            for k, v in sums.items()
+        },
         centres | {"resolution": list(levels)},
         inherited(fields.attrs, rotations=turns, n_snapshots=fields.sizes["sample"]),
     ).assign(count=(dims, count.reshape(grid, grid)))

@@ -47,7 +47,9 @@ def with_model(means: Mapping[str, Series], exact: Estimate | None) -> Rows:
     if exact and exact.value:
         rows["explained_share"] = ratio(estimate(headline), exact)
     if "truth_squared" in means and means["truth_squared"].mean() > 1e-12:
-        rows["velocity_error"] = estimate(means["error_squared"], means["truth_squared"], of=lambda e, t: np.sqrt(e / t))
+        rows["velocity_error"] = estimate(
+            means["error_squared"], means["truth_squared"], of=lambda e, t: np.sqrt(e / t)
+        )
     return rows
 
 

@@ -11,7 +11,9 @@ from eprflow.analysis.errors import Estimate, ratio
 def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:
     """Add `gain_retained`: a case's gain over that of `references["<experiment>/<case>"]`."""
     gains = summary[summary["quantity"] == "gain"]
-    lookup = {(r["experiment"], r["case"], r["resolution"]): Estimate(r["value"], r["stderr"]) for _, r in gains.iterrows()}
+    lookup = {
+        (r["experiment"], r["case"], r["resolution"]): Estimate(r["value"], r["stderr"]) for _, r in gains.iterrows()
+    }
     extra = []
     for _, row in gains.iterrows():
         if other := references.get(f"{row['experiment']}/{row['case']}"):
@@ -24,7 +26,9 @@ def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame) -> pd.Data
     """The share of a fresh model's gain that the transferred one lacks, on the same held-out snapshots."""
     keys = ["experiment", "case", "n_particles", "phi", "resolution"]
     old, new = (t.loc[t["quantity"] == "gain", [*keys, "value", "stderr"]] for t in (transferred, retrained))
-    both = old.merge(new, on=keys).set_axis([*keys, "transferred", "transferred_stderr", "retrained", "retrained_stderr"], axis=1)
+    both = old.merge(new, on=keys).set_axis(
+        [*keys, "transferred", "transferred_stderr", "retrained", "retrained_stderr"], axis=1
+    )
     kept = np.array([ratio(Estimate(*row[:2]), Estimate(*row[2:])) for row in both.to_numpy()[:, len(keys) :]])
     return both.assign(gain_lost=1 - kept[:, 0], gain_lost_stderr=kept[:, 1])
 

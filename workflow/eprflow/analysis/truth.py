@@ -30,7 +30,9 @@ def ring_solution(attributes: dict, settings: GroundTruth) -> xr.Dataset:
 
 def interpolated(solution: xr.Dataset) -> Truth:
     values = np.stack([solution["v_x"].values, solution["v_g"].values], -1)
-    table = RegularGridInterpolator((solution["x"].values, solution["g"].values), values, bounds_error=False, fill_value=None)
+    table = RegularGridInterpolator(
+        (solution["x"].values, solution["g"].values), values, bounds_error=False, fill_value=None
+    )
     return lambda state: State(*np.split(table(np.concatenate(state, -1)), 2, -1))
 
 
@@ -53,7 +55,10 @@ def force_curves(attributes: Mapping[str, Any]) -> xr.Dataset:
     force = system_from(attributes).pair_force
     assert force is not None
     r = force.radius * np.linspace(1.0 if force.bounded else 1.9, 3, 401)
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, law in {"force": force, "hard": Harmonic(force.k, force.radius)}.items():
-        variables |= {name: ("r", law.magnitude(r) * (r < law.cutoff)), f"{name}_slope": ("r", law.slope(r) * (r < law.cutoff))}
+        variables |= {
+            name: ("r", law.magnitude(r) * (r < law.cutoff)),
+            f"{name}_slope": ("r", law.slope(r) * (r < law.cutoff)),
+        }
     return xr.Dataset(variables, {"r": r}, dict(attributes))

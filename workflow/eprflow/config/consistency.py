@@ -9,10 +9,42 @@ from eprflow.storage.sources import matching_files
 
 # Folders under results/, and the workflow's own rules and targets.
 RESERVED = frozenset(
-    "all models figures movies logs timings comparison retrain simulate train evaluate maps summary export report"
-    " simulate_case import_case train_model evaluate_case ground_truth phase_plane flow_paths attention_rollout"
-    " export_case map_case profile_case summarise_case gather score_model draw force_curves movie_frames film"
-    " report_pages".split()
+    [
+        "all",
+        "models",
+        "figures",
+        "movies",
+        "logs",
+        "timings",
+        "comparison",
+        "retrain",
+        "simulate",
+        "train",
+        "evaluate",
+        "maps",
+        "summary",
+        "export",
+        "report",
+        "simulate_case",
+        "import_case",
+        "train_model",
+        "evaluate_case",
+        "ground_truth",
+        "phase_plane",
+        "flow_paths",
+        "attention_rollout",
+        "export_case",
+        "map_case",
+        "profile_case",
+        "summarise_case",
+        "gather",
+        "score_model",
+        "draw",
+        "force_curves",
+        "movie_frames",
+        "film",
+        "report_pages",
+    ]
 )
 
 
@@ -87,6 +119,6 @@ def _resolutions(experiment: Experiment) -> Iterator[str]:
     if trained and not evaluated:
         yield f"evaluation.resolutions = []: should list values within training.resolution = {list(trained)}"
     if not set(shown.resolutions) <= set(evaluated):
-        yield f"shown.resolutions = {list(shown.resolutions)}: should be among evaluation.resolutions = {list(evaluated)}"
+        yield f"shown.resolutions = {list(shown.resolutions)}: should be among those evaluated, {list(evaluated)}"
     if shown.transfer_resolution not in (None, *evaluated):
         yield f"shown.transfer_resolution = {shown.transfer_resolution}: should be one of {list(evaluated)}"

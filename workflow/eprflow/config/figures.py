@@ -84,7 +84,9 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
         # The plain name goes to the smallest size beyond the training one, as in the paper's main text.
         plain = n == next((size for size in swept if size > e.system.n_particles), swept[0])
         caption = f"One model, unchanged, at other packing fractions, for N = {n}."
-        yield Picture(f"{name}_transfer_phi" + ("" if plain else f"_N{n}"), name, "periodic.transfer", caption, inputs, one)
+        yield Picture(
+            f"{name}_transfer_phi" + ("" if plain else f"_N{n}"), name, "periodic.transfer", caption, inputs, one
+        )
     caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
     yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(moved))
 
@@ -98,7 +100,9 @@ def _general(plan: Plan, name: str) -> Iterator[Picture]:
 def _pictures(plan: Plan) -> Iterator[Picture]:
     active = plan.settings.active
     for name, experiment in active.items():
-        yield from {"ring": _ring, "trap": _trap, "periodic": _periodic, "general": _general}[experiment.family](plan, name)
+        yield from {"ring": _ring, "trap": _trap, "periodic": _periodic, "general": _general}[experiment.family](
+            plan, name
+        )
         if experiment.learns_x:
             caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
             inputs = _stores(plan.of(name, ("train",)), "statistics")

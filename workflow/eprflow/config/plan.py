@@ -94,7 +94,7 @@ class Plan:
     @property
     def references(self) -> dict[str, str]:
         """For each transfer case at the training φ, the case of the training size and the same age."""
-        pairs = {}
+        pairs: dict[str, str] = {}
         for name, e in self.settings.active.items():
             sizes = {c.system.n_particles: c.name for c in self.of(name, ("transfer",)) if c.system.phi == e.system.phi}
             own = sizes.pop(e.system.n_particles, "")
@@ -146,7 +146,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
 
     def case(label: str, role: str, system: SystemSettings, model: str, **changes: Any) -> Case:
         split = Split(share=e.data.held_out, gap=e.data.gap) if e.data else Split(replicas=e.simulation.held_out)
-        usual = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
+        usual: Any = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
         return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)
 
     for v0 in e.sweep.v0 or [e.system.v0]:
@@ -172,4 +172,6 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
             interval = max(round(span / t.retrain_frames / young.dt), 1) * young.dt
             update = {"frames": t.retrain_frames, "interval": interval, "replicas": young.replicas + 1}
             fresh = young.model_copy(update=update)
-            yield case(f"{label}_retrain", "retrain", system, f"{name}_{label}", simulation=fresh, split=Split(replicas=1))
+            yield case(
+                f"{label}_retrain", "retrain", system, f"{name}_{label}", simulation=fresh, split=Split(replicas=1)
+            )

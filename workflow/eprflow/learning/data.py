@@ -42,7 +42,9 @@ class Stream:
         self.paired = settings.loss == "stratonovich"
         self.blocks = [trajectories.blocks(source.trajectory, source.region) for source in sources]
         system = sources[0].system
-        self.capacity = max(int(settings.buffer_mb * 1e6 / len(sources) / (8 * system.n_particles * system.dimension + 12)), 2)
+        self.capacity = max(
+            int(settings.buffer_mb * 1e6 / len(sources) / (8 * system.n_particles * system.dimension + 12)), 2
+        )
         # A buffer is replaced once examples have drawn about as many particles as it holds.
         used = settings.batch * (min(settings.patch / system.n_particles, 1) if self._patched else 1)
         fits = all(source.region.size <= self.capacity for source in sources)
@@ -140,7 +142,9 @@ class Stream:
             x, g, rate_x, rate_g = (np.take_along_axis(part, chosen, 1) for part in (x, g, rate_x, rate_g))
         batch = patches.whole(self.network, system, State(x, g), v0, resolution, n_out)
         first, second = (State(*(rng.standard_normal(part.shape, np.float32) for part in (x, g))) for _ in range(2))
-        return Example(batch, (first, second), np.float32(importance), State(rate_x, rate_g) if self.paired else None)  # type: ignore[arg-type]
+        return Example(
+            batch, (first, second), importance.astype(np.float32), State(rate_x, rate_g) if self.paired else None
+        )
 
     def _draw(self, index: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
         system, pool = self.sources[index].system, self.pools[index]

@@ -7,6 +7,7 @@ term changes no gradient, and makes 0 the loss of v = 0.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Training
@@ -25,7 +26,7 @@ class Example(NamedTuple):
 
     batch: Batch
     normals: tuple[State, State]
-    importance: PerSample
+    importance: Float[np.ndarray, " sample"]
     rate: State | None = None  # (r′ − r)/τ between two frames, whose midpoint the batch holds
 
 
@@ -92,14 +93,14 @@ def denoising(velocity: Velocity, system: System, batch: Batch, normal: State, s
     Averaging the two signs cancels the term of order 1/σ, whose variance would swamp the signal.
     """
     noise = State(*(along(system, batch, k, z) if k in system.blocks else 0 * z for k, z in normal._asdict().items()))
-    total = 0.0
+    total: Any = 0.0
     for sign in (1, -1):
         x, g = (part + sign * sigma * z for part, z in zip(batch.state, noise, strict=True))
         moved = batch.at(State(x, g / jnp.linalg.norm(g, axis=-1, keepdims=True) if system.unit_orientation else g))
         v = velocity(moved)
         stein = State(*((part * z[:, : batch.n_out]).sum(-1) * sign / sigma for part, z in zip(v, noise, strict=True)))
         total += _quadratic(system, v, moved.drift(system), stein) / 2
-    return _mean(system, batch, total)  # type: ignore[arg-type]
+    return _mean(system, batch, total)
 
 
 def stratonovich(velocity: Velocity, system: System, example: Example) -> PerSample:

@@ -16,8 +16,8 @@ LARGEST = 512  # longer axes are left unrotated
 class Moments(NamedTuple):
     mean: Array
     square: Array  # in the rotated basis
-    covariances: tuple[Array | None, ...]
-    bases: tuple[Array | None, ...]
+    covariances: tuple[Any, ...]  # for each axis a matrix, or None
+    bases: tuple[Any, ...]
 
 
 def _rotate(array: Array, bases: tuple[Array | None, ...], back: bool = False) -> Array:
@@ -30,7 +30,7 @@ def _rotate(array: Array, bases: tuple[Array | None, ...], back: bool = False) -
 def _refresh(moments: Moments) -> Moments:
     bases = tuple(c if c is None else jnp.linalg.eigh(c / (jnp.trace(c) + 1e-30))[1] for c in moments.covariances)
     # Variances follow the change of basis through the squared overlaps of old and new directions.
-    overlaps = tuple(b if b is None else (a.T @ b) ** 2 for a, b in zip(moments.bases, bases, strict=True))  # type: ignore[union-attr]
+    overlaps = tuple(b if b is None else (a.T @ b) ** 2 for a, b in zip(moments.bases, bases, strict=True))
     return moments._replace(bases=bases, square=_rotate(moments.square, overlaps))
 
 
@@ -58,6 +58,6 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.
         # Just after a change of basis the variances are only approximate, so the ratios are bounded.
         steps = [_rotate(jnp.clip(r, -1, 1), m.bases, back=True) for r, m in zip(ratios, moments, strict=True)]
         moments = jax.lax.cond(count % every == 2, lambda: [_refresh(m) for m in moments], lambda: moments)
-        return structure.unflatten(steps), (count, moments)
+        return jax.tree.unflatten(structure, steps), (count, moments)
 
     return optax.GradientTransformation(init, update)

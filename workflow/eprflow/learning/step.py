@@ -24,7 +24,7 @@ class Learner(NamedTuple):
     weights: Any
     average: Any  # an exponential moving average of the weights, which is what gets saved
     optimizer: Any
-    count: Array
+    taken: Array  # steps
 
 
 def devices_for(batch: int) -> list[Any]:
@@ -35,7 +35,7 @@ def devices_for(batch: int) -> list[Any]:
 
 def make_step(
     velocity: Velocity, system: System, settings: Training
-) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Array]]]:
+) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Any]]]:
     """The initial learner, and `step(learner, example, position)`, with `position` on the schedule in steps."""
     weights, static = eqx.partition(velocity, eqx.is_inexact_array)
     optimizer = optax.chain(optax.clip_by_global_norm(settings.clip), OPTIMIZERS[settings.optimizer]())
@@ -65,9 +65,9 @@ def make_step(
         updates, state = optimizer.update(gradients, learner.optimizer)
         weights = jax.tree.map(lambda w, u: w - schedule(position) * u, learner.weights, updates)
         # The average starts short, so that it soon forgets the initial weights.
-        memory = jnp.minimum(settings.averaging, learner.count / (learner.count + 10))
+        memory = jnp.minimum(settings.averaging, learner.taken / (learner.taken + 10))
         average = optax.incremental_update(weights, learner.average, 1 - memory)
-        return Learner(weights, average, state, learner.count + 1), value
+        return Learner(weights, average, state, learner.taken + 1), value
 
     start = Learner(weights, weights, optimizer.init(weights), jnp.zeros((), jnp.int32))
     return jax.tree.map(np.asarray, start), step

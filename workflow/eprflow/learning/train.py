@@ -28,7 +28,7 @@ MONITOR_POINTS, MONITOR_BATCHES = 12, 8  # the held-out curve is only recorded; 
 def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings: stages.Training, seed: int) -> Model:
     """A fresh model for the physics of `stores`."""
     speeds = [store.attrs["v0"] for store in stores]
-    card = {
+    card: dict[str, Any] = {
         "physics": trajectories.inherited(stores[-1].attrs),
         "model": architecture.model_dump(),
         "training": settings.model_dump(),
@@ -37,7 +37,7 @@ def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings
         "resolution": list(settings.resolution),
     }
     for label in ("experiment", "case", "seed", "resolution", "format_version", "eprflow_version"):
-        card["physics"].pop(label, None)  # type: ignore[attr-defined]
+        card["physics"].pop(label, None)
     return Model(card, seed)
 
 
@@ -56,7 +56,9 @@ def train(
     # Beside active cases, the one at equilibrium teaches nothing: v is proportional to v0.
     stores = [store for store in stores if store.attrs["v0"] > 0] or stores
     systems, regions = [system_from(s.attrs, **extra) for s in stores], [trajectories.split(s, split) for s in stores]
-    seen, unseen = ([Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True))
+    seen, unseen = (
+        [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
+    )
     stream = Stream(seen, model.network, settings, seed)
     small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, 32), "resample_every": 0})
     usable = settings.loss != "stratonovich" or len(unseen[0].region.frames) > 1

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from eprflow.physics.state import State
+from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 
 Vectors = Float[Array, "sample particle axis"]

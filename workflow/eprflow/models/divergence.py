@@ -27,7 +27,7 @@ def directions(system: System, batch: Batch, block: str) -> Float[Array, "direct
 def along(system: System, batch: Batch, block: str, numbers: Vectors) -> Vectors:
     """The vectors whose components in the basis `directions` are the leading entries of `numbers`."""
     basis = directions(system, batch, block)
-    return sum(direction * numbers[..., i, None] for i, direction in enumerate(basis))  # type: ignore[return-value]
+    return sum(direction * numbers[..., i, None] for i, direction in enumerate(basis))
 
 
 def varying(field: Field, batch: Batch, block: str) -> Callable[[Array], Array]:
@@ -75,4 +75,4 @@ def coloured_diagonal(field: Field, system: System, batch: Batch, block: str, co
 
     # Without colours the count is a constant, and the loop can itself be differentiated.
     count = len(basis) * (batch.n_out if colours is None else colours.max() + 1)
-    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(batch.weight), unroll=colours is None and count <= 2 or None)
+    return jax.lax.fori_loop(0, count, add, jnp.zeros_like(batch.weight), unroll=colours is None and bool(count <= 2))

@@ -73,12 +73,14 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
         stiffness = system.mobility * abs(float(force.slope(np.float64(1.999 * a))))
         speed = jnp.sqrt(v0**2 + 2 * system.eps * stiffness + 1e-12)
         push = system.mobility * envelope * force.magnitude(jnp.clip(r * a, 0.5 * a, force.cutoff)) / speed.T
-        external = system.mobility * system.external_force(x)  # type: ignore[attr-defined]
+        external = system.mobility * system.external_force(x)
         drift = jnp.stack([(push * u).sum(0) for u in unit], -1) + (external + v0 * g) / speed
 
     # v0 enters beside the thermal speed √(εγ); without thermal noise there is nothing to compare it with.
     activity = v0 / jnp.sqrt(v0**2 + 9 * system.eps * system.gamma + 1e-12)
-    condition = jnp.concatenate([5 * (activity - 0.7) * (system.eps > 0), jnp.repeat(log_resolution(system, batch), n)[:, None]], -1)
+    condition = jnp.concatenate(
+        [5 * (activity - 0.7) * (system.eps > 0), jnp.repeat(log_resolution(system, batch), n)[:, None]], -1
+    )
     scalars = jnp.concatenate([shells.sum(0) / 3, condition, jnp.log1p(jnp.abs(push.sum(0)))[:, None], 1 + 0 * v0], -1)
     vectors = [g, _soft_clip(drift, 1), _soft_clip(drift, 4) / 2, _soft_clip(drift, 20) / 8]
     vectors += [] if means is None else _moment_vectors(system, batch, means)

@@ -23,7 +23,19 @@ from eprflow.storage.atomic import read_card
 from eprflow.version import FORMAT_VERSION, __version__
 
 # A model is tied to these. Whether v0, N and the box may change depends on the model.
-FIXED = ("system", "dimension", "gamma", "eps", "k", "force", "radius", "mobility", "trap_stiffness", "barrier", "noise")
+FIXED = (
+    "system",
+    "dimension",
+    "gamma",
+    "eps",
+    "k",
+    "force",
+    "radius",
+    "mobility",
+    "trap_stiffness",
+    "barrier",
+    "noise",
+)
 
 
 class Velocity(eqx.Module):
@@ -74,7 +86,11 @@ class Model:
         if trained["force"] == "unknown":  # a model of geometry alone knows nothing of these
             keys = [key for key in keys if key not in ("force", "k") and (key != "eps" or trained["eps"])]
             given |= {"force": "unknown", "k": 0.0}
-        wrong = [f"{key} = {given.get(key)} (trained on {trained.get(key)})" for key in keys if not _same(given.get(key), trained.get(key))]
+        wrong = [
+            f"{key} = {given.get(key)} (trained on {trained.get(key)})"
+            for key in keys
+            if not _same(given.get(key), trained.get(key))
+        ]
         low, high = self.card["v0"]
         if not low * (1 - 1e-6) <= given["v0"] <= high * (1 + 1e-6) and (high or trained["force"] != "unknown"):
             wrong.append(f"v0 = {given['v0']} (trained on {low:g} to {high:g})")
@@ -118,7 +134,7 @@ def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
         if name not in arrays or arrays[name].shape != old.shape:
             raise ValueError(f"the array {name} is missing or has the wrong shape")
         leaves.append(jnp.asarray(arrays[name]))
-    return eqx.combine(jax.tree.structure(dynamic).unflatten(leaves), static)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(dynamic), leaves), static)
 
 
 def load_model(path: str | Path) -> Model:

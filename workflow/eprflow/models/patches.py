@@ -33,12 +33,13 @@ def whole(network: Network, system: System, state: State, v0: Any, resolution: A
     return Batch(
         x,
         g,
-        *(np.broadcast_to(np.float32(value), samples) for value in (v0, resolution)),
+        v0=np.broadcast_to(np.float32(v0), samples),
+        resolution=np.broadcast_to(np.float32(resolution), samples),
         weight=np.ones((samples, n_out or n), np.float32),
-        box=None if system.box is None else np.float32(system.box),
+        box=None if system.box is None else np.asarray(system.box, np.float32),
         neighbours=None if first is None else _stack([first, *(network.neighbours(p, system.box) for p in x[1:])]),
         contacts=_stack([contacts(system, p) for p in x]) if "x" in system.blocks and n > ALL_PAIRS else None,
-    )  # type: ignore[arg-type, misc]
+    )
 
 
 def around(x: np.ndarray, box: tuple[float, ...] | None, centre: int, count: int) -> np.ndarray:
@@ -86,6 +87,6 @@ def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.
             rows = None if source is None else place[np.asarray(source[0])[padded]]
             tables.append(None if rows is None else np.where((rows < 0) | (own >= len(members)), own, rows)[None])
         place[members] = -1
-        weight = np.float32(np.arange(chunk) < len(core))[None]
+        weight = (np.arange(chunk) < len(core)).astype(np.float32)[None]
         parts = (x[None, padded], g[None, padded], snapshot.v0, snapshot.resolution, weight, snapshot.box, *tables)
-        yield core, Batch(*parts)  # type: ignore[arg-type]
+        yield core, Batch(*parts)

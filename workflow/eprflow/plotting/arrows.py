@@ -16,7 +16,7 @@ ZOOM = 56  # radii
 def _on_interface(x: np.ndarray, box: np.ndarray, side: float) -> np.ndarray:
     """The corner of the window whose two halves differ most in their number of particles."""
     bins = np.maximum((2 * box / side).astype(int), 2)
-    counts = np.histogram2d(*x.T, bins, [(0, box[0]), (0, box[1])])[0]
+    counts = np.histogramdd(x, bins, [(0, box[0]), (0, box[1])])[0]
     halves = counts[:, 1:] + counts[:, :-1]
     contrast = np.abs(halves[1:] - halves[:-1])
     return np.minimum(np.array(np.unravel_index(contrast.argmax(), contrast.shape)) * box / bins, box - side)
@@ -33,13 +33,15 @@ def flow(style: Style, fields: list[xr.Dataset], resolution: float) -> Figure:
         vectors = snapshot[name].values
         size = np.linalg.norm(vectors, axis=-1)
         shown = scale([size], False, style)
-        top = shown.colours.norm.vmax
+        top = shown.colours.get_clim()[1]
         # Lengths follow the size up to the top of the colour scale, where an arrow spans four radii.
         arrows = vectors * (4 * a / np.maximum(size, top))[:, None]
         look = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle", "rasterized": True}
         discs(zoom, x[inside], a, facecolors="#e4e4e4", linewidths=0)
         for axis, chosen, width in ((whole, slice(None), 0.7), (zoom, inside, 0.24)):
-            axis.quiver(*x[chosen].T, *arrows[chosen].T, color=shown.colours.to_rgba(size[chosen]), width=width * a, **look)
+            axis.quiver(
+                *x[chosen].T, *arrows[chosen].T, color=shown.colours.to_rgba(size[chosen]), width=width * a, **look
+            )
         whole.add_patch(Rectangle(tuple(corner), side, side, fill=False, edgecolor=COLOURS[1], linewidth=1.2))
         frame(whole, 0, box)
         frame(zoom, corner, corner + side)

@@ -1,6 +1,7 @@
 """Figures that say how far to trust the others."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,11 @@ def _fields_against_grid(figure: SubFigure, plane: xr.Dataset, style: Style) -> 
     for row, part in zip(axes, "xg", strict=True):
         exact, learned = fields[f"exact_v_{part}"], fields[f"v_{part}"]
         shown, of_error = scale([exact], True, style, 1), scale([learned - exact], True, style)
-        panels = {"Grid solution": (exact, shown), "Learned": (learned, shown), "Difference": (learned - exact, of_error)}
+        panels = {
+            "Grid solution": (exact, shown),
+            "Learned": (learned, shown),
+            "Difference": (learned - exact, of_error),
+        }
         for axis, (title, panel) in zip(row, panels.items(), strict=True):
             heat(axis, *panel)
             axes_of_plane(axis, plane, title if part == "x" else "")
@@ -70,17 +75,25 @@ def _fields_against_grid(figure: SubFigure, plane: xr.Dataset, style: Style) -> 
 
 def _global_epr(figure: SubFigure, summaries: pd.DataFrame) -> None:
     epr, share = figure.subplots(1, 2, sharex=True)
+    look: Any
     for number, (name, own) in enumerate(summaries.groupby("experiment")):
         colour, label = COLOURS[number % len(COLOURS)], plain(name)
         for axis, quantity, text, look in [
             (epr, "epr_without_forces", f"{label}, exact for $k = 0$", {"fmt": ":", "color": GREY}),
-            (epr, "epr_exact", f"{label}, exact", {"fmt": "-o", "color": colour, "markerfacecolor": "none", "markersize": 6}),
+            (
+                epr,
+                "epr_exact",
+                f"{label}, exact",
+                {"fmt": "-o", "color": colour, "markerfacecolor": "none", "markersize": 6},
+            ),
             (epr, "epr_learned", f"{label}, learned", {"fmt": "x", "color": colour}),
             (share, "explained_share", label, {"fmt": "-o", "color": colour}),
         ]:
             rows = own[own["quantity"] == quantity]
             if len(rows) > (quantity == "epr_without_forces"):
-                axis.errorbar(rows["v0"], rows["value"], 2 * rows["stderr"] if rows["stderr"].any() else None, label=text, **look)
+                axis.errorbar(
+                    rows["v0"], rows["value"], 2 * rows["stderr"] if rows["stderr"].any() else None, label=text, **look
+                )
     share.axhline(1, color=GREY, linewidth=0.5)
     epr.set(xlabel="$v_0$", ylabel="global EPR per particle")
     share.set(xlabel="$v_0$", ylabel="explained share", title="Bars are two standard errors")

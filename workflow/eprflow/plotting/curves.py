@@ -37,14 +37,20 @@ def resolution(style: Style, profiles: list[xr.Dataset], summaries: pd.DataFrame
     if len(limit) and store.attrs["eps"] == 0:
         overall.axhline(limit.iloc[0], color="black", linestyle="--", linewidth=0.8)
         text = rf"exact as $\sigma_x \to 0$: {limit.iloc[0]:,.0f}"
-        overall.annotate(text, (0.5, limit.iloc[0]), (0, -4), ("axes fraction", "data"), "offset points", ha="center", va="top")
+        overall.annotate(
+            text, (0.5, limit.iloc[0]), (0, -4), ("axes fraction", "data"), "offset points", ha="center", va="top"
+        )
     figure.legend(loc="outside upper center", ncols=6, title=describe(store.attrs))
     return figure
 
 
 def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
     figure, axes = canvas(3, 2, 5.6, sharex="col", sharey="row")
-    quantities = {"gain": "gain", "stein_ratio": r"Stein check: gain / $E|u|^2$", "epr_total_g": r"mean EPR $|v_g|^2/\gamma$"}
+    quantities = {
+        "gain": "gain",
+        "stein_ratio": r"Stein check: gain / $E|u|^2$",
+        "epr_total_g": r"mean EPR $|v_g|^2/\gamma$",
+    }
     levels = sorted(summaries.loc[summaries["quantity"] == "gain", "resolution"].unique())
     for column, along, fixed in ((axes[:, 0], "phi", "n_particles"), (axes[:, 1], "n_particles", "phi")):
         lengths = summaries.groupby(fixed)[along].nunique()

@@ -1,6 +1,5 @@
 """The marks that figures are made of: discs, maps, bands and histograms. Dense layers are rasterised."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ def per_particle(fields: xr.Dataset, name: str) -> np.ndarray:
     if name in fields:
         return fields[name].values
     parts = {"speed": "xg", "speed_x": "x", "speed_g": "g", "v_g_squared": "g"}[name]
-    squared = sum((fields[f"v_{part}"].values ** 2).sum(-1) for part in parts)
+    squared = np.sum([(fields[f"v_{part}"].values ** 2).sum(-1) for part in parts], axis=0)
     return squared if name == "v_g_squared" else np.sqrt(squared)
 
 
@@ -30,7 +29,9 @@ def discs(axis: Axes, x: np.ndarray, radius: float, values: Any = None, shown: S
     if shown:
         look["facecolors"] = shown.colours.to_rgba(values)
     size = 2 * radius
-    return axis.add_collection(EllipseCollection(size, size, 0, units="xy", offsets=x, offset_transform=axis.transData, **look))
+    return axis.add_collection(
+        EllipseCollection(size, size, 0, units="xy", offsets=x, offset_transform=axis.transData, **look)
+    )
 
 
 def frame(axis: Axes, low: Any, high: Any, background: str = "white") -> None:
@@ -45,8 +46,8 @@ def heat(axis: Axes, values: xr.DataArray, shown: Scale) -> None:
     for dim in values.dims:
         centres = values[dim].values
         extent += [centres[0] - (centres[1] - centres[0]) / 2, centres[-1] + (centres[1] - centres[0]) / 2]
-    colours = shown.colours
-    axis.imshow(values.values.T, colours.cmap, colours.norm, origin="lower", extent=tuple(extent), aspect="auto")  # type: ignore[arg-type]
+    colours: Any = shown.colours
+    axis.imshow(values.values.T, colours.cmap, colours.norm, origin="lower", extent=tuple(extent), aspect="auto")
     axis.set_facecolor(EMPTY)
 
 
@@ -63,20 +64,18 @@ def band(axis: Axes, profiles: xr.Dataset, name: str, unit: float = 1.0, **look:
     axis.fill_between(mean[mean.dims[0]], mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def histogram(axis: Axes, values: Any, note: bool = True, **look: Any) -> None:
+def histogram(axis: Axes, values: Any) -> None:
     values = np.ravel(values)
     low, high = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
     low, high = min(low, 0), max(high, 0)
     bins = int(np.clip(np.sqrt(len(values)) * 1.5, 5, 60))
-    axis.hist(values, bins, (low, high) if high > low else (-1, 1), **({"color": COLOURS[5]} | look))
+    axis.hist(values, bins, range=(low, high) if high > low else (-1, 1), color=COLOURS[5])
     axis.axvline(0, color="black", linewidth=0.5)
     axis.set_yticks([])
     axis.locator_params(axis="x", nbins=3)
-    if note:
-        axis.set_ylim(top=1.55 * axis.get_ylim()[1])
-        text = f"mean {values.mean():.2g}\ns.d. {values.std():.2g}"
-        box: Mapping[str, Any] = {"facecolor": "white", "linewidth": 0, "pad": 0.5}
-        axis.text(0.04, 0.96, text, transform=axis.transAxes, va="top", fontsize=6, bbox=box)
+    axis.set_ylim(top=1.55 * axis.get_ylim()[1])
+    text, box = f"mean {values.mean():.2g}\ns.d. {values.std():.2g}", {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+    axis.text(0.04, 0.96, text, transform=axis.transAxes, va="top", fontsize=6, bbox=box)
 
 
 def broken_at_wraps(x: np.ndarray, length: float) -> np.ndarray:

@@ -41,7 +41,9 @@ def render_figure(
         for path in paths:
             pdf = path.endswith(".pdf")
             with replacing(path) as temporary:
-                figure.savefig(temporary, dpi=PDF_DPI if pdf else style.dpi, metadata={"CreationDate": None} if pdf else None)
+                figure.savefig(
+                    temporary, dpi=PDF_DPI if pdf else style.dpi, metadata={"CreationDate": None} if pdf else None
+                )
             figure.set_layout_engine("none")  # the same layout serves both formats
 
 
@@ -57,7 +59,9 @@ def render_movie(drawer: str, inputs: Mapping[str, Sequence[str]], style: Style,
             pixels = np.ascontiguousarray(pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3])
             if encoder is None:
                 size = pixels.shape[1], pixels.shape[0]
-                encoder = imageio_ffmpeg.write_frames(str(temporary.resolve()), size, fps=20, quality=7, macro_block_size=2)
+                encoder = imageio_ffmpeg.write_frames(
+                    str(temporary.resolve()), size, fps=20, quality=7, macro_block_size=2
+                )
                 encoder.send(None)
                 figure.set_layout_engine("none")
             encoder.send(pixels)

@@ -21,7 +21,9 @@ def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
     axis.set(xlim=(0, store.attrs["box"][0]), ylim=(-G_RANGE, G_RANGE), xlabel="$x$", ylabel="$g$", title=title)
 
 
-def _panel(axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = "") -> None:
+def _panel(
+    axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = ""
+) -> None:
     shown = scale([values], signed, style, 0.995)
     heat(axis, values, shown)
     colour_bar(axis, shown, label, shrink=1)
@@ -57,8 +59,12 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
     for members, colour, label in [(~crosses, COLOURS[1], "within a mode"), (crosses, COLOURS[0], "between modes")]:
         for number, path in enumerate(np.flatnonzero(members)[:6]):
-            axes[1, 1].plot(broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label)
-    axes[1, 1].legend(loc="upper left", title="cycles", title_fontsize=7, frameon=True, framealpha=0.9, edgecolor="none")
+            axes[1, 1].plot(
+                broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
+            )
+    axes[1, 1].legend(
+        loc="upper left", title="cycles", title_fontsize=7, frameon=True, framealpha=0.9, edgecolor="none"
+    )
     axes_of_plane(axes[1, 1], paths, "Probability flow")
     return figure
 
@@ -69,7 +75,7 @@ def system_epr(style: Style, maps: Stores) -> Figure:
     return figure
 
 
-def _diagram(axis: Axes) -> None:
+def _diagram(axis: Any) -> None:
     angle = np.linspace(0, 2 * np.pi, 200)
     axis.plot(np.cos(angle), np.sin(angle), color=GREY)
     for number, (at, colour) in enumerate(zip((2.3, 0.7), COLOURS, strict=False), 1):
@@ -84,7 +90,7 @@ def _diagram(axis: Axes) -> None:
 
 def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
     figure = Figure((7.2, 6.0), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, height_ratios=[1, 2.8])
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 2.8])[:, 0]
     first, *histograms = top.subplots(1, 4)
     _diagram(first)
     for axis, name in zip(histograms, ("epr_system", "div_v_x", "div_v_g"), strict=True):

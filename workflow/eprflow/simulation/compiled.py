@@ -57,7 +57,7 @@ class CompiledStepper:
         entries = np.stack([shove, np.diff(shove, append=0)], axis=-1).astype(np.float32)
         entries[-1] = 0
         self.table = entries.view(np.int64).ravel()
-        self.threads = min(threads, numba.config.NUMBA_NUM_THREADS)
+        self.threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         self.pairs = np.empty((threads, 8 * system.n_particles // threads), np.int64)
 
     def encode(self, state: State) -> State:

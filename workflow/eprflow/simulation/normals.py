@@ -14,13 +14,16 @@ from eprflow.simulation.compiler import f32, i32, inlined, kernel, u32
 
 
 @intrinsic
-def _rotate(context: Any, value: Any, bits: Any) -> Any:
+def _funnel_shift(context: Any, value: Any, bits: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word = args[0].type
         shift = builder.module.declare_intrinsic("llvm.fshl", [word], ir.FunctionType(word, [word] * 3))
         return builder.call(shift, [args[0], args[0], args[1]])
 
     return types.uint32(types.uint32, types.uint32), build
+
+
+_rotate: Any = _funnel_shift  # Numba supplies the first argument
 
 
 @inlined

@@ -58,7 +58,9 @@ def _write_xyz(fields: xr.Dataset, path: Path) -> None:
             ids = properties.pop("id")
             columns = {"pos": properties.pop("x") + shift, "radius": np.full(len(ids), radius)} | properties
             layout = ":".join(f"{name}:R:{values[0].size}" for name, values in columns.items())
-            file.write(f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} {periodic} F" Time={time}\n')
+            file.write(
+                f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} {periodic} F" Time={time}\n'
+            )
             table = np.column_stack([*columns.values(), ids])
             np.savetxt(file, table, "X " + "%.9g " * (table.shape[1] - 1) + "%d")
 
@@ -70,8 +72,12 @@ def _write_gsd(fields: xr.Dataset, path: Path) -> None:
             frame, half = gsd.hoomd.Frame(), np.arctan2(properties["g"][:, 1], properties["g"][:, 0]) / 2
             frame.configuration.step, frame.configuration.box = number, [*sides, 0, 0, 0, 0]
             frame.particles.N, frame.particles.types = len(half), ["A"]
-            frame.particles.position = properties.pop("x") + shift - np.append(corner + sides / 2, 0)  # GSD centres the box
+            frame.particles.position = (
+                properties.pop("x") + shift - np.append(corner + sides / 2, 0)
+            )  # GSD centres the box
             frame.particles.orientation = np.stack([np.cos(half), 0 * half, 0 * half, np.sin(half)], 1)
             frame.particles.diameter = np.full(len(half), 2 * fields.attrs.get("radius", 1.0))
-            frame.log = {f"particles/{name}": values for name, values in properties.items()} | {"time": np.array([time])}
+            frame.log = {f"particles/{name}": values for name, values in properties.items()} | {
+                "time": np.array([time])
+            }
             file.append(frame)

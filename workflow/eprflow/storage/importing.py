@@ -72,7 +72,9 @@ def read_trajectory(
             states.append(state)
             steps.append(frame.step)
             if (size := size + 2 * state.x.nbytes) > IN_MEMORY_GB * 1e9:
-                raise EprflowError(f"{frame.where}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride=")
+                raise EprflowError(
+                    f"{frame.where}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
+                )
         kept.append(states)
     variables = {name: (DIMS, np.array([[getattr(s, name) for s in states] for states in kept])) for name in "xg"}
     coordinates = {"time": ("frame", np.array(steps) * settings.dt), "id": ("particle", frame.ids)}
@@ -179,9 +181,9 @@ def _in_order(frames: Iterable[Frame]) -> Iterator[Frame]:
 def _require_same(frame: Frame, first: Frame) -> None:
     if len(frame.x) != len(first.x):
         raise EprflowError(f"{frame.where}: the number of particles changes from {len(first.x)} to {len(frame.x)}")
-    if not np.diff(frame.ids).all():  # type: ignore[arg-type]
+    if not np.diff(frame.ids).all():
         raise EprflowError(f"{frame.where}: a particle id appears twice")
-    if not np.array_equal(frame.ids, first.ids):  # type: ignore[arg-type]
+    if not np.array_equal(frame.ids, first.ids):
         raise EprflowError(f"{frame.where}: the particle ids differ from those of the first frame")
     if frame.box is not None and first.box is not None:
         if not (np.isfinite(frame.box).all() and (frame.box > 0).all()):
@@ -196,4 +198,6 @@ def _selected(frames: Iterable[Frame], settings: Data, system: str | None) -> It
         x, g = planar(frame, normalise=system == "abp" or (system is None and frame.direction_only))
         yield frame, State(wrap(x, frame.box), g.astype(np.float32))
     if frame is None:
-        raise EprflowError(f"{settings.path}: holds no whole frame" + f" beyond the {settings.skip} skipped" * bool(settings.skip))
+        raise EprflowError(
+            f"{settings.path}: holds no whole frame" + f" beyond the {settings.skip} skipped" * bool(settings.skip)
+        )

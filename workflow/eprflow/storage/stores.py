@@ -27,7 +27,7 @@ class StoreWriter:
 
     def __init__(self, workspace: Workspace, attributes: Mapping[str, Any]) -> None:
         self.workspace = workspace
-        self.group = zarr.open_group(workspace.draft, mode="a", zarr_format=3, use_consolidated=False)
+        self.group: Any = zarr.open_group(workspace.draft, mode="a", zarr_format=3, use_consolidated=False)
         self.attributes = {key: np.asarray(v).tolist() for key, v in attributes.items() if v is not None}
         self.coordinates: list[str] = []
 
@@ -44,7 +44,7 @@ class StoreWriter:
                 fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
             )
         # With every chunk on disk, a missing one can only mean damage.
-        return self.group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
+        return self.group[name].with_config({"write_empty_chunks": True})
 
     def put(self, name: str, dims: Sequence[Any], values: Any, coordinate: bool = False) -> None:
         values = np.asarray(values)
@@ -53,7 +53,7 @@ class StoreWriter:
             self.coordinates.append(name)
 
     def finish(self) -> None:
-        stamp = {"format_version": FORMAT_VERSION, "eprflow_version": __version__, "complete": True}
+        stamp: dict[str, Any] = {"format_version": FORMAT_VERSION, "eprflow_version": __version__, "complete": True}
         if self.coordinates:
             stamp["coordinates"] = " ".join(self.coordinates)
         self.group.attrs.update(self.attributes | stamp)

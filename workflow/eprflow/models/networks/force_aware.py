@@ -96,14 +96,16 @@ class ForceAware(Network):
 
     def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
         system, seen = self.system, inputs.describe(self.system, batch, self.cutoff, moments)
-        h = (seen.scalars @ self.embed_scalars, *(seen.vectors[:, i] @ self.embed_vectors for i in (0, 1)))
+        s, (vx, vy) = seen.scalars @ self.embed_scalars, (seen.vectors[:, i] @ self.embed_vectors for i in (0, 1))
         for layer in self.layers:
-            h = layer(*h, seen)  # type: ignore[call-arg]
-        out = jnp.stack([h[1] @ self.read_out, h[2] @ self.read_out], 1).reshape(*batch.x.shape, 2)
+            s, vx, vy = layer(s, vx, vy, seen)
+        out = jnp.stack([vx @ self.read_out, vy @ self.read_out], 1).reshape(*batch.x.shape, 2)
         scale = system.gamma * jnp.exp(-inputs.log_resolution(system, batch) / 2)
         if "x" in system.blocks:
             scale *= batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma)
-        return self.assemble({"x": batch.v0[:, None, None] * out[..., 0], "g": scale[:, None, None] * out[..., 1]}, batch)
+        return self.assemble(
+            {"x": batch.v0[:, None, None] * out[..., 0], "g": scale[:, None, None] * out[..., 1]}, batch
+        )
 
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, None if self.system.box else inputs.moments(self.system, batch))

@@ -60,8 +60,12 @@ class LocalTransformer(Network):
         return out.reshape(*batch.weight.shape, -1)
 
     def _velocity(self, batch: Batch, own_g: Array) -> State:
-        out = self._over_neighbourhoods(lambda x, g: self.transformer.decode(self.transformer(x, g)[0][0]), batch, own_g)
-        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), dataclasses.replace(batch, g=own_g))
+        out = self._over_neighbourhoods(
+            lambda x, g: self.transformer.decode(self.transformer(x, g)[0][0]), batch, own_g
+        )
+        return self.assemble(
+            boltzmann_informed(self.system, self.blocks, out, batch), dataclasses.replace(batch, g=own_g)
+        )
 
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, batch.g)

@@ -24,9 +24,6 @@ class ActiveOrnsteinUhlenbeck(System):
         near = real & (squared < force.cutoff**2) & (squared > 0)
         return force, apart, xp.sqrt(xp.where(near, squared, force.cutoff**2)), near
 
-    def external_force(self, x: Array) -> Array:
-        return -self.trap_stiffness * x
-
     def external_divergence(self, x: Array) -> Array:
         return -2 * self.trap_stiffness
 

@@ -66,6 +66,9 @@ class System(abc.ABC):
     @abc.abstractmethod
     def initial_state(self, rng: np.random.Generator) -> State: ...
 
+    def external_force(self, x: Array) -> Array:
+        return -self.trap_stiffness * x
+
     def drift_g(self, g: Array) -> Array:
         return -self.gamma * g
 

@@ -53,7 +53,7 @@ class _Group:
             open_store(path)
         self.names = set(self.group.array_keys())
         for name in self.names & {"x", "g", "theta"}:
-            array = self.group[name]
+            array: Any = self.group[name]
             dims = list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
             if set(dims) <= set(DIMS) and dims != [dim for dim in DIMS if dim in dims]:
                 raise EprflowError(f"{path}: {name} is on {tuple(dims)}; transpose it to the order {DIMS}")
@@ -110,4 +110,6 @@ def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
     pairs = zip(source.frames("x", len(shape) - 2), source.frames(name, len(shape) - 2), strict=True)
     for number, (x, g) in zip(itertools.cycle(range(length)), pairs):
         step, sides = number if time is None else float(time[number]), None if box is None else box[number]
-        yield Frame(f"{path}, frame {number}", step, x.reshape(count, -1), g.reshape(count, -1), sides, np.zeros(2), ids, False)
+        yield Frame(
+            f"{path}, frame {number}", step, x.reshape(count, -1), g.reshape(count, -1), sides, np.zeros(2), ids, False
+        )

@@ -1,6 +1,6 @@
 """What every reader yields, and the conversions that they share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ class Frame(NamedTuple):
     orientation: np.ndarray  # (particle, n): an angle, a 2- or 3-vector, or a quaternion (w, i, j, k)
     box: np.ndarray | None
     origin: np.ndarray
-    ids: np.ndarray | None = None
+    ids: Any = None  # (particle,), where the file has them
     direction_only: bool = True  # the vector's length carries no meaning
 
 

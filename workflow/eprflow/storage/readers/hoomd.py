@@ -14,7 +14,7 @@ def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
     with gsd.hoomd.open(path) as trajectory:
         # Files written by hand often leave every step at 0.
         counted = bool(trajectory.file.find_matching_chunk_names("configuration/step"))
-        # A file omits what equals the default or frame 0, so a missing chunk is only telling if it is missing throughout.
+        # A frame omits what equals the default or frame 0, so only a chunk that is missing throughout tells.
         turns = any(trajectory.file.chunk_exists(n, "particles/orientation") for n in range(len(trajectory)))
         for number in range(len(trajectory)):
             where = f"{path}, frame {number}"
@@ -29,7 +29,9 @@ def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
             origin = -box[:2] / 2
             ids = frame.log.get("particles/id")
             step = int(frame.configuration.step) if counted else number
-            yield Frame(where, step, frame.particles.position - [*origin, 0], frame.particles.orientation, box[:2], origin, ids)
+            yield Frame(
+                where, step, frame.particles.position - [*origin, 0], frame.particles.orientation, box[:2], origin, ids
+            )
 
 
 def first_step(path: Path) -> float:

@@ -7,7 +7,7 @@ import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +23,7 @@ class _CutOff(Exception):
     """The file ends within a frame."""
 
 
-def _lines(path: Path) -> Iterator[str]:
+def _lines(path: Path) -> Generator[str]:
     """The lines that hold anything, whatever the compression, byte-order mark and line endings."""
     with path.open("rb") as raw:
         binary = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
@@ -119,7 +119,7 @@ def _frame(first: str, lines: Iterator[str], where: str, named: Sequence[str]) -
 
 def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
     number = 0
-    with contextlib.closing(_lines(path)) as lines:  # type: ignore[type-var]
+    with contextlib.closing(_lines(path)) as lines:
         try:
             for first in lines:
                 yield _frame(first, lines, f"{path}, frame {number}", orientation)
@@ -129,6 +129,6 @@ def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
 
 
 def first_step(path: Path) -> float:
-    with contextlib.closing(_lines(path)) as lines, contextlib.suppress(_CutOff, KeyError, IndexError, ValueError):  # type: ignore[type-var]
+    with contextlib.closing(_lines(path)) as lines, contextlib.suppress(_CutOff, KeyError, IndexError, ValueError):
         return int(_header(next(lines, ""), lines, str(path))[0]["TIMESTEP"][1][0])
     return np.inf  # `read` will say what is wrong with it
