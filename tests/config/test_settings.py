@@ -19,7 +19,7 @@ from eprflow.config.settings import Settings
         ("mips.training.steps", -3, r"experiments\.mips\.training\.steps = -3.*greater than or equal to 1"),
         ("mips.training.steps", 2.5, "integer"),
         ("mips.training.steps", True, "should be a number"),
-        ("mips.system.gamma", "nan", "gamma = 'nan'"),
+        ("mips.system.gamma", "nan", "gamma = nan: should be a finite"),
         ("mips.system.force", "harmonik", "mean 'harmonic'"),
         ("ring.simulation.integrator", "euler-maruyma", "mean 'euler-maruyama'"),
         ("ring.simulation.interval", 0.03, "whole multiple"),

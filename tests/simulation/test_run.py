@@ -24,8 +24,8 @@ def test_free_swimmers_have_the_lyapunov_covariance(simulated):
 
 def test_only_euler_maruyama_has_its_known_bias(simulated):
     p = TRAP | {"k": 0.0, "v0": 0.0, "trap_stiffness": 1.0}
-    for integrator, variance in [("euler-maruyama", 0.1 / (1 - 0.25)), ("leimkuhler-matthews", 0.1)]:
-        store = simulated(p, dt=0.5, integrator=integrator, replicas=2, burn_in=20, frames=1000, interval=3)
+    for integrator, variance in [("euler-maruyama", 0.1 / (1 - 0.05)), ("leimkuhler-matthews", 0.1)]:
+        store = simulated(p, dt=0.1, integrator=integrator, replicas=2, burn_in=20, frames=1000, interval=3)
         assert store["x"].values.var() == pytest.approx(variance, rel=0.015)
 
 

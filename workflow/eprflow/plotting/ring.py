@@ -24,7 +24,7 @@ def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
 def _panel(
     axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = ""
 ) -> None:
-    shown = scale([values], signed, style, 0.995)
+    shown = scale([values], signed, style, 0.999)
     heat(axis, values, shown)
     colour_bar(axis, shown, label, shrink=1)
     axes_of_plane(axis, store, title)
@@ -57,14 +57,12 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
     streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
-    for members, colour, label in [(~crosses, COLOURS[1], "within a mode"), (crosses, COLOURS[0], "between modes")]:
+    for members, colour, label in [(~crosses, COLOURS[1], "cycles within a mode"), (crosses, COLOURS[0], "between modes")]:
         for number, path in enumerate(np.flatnonzero(members)[:6]):
             axes[1, 1].plot(
                 broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
             )
-    axes[1, 1].legend(
-        loc="upper left", title="cycles", title_fontsize=7, frameon=True, framealpha=0.9, edgecolor="none"
-    )
+    axes[1, 1].legend(loc="upper center", ncols=2, frameon=True, framealpha=1, edgecolor="none", borderaxespad=0.2)
     axes_of_plane(axes[1, 1], paths, "Probability flow")
     return figure
 
