@@ -27,10 +27,10 @@ def correlation(path, later, earlier):
 
 
 def test_the_flow_keeps_the_density_while_samples_move():
-    path = dynamics.probability_flow(FIELD, START, np.array([0.0, 3.0]))
+    path = dynamics.probability_flow(FIELD, START, np.array([0.0, 5.0]))
     np.testing.assert_allclose(correlation(path, 1, 1), EXACT.covariance, rtol=0.03)
     assert np.std(path.x[:, 1] - path.x[:, 0]) > np.std(START.x)
-    moved = expm(3 * EXACT.velocity) @ np.stack([part.ravel() for part in START])
+    moved = expm(5 * EXACT.velocity) @ np.stack([part.ravel() for part in START])
     np.testing.assert_allclose(path.x[:, 1].ravel(), moved[0], atol=0.01)
 
 

@@ -65,10 +65,10 @@ def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, tr
     temperatures = np.linspace(10, 1, beads)
     physics = COMMON | dict(system="custom", n_particles=beads, dimension=1, noise=temperatures.tolist(), v0=0.0)
     code = {"user_drift": load_drift(ROOT / "examples/bead_chain.py", (beads, 1))}
-    store = simulated(physics | {"force": "unknown"}, code, dt=0.1, replicas=4096, burn_in=30, frames=500, interval=1)
+    store = simulated(physics | {"force": "unknown"}, code, dt=0.005, replicas=1024, burn_in=20, frames=1000, interval=0.2)
     training = {"lambda2": 1, "steps": 1000, "batch": 1024, "learning_rate": 5e-3}
-    model = trained(store, 128, SMALL | {"width": 8, "layers": 1}, training, **code)
-    fields = eprflow.evaluate(model, store.isel(replica=slice(-128, None)), drift=code["user_drift"])
+    model = trained(store, 512, SMALL | {"width": 8, "layers": 1}, training, **code)
+    fields = eprflow.evaluate(model, store.isel(replica=slice(-512, None), frame=slice(None, None, 2)), drift=code["user_drift"])
     springs = np.eye(beads, k=1) + np.eye(beads, k=-1) - 2 * np.eye(beads)
     exact = Gaussian(springs, np.diag(temperatures)).epr
     assert beads != 2 or exact == pytest.approx((10 - 1) ** 2 / (4 * 10))
@@ -79,7 +79,7 @@ def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, tr
 def test_a_brownian_swimmer_in_a_periodic_potential_matches_the_grid(simulated, trained):
     physics = COMMON | dict(system="abp", n_particles=1, v0=1.0, gamma=0.5, eps=0.2, k=0.0, barrier=0.6, box=[4.0, 4.0])
     store = simulated(physics, dt=0.02, replicas=2304, burn_in=20, frames=200, interval=1)
-    model = trained(store, 256, SMALL, {"lambda2": 1, "steps": 800, "batch": 512, "learning_rate": 5e-3})
+    model = trained(store, 256, SMALL, {"lambda2": 3, "steps": 2000, "batch": 512, "learning_rate": 1e-2})
     fields = eprflow.evaluate(model, store.isel(replica=slice(-256, None))).isel(particle=0)
 
     def drift(x, angle):

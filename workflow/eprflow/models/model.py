@@ -84,7 +84,7 @@ class Model:
         elif "box" not in attributes:
             raise EprflowError("the snapshots need the attribute `box`, the side lengths of their periodic box")
         if trained["force"] == "unknown":  # a model of geometry alone knows nothing of these
-            keys = [key for key in keys if key not in ("force", "k") and (key != "eps" or trained["eps"])]
+            keys = [key for key in keys if key not in ("force", "k") and (key != "eps" or trained.get("eps"))]
             given |= {"force": "unknown", "k": 0.0}
         wrong = [
             f"{key} = {given.get(key)} (trained on {trained.get(key)})"

@@ -11,6 +11,6 @@ class Integrator(NamedTuple):
 INTEGRATORS = {
     # Biases the stationary density at first order in Δt.
     "euler-maruyama": Integrator(1.0, 0.0),
-    # Second order in the stationary density of gradient dynamics, and exact in that of linear ones.
+    # Second order at equilibrium; the first-order bias that remains is proportional to the currents.
     "leimkuhler-matthews": Integrator(0.5, 0.5),
 }
