@@ -24,7 +24,7 @@ experiments:
       lambda2: 10 # the weight of the stationary Fokker-Planck residual
       optimizer: soap # or adam, or radam
       learning_rate: 8.0e-3
-      steps: 4500
+      steps: 4200
       batch: 1024
     evaluation: {snapshots: 1000000, exact_snapshots: 32768}
     maps: {grid: 256}
@@ -38,16 +38,16 @@ experiments:
       v0: [0, 0.1, 0.2, 0.3, 0.4, 0.5]
       featured: 0.3 # the case for the attention and flow figures, and for the comparison
     simulation: {dt: 0.01, replicas: 32, held_out: 12, burn_in: 100, frames: 1500, interval: 1}
-    model: {kind: force_aware, layers: 4, channels: 16, width: 32} # or particle_transformer, the paper's
-    training: {learning_rate: 4.0e-3, steps: 6000, batch: 8}
+    model: {kind: force_aware, layers: 3, channels: 16, width: 32} # or particle_transformer, the paper's
+    training: {learning_rate: 2.0e-3, steps: 7000, batch: 8}
     baseline: # a small copy of the paper's transformer
       model: {kind: particle_transformer, width: 64, layers: 3, heads: 4}
-      training: {learning_rate: 3.0e-3, steps: 1200, batch: 8}
+      training: {learning_rate: 3.0e-3, steps: 1000, batch: 8}
     evaluation:
-      snapshots: 9000 # with a cheap, unbiased divergence: for means and maps
-      exact_snapshots: 36 # with the exact one: for pictures and histograms
+      snapshots: 18000 # with a cheap, unbiased divergence: for means and maps
+      exact_snapshots: 48 # with the exact one: for pictures and histograms
     maps: {grid: 256, rotations: 24}
-    flow: {paths: 8, frames: 41, interval: 0.5}
+    flow: {paths: 8, frames: 21, interval: 0.5}
 
   # Motility-induced phase separation without thermal noise. One model serves every size and packing fraction.
   mips:
@@ -66,7 +66,7 @@ experiments:
     training:
       resolution: [0.01, 0.3] # the range of blur σ_x that the model is conditioned on
       learning_rate: 5.0e-3
-      steps: 4000
+      steps: 5000
       batch: 1
       patch: 1024 # particles per training example
     baseline: # for the target `comparison`

@@ -43,7 +43,15 @@ def trained(tmp_path_factory):
 
     def make(store, held_out, model, training, **extra):
         path = Path(tmp_path_factory.mktemp("models"), "model")
-        train([store], Split(replicas=held_out), Model(**model), Training(**training), 0, path, **extra)
+        train(
+            [store],
+            Split(replicas=held_out),
+            Model(**model),
+            Training(**{"learning_rate": 0.01} | training),
+            0,
+            path,
+            **extra,
+        )
         return load_model(path)
 
     return make

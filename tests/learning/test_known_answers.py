@@ -65,10 +65,14 @@ def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, tr
     temperatures = np.linspace(10, 1, beads)
     physics = COMMON | dict(system="custom", n_particles=beads, dimension=1, noise=temperatures.tolist(), v0=0.0)
     code = {"user_drift": load_drift(ROOT / "examples/bead_chain.py", (beads, 1))}
-    store = simulated(physics | {"force": "unknown"}, code, dt=0.005, replicas=1024, burn_in=20, frames=1000, interval=0.2)
+    store = simulated(
+        physics | {"force": "unknown"}, code, dt=0.005, replicas=1024, burn_in=20, frames=1000, interval=0.2
+    )
     training = {"lambda2": 1, "steps": 1000, "batch": 1024, "learning_rate": 5e-3}
     model = trained(store, 512, SMALL | {"width": 8, "layers": 1}, training, **code)
-    fields = eprflow.evaluate(model, store.isel(replica=slice(-512, None), frame=slice(None, None, 2)), drift=code["user_drift"])
+    fields = eprflow.evaluate(
+        model, store.isel(replica=slice(-512, None), frame=slice(None, None, 2)), drift=code["user_drift"]
+    )
     springs = np.eye(beads, k=1) + np.eye(beads, k=-1) - 2 * np.eye(beads)
     exact = Gaussian(springs, np.diag(temperatures)).epr
     assert beads != 2 or exact == pytest.approx((10 - 1) ** 2 / (4 * 10))

@@ -87,7 +87,7 @@ class Experiment(Section):
 
 
 class Comparison(Section):
-    seconds: Positive = 45.0
+    seconds: Positive = 30.0
     seeds: Count = 3
     snapshots_share: Annotated[Positive, Field(le=1)] = 0.25
 

@@ -86,7 +86,7 @@ class Training(Section):
     resolution: Annotated[tuple[Positive, ...], Listed, Ordered, Field(max_length=2)] = ()
     per_case: bool = False
     optimizer: Literal["adam", "radam", "soap"] = "soap"
-    learning_rate: Positive = 0.01
+    learning_rate: Positive = 0.003
     steps: Count = 2000
     seconds: Positive | None = None
     warmup: Share = 0.05

@@ -133,7 +133,7 @@ class Stream:
             x = x + np.float32(resolution[:, None, None]) * rng.standard_normal(x.shape, np.float32)
             importance *= resolution / high  # the signal falls about as 1/σ_x
         if len(self.sources) > 1 and v0.min() > 0:
-            importance *= (v0 / max(source.system.v0 for source in self.sources)) ** -1.5  # and grows about as v0²
+            importance *= (v0 / max(source.system.v0 for source in self.sources)) ** -2  # and grows about as v0²
 
         n_out = None
         if self._patched:

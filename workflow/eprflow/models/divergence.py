@@ -38,9 +38,9 @@ def varying(field: Field, batch: Batch, block: str) -> Callable[[Array], Array]:
 def probed(field: Field, system: System, batch: Batch, normal: State) -> tuple[State, State]:
     """v, and Hutchinson's unbiased estimate zᵢ·(Jz)ᵢ of each block's divergence, from the signs of `normal`."""
     probes = {b: along(system, batch, b, jnp.where(getattr(normal, b) < 0, -1.0, 1.0)) for b in system.blocks}
-    # One derivative serves both blocks, at the price of zero-mean cross terms. Since v_x varies most with g,
-    # a shorter probe in g keeps them small.
-    length = {"x": 1.0, "g": 0.5}
+    # One derivative serves both blocks, at the price of zero-mean cross terms. A network can turn sharply with
+    # x but not with g, so a shorter probe in x keeps them small, and training stable.
+    length = {"x": 0.25, "g": 1.0}
     tangents = {block: length[block] * z for block, z in probes.items()}
     primals = {block: getattr(batch, block) for block in probes}
     velocity, change = jax.jvp(lambda parts: field(batch.at(batch.state._replace(**parts))), (primals,), (tangents,))

@@ -32,13 +32,13 @@ def flow(style: Style, fields: list[xr.Dataset], resolution: float) -> Figure:
     for (whole, zoom), name, label in zip(axes.T, ("v_g", "g"), ("$v_g$", "$g$"), strict=True):
         vectors = snapshot[name].values
         size = np.linalg.norm(vectors, axis=-1)
-        shown = scale([size], False, style)
+        shown = scale([size], False, style, 0.97)
         top = shown.colours.get_clim()[1]
         # Lengths follow the size up to the top of the colour scale, where an arrow spans four radii.
         arrows = vectors * (4 * a / np.maximum(size, top))[:, None]
         look = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle", "rasterized": True}
         discs(zoom, x[inside], a, facecolors="#e4e4e4", linewidths=0)
-        for axis, chosen, width in ((whole, slice(None), 0.7), (zoom, inside, 0.24)):
+        for axis, chosen, width in ((whole, slice(None), 0.9), (zoom, inside, 0.24)):
             axis.quiver(
                 *x[chosen].T, *arrows[chosen].T, color=shown.colours.to_rgba(size[chosen]), width=width * a, **look
             )

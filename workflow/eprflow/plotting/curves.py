@@ -32,7 +32,9 @@ def resolution(style: Style, profiles: list[xr.Dataset], summaries: pd.DataFrame
         overall.xaxis.set_minor_formatter(NullFormatter())
     if (means["value"] > 0).all():
         for axis in axes[0]:
-            axis.set_yscale("log", nonpositive="mask")
+            axis.set_yscale("log")
+        for axis in (by_packing, by_depth):  # a band that reaches zero must not stretch the axis
+            axis.set_ylim(bottom=max(axis.get_ylim()[0], means["value"].min() / 100))
     limit = summaries.loc[summaries["quantity"] == "force_divergence", "value"] / gamma
     if len(limit) and store.attrs["eps"] == 0:
         overall.axhline(limit.iloc[0], color="black", linestyle="--", linewidth=0.8)
@@ -67,8 +69,11 @@ def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
         column[1].axhline(1, color=GREY, linewidth=0.5)
     for axis, (quantity, label) in zip(axes[:, 0], quantities.items(), strict=True):
         axis.set_ylabel(label)
-        if quantity != "stein_ratio" and (summaries.loc[summaries["quantity"] == quantity, "value"] > 0).all():
+        values = summaries.loc[summaries["quantity"] == quantity, "value"]
+        if quantity != "stein_ratio" and values.min() > 0:
             axis.set_yscale("log")
+        elif quantity == "gain":
+            axis.set_yscale("symlog", linthresh=0.1, linscale=0.4)
     sizes = sorted(summaries["n_particles"].unique())
     axes[2, 0].set_xlabel(r"packing fraction $\phi$")
     axes[2, 1].set(xlabel="$N$", xscale="log")

@@ -21,7 +21,7 @@ def particles(style: Style, movie: list[xr.Dataset]) -> Iterator[Figure]:
     layers = []
     for axis, name in zip(axes[0], SHOWN, strict=True):
         label, signed = QUANTITIES[name]
-        shown = scale([per_particle(store.isel(sample=[0, -1]), name)], signed, style)
+        shown = scale([per_particle(store.isel(sample=[0, -1]), name)], signed, style, 0.96)
         layers.append((name, shown, discs(axis, store["x"][0].values, store.attrs["radius"])))
         frame(axis, 0, store.attrs["box"], BACKGROUND[signed])
         colour_bar(axis, shown, label)

@@ -24,7 +24,7 @@ from eprflow.plotting.style import (
 )
 
 SHOWN = ("speed_g", "div_v_g")
-BACKGROUND = {False: "white", True: "#cfcfcf"}  # by signedness: near-zero discs of a diverging map are white
+BACKGROUND = {False: "white", True: "#b4b4b4"}  # by signedness: near-zero discs of a diverging map are white
 
 Stores = list[xr.Dataset]
 
@@ -43,7 +43,7 @@ def paint(axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], name: str, styl
     """Snapshots coloured by one quantity, on one scale."""
     label, signed = QUANTITIES[name]
     values = [per_particle(snapshot, name) for snapshot in snapshots]
-    shown = scale([np.concatenate(values)], signed, style)
+    shown = scale([np.concatenate(values)], signed, style, 0.96)
     for axis, snapshot, own in zip(axes, snapshots, values, strict=True):
         discs(axis, snapshot["x"].values, snapshot.attrs["radius"], own, shown)
         frame(axis, 0, snapshot.attrs["box"], BACKGROUND[signed])
@@ -86,7 +86,7 @@ def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
         panels = [(packing, "packing fraction", False)]
         panels += [(means[name], f"mean {QUANTITIES[name].label}", QUANTITIES[name].signed) for name in SHOWN]
         for axis, (values, label, signed) in zip(row, panels, strict=True):
-            shown = scale([values], signed, style)
+            shown = scale([values], signed, style, 0.96)
             heat(axis, values, shown)
             frame(axis, 0, box, EMPTY)
             colour_bar(axis, shown, label, shrink=0.75)

@@ -57,7 +57,10 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
     streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
-    for members, colour, label in [(~crosses, COLOURS[1], "cycles within a mode"), (crosses, COLOURS[0], "between modes")]:
+    for members, colour, label in [
+        (~crosses, COLOURS[1], "cycles within a mode"),
+        (crosses, COLOURS[0], "between modes"),
+    ]:
         for number, path in enumerate(np.flatnonzero(members)[:6]):
             axes[1, 1].plot(
                 broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label

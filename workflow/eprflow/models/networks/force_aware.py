@@ -68,6 +68,7 @@ class ForceAware(Network):
     embed_vectors: Array
     layers: list[Layer]
     read_out: Array
+    amplify: Array
     cutoff: float = eqx.field(static=True)
     any_size = True
 
@@ -78,6 +79,7 @@ class ForceAware(Network):
         self.embed_scalars = _weights(keys[0], inputs.N_SCALARS, channels)
         self.embed_vectors = _weights(keys[1], vectors, channels)
         self.read_out = _weights(keys[2], channels, 2, 0.01)
+        self.amplify = jnp.zeros((channels + 5, 2))
         self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
 
     def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray:
@@ -99,7 +101,10 @@ class ForceAware(Network):
         s, (vx, vy) = seen.scalars @ self.embed_scalars, (seen.vectors[:, i] @ self.embed_vectors for i in (0, 1))
         for layer in self.layers:
             s, vx, vy = layer(s, vx, vy, seen)
-        out = jnp.stack([vx @ self.read_out, vy @ self.read_out], 1).reshape(*batch.x.shape, 2)
+        # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
+        level = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1) @ self.amplify
+        size = jnp.exp(2 * jnp.tanh(level / 2))
+        out = jnp.stack([size * (vx @ self.read_out), size * (vy @ self.read_out)], 1).reshape(*batch.x.shape, 2)
         scale = system.gamma * jnp.exp(-inputs.log_resolution(system, batch) / 2)
         if "x" in system.blocks:
             scale *= batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma)
