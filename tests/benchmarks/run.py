@@ -24,6 +24,7 @@ RUNS = [
     ("evaluate", 32768, "eprflow", 1),
     ("evaluate", 1048576, "eprflow", 1),
 ]
+SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
 
 
 def measure(folder, task, n, implementation="eprflow", threads=1):
@@ -51,9 +52,11 @@ def main():
     (ROOT / "results").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         measure(folder, "prepare", 0)
-        rows = [dict(zip(COLUMNS, run, strict=False)) | measure(folder, *run) for run in RUNS if run[0] in tasks]
-        if rows:
-            pd.DataFrame(rows)[COLUMNS].round(1).to_csv(ROOT / "results/benchmarks.csv", index=False)
+        # A shared machine's speed drifts, so the short runs that are compared with each other take turns.
+        runs = [run for run in RUNS + SHORT + SHORT if run[0] in tasks]
+        if rows := [dict(zip(COLUMNS, run, strict=False)) | measure(folder, *run) for run in runs]:
+            table = pd.DataFrame(rows)[COLUMNS].groupby(COLUMNS[:4], as_index=False, sort=False).median()
+            table.round(1).to_csv(ROOT / "results/benchmarks.csv", index=False)
         if "memory" in tasks:
             rows = [
                 {"stage": stage, "frames": frames} | measure(folder, f"stream-{stage}", frames)

@@ -109,7 +109,8 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
             yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)
     inputs = {"models": [fit.path for fit in plan.fitted("main", "attention")]}
     yield Picture("training", None, "checks.training", "Losses on training and held-out snapshots.", inputs)
-    if exact := [case for case in plan.of(roles=("train",)) if active[case.experiment].learns_x]:
+    swimmers = [case for case in plan.of(roles=("train",)) if case.system.kind != "custom"]
+    if exact := [case for case in swimmers if active[case.experiment].learns_x]:
         rings = [plan.featured(name) for name, experiment in active.items() if experiment.family == "ring"]
         caption = "Learned against exact: the ring's velocity field, and the global EPR."
         yield Picture("validation", None, "checks.validation", caption, _stores(rings, "plane") | _tables(exact))

@@ -24,7 +24,7 @@ def overview(style: Style, maps: list[xr.Dataset], fields: list[xr.Dataset], sum
     bars.bar(np.arange(own.shape[1]), own.mean(0), label="learned")
     for exact in summaries.loc[summaries["quantity"] == "epr_exact", "value"]:
         bars.axhline(exact, color="black", linestyle="--", label="exact mean")
-    bars.set(xlabel="particle", ylabel=label, ylim=(0, 1.35 * bars.get_ylim()[1]))
+    bars.set(xlabel="particle", title="EPR of each particle", ylim=(0, 1.35 * bars.get_ylim()[1]))
     bars.locator_params(axis="x", integer=True)
     bars.legend(loc="upper right")
     return figure

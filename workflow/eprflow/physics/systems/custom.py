@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import runpy
 from collections.abc import Callable
 from pathlib import Path
@@ -34,19 +35,11 @@ class Custom(System):
     def diffusion(self) -> State:
         return State(np.asarray(self.noise, np.float32).reshape(self.n_particles, self.dimension), 1.0)
 
-    def _drift(self) -> Callable[[Array], Array]:
-        if self.user_drift is None:
-            raise EprflowError("this needs the drift of a custom system: pass drift=<your function>")
-        return self.user_drift
-
     def drift_x(self, state: State, contacts: Array | None = None) -> Array:
-        return jnp.vectorize(self._drift(), signature="(n,d)->(n,d)")(state.x)
+        return _compiled(self.user_drift)[0](state.x)
 
     def drift_divergence(self, state: State, contacts: Array | None = None) -> State:
-        def diagonal(x: Array) -> Array:
-            return jnp.einsum("iaia->i", jax.jacfwd(self._drift())(x))
-
-        in_x = np.asarray(jnp.vectorize(diagonal, signature="(n,d)->(n)")(state.x))
+        in_x = np.asarray(_compiled(self.user_drift)[1](state.x))
         return State(in_x, np.zeros_like(in_x))
 
     def advance_g(self, g: Array, dt: float, normal: Array) -> Array:
@@ -58,6 +51,15 @@ class Custom(System):
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
         """Ṡ = E[b·D⁻¹b + ∇·b], which needs a well-resolved stationary density."""
         return np.sum(self.drift_x(state) ** 2 / self.diffusion.x, -1) + self.drift_divergence(state).x
+
+
+@functools.lru_cache(maxsize=8)
+def _compiled(drift: Callable[[Array], Array] | None) -> tuple[Callable[[Array], Array], ...]:
+    """b and each particle's ∇_i·b_i, over any leading axes."""
+    if drift is None:
+        raise EprflowError("this needs the drift of a custom system: pass drift=<your function>")
+    diagonal = jnp.vectorize(lambda x: jnp.einsum("iaia->i", jax.jacfwd(drift)(x)), signature="(n,d)->(n)")
+    return jax.jit(jnp.vectorize(drift, signature="(n,d)->(n,d)")), jax.jit(diagonal)
 
 
 def load_drift(path: str | Path, shape: tuple[int, int]) -> Callable[[Array], Array]:
