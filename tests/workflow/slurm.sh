@@ -11,9 +11,12 @@ fi
 
 work=$(mktemp -d)
 chmod 755 "$work"
-mkdir "$work"/{state,spool,run}
+mkdir "$work"/{bin,state,spool,run}
 trap 'scancel --me 2>/dev/null || true; kill $(jobs -p) 2>/dev/null || true; wait' EXIT
-export SLURM_CONF=$work/slurm.conf PATH=$root/.venv/bin:$PATH
+# Within a job the plugin clears SLURM_* variables, so srun has to be told of our config anew.
+printf '#!/bin/sh\nSLURM_CONF="%s" exec "%s" "$@"\n' "$work/slurm.conf" "$(command -v srun)" > "$work/bin/srun"
+chmod +x "$work/bin/srun"
+export SLURM_CONF=$work/slurm.conf PATH=$work/bin:$root/.venv/bin:$PATH
 cat > "$SLURM_CONF" <<CONF
 ClusterName=eprflow
 SlurmctldHost=$(hostname -s)(127.0.0.1)
