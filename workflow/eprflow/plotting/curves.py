@@ -74,6 +74,7 @@ def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
             axis.set_yscale("log")
         elif quantity == "gain":
             axis.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+            axis.set_ylim(1.5 * values.min() - 0.05, 2 * abs(values.max()))
     sizes = sorted(summaries["n_particles"].unique())
     axes[2, 0].set_xlabel(r"packing fraction $\phi$")
     axes[2, 1].set(xlabel="$N$", xscale="log")

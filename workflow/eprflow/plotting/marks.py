@@ -68,7 +68,7 @@ def histogram(axis: Axes, values: Any) -> None:
     values = np.ravel(values)
     low, high = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
     low, high = min(low, 0), max(high, 0)
-    bins = int(np.clip(np.sqrt(len(values)) * 1.5, 5, 60))
+    bins = int(np.clip(np.sqrt(len(values)) * 1.5, 5, 60)) | 1  # odd, so that a constant sits in the middle
     axis.hist(values, bins, range=(low, high) if high > low else (-1, 1), color=COLOURS[5])
     axis.axvline(0, color="black", linewidth=0.5)
     axis.set_yticks([])

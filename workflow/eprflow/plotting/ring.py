@@ -58,7 +58,7 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
     for members, colour, label in [
-        (~crosses, COLOURS[1], "cycles within a mode"),
+        (~crosses, COLOURS[1], "within a mode"),
         (crosses, COLOURS[0], "between modes"),
     ]:
         for number, path in enumerate(np.flatnonzero(members)[:6]):
@@ -66,7 +66,7 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
                 broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
             )
     axes[1, 1].legend(loc="upper center", ncols=2, frameon=True, framealpha=1, edgecolor="none", borderaxespad=0.2)
-    axes_of_plane(axes[1, 1], paths, "Probability flow")
+    axes_of_plane(axes[1, 1], paths, "Probability flow and its cycles")
     return figure
 
 
