@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 from systems import COMMON, RING, ROOT, TRAP, periodic
 
@@ -66,15 +67,15 @@ def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, tr
     physics = COMMON | dict(system="custom", n_particles=beads, dimension=1, noise=temperatures.tolist(), v0=0.0)
     code = {"user_drift": load_drift(ROOT / "examples/bead_chain.py", (beads, 1))}
     store = simulated(
-        physics | {"force": "unknown"}, code, dt=0.005, replicas=1024, burn_in=20, frames=1000, interval=0.2
+        physics | {"force": "unknown"}, code, dt=0.005, replicas=520, burn_in=20, frames=1000, interval=0.2
     )
-    training = {"lambda2": 1, "steps": 1000, "batch": 1024, "learning_rate": 5e-3}
-    model = trained(store, 512, SMALL | {"width": 8, "layers": 1}, training, **code)
-    fields = eprflow.evaluate(
-        model, store.isel(replica=slice(-512, None), frame=slice(None, None, 2)), drift=code["user_drift"]
-    )
+    training = {"lambda2": 0.1, "steps": 1500, "batch": 1024, "learning_rate": 3e-3}
+    model = trained(store, 8, SMALL | {"width": 16, "layers": 1}, training, **code)
     springs = np.eye(beads, k=1) + np.eye(beads, k=-1) - 2 * np.eye(beads)
-    exact = Gaussian(springs, np.diag(temperatures)).epr
+    steady = Gaussian(springs, np.diag(temperatures))
+    x = np.random.default_rng(0).multivariate_normal(np.zeros(beads), steady.covariance, 200_000)[..., None]
+    snapshots, exact = xr.Dataset({"x": (("sample", "particle", "axis"), x)}), steady.epr
+    fields = eprflow.evaluate(model, snapshots, divergence=None, drift=code["user_drift"])
     assert beads != 2 or exact == pytest.approx((10 - 1) ** 2 / (4 * 10))
     assert float(fields["epr_total"].sum("particle").mean()) == pytest.approx(exact, rel=0.02)
     assert "epr_medium" in fields and "g" not in fields

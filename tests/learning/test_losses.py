@@ -1,6 +1,9 @@
 """The losses, on free swimmers in a trap, where v is known."""
 
+import functools
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -27,11 +30,17 @@ class Scaled(Network):
         return State(*(self.factor * (row[0] * batch.x + row[1] * batch.g) for row in EXACT.velocity))
 
 
+@functools.cache
 def example():
     rng = np.random.default_rng(0)
     x, g = np.float32(rng.multivariate_normal([0, 0], EXACT.covariance, (N, 2, 2))).transpose(3, 0, 1, 2)
-    normals = tuple(State(*np.float32(rng.normal(size=(2, *x.shape)))) for _ in range(2))
-    return Example(Batch(x, g, jnp.full(N, 0.3), jnp.zeros(N), jnp.ones((N, 2))), normals, jnp.ones(N))
+    # Each state comes with all four signs of its two probes in x, so that their cross terms cancel exactly.
+    first, second = (State(*np.float32(rng.normal(size=(2, *x.shape)))) for _ in range(2))
+    signs = [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    copies = [(x, g, State(a * first.x, first.g), State(b * second.x, second.g)) for a, b in signs]
+    x, g, *normals = jax.tree.map(lambda *parts: np.concatenate(parts), *copies)
+    ones = jnp.ones(len(x))
+    return Example(Batch(x, g, 0.3 * ones, 0 * ones, jnp.ones((len(x), 2))), tuple(normals), ones)
 
 
 def loss(factor, **settings):

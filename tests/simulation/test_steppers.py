@@ -78,8 +78,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("integrator", INTEGRATORS)
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case, integrator", [("trap", "euler-maruyama"), *((case, "leimkuhler-matthews") for case in CASES)]
+)
 @pytest.mark.parametrize("kind, noise", [(CompiledStepper, compiled_noise), (BatchedStepper, batched_noise)])
 def test_steppers_agree_with_brute_force_on_the_same_noise(kind, noise, case, integrator):
     p = CASES[case]

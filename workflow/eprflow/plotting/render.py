@@ -42,7 +42,9 @@ def render_figure(
             pdf = path.endswith(".pdf")
             with replacing(path) as temporary:
                 figure.savefig(
-                    temporary, dpi=PDF_DPI if pdf else style.dpi, metadata={"CreationDate": None} if pdf else None
+                    temporary,
+                    dpi=min(1.5 * style.dpi, PDF_DPI) if pdf else style.dpi,
+                    metadata={"CreationDate": None} if pdf else None,
                 )
             figure.set_layout_engine("none")  # the same layout serves both formats
 
