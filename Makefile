@@ -2,7 +2,7 @@
 PYTHON ?= python3
 ARGS ?=
 BIN = .venv/bin
-SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --resources gpu=1 --cores 8
+SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --cores 8 --resources gpu=1
 
 .PHONY: all install quick movies report test lint format bench test-slurm test-envs
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -57,6 +58,17 @@ def test_runs_killed_while_simulating_and_training_end_with_the_same_bits(tmp_pa
     xr.testing.assert_identical(*(open_store(folder / case / "trajectory.zarr") for folder in (whole, killed)))
     a, b = (dict(np.load(folder / "results/models/trap/weights.npz")) for folder in (whole, killed))
     assert all(np.array_equal(a[name], b[name]) for name in a)
+
+
+@pytest.mark.parametrize(
+    "line, figures", [("--cores 8 --resources gpu=1 all", 23), ("--resources gpu=1 --config preset=quick ring -c1", 5)]
+)
+def test_the_installed_command_takes_targets_after_resources_and_config(line, figures, tmp_path):
+    launch = [Path(sys.executable).with_name("snakemake"), "-n", "-d", tmp_path, *line.split()]
+    assert (
+        subprocess.run(launch, cwd=ROOT, capture_output=True, text=True, check=True).stdout.count("rule draw:")
+        == figures
+    )
 
 
 def test_a_bad_config_stops_before_any_job_without_a_traceback(tmp_path):
