@@ -4,9 +4,9 @@ from typing import Annotated, Self
 
 from pydantic import Field, StringConstraints, model_validator
 
+from eprflow.config.data import Data
 from eprflow.config.stages import (
     Checks,
-    Data,
     Evaluation,
     Flow,
     GroundTruth,

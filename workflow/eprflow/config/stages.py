@@ -41,16 +41,6 @@ class Simulation(Schedule):
         return self
 
 
-class Data(Section):
-    path: str
-    orientation: Annotated[tuple[str, ...], Listed] = ()
-    skip: Natural = 0
-    stride: Count = 1
-    dt: Positive = 1.0
-    held_out: Annotated[float, Field(gt=0, lt=1), Number] = 0.25
-    gap: Share = 0.05
-
-
 class Split(Section):
     """What is held out: a number of `replicas`, or else a `share` of the replicas or of the only one's frames."""
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from pydantic import ValidationError
 
-from eprflow.config.stages import Data
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State, wrap
 from eprflow.storage.atomic import Workspace, fingerprint
