@@ -17,7 +17,7 @@ from eprflow.learning.train import train, untrained
 from eprflow.models.model import named_arrays
 from eprflow.physics.systems import system_from
 from eprflow.storage import trajectories
-from eprflow.storage.atomic import Workspace
+from eprflow.storage.workspace import Workspace
 
 TINY = Model(kind="mlp", width=8, layers=1)
 

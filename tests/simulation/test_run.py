@@ -12,7 +12,7 @@ from eprflow.config.stages import Simulation
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.systems import system_from
 from eprflow.simulation import run
-from eprflow.storage.atomic import Workspace
+from eprflow.storage.workspace import Workspace
 
 
 def test_free_swimmers_have_the_lyapunov_covariance(simulated):

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from eprflow import EprflowError, open_store
 from eprflow.config.stages import Split
 from eprflow.storage import pages, trajectories
-from eprflow.storage.atomic import Workspace, replacing
+from eprflow.storage.atomic import replacing
 from eprflow.storage.stores import StoreWriter, write_store
 from eprflow.storage.tables import read_table
+from eprflow.storage.workspace import Workspace
 
 
 @pytest.fixture
@@ -56,6 +57,9 @@ def test_only_a_sound_checkpoint_of_the_same_settings_is_restored(tmp_path):
     Workspace(tmp_path / "out", "key").save(5)
     assert Workspace(tmp_path / "out", "key").restored["step"] == 5
     assert Workspace(tmp_path / "out", "other").restored is None
+    Workspace(tmp_path / "out", "other").save(7)
+    for key, step in (("key", 5), ("other", 7), ("key", 5)):  # neither is lost to the other
+        assert Workspace(tmp_path / "out", key).restored["step"] == step
     workspace = Workspace(tmp_path / "out", "key")
     workspace.checkpoint.write_bytes(b"PK broken")
     assert Workspace(tmp_path / "out", "key").restored is None

@@ -1,6 +1,11 @@
 """Versions of the package and of what it stores."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Raise this only together with a tested migration: every older store and model must keep opening.
 FORMAT_VERSION = 1
+
+
+def stamp() -> dict[str, int | str]:
+    """What every store and model says of the program that wrote it."""
+    return {"format_version": FORMAT_VERSION, "eprflow_version": __version__}

@@ -16,9 +16,10 @@ from eprflow.models.model import Model
 from eprflow.physics.state import State
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
-from eprflow.storage.atomic import Workspace, require_readable
+from eprflow.storage.atomic import require_readable
 from eprflow.storage.stores import StoreWriter, per_chunk
-from eprflow.version import FORMAT_VERSION, __version__
+from eprflow.storage.workspace import Workspace
+from eprflow.version import stamp
 
 DIMS = ("sample", "particle", "axis")
 
@@ -54,10 +55,7 @@ def evaluate(
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
     attributes = trajectories.inherited({**model.card["physics"], **snapshots.attrs}, n_particles=system.n_particles)
-    attributes |= _stamp(model, levels, divergence, seed) | {
-        "format_version": FORMAT_VERSION,
-        "eprflow_version": __version__,
-    }
+    attributes |= _origin(model, levels, divergence, seed) | stamp()
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
     per_level = [compute_fields(model, system, state, level, divergence, seed) for level in levels]
     several = np.ndim(resolution) > 0
@@ -84,7 +82,7 @@ def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
     return snapshots.transpose(*DIMS)
 
 
-def _stamp(model: Model, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
+def _origin(model: Model, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
     return {
         "model": model.card.get("path", ""),
         "resolution": levels[0] if len(levels) == 1 else list(levels),
@@ -105,7 +103,7 @@ def write_fields(
     """Stream the fields of `region` into a store. Samples run replica by replica, each in order of time."""
     n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(settings.resolutions) or [0.0]
     system = model.physics_of(trajectory.attrs, n, **extra)
-    attributes = trajectories.inherited(trajectory.attrs, **_stamp(model, levels, divergence, seed))
+    attributes = trajectories.inherited(trajectory.attrs, **_origin(model, levels, divergence, seed))
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
     length = per_chunk(8 * n, region.size)
 

@@ -20,7 +20,8 @@ from eprflow.models.model import Model, Velocity, named_arrays, with_arrays
 from eprflow.physics.systems import system_from
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
-from eprflow.storage.atomic import Workspace, fingerprint
+from eprflow.storage.atomic import fingerprint
+from eprflow.storage.workspace import Workspace
 
 MONITOR_POINTS, MONITOR_BATCHES = 12, 8  # the held-out curve is only recorded; nothing is chosen by it
 
@@ -53,8 +54,7 @@ def train(
 ) -> None:
     """Fit one model to the training part of `stores` and write its folder. `extra` goes to `system_from`."""
     model = untrained(stores, architecture, settings, seed)
-    # Beside active cases, the one at equilibrium teaches nothing: v is proportional to v0.
-    stores = [store for store in stores if store.attrs["v0"] > 0] or stores
+    stores = trajectories.instructive(stores)
     systems, regions = [system_from(s.attrs, **extra) for s in stores], [trajectories.split(s, split) for s in stores]
     seen, unseen = (
         [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
@@ -124,10 +124,7 @@ def _require_sane(rows: list[list[float]], settings: stages.Training) -> None:
 def _record(sources: Sequence[Source], rows: list[list[float]], settings: stages.Training) -> Mapping[str, Any]:
     counts = sum(familiarity.survey(system, store, region) for system, store, region in sources)
     return {
-        "trained_on": [
-            {"case": s.trajectory.attrs.get("case"), "replicas": len(s.region.replicas), "frames": len(s.region.frames)}
-            for s in sources
-        ],
+        "trained_on": [trajectories.describe(source.trajectory, source.region) for source in sources],
         "neighbourhoods": np.asarray(counts).tolist(),
         "run": {
             "steps": len(rows),

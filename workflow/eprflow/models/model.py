@@ -20,7 +20,7 @@ from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
 from eprflow.physics.systems.base import System
 from eprflow.storage.atomic import read_card
-from eprflow.version import FORMAT_VERSION, __version__
+from eprflow.version import stamp
 
 # A model is tied to these. Whether v0, N and the box may change depends on the model.
 FIXED = (
@@ -109,9 +109,8 @@ class Model:
         return resolution
 
     def save(self, folder: Path) -> None:
-        stamp = {"format_version": FORMAT_VERSION, "eprflow_version": __version__}
         np.savez(folder / "weights.npz", allow_pickle=False, **named_arrays(self.velocity))
-        (folder / "model.json").write_text(json.dumps(self.card | stamp, indent=1))
+        (folder / "model.json").write_text(json.dumps(self.card | stamp(), indent=1))
 
 
 def _same(a: Any, b: Any) -> bool:

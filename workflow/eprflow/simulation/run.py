@@ -1,6 +1,6 @@
 """Simulating replicas into a store, with bounded memory and checkpoints."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,9 +12,10 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.progress import Progress
 from eprflow.simulation.integrators import INTEGRATORS
-from eprflow.storage.atomic import Workspace, fingerprint
+from eprflow.storage.atomic import fingerprint
 from eprflow.storage.stores import StoreWriter, per_chunk
 from eprflow.storage.trajectories import frame_arrays
+from eprflow.storage.workspace import Workspace
 
 SEGMENT = 20_000_000  # particle-steps between looks at the clock
 
@@ -70,6 +71,19 @@ def continued(system: System, settings: Simulation, first: State, seed: int, fra
     return State(*(np.stack(part, axis=1) for part in zip(*path, strict=True)))
 
 
+def with_drift_digest(attributes: Mapping[str, Any], drift_files: Iterable[str | Path]) -> dict[str, Any]:
+    """A custom system's attributes name its drift by content, so that an edited one cannot resume the old run."""
+    named = dict(attributes)
+    for file in drift_files:
+        named["drift_digest"] = fingerprint(Path(file).read_bytes().hex())
+    return named
+
+
+def run_key(attributes: Mapping[str, Any], settings: Simulation) -> str:
+    """What a trajectory and its checkpoints are known by, in this release and all later ones."""
+    return fingerprint(dict(attributes), settings.model_dump())
+
+
 def simulate(
     system: System,
     attributes: Mapping[str, Any],
@@ -79,7 +93,7 @@ def simulate(
     checkpoint_seconds: float = 60.0,
 ) -> None:
     """Write the trajectory of `system`. `attributes` describe it and hold the seed."""
-    key = fingerprint(dict(attributes), settings.model_dump())
+    key = run_key(attributes, settings)
     workspace = Workspace(path, key, checkpoint_seconds)
     details = {"dt": settings.dt, "integrator": settings.integrator, "resolution": 0.0, "fingerprint": key}
     writer = StoreWriter(workspace, {**attributes, **details})

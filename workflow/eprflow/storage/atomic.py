@@ -4,22 +4,20 @@ import contextlib
 import hashlib
 import json
 import os
-import shutil
-import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from eprflow.errors import EprflowError
-from eprflow.progress import log
 from eprflow.version import FORMAT_VERSION, __version__
+
+# Part of every fingerprint. Changing it would make every checkpoint look like another job's.
+SALT = "0.1.0"
 
 
 def fingerprint(*settings: Any) -> str:
     """A short digest of everything that decides a result."""
-    return hashlib.sha256(json.dumps([__version__, *settings], sort_keys=True).encode()).hexdigest()[:16]
+    return hashlib.sha256(json.dumps([SALT, *settings], sort_keys=True).encode()).hexdigest()[:16]
 
 
 def require_readable(attributes: Mapping[str, Any], path: str | Path) -> None:
@@ -45,52 +43,9 @@ def replacing(path: str | Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-class Workspace:
-    """A hidden folder beside an output directory, which holds its draft and checkpoint until it is whole.
-
-    Snakemake deletes a job's outputs before every attempt, but not this. It is reused only under the same `key`.
-    """
-
-    def __init__(self, output: str | Path, key: str | None = None, checkpoint_seconds: float = 60.0) -> None:
-        self.output = Path(output)
-        self.folder = self.output.with_name(f".{self.output.name}.partial")
-        self.draft, self.checkpoint = self.folder / "draft", self.folder / "checkpoint.npz"
-        self.key, self.interval, self.saved = key, checkpoint_seconds, time.monotonic()
-        self.restored = self._restore()
-        if self.restored is None:
-            shutil.rmtree(self.folder, ignore_errors=True)
-            self.draft.mkdir(parents=True)
-
-    def _restore(self) -> dict[str, np.ndarray] | None:
-        if not (self.checkpoint.exists() and self.draft.exists()):
-            return None
-        try:
-            with np.load(self.checkpoint) as file:
-                arrays = dict(file)
-        except Exception as error:  # a damaged archive raises many kinds
-            log.warning("%s: the checkpoint is unreadable (%s); starting afresh", self.output, error)
-            return None
-        require_readable({"format_version": int(arrays.pop("format_version"))}, self.checkpoint)
-        if arrays.pop("key") != self.key:
-            log.info("%s: the checkpoint was made under other settings; starting afresh", self.output)
-            return None
-        log.info("%s: resuming from the checkpoint at step %d", self.output, arrays["step"])
-        return arrays
-
-    @property
-    def due(self) -> bool:
-        return time.monotonic() - self.saved >= self.interval
-
-    def save(self, step: int, **arrays: Any) -> None:
-        with replacing(self.checkpoint) as temporary, temporary.open("wb") as file:
-            np.savez(file, step=step, key=str(self.key), format_version=FORMAT_VERSION, **arrays)
-        self.saved = time.monotonic()
-
-    def publish(self) -> None:
-        if self.output.exists():
-            self.output.rename(self.folder / f"replaced-{time.time_ns()}")
-        self.draft.rename(self.output)
-        shutil.rmtree(self.folder)
+def write_text(path: str | Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
 
 
 def read_card(folder: str | Path) -> dict[str, Any]:

@@ -11,8 +11,9 @@ import xarray as xr
 import zarr
 
 from eprflow.errors import EprflowError
-from eprflow.storage.atomic import Workspace, require_readable
-from eprflow.version import FORMAT_VERSION, __version__
+from eprflow.storage.atomic import require_readable
+from eprflow.storage.workspace import Workspace
+from eprflow.version import stamp
 
 CHUNK_BYTES = 2**20
 
@@ -53,10 +54,10 @@ class StoreWriter:
             self.coordinates.append(name)
 
     def finish(self) -> None:
-        stamp: dict[str, Any] = {"format_version": FORMAT_VERSION, "eprflow_version": __version__, "complete": True}
+        attributes = self.attributes | stamp() | {"complete": True}
         if self.coordinates:
-            stamp["coordinates"] = " ".join(self.coordinates)
-        self.group.attrs.update(self.attributes | stamp)
+            attributes["coordinates"] = " ".join(self.coordinates)
+        self.group.attrs.update(attributes)
         for leftover in self.workspace.draft.rglob("*.partial"):  # Zarr's own temporaries, after a kill
             leftover.unlink()
         with warnings.catch_warnings():

@@ -1,7 +1,7 @@
 """The layout of a trajectory store, and its division into training and held-out snapshots."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +26,14 @@ class Region(NamedTuple):
         return len(self.replicas) * len(self.frames)
 
 
-def frame_arrays(writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1) -> dict[str, Any]:
-    """The arrays x and g for snapshots shaped like `first`, with `together` replicas to a chunk."""
-    length = per_chunk(together * first.x.size * 4, frames)
+def frame_arrays(
+    writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1, longest: int | None = None
+) -> dict[str, Any]:
+    """The arrays x and g for snapshots shaped like `first`.
+
+    A chunk holds `together` replicas, and at most `longest` frames, by default as many as there are.
+    """
+    length = per_chunk(together * first.x.size * 4, longest or frames)
     return {
         name: writer.array(name, DIMS, (replicas, frames, *part.shape), (together, length, *part.shape), np.float32)
         for name, part in first._asdict().items()
@@ -64,6 +69,17 @@ def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
             " give more frames, or lower data.held_out, data.gap, data.skip or data.stride"
         )
     return Region(replicas, frames[: -late - gap]), Region(replicas, frames[-late:])
+
+
+def instructive(stores: Sequence[xr.Dataset]) -> Sequence[xr.Dataset]:
+    """The cases to train on. Beside active ones, that at equilibrium teaches nothing: v is proportional to v0."""
+    return [store for store in stores if store.attrs["v0"] > 0] or stores
+
+
+def describe(trajectory: xr.Dataset, region: Region) -> dict[str, Any]:
+    """How a model's card names the snapshots that it was trained on."""
+    names = {name: trajectory.attrs.get(name) for name in ("case", "fingerprint")}
+    return names | {"replicas": len(region.replicas), "frames": len(region.frames)}
 
 
 def thinned(region: Region, limit: int) -> Region:
