@@ -7,10 +7,12 @@ dependencies:
   - pip=25.0.1
   - pip:
       - annotated-types==0.8.0
+      - backports-zstd==1.9.0
       - donfig==0.8.1.post1
       - google-crc32c==1.9.1
       - gsd==5.0.1
       - jaxtyping==0.3.11
+      - lz4==4.4.5
       - numcodecs==0.16.6
       - numpy==2.4.6
       - packaging==25.0

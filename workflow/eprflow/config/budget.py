@@ -8,7 +8,7 @@ from typing import NamedTuple
 from eprflow.config.plan import Case, Fit, Plan
 from eprflow.config.stages import Model
 from eprflow.errors import EprflowError
-from eprflow.storage.sources import require_within
+from eprflow.storage.sources import Limit, require_within
 
 IMPORTED_PARTICLES = 100_000  # stands in for a size that is unknown until the data are read
 
@@ -88,7 +88,7 @@ def require_within_limits(plan: Plan) -> None:
             needs[f"the grid solution of {label}"] = Cost(3e-3 * e.ground_truth.x_cells * e.ground_truth.g_cells, 0)
         disk[label] = disk_gb(case, e.maps.grid)
         if e.data:
-            require_within(e.data.path, limits.import_gb, "limits.import_gb")
+            require_within(e.data.path, Limit(limits.import_gb, "limits.import_gb"))
     job, cost = max(needs.items(), key=lambda item: item[1].megabytes)
     if cost.megabytes > 1000 * limits.memory_gb:
         raise EprflowError(

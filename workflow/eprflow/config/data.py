@@ -1,15 +1,37 @@
 """The settings of imported data."""
 
-from typing import Annotated
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from eprflow.config.types import Count, Listed, Natural, Number, Positive, Section, Share
 
 
+def _words(value: Any) -> Any:
+    return value.split() if isinstance(value, str) else value
+
+
+def _run(value: Any) -> Any:
+    """A run's number as text, so that the choice has one type and a wrong one gets one message."""
+    if value is None or value in ("first", "last", "all"):
+        return value
+    if not str(value).isdecimal() or int(value) < 1:
+        raise ValueError("should be 'first', 'last', 'all' or a run's number, counted from 1")
+    return str(value)
+
+
+Columns = Annotated[tuple[str, ...], Listed, BeforeValidator(_words)]
+
+
 class Data(Section):
     path: str
-    orientation: Annotated[tuple[str, ...], Listed] = ()
+    positions: Annotated[Columns, Field(max_length=3)] = ()
+    id: str | None = None
+    orientation: Annotated[Columns, Field(max_length=4)] = ()
+    quaternion: Literal["auto", "wxyz", "xyzw"] = "auto"
+    body_axis: Literal["auto", "x", "y", "z", "-x", "-y", "-z"] = "auto"
+    angle_unit: Literal["auto", "radians", "degrees"] = "auto"
+    run: Annotated[str | None, BeforeValidator(_run)] = None
     skip: Natural = 0
     stride: Count = 1
     dt: Positive = 1.0

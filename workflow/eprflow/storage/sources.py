@@ -1,18 +1,56 @@
-"""Finding a user's files. The config needs this too, so it imports nothing heavy."""
+"""Finding a user's files, and bounding their size. The config needs this too, so it imports nothing heavy."""
 
+import contextlib
 import glob
+import re
+import zipfile
 from pathlib import Path
+from typing import NamedTuple
 
 from eprflow.errors import EprflowError
 
 
+class Limit(NamedTuple):
+    """The most data that may be read, and the name of the setting that says so."""
+
+    gb: float
+    setting: str
+
+    def require(self, size: float, what: str) -> None:
+        """`what` starts the message, as in "a.npz unpacks to"."""
+        if size > 1e9 * self.gb:
+            raise EprflowError(f"{what} {size / 1e9:.3g} GB, past the limit {self.setting} = {self.gb:g}")
+
+
+def name_parts(path: Path) -> list[str | int]:
+    """A path cut into text and numbers, which sorts run2 before run10."""
+    parts = re.split("([0-9]+|[/._-])", str(path))
+    return [int(part) if re.fullmatch("[0-9]+", part) else part for part in parts if part]
+
+
 def matching_files(pattern: str | Path) -> list[Path]:
     """The file of exactly this name if there is one, brackets and all; otherwise what it matches as a glob."""
+    if not str(pattern):
+        return []
     path = Path(pattern).expanduser()
-    return [path] if str(pattern) and path.exists() else sorted(map(Path, glob.glob(str(path)) if str(pattern) else []))
+    if path.exists():
+        return [path]
+    found = map(Path, glob.glob(str(path)))
+    return sorted(found, key=lambda file: [(isinstance(part, str), part) for part in name_parts(file)])
 
 
-def require_within(pattern: str, limit_gb: float, setting: str) -> None:
-    files = [part for path in matching_files(pattern) for part in (path.rglob("*") if path.is_dir() else [path])]
-    if (size := sum(file.stat().st_size for file in files) / 1e9) > limit_gb:
-        raise EprflowError(f"{pattern} holds {size:.3g} GB, past the limit {setting} = {limit_gb:g}")
+def _unpacked_size(file: Path) -> int:
+    """What a zip archive, such as an NPZ file, says that it holds; the size on disk of any other file."""
+    size = file.stat().st_size
+    with contextlib.suppress(OSError, zipfile.BadZipFile), file.open("rb") as raw:
+        if raw.read(2) == b"PK":
+            return max(size, sum(member.file_size for member in zipfile.ZipFile(raw).infolist()))
+    return size
+
+
+def require_within(pattern: str, limit: Limit) -> None:
+    """Refuse what is too large, as far as that can be seen without reading it."""
+    size = 0
+    for path in matching_files(pattern):
+        size += sum(part.stat().st_size for part in path.rglob("*")) if path.is_dir() else _unpacked_size(path)
+    limit.require(size, f"{pattern} holds")

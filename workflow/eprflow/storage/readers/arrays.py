@@ -1,19 +1,40 @@
-"""NPZ files and Zarr groups with `x`, `g` or `theta`, and optionally `box`, `time` and `id`."""
+"""NPZ files and Zarr groups with `x`, `g` or `theta`, and optionally `box`, `time`, `id`, `type` and `radius`."""
 
 import itertools
 import math
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import zarr
 
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, require_size
+from eprflow.storage.readers.compression import Allowance
+from eprflow.storage.readers.frame import Frame, extremes, require_size
 from eprflow.storage.stores import open_store, per_chunk
 from eprflow.storage.trajectories import DIMS
+
+MAGIC = b"PK"
+OPTIONAL = ("box", "time", "id", "type", "radius", "diameter")
+
+
+class _Declared(NamedTuple):
+    shape: tuple[int, ...]
+    fortran: bool
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def _declared(member: IO[bytes]) -> _Declared:
+    major, _ = np.lib.format.read_magic(member)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    return _Declared(*read_header(member))
 
 
 class _Archive:
@@ -24,26 +45,25 @@ class _Archive:
         with np.load(path) as file:
             self.names = set(file.files)
 
+    def declared(self, name: str) -> _Declared:
+        with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
+            return _declared(member)
+
     def small(self, name: str) -> np.ndarray | None:
         with np.load(self.path) as file:
             return file[name] if name in self.names else None
 
-    def _header(self, member: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
-        version = np.lib.format.read_magic(member)
-        return (np.lib.format.read_array_header_1_0 if version[0] == 1 else np.lib.format.read_array_header_2_0)(member)
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            return self._header(member)[0]
-
     def frames(self, name: str, leading: int) -> Iterator[np.ndarray]:
         with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            shape, fortran, dtype = self._header(member)
+            shape, fortran, dtype = _declared(member)
             if fortran or dtype.kind not in "fiu":  # frames are not contiguous
                 yield from np.asarray(self.small(name), float).reshape(-1, *shape[leading:])
                 return
+            size = dtype.itemsize * math.prod(shape[leading:])
             for _ in range(math.prod(shape[:leading])):
-                yield np.frombuffer(member.read(dtype.itemsize * math.prod(shape[leading:])), dtype)
+                if len(data := member.read(size)) < size:
+                    raise ValueError(f"{name} holds less than the shape {shape} that it declares")
+                yield np.frombuffer(data, dtype)
 
 
 class _Group:
@@ -58,12 +78,12 @@ class _Group:
             if set(dims) <= set(DIMS) and dims != [dim for dim in DIMS if dim in dims]:
                 raise EprflowError(f"{path}: {name} is on {tuple(dims)}; transpose it to the order {DIMS}")
 
+    def declared(self, name: str) -> _Declared:
+        return _Declared(self.group[name].shape, False, self.group[name].dtype)
+
     def small(self, name: str) -> np.ndarray | None:
         value = self.group[name][...] if name in self.names else self.group.attrs.get(name)
         return None if value is None else np.asarray(value)
-
-    def shape(self, name: str) -> tuple[int, ...]:
-        return self.group[name].shape
 
     def frames(self, name: str, leading: int) -> Iterator[np.ndarray]:
         array = self.group[name]
@@ -74,42 +94,79 @@ class _Group:
                 yield from array[*replica, first : first + stride]
 
 
-def _source(path: Path) -> _Archive | _Group:
-    return _Group(path) if path.is_dir() else _Archive(path)
+Source = _Archive | _Group
 
 
-def extent(path: Path) -> tuple[int, int]:
-    """The numbers of replicas and frames."""
-    replicas, frames = (1, *_source(path).shape("x"))[-4:-2]
-    return replicas, frames
+def is_store(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
-    """The frames of each replica in turn."""
-    source = _source(path)
-    name = next((name for name in (orientation or ("g", "theta")) if name in source.names), None)
-    if "x" not in source.names or name is None:
-        lacking = "the positions `x`" if "x" not in source.names else "the orientations, `g` or `theta`,"
-        raise EprflowError(f"{path}, frame 0: {lacking} are missing; it holds {', '.join(sorted(source.names))}")
-    shape, turned = source.shape("x"), source.shape(name)
+def _main_arrays(source: Source, name: str, settings: Data) -> tuple[str, str]:
+    """The names of the positions and of the orientations, once sure that their shapes go together."""
+    position = settings.positions[0] if settings.positions else "x"
+    turned = next((array for array in (settings.orientation or ("g", "theta")) if array in source.names), None)
+    if position not in source.names or turned is None:
+        lacking = f"positions `{position}`" if position not in source.names else "orientations, `g` or `theta`,"
+        raise EprflowError(
+            f"{name}, frame 0: the {lacking} are missing; it holds {', '.join(sorted(source.names))}."
+            " Name other arrays in `data.positions` and `data.orientation`"
+        )
+    shape, other = source.declared(position).shape, source.declared(turned).shape
     if len(shape) not in (3, 4) or shape[-1] not in (2, 3):
-        raise EprflowError(f"{path}: x has shape {shape}; it should be ([replica,] frame, particle, 2)")
-    if turned[: len(shape) - 1] != shape[:-1] or turned[len(shape) - 1 :] not in ((), (1,), (2,), (3,), (4,)):
-        raise EprflowError(f"{path}: {name} has shape {turned}, which does not go with x of shape {shape}")
-    length, count = shape[-3:-1]
-    require_size(count, str(path))
-    time, ids, box = source.small("time"), source.small("id"), source.small("box")
-    for label, values, expected in (("time", time, length), ("id", ids, count)):
-        if values is not None and values.shape != (expected,):
-            raise EprflowError(f"{path}: {label} has shape {values.shape}; it should be ({expected},)")
-    if box is not None:
-        box = np.broadcast_to(box, 2) if box.size == 1 else box
-        if box.shape[-1] not in (2, 3) or box.shape[:-1] not in ((), (length,)):
-            raise EprflowError(f"{path}: box has shape {box.shape}; it should hold the two side lengths")
-        box = np.broadcast_to(box[..., :2].astype(float), (length, 2))
-    pairs = zip(source.frames("x", len(shape) - 2), source.frames(name, len(shape) - 2), strict=True)
-    for number, (x, g) in zip(itertools.cycle(range(length)), pairs):
-        step, sides = number if time is None else float(time[number]), None if box is None else box[number]
+        raise EprflowError(f"{name}: {position} has shape {shape}; it should be ([replica,] frame, particle, 2)")
+    if other[: len(shape) - 1] != shape[:-1] or other[len(shape) - 1 :] not in ((), (1,), (2,), (3,), (4,)):
+        raise EprflowError(f"{name}: {turned} has shape {other}, which does not go with {position} of shape {shape}")
+    return position, turned
+
+
+def _listed(source: Source, name: str, array: str, length: int) -> np.ndarray | None:
+    values = source.small(array)
+    if values is not None and values.shape != (length,):
+        raise EprflowError(f"{name}: {array} has shape {values.shape}; it should be ({length},)")
+    return values
+
+
+def _boxes(source: Source, name: str, length: int) -> np.ndarray | None:
+    """The sides on (frame, axis)."""
+    if (box := source.small("box")) is None:
+        return None
+    box = np.broadcast_to(box.ravel(), 2) if box.size == 1 else box
+    if box.shape[-1] not in (2, 3) or box.shape[:-1] not in ((), (length,)):
+        raise EprflowError(f"{name}: box has shape {box.shape}; it should hold the two side lengths")
+    return np.broadcast_to(box[..., :2].astype(float), (length, 2))
+
+
+def _kinds(source: Source) -> dict[str, Any]:
+    types, radius, diameter = map(source.small, ("type", "radius", "diameter"))
+    radii = radius if radius is not None else np.empty(0) if diameter is None else diameter / 2
+    return {"types": frozenset(() if types is None else map(str, np.unique(types))), "radii": extremes(radii)}
+
+
+def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
+    """The frames of each replica in turn. `name` is what messages call the file."""
+    source: Source = _Group(path) if path.is_dir() else _Archive(path)
+    position, turned = _main_arrays(source, name, settings)
+    used = {position, turned, settings.id, *OPTIONAL} & source.names
+    allowance.spend(sum(source.declared(str(array)).size for array in used), f"{name}: the arrays declare")
+    shape = source.declared(position).shape
+    replicas, length, count = (1, *shape)[-4:-1]
+    require_size(count, name)
+    if settings.id and settings.id not in source.names:
+        raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
+    time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
+    boxes, kinds = _boxes(source, name, length), _kinds(source)
+    numbers = itertools.product(range(replicas), range(length))
+    pairs = zip(source.frames(position, len(shape) - 2), source.frames(turned, len(shape) - 2), strict=True)
+    for (replica, number), (x, g) in zip(numbers, pairs, strict=True):
         yield Frame(
-            f"{path}, frame {number}", step, x.reshape(count, -1), g.reshape(count, -1), sides, np.zeros(2), ids, False
+            f"{name}, frame {number}",
+            step=number if time is None else float(time[number]),
+            x=x.reshape(count, -1),
+            orientation=g.reshape(count, -1),
+            box=None if boxes is None else boxes[number],
+            origin=np.zeros(2),
+            ids=ids,
+            direction_only=False,
+            replica=replica if replicas > 1 else None,
+            **kinds,
         )

@@ -1,5 +1,6 @@
-"""What every reader yields, and the conversions that they share."""
+"""What every reader yields."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,34 +14,29 @@ class Frame(NamedTuple):
     where: str  # the file and the frame, for messages
     step: float
     x: np.ndarray  # (particle, 2 or 3), measured from the origin
-    orientation: np.ndarray  # (particle, n): an angle, a 2- or 3-vector, or a quaternion (w, i, j, k)
+    orientation: np.ndarray  # (particle, n): an angle, a 2- or 3-vector, or a quaternion
     box: np.ndarray | None
     origin: np.ndarray
     ids: Any = None  # (particle,), where the file has them
-    direction_only: bool = True  # the vector's length carries no meaning
+    direction_only: bool = True  # a vector's length carries no meaning
+    time: float | None = None  # where the file states it beside the step
+    replica: int | None = None  # where one file holds several
+    types: frozenset[str] = frozenset()  # those that occur; a reader may leave them to a run's first frame
+    radii: tuple[float, ...] = ()  # the smallest and the largest, likewise
+
+    def rows(self, chosen: np.ndarray) -> "Frame":
+        return self._replace(x=self.x[chosen], orientation=self.orientation[chosen], ids=self.ids[chosen])
 
 
-def require_size(count: int, where: str) -> None:
-    if not 0 < count <= MOST_PARTICLES:
+def require_size(count: int, where: str, least: int = 1) -> None:
+    if not least <= count <= MOST_PARTICLES:
         raise EprflowError(f"{where}: has {count:,} particles; the limit is 1 to {MOST_PARTICLES:,}")
 
 
-def planar(frame: Frame, normalise: bool) -> tuple[np.ndarray, np.ndarray]:
-    """x and g in the plane. A quaternion turns the body's first axis."""
-    x, g = frame.x, np.asarray(frame.orientation, np.float64)
-    if not (np.isfinite(x).all() and np.isfinite(g).all()):
-        raise EprflowError(f"{frame.where}: holds NaN or infinite values")
-    if x.shape[1] == 3 and np.ptp(x[:, 2]) > 1e-6 * max(np.ptp(x[:, :2]), 1e-30):
-        raise EprflowError(f"{frame.where}: the data are 3D (z varies); only 2D systems are supported")
-    normalise |= g.shape[1] == 4
-    if g.shape[1] == 1:
-        g = np.concatenate([np.cos(g), np.sin(g)], 1)
-    elif g.shape[1] == 4:
-        w, i, j, k = g.T
-        g = np.stack([w * w + i * i - j * j - k * k, 2 * (i * j + w * k), 2 * (i * k - w * j)], 1)
-    length = np.linalg.norm(g, axis=1, keepdims=True)
-    if g.shape[1] == 3 and (np.abs(g[:, 2:]) > 1e-4 * length).any():
-        raise EprflowError(f"{frame.where}: the data are 3D (orientations leave the plane); only 2D is supported")
-    if normalise and not length.all():
-        raise EprflowError(f"{frame.where}: the orientation is missing (zero) for {(length == 0).sum()} particles")
-    return x[:, :2], g[:, :2] / (length if normalise else 1)
+def extremes(radii: np.ndarray) -> tuple[float, ...]:
+    return (float(radii.min()), float(radii.max())) if radii.size else ()
+
+
+def note(message: str) -> None:
+    """Tell the user of something that was dropped or inferred."""
+    warnings.warn(message, stacklevel=2)

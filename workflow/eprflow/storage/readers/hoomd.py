@@ -1,39 +1,82 @@
 """GSD files from HOOMD-blue."""
 
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import gsd.hoomd
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, require_size
+from eprflow.storage.readers.frame import Frame, extremes, note, require_size
+
+MAGIC = bytes.fromhex("df65" * 4)
+
+# The file layer of GSD: a header points to an index, whose entries point to the chunks.
+HEADER = np.dtype([("magic", "<u8"), ("index_at", "<u8"), ("index_length", "<u8")])
+ENTRY = np.dtype(
+    [("frame", "<u8"), ("rows", "<u8"), ("at", "<u8"), ("columns", "<u4"), ("id", "<u2"), ("type", "u1"), ("", "u1")]
+)
+BYTES_OF_TYPE = np.array([0, 1, 2, 4, 8, 1, 2, 4, 8, 4, 8, 1], np.uint64)
 
 
-def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
-    with gsd.hoomd.open(path) as trajectory:
+def _without_cut_frames(path: Path, name: str, folder: Path) -> Path:
+    """The file; or, if it ends within a frame, a copy whose index stops before that. GSD's library refuses a cut."""
+    size = path.stat().st_size
+    header = np.fromfile(path, HEADER, 1)
+    if not len(header) or int(header["index_at"][0]) + int(header["index_length"][0]) * ENTRY.itemsize > size:
+        raise EprflowError(f"{name}: the file is cut off before the end of its index, so no frame can be found")
+    index_at = int(header["index_at"][0])
+    index = np.fromfile(path, ENTRY, int(header["index_length"][0]), offset=index_at)
+    ends = index["at"] + index["rows"] * index["columns"] * BYTES_OF_TYPE.take(index["type"], mode="clip")
+    cut = index["frame"][ends > size]
+    if not cut.size:
+        return path
+    note(f"{name}, frame {cut.min()}: the file is cut off, and the frames from here on were dropped")
+    index[index["frame"] >= cut.min()] = 0
+    copy = Path(shutil.copyfile(path, folder / "whole.gsd"))
+    with copy.open("rb+") as file:
+        file.seek(index_at)
+        file.write(index.tobytes())
+    return copy
+
+
+def _require_orientations(trajectory: Any, name: str) -> None:
+    """A frame omits what equals the default or frame 0, so only a chunk that is missing throughout tells."""
+    stored = [n for n in range(len(trajectory)) if trajectory.file.chunk_exists(n, "particles/orientation")]
+    if len(trajectory) and not stored:
+        raise EprflowError(f"{name}, frame 0: the orientations are missing: no frame has particles/orientation")
+    if len(trajectory) > 1 and stored == [0]:
+        raise EprflowError(
+            f"{name}: the orientations are frozen: they are stored in frame 0 alone. Write them in every frame; in"
+            " HOOMD, add 'property' to the GSD writer's `dynamic`, and let the particles rotate"
+        )
+
+
+def read(path: Path, name: str, folder: Path) -> Iterator[Frame]:
+    """`name` is what messages call the file; `folder` takes a copy, if one is needed."""
+    with gsd.hoomd.open(_without_cut_frames(path, name, folder)) as trajectory:
+        _require_orientations(trajectory, name)
         # Files written by hand often leave every step at 0.
         counted = bool(trajectory.file.find_matching_chunk_names("configuration/step"))
-        # A frame omits what equals the default or frame 0, so only a chunk that is missing throughout tells.
-        turns = any(trajectory.file.chunk_exists(n, "particles/orientation") for n in range(len(trajectory)))
         for number in range(len(trajectory)):
-            where = f"{path}, frame {number}"
+            where = f"{name}, frame {number}"
             if trajectory.file.chunk_exists(number, "particles/N"):
                 require_size(int(trajectory.file.read_chunk(number, "particles/N")[0]), where)
-            if not turns:
-                raise EprflowError(f"{where}: the orientations are missing: no frame has particles/orientation")
             frame = trajectory[number]
-            box = np.asarray(frame.configuration.box, np.float64)
+            box, particles = np.asarray(frame.configuration.box, np.float64), frame.particles
             if box[3:].any():
                 raise EprflowError(f"{where}: the box is tilted; only rectangular boxes are supported")
             origin = -box[:2] / 2
-            ids = frame.log.get("particles/id")
-            step = int(frame.configuration.step) if counted else number
             yield Frame(
-                where, step, frame.particles.position - [*origin, 0], frame.particles.orientation, box[:2], origin, ids
+                where,
+                step=int(frame.configuration.step) if counted else number,
+                x=particles.position - [*origin, 0],
+                orientation=particles.orientation,
+                box=box[:2],
+                origin=origin,
+                ids=frame.log.get("particles/id"),
+                types=frozenset(map(str, np.unique(particles.typeid))),
+                radii=extremes(particles.diameter / 2),
             )
-
-
-def first_step(path: Path) -> float:
-    with gsd.hoomd.open(path) as trajectory:
-        return int(trajectory[0].configuration.step) if len(trajectory) else np.inf

@@ -1,45 +1,63 @@
-"""LAMMPS text dumps, plain or gzipped. The format is a few header lines over a table, which NumPy parses."""
+"""LAMMPS text dumps. The format is a few header lines over a table, which NumPy parses."""
 
 import codecs
-import contextlib
-import gzip
 import io
 import itertools
+import math
 import re
-import warnings
-from collections.abc import Generator, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, require_size
+from eprflow.storage.readers.columns import Layout, layout
+from eprflow.storage.readers.frame import Frame, extremes, note, require_size
 
-POSITION_SUFFIXES = ("", "u", "s", "su")  # wrapped, unwrapped, scaled, and scaled unwrapped
 LONGEST_LINE = 2**16
+LONGEST_HEADER = 32  # lines
+
+Items = dict[str, list[list[str]]]  # each item's lines, split into words, with the rest of its title first
 
 
 class _CutOff(Exception):
     """The file ends within a frame."""
 
 
-def _lines(path: Path) -> Generator[str]:
-    """The lines that hold anything, whatever the compression, byte-order mark and line endings."""
-    with path.open("rb") as raw:
-        binary = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
-        try:
-            wide = binary.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
-            text = io.TextIOWrapper(binary, "utf-16" if wide else "utf-8-sig", errors="replace")
+class _Header(NamedTuple):
+    where: str
+    step: int
+    time: float | None
+    atoms: int
+    box: np.ndarray
+    origin: np.ndarray
+    columns: list[str]
+
+
+def _encoding(start: bytes) -> str:
+    return "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
+
+
+def recognises(start: bytes) -> bool:
+    """Whether a file that starts with these bytes can be a dump, perhaps one cut off in its first word."""
+    return "ITEM:".startswith(start.decode(_encoding(start), "replace").lstrip()[:5])
+
+
+def _lines(stream: io.BufferedReader) -> Iterator[str]:
+    """The lines that hold anything, whatever the byte-order mark and line endings."""
+    try:
+        with io.TextIOWrapper(stream, _encoding(stream.peek(2)), errors="replace") as text:
             yield from (line for line in iter(lambda: text.readline(LONGEST_LINE), "") if not line.isspace())
-        except EOFError:
-            raise _CutOff from None
+    except EOFError:
+        raise _CutOff from None
 
 
-def _header(first: str, lines: Iterator[str], where: str) -> tuple[dict[str, list[list[str]]], list[str]]:
-    """Each item's lines, split into words, with the rest of its title first; and the names of the columns."""
-    items: dict[str, list[list[str]]] = {}
-    for line in itertools.islice(itertools.chain([first], lines), 32):
-        if not line.endswith("\n") and (items or "ITEM: TIMESTEP".startswith(line.strip())):
+def _items(first: str, lines: Iterator[str], where: str) -> tuple[Items, list[str]]:
+    """The items of a header, and the names of the columns."""
+    items: Items = {}
+    for line in itertools.islice(itertools.chain([first], lines), LONGEST_HEADER):
+        if not line.endswith("\n") and (items or "ITEM:".startswith(line.strip()[:5])):
             raise _CutOff
         if title := re.match(r"\s*ITEM:\s+(TIMESTEP|NUMBER OF ATOMS|BOX BOUNDS|ATOMS|\S+)(.*)", line):
             if title[1] == "ATOMS":
@@ -64,71 +82,105 @@ def _box(rows: list[list[str]], where: str) -> tuple[np.ndarray, np.ndarray]:
     return bounds[:2, 1] - bounds[:2, 0], bounds[:2, 0]
 
 
-def _orientation_columns(columns: list[str], named: Sequence[str], where: str) -> list[str]:
-    computed = [c[:-3] for c in columns if re.fullmatch(r"c_\w*(q|orient)\w*\[4\]", c, re.IGNORECASE)]
-    usual = [["mux", "muy", "muz"], ["mux", "muy"], ["quatw", "quati", "quatj", "quatk"], ["qw", "qx", "qy", "qz"]]
-    usual += [[f"{name}[{i}]" for i in (1, 2, 3, 4)] for name in computed]
-    for choice in [list(named)] if named else usual:
-        if set(choice) <= set(columns):
-            return choice
-    wanted = f"the columns {' '.join(named)}" if named else "'mux muy', a quaternion, or columns named in `orientation`"
-    raise EprflowError(f"{where}: the orientations are missing: expected {wanted}, but found {' '.join(columns)}")
-
-
-def _frame(first: str, lines: Iterator[str], where: str, named: Sequence[str]) -> Frame:
-    items, columns = _header(first, lines, where)
+def _header(first: str, lines: Iterator[str], where: str) -> _Header:
+    items, columns = _items(first, lines, where)
     try:
         step, count = int(items["TIMESTEP"][1][0]), int(items["NUMBER OF ATOMS"][1][0])
         where = f"{where} (timestep {step})"
+        time = float(items["TIME"][1][0]) if "TIME" in items else None
         box, origin = _box(items["BOX BOUNDS"], where)
     except EprflowError:
         raise
     except (KeyError, IndexError, ValueError) as error:
         raise EprflowError(f"{where}: the header is malformed ({error})") from None
-    require_size(count, where)
-    suffix = next((s for s in POSITION_SUFFIXES if {f"x{s}", f"y{s}"} <= set(columns)), None)
-    if suffix is None:
-        raise EprflowError(f"{where}: no positions (x y, xu yu, xs ys or xsu ysu) among {' '.join(columns)}")
-    position = [f"x{suffix}", f"y{suffix}", *[f"z{s}" for s in POSITION_SUFFIXES if f"z{s}" in columns][:1]]
-    orientation = _orientation_columns(columns, named, where)
-    used = [*position, *orientation, *(["id"] if "id" in columns else [])]
+    require_size(count, where, least=0)  # one processor's share may be empty
+    return _Header(where, step, time, count, box, origin, columns)
 
-    rows = list(itertools.islice(lines, count))
-    unfinished = not rows or not rows[-1].endswith("\n")
+
+def _rows(header: _Header, lines: Iterator[str]) -> list[str]:
+    rows = list(itertools.islice(lines, header.atoms))
     if any("ITEM:" in row for row in rows):
-        raise EprflowError(f"{where}: has fewer atom lines than the {count} that its header states")
-    if len(rows) < count or (unfinished and len(rows[-1].split()) < len(columns)):
+        raise EprflowError(f"{header.where}: has fewer atom lines than the {header.atoms} that its header states")
+    if len(rows) < header.atoms or (_unfinished(rows) and len(rows[-1].split()) < len(header.columns)):
         raise _CutOff
+    return rows
+
+
+def _unfinished(rows: list[str]) -> bool:
+    return bool(rows) and not rows[-1].endswith("\n")
+
+
+def _table(header: _Header, rows: list[str], columns: Sequence[int], dtype: type = float) -> np.ndarray:
+    if not rows:
+        return np.empty((0, len(columns)), dtype)
     try:
-        if len(rows[0].split()) != len(columns):
-            raise ValueError(f"{len(rows[0].split())} values under {len(columns)} column names")
-        table = np.loadtxt(rows, usecols=[columns.index(name) for name in used], ndmin=2, comments=None)
+        if len(rows[0].split()) != len(header.columns):
+            raise ValueError(f"{len(rows[0].split())} values under {len(header.columns)} column names")
+        return np.loadtxt(rows, dtype, usecols=columns, ndmin=2, comments=None)
     except ValueError as error:
-        if unfinished:
+        if _unfinished(rows):
             raise _CutOff from None
-        raise EprflowError(f"{where}: the atom lines are malformed ({error})") from None
-    x, g, ids = np.split(table, [len(position), len(position) + len(orientation)], axis=1)
+        raise EprflowError(f"{header.where}: the atom lines are malformed ({error})") from None
+
+
+def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
+    """The column that holds ids under another name: the only spare one with a different whole number in each row."""
+    taken, words = {*where.position, *where.orientation, where.type}, [row.split() for row in rows]
+    candidates = []
+    for number in set(range(len(header.columns))) - taken:
+        values = {row[number] for row in words if number < len(row)}
+        if len(values) == len(rows) > 1 and all(value.isdecimal() for value in values):
+            candidates.append(number)
+    if len(candidates) > 1:
+        names = " or ".join(header.columns[number] for number in sorted(candidates))
+        raise EprflowError(f"{header.where}: the particle ids could be in {names}; name the column in `data.id`")
+    if candidates:
+        note(f"the column {header.columns[candidates[0]]!r} was taken for the particle ids")
+        return candidates[0]
+    note("the dump has no column `id`, so its rows were taken to keep their order; LAMMPS does not promise that")
+    return None
+
+
+def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool) -> Frame:
+    used = [*where.position, *where.orientation, *([] if where.id is None else [where.id])]
+    table = _table(header, rows, used)
+    x, g, ids = np.split(table, np.cumsum([len(where.position), len(where.orientation)]), axis=1)
     # Without its newline, the last number may lack digits. Only the length of a direction can vouch for it.
-    if unfinished and columns[-1] in used:
+    if _unfinished(rows) and (last := len(header.columns) - 1) in used:
         lengths = np.linalg.norm(g, axis=1)
-        if not (columns[-1] in orientation and g.shape[1] > 1 and np.ptp(lengths) < 3e-6 * lengths.max()):
+        if not (last in where.orientation and g.shape[1] > 1 and np.ptp(lengths) < 3e-6 * lengths.max()):
             raise _CutOff
-    x[:, :2] = x[:, :2] * box if "s" in suffix else x[:, :2] - origin
-    return Frame(where, step, x, g, box, origin, ids[:, 0].astype(np.int64) if ids.size else None, not named)
+    x[:, :2] = x[:, :2] * header.box if where.scaled else x[:, :2] - header.origin
+    numbers = None if where.id is None else ids[:, 0].astype(np.int64)
+    return Frame(header.where, header.step, x, g, header.box, header.origin, numbers, direction_only, header.time)
 
 
-def read(path: Path, orientation: Sequence[str]) -> Iterator[Frame]:
-    number = 0
-    with contextlib.closing(_lines(path)) as lines:
-        try:
-            for first in lines:
-                yield _frame(first, lines, f"{path}, frame {number}", orientation)
-                number += 1
-        except _CutOff:
-            warnings.warn(f"{path}, frame {number}: the last frame is cut off, and was dropped", stacklevel=2)
+def _with_kinds(frame: Frame, header: _Header, rows: list[str], where: Layout) -> Frame:
+    if where.type is not None:
+        frame = frame._replace(types=frozenset(np.unique(_table(header, rows, [where.type], str)).tolist()))
+    if where.radius is not None:
+        return frame._replace(radii=extremes(_table(header, rows, [where.radius])))
+    if where.diameter is not None:
+        return frame._replace(radii=extremes(_table(header, rows, [where.diameter]) / 2))
+    return frame
 
 
-def first_step(path: Path) -> float:
-    with contextlib.closing(_lines(path)) as lines, contextlib.suppress(_CutOff, KeyError, IndexError, ValueError):
-        return int(_header(next(lines, ""), lines, str(path))[0]["TIMESTEP"][1][0])
-    return np.inf  # `read` will say what is wrong with it
+def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
+    lines, number = _lines(stream), 0
+    columns, previous = None, math.inf  # those of the last frame that had atoms
+    try:
+        for first in lines:
+            header = _header(first, lines, f"{name}, frame {number}")
+            rows = _rows(header, lines)
+            starts_run = header.step <= previous or header.columns != columns
+            if starts_run:
+                where = layout(header.columns, settings, header.where)
+                if where.id is None and rows:
+                    where = where._replace(id=_renamed_id(header, rows, where))
+            frame = _frame(header, rows, where, direction_only=not settings.orientation)
+            yield _with_kinds(frame, header, rows, where) if starts_run else frame
+            if rows:
+                columns, previous = header.columns, header.step
+            number += 1
+    except _CutOff:
+        note(f"{name}, frame {number}: the last frame is cut off, and was dropped")
