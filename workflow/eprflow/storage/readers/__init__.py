@@ -1,1 +1,1 @@
-"""Readers of other programs' trajectories, one format to a file. Each yields frames one at a time."""
+"""Other programs' trajectories. `formats` reads each file, `runs` puts their frames in order."""

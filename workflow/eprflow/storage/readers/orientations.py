@@ -1,0 +1,138 @@
+"""From a file's angles, vectors or quaternions to g in the plane, refusing what cannot be a swimmer's direction."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eprflow.config.data import Data
+from eprflow.errors import EprflowError
+from eprflow.storage.readers.frame import Frame, note
+
+IN_PLANE = 1e-4  # the largest z of a unit vector
+SAME_LENGTH = 0.02  # relative: files are often printed with three digits
+FROZEN = 1e-7
+ORDERS = {"wxyz": [0, 1, 2, 3], "xyzw": [3, 0, 1, 2]}  # the columns that hold w, i, j and k
+
+
+class Convention(NamedTuple):
+    order: str
+    body_axis: str
+    degrees: bool
+    unit_length: bool  # g is a direction, so a vector is scaled to length 1
+
+
+def _turned_axis(quaternions: np.ndarray, order: str, body_axis: str) -> np.ndarray:
+    """Where rotations take one axis of the body, on (particle, 3)."""
+    w, vector = quaternions[:, ORDERS[order][0]], quaternions[:, ORDERS[order][1:]]
+    axis = np.eye(3)["xyz".index(body_axis[-1])] * (-1 if body_axis.startswith("-") else 1)
+    along = (w**2 - (vector**2).sum(-1))[:, None] * axis
+    return along + 2 * (vector @ axis)[:, None] * vector + 2 * w[:, None] * np.cross(vector, axis)
+
+
+def _leaves_plane(g: np.ndarray) -> bool:
+    return bool((np.abs(g[:, 2:]) > IN_PLANE * np.linalg.norm(g, axis=1, keepdims=True)).any())
+
+
+def _quaternion_convention(samples: Sequence[Frame], settings: Data) -> tuple[str, str]:
+    """The first order and axis, of those that the settings allow, that turn and stay in the plane."""
+    orders = list(ORDERS) if settings.quaternion == "auto" else [settings.quaternion]
+    axes = ["x", "z"] if settings.body_axis == "auto" else [settings.body_axis]
+    choices = [(order, axis) for order in orders for axis in axes]
+    quaternions = [np.float64(frame.orientation) for frame in samples if frame.orientation.shape[1] == 4]
+    for choice in choices if quaternions else ():
+        g = _turned_axis(np.concatenate(quaternions), *choice)
+        if not _leaves_plane(g) and np.ptp(g / (np.linalg.norm(g, axis=1, keepdims=True) + 1e-300), 0).max() > FROZEN:
+            if choice != choices[0]:
+                note(f"the quaternions were read in the order {choice[0]}, turning the body's {choice[1]} axis")
+            return choice
+    return choices[0]
+
+
+def _in_degrees(samples: Sequence[Frame], settings: Data) -> bool:
+    """Angles beyond 2π are degrees or unwrapped radians. Only what looks like the latter passes unasked."""
+    if settings.angle_unit != "auto" or any(frame.orientation.shape != (len(samples[0].x), 1) for frame in samples):
+        return settings.angle_unit == "degrees"
+    angles, turn = np.stack([frame.orientation[:, 0] for frame in samples]), 2.01 * math.pi
+    starts_as_radians = np.abs(angles[0]).max() <= turn and np.ptp(angles[0]) > 1
+    if np.abs(angles).max() <= turn or starts_as_radians:
+        return False
+    within_one_turn_of_degrees = angles.min() >= -180 and angles.max() <= 360 and np.ptp(angles) > 120
+    jumps = len(angles) > 1 and np.median(np.abs(angles[1] - angles[0])) > math.pi / 2
+    if within_one_turn_of_degrees or jumps:
+        raise EprflowError(
+            f"{samples[0].where}: the angles span {angles.min():.4g} to {angles.max():.4g}, which looks like degrees."
+            " Set `data.angle_unit` to degrees, or to radians if they are unwrapped"
+        )
+    return False
+
+
+def convention(samples: Sequence[Frame], settings: Data, system: str | None) -> Convention:
+    """How to read orientations, judged from `samples`: the first two frames of a run, and some later ones."""
+    if settings.body_axis != "auto" and samples[0].orientation.shape[1] != 4:
+        raise EprflowError(f"{samples[0].where}: `data.body_axis` is for quaternions, which the file does not hold")
+    unit_length = system == "abp" or (system is None and samples[0].direction_only)
+    return Convention(*_quaternion_convention(samples, settings), _in_degrees(samples, settings), unit_length)
+
+
+def _require_steady_length(frame: Frame, first: Frame) -> None:
+    """A direction may be scaled, as a dipole is, but by a constant. Alone, a frame may have a few such lengths."""
+    if frame.orientation.shape != first.orientation.shape:
+        return
+    now, then = (np.linalg.norm(f.orientation, axis=1) for f in (frame, first))
+    varies = np.mean(np.abs(now - then) > SAME_LENGTH * then) > 0.1
+    if frame is first:
+        gaps = np.diff(np.sort(now)) > 1e-3 * now.max()
+        varies = np.ptp(now) > SAME_LENGTH * now.max() and gaps.sum() >= max(min(len(now) // 2, 8), 3)
+    if varies:
+        raise EprflowError(
+            f"{frame.where}: the orientations are not of unit length, nor of any steady one: they span"
+            f" {now.min():.2g} to {now.max():.2g}. A 3D run dumped without z looks like this, and only 2D is"
+            " supported. If g is meant to fluctuate in length, set the system's kind to aoup"
+        )
+
+
+def planar(frame: Frame, rules: Convention, first: Frame, alone: bool = False) -> np.ndarray:
+    """g on (particle, 2). `first` is the first frame of the same run; `alone` says that it is the only one."""
+    g, width = np.asarray(frame.orientation, np.float64), frame.orientation.shape[1]
+    if width == 1:
+        angle = np.radians(g) if rules.degrees else g
+        return np.concatenate([np.cos(angle), np.sin(angle)], 1)
+    length = np.linalg.norm(g, axis=1)
+    if (rules.unit_length or width == 4) and not length.all():
+        raise EprflowError(f"{frame.where}: the orientation is missing (zero) for {(length == 0).sum()} particles")
+    if width == 4:
+        if np.abs(length - 1).max() > SAME_LENGTH:
+            raise EprflowError(
+                f"{frame.where}: the quaternions are not of unit length: they span {length.min():.3g} to"
+                f" {length.max():.3g}. Name the right columns in `data.orientation`"
+            )
+        g = _turned_axis(g, rules.order, rules.body_axis)
+    if _leaves_plane(g):
+        hint = ". If they are not, check `data.quaternion` and `data.body_axis`" if width == 4 else ""
+        raise EprflowError(f"{frame.where}: the data are 3D (orientations leave the plane); only 2D is supported{hint}")
+    if width < 4 and not rules.unit_length:
+        return g[:, :2]
+    if width < 4 and (frame is not first or alone):
+        _require_steady_length(frame, first)
+    return g[:, :2] / np.linalg.norm(g, axis=1, keepdims=True)
+
+
+class Turning:
+    """Watches whether the particles of a run ever turn."""
+
+    def __init__(self, g: np.ndarray) -> None:
+        self.first, self.turned = g, np.zeros(len(g), bool)
+
+    def see(self, g: np.ndarray) -> None:
+        self.turned |= np.abs(g - self.first).max(-1) > FROZEN
+
+    def require(self, where: str) -> None:
+        if not self.turned.any():
+            raise EprflowError(
+                f"{where}: the orientations are frozen: no particle has turned since the first frame. Dump the"
+                " orientations that the dynamics update, and check `data.orientation` and `data.body_axis`"
+            )
+        if not self.turned.all():
+            note(f"{np.sum(~self.turned)} of the {len(self.turned)} particles never turn")

@@ -1,0 +1,68 @@
+"""Frames that have been parsed, kept on disk until it is known which of them are wanted, and in what order."""
+
+import pickle
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from eprflow.errors import EprflowError
+from eprflow.storage.readers.frame import Frame, require_size
+
+IN_MEMORY_BYTES = 2**25
+
+
+class Entry(NamedTuple):
+    """One timestep in the spool. It has several parts where each processor wrote a file."""
+
+    step: float
+    parts: tuple[int, ...]
+
+
+class Spool:
+    """A private, nameless file. Only what this object has pickled is ever unpickled."""
+
+    def __init__(self, folder: Path | None) -> None:
+        place = str(folder) if folder else None
+        self.file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=place)  # noqa: SIM115 (`close` closes it)
+        self.end = 0
+
+    def close(self) -> None:
+        self.file.close()
+
+    def add(self, frame: Frame) -> Entry:
+        start = self.file.seek(self.end)
+        pickle.dump(frame, self.file, pickle.HIGHEST_PROTOCOL)
+        self.end = self.file.tell()
+        return Entry(frame.step, (start,))
+
+    def part(self, start: int) -> Frame:
+        self.file.seek(start)
+        return pickle.load(self.file)
+
+    def frame(self, entry: Entry) -> Frame:
+        """The whole frame, with its particles in order of their ids."""
+        frame = _joined([self.part(start) for start in entry.parts])
+        require_size(len(frame.x), frame.where)
+        if frame.ids is None:
+            return frame._replace(ids=np.arange(len(frame.x)))
+        return frame.rows(np.argsort(frame.ids, kind="stable"))
+
+
+def _joined(parts: Sequence[Frame]) -> Frame:
+    filled = [part for part in parts if len(part.x)] or parts[:1]
+    if len(filled) == 1:
+        return filled[0]
+    first = filled[0]
+    for part in filled:
+        if not (np.array_equal(part.box, first.box) and np.array_equal(part.origin, first.origin)):  # type: ignore[arg-type]
+            raise EprflowError(f"{part.where} has other particles than {first.where}, and another box too")
+    return first._replace(
+        x=np.concatenate([part.x for part in filled]),
+        orientation=np.concatenate([part.orientation for part in filled]),
+        ids=np.concatenate([part.ids for part in filled]),
+        types=frozenset().union(*(part.types for part in filled)),
+        radii=tuple(radius for part in filled for radius in part.radii),
+    )
