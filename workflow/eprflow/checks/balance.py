@@ -1,0 +1,70 @@
+"""What snapshots say of a stated force law, at any spacing of the frames.
+
+In a steady state no function Φ of the positions drifts, so with f = ∇Φ the mean of f·(μF + v0 g) + ε ∇·f is zero.
+Each f here weighs the forces against the swimming and the noise that they hold back.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from eprflow.analysis.errors import Estimate, estimate
+from eprflow.checks.base import SIGNIFICANT
+from eprflow.checks.clips import clips
+from eprflow.physics.neighbours import tree
+from eprflow.physics.snapshots import over_snapshots
+from eprflow.physics.state import State, minimum_image
+from eprflow.physics.systems.base import System
+
+RANGES = (2.5, 4.0)  # in radii: contacts, and the shell beyond them
+
+
+def _pair_field(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """f_i = Σ_j (1 − r/reach)² (x_i − x_j) on (particle, axis), and ∇_i·f_i."""
+    pairs = tree(x, system.box).query_pairs(reach, output_type="ndarray")
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    apart = minimum_image(x[own] - x[other], system.box)
+    u = np.linalg.norm(apart, axis=-1) / reach
+    field = np.stack([np.bincount(own, (1 - u) ** 2 * part, len(x)) for part in apart.T], -1)
+    return field, np.bincount(own, system.dimension * (1 - u) ** 2 - 2 * u * (1 - u), len(x))
+
+
+def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Each f on (frame, particle, axis), with its divergence."""
+    for reach in RANGES:
+        field, divergence = zip(*(_pair_field(system, own, reach * system.radius) for own in x), strict=True)
+        yield np.stack(field), np.stack(divergence)
+    if system.trap_stiffness:
+        yield x, np.full(x.shape[:-1], system.dimension)
+
+
+def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
+    """By how much the forces exceed what is needed, as a share of the larger; both are on (frame, particle)."""
+    scale = max(pushed.mean(), needed.mean(), key=abs)
+    if not scale:
+        return None
+    excess = (pushed - needed) / scale
+    as_independent = excess.std() / math.sqrt(excess.size)
+    return Estimate(float(excess.mean()), float(np.fmax(estimate(excess.mean(1)[None]).stderr, as_independent)))
+
+
+def measure(system: System, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:
+    """Rows for the summary: the clearest imbalance. The measured `eps` stands in if none was stated."""
+    if not system.knows_drift:
+        return {}
+    noise = system.eps or (eps.value if eps and eps.value > 2 * eps.stderr else 0.0)
+    terms = []
+    for clip in clips(trajectory):
+        state = State(*(part.astype(float) for part in clip.state))
+        swimming = system.v0 * state.g
+        force = over_snapshots(system.drift_x, system, state) - swimming
+        terms.append(
+            [((f * force).sum(-1), -(f * swimming).sum(-1) - noise * div) for f, div in _fields(system, state.x)]
+        )
+    found = [one for both in np.concatenate(terms, axis=2) if (one := _imbalance(*both))]
+    rows = {"k_stated": Estimate(system.k, 0.0)} if system.k and system.n_particles > 1 else {}
+    if found:
+        rows["force_imbalance"] = max(found, key=lambda one: abs(one.value) - SIGNIFICANT * one.stderr)
+    return rows

@@ -1,0 +1,34 @@
+"""A check: what it looks for, what follows if it finds it, and what the user can do."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from eprflow.analysis.errors import Estimate
+from eprflow.config.stages import Checks
+
+SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
+
+Rows = Mapping[str, Estimate]  # the summary's quantities for one case and resolution
+Finder = Callable[[Rows, Checks], str | None]
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    reason: str
+    consequence: Literal["warn", "fail"]
+    remedy: str
+    evidence: Finder  # what it found, in words; None if nothing, or if the rows lack what it looks at
+
+
+def check(reason: str, consequence: Literal["warn", "fail"], remedy: str) -> Callable[[Finder], Check]:
+    return lambda evidence: Check(reason, consequence, remedy, evidence)
+
+
+def with_error(estimate: Estimate, form: str = ".3g") -> str:
+    if not math.isfinite(estimate.value):
+        return "unknown"
+    if not math.isfinite(estimate.stderr):
+        return f"{estimate.value:{form}} with an unknown error"
+    return f"{estimate.value:{form}} ± {estimate.stderr:{'.2g' if form.endswith('g') else form}}"

@@ -1,0 +1,42 @@
+"""Runs of consecutive frames, sampled evenly from a trajectory of any size."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Complex, Float
+
+from eprflow.physics.state import State
+from eprflow.storage import trajectories
+
+SAMPLE = 2_000_000  # particle-frames that a test looks at
+MOST_FRAMES, MOST_CLIPS = 8000, 256
+CLIP_SIZE = 2**18  # particle-frames in memory at once
+SHORTEST = 3  # frames: a turn, and the one before it
+
+
+class Clip(NamedTuple):
+    state: State  # on (frame, particle, axis)
+    lag: Float[np.ndarray, " pair"]  # the time from each frame to the next
+
+
+def planar(vectors: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
+    """Vectors as complex numbers, in which conj(a) b holds both a·b and a × b."""
+    return vectors[..., 0].astype(float) + 1j * vectors[..., 1]
+
+
+def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST) -> Iterator[Clip]:
+    """Clips of about `SAMPLE` particle-frames in all, or of `least_frames` if that is more."""
+    n, (replicas, frames) = trajectory.sizes["particle"], trajectories.everything(trajectory)
+    wanted = min(max(SAMPLE // n, least_frames), MOST_FRAMES)
+    length = min(max(min(CLIP_SIZE // n, wanted), SHORTEST), len(frames))
+    starts = frames[: max(len(frames) - 1, 1) : max(length - 1, 1)]
+    count = min(len(replicas) * len(starts), math.ceil(wanted / max(length - 1, 1)), MOST_CLIPS)
+    time = trajectory["time"].values
+    for number in np.linspace(0, len(replicas) * len(starts) - 1, count).round().astype(int):
+        replica, start = divmod(int(number), len(starts))
+        own = frames[starts[start] : starts[start] + length]
+        state = trajectories.read(trajectory, trajectories.Region(replicas[replica : replica + 1], own))
+        yield Clip(trajectories.flat(state), np.diff(time[own]))
