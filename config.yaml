@@ -79,13 +79,14 @@ experiments:
       transfer_resolution: 0.1 # in the transfer and flow figures, and in the movie
       flow_at: 16384
 
-# A case's verdict turns from pass to warn beyond these.
+# A case's verdict turns from pass to warn beyond these, and to fail if imported frames contradict a premise.
 checks:
   drift: 0.05
   independent_samples: 10
   explained_share: 0.8
   stein: 0.1
   unfamiliar_share: 0.1
+  premise: 0.1
 
 figures: {sequential: viridis, diverging: RdBu_r, dpi: 200}
 

@@ -16,9 +16,12 @@ class Estimate(NamedTuple):
     stderr: float
 
 
+def _cut(series: Series) -> list[Series]:
+    return np.array_split(series, min(math.ceil(BLOCKS / len(series)), series.shape[1]), axis=1)
+
+
 def block_means(series: Series) -> np.ndarray:
-    cuts = min(math.ceil(BLOCKS / len(series)), series.shape[1])
-    return np.concatenate([block.mean(1, dtype=np.float64) for block in np.array_split(series, cuts, axis=1)])
+    return np.concatenate([block.mean(1, dtype=np.float64) for block in _cut(series)])
 
 
 def estimate(*series: Series, of: Callable[..., Any] = lambda mean: mean) -> Estimate:
@@ -44,3 +47,14 @@ def independent_samples(series: Series) -> float:
     if not error > 0:
         return float(series.size)
     return float(min(series.var(ddof=1) / error**2, series.size))
+
+
+def correlation_by_chance(series: Series) -> float:
+    """How often independent samples would differ as much between blocks as these do: the F test's p-value."""
+    from scipy.special import betainc  # the figures' environment has no SciPy
+
+    blocks = [row for part in _cut(series.astype(float)) for row in part]
+    within, total = sum(block.size * block.var() for block in blocks), series.size * series.var(dtype=float)
+    if len(blocks) in (1, series.size) or not total > 0:
+        return 1.0
+    return float(betainc((series.size - len(blocks)) / 2, (len(blocks) - 1) / 2, min(within / total, 1)))

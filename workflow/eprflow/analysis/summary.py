@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from eprflow.analysis import identities, stationarity, truth
-from eprflow.analysis.errors import Estimate, Series, estimate, independent_samples, ratio
+from eprflow.analysis.errors import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
+from eprflow.checks import imported
 from eprflow.models import familiarity
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
@@ -21,8 +22,7 @@ Rows = dict[str, Estimate]
 def without_model(system: System, trajectory: xr.Dataset) -> Rows:
     time = trajectory["time"].values
     rows = {"age": Estimate(float(time[0]), 0.0), "final_age": Estimate(float(time[-1]), 0.0)}
-    if len(time) > 1:
-        rows["drift"] = stationarity.drift(system, trajectory)
+    rows |= stationarity.drift(system, trajectory)
     if not system.knows_drift:
         return rows
     means = identities.trajectory_means(system, trajectory)
@@ -39,6 +39,8 @@ def with_model(means: Mapping[str, Series], exact: Estimate | None) -> Rows:
     rows = {name: estimate(series) for name, series in means.items() if name not in internal}
     headline = means["explained" if "explained" in means else "gain"]
     rows["independent_samples"] = Estimate(independent_samples(headline), 0.0)
+    rows["snapshots"] = Estimate(headline.size, 0.0)
+    rows["correlation_by_chance"] = Estimate(correlation_by_chance(headline), 0.0)
     if "epr_total" in rows:
         rows["epr_learned"] = rows.pop("epr_total")
     size = means["epr_total" if "explained" in means else "u_squared"]
@@ -75,6 +77,8 @@ def summarise(
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """The table of a case, and the per-snapshot statistics of its exact `fields`, for histograms."""
     rows = measure(system, trajectory, samples, solution)
+    if imported.is_imported(trajectory):
+        rows[0.0] |= imported.evidence(system, trajectory, samples)
     if (trained := np.array(card.get("neighbourhoods", 0))).any():
         shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
         rows[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)

@@ -119,6 +119,17 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
         yield Picture("force_smoothing", None, "curves.force", caption, {"curves": ["results/force.zarr"]})
 
 
+def judged_by(plan: Plan, picture: Picture) -> list[str]:
+    """The summaries of the imported cases that a picture shows. Only those can fail, and then it must say so."""
+    paths = [path for role in picture.inputs.values() for path in role]
+    return [
+        f"{case.folder}/summary.csv"
+        for case in plan.of()
+        if case.simulation is None
+        and any(path == plan.fits[case.model].path or path.startswith(f"{case.folder}/") for path in paths)
+    ]
+
+
 def figures(plan: Plan) -> dict[str, Picture]:
     pictures: dict[str, Picture] = {}
     for picture in _pictures(plan):

@@ -131,6 +131,7 @@ class Checks(Section):
     independent_samples: NonNegative = 10.0
     explained_share: Annotated[float, Field(le=1), Number] = 0.8
     stein: NonNegative = 0.1
+    premise: NonNegative = 0.1
     equilibrium_epr: NonNegative = 0.005
     unfamiliar_share: Annotated[float, Field(ge=0, le=1), Number] = 0.1
 

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from eprflow.config.stages import Style
+from eprflow.plotting.banner import banner
 from eprflow.plotting.style import RC
 from eprflow.storage.atomic import replacing
 from eprflow.storage.stores import open_store
@@ -34,26 +35,38 @@ def _call(drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str
 
 
 def render_figure(
-    drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str, Any], style: Style, paths: Sequence[str]
+    drawer: str,
+    inputs: Mapping[str, Sequence[str]],
+    options: Mapping[str, Any],
+    style: Style,
+    paths: Sequence[str],
+    alerts: Sequence[str] = (),
 ) -> None:
+    """`alerts` are shown above the figure, and a PNG file also holds them as text."""
     with mpl.rc_context(RC):
         figure = _call(drawer, inputs, options, style)
+        banner(figure, alerts)
+        described = {"Warning": " ".join(alerts)} if alerts else None
         for path in paths:
             pdf = path.endswith(".pdf")
             with replacing(path) as temporary:
                 figure.savefig(
                     temporary,
                     dpi=min(1.5 * style.dpi, PDF_DPI) if pdf else style.dpi,
-                    metadata={"CreationDate": None} if pdf else None,
+                    metadata={"CreationDate": None} if pdf else described,
                 )
             figure.set_layout_engine("none")  # the same layout serves both formats
 
 
-def render_movie(drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str) -> None:
+def render_movie(
+    drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str, alerts: Sequence[str] = ()
+) -> None:
     """The drawer yields its figure anew for each frame."""
     with mpl.rc_context(RC), replacing(path) as temporary:
         encoder = None
         for figure in _call(drawer, inputs, {}, style):
+            if encoder is None:
+                banner(figure, alerts)
             figure.set_dpi(160)
             canvas = FigureCanvasAgg(figure)
             canvas.draw()

@@ -1,0 +1,93 @@
+"""Checks that the data are steady and plentiful, and that the model has learned them. NaN fails all that it enters."""
+
+from eprflow.checks.base import SIGNIFICANT, Rows, check, with_error
+from eprflow.config.stages import Checks
+
+RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
+DETECTED = 3  # standard errors above zero
+
+
+def at_equilibrium(rows: Rows) -> bool:
+    """Then there is no signal to explain."""
+    return "epr_exact" in rows and rows["epr_exact"].value == 0
+
+
+def _judges_a_signal(rows: Rows) -> bool:
+    return "independent_samples" in rows and rows["snapshots"].value > 1 and not at_equilibrium(rows)
+
+
+@check("not yet stationary", "warn", "lengthen `simulation.burn_in`, or raise `data.skip`")
+def drifting(rows: Rows, limits: Checks) -> str | None:
+    if "drift" not in rows or rows["drift"].value <= max(limits.drift, rows["drift_by_chance"].value):
+        return None
+    return f"structure drifts by {rows['drift'].value:.2f} of its spread"
+
+
+@check("neighbourhoods unlike the training data", "warn", "train on this case")
+def unfamiliar(rows: Rows, limits: Checks) -> str | None:
+    share = rows.get("unfamiliar_share")
+    return None if share is None or share.value <= limits.unfamiliar_share else f"{share.value:.0%} of particles"
+
+
+@check("too few independent samples", "warn", "evaluate more snapshots or replicas")
+def few_samples(rows: Rows, limits: Checks) -> str | None:
+    if "independent_samples" not in rows:
+        return None
+    correlated = rows["correlation_by_chance"].value < RARE
+    count = rows["independent_samples" if correlated else "snapshots"].value
+    return None if count >= max(limits.independent_samples, 2) else f"about {count:.0f}"
+
+
+@check("entropy production at equilibrium", "warn", "train longer")
+def spurious(rows: Rows, limits: Checks) -> str | None:
+    if "epr_learned" not in rows or not at_equilibrium(rows) or rows["epr_learned"].value <= limits.equilibrium_epr:
+        return None
+    return f"{rows['epr_learned'].value:.2g} per particle"
+
+
+@check("low explained share", "warn", "train longer")
+def low_share(rows: Rows, limits: Checks) -> str | None:
+    share = rows.get("explained_share")
+    if share is None or share.value >= limits.explained_share or uncertain_share.evidence(rows, limits):
+        return None
+    return with_error(share, ".2f")
+
+
+@check("explained share too uncertain", "warn", "evaluate more snapshots or replicas")
+def uncertain_share(rows: Rows, limits: Checks) -> str | None:
+    """The data could not tell a perfect model from one at the threshold, nor from this one."""
+    share = rows.get("explained_share")
+    if share is None or SIGNIFICANT * share.stderr <= max(1 - limits.explained_share, 1 - share.value):
+        return None
+    return with_error(share, ".2f")
+
+
+@check("explained share above 1", "warn", "check the stated physics, or lower `simulation.dt`")
+def impossible_share(rows: Rows, limits: Checks) -> str | None:
+    share = rows.get("explained_share")
+    if share is None or not share.value - 1 > limits.premise + SIGNIFICANT * share.stderr:
+        return None
+    return with_error(share, ".2f")
+
+
+@check("failed Stein check", "warn", "train longer, or on this case")
+def stein(rows: Rows, limits: Checks) -> str | None:
+    if not _judges_a_signal(rows):
+        return None
+    if (ratio := rows.get("stein_ratio")) is None:
+        return "the learned field is zero"
+    allowed = max(limits.stein + 2 * ratio.stderr, SIGNIFICANT * ratio.stderr)
+    return None if abs(ratio.value - 1) <= allowed else f"ratio {with_error(ratio, '.2f')}"
+
+
+@check("no irreversibility detected", "warn", "train longer, or give more data; or there may be none in g")
+def no_signal(rows: Rows, limits: Checks) -> str | None:
+    if not _judges_a_signal(rows) or "explained_share" in rows:
+        return None
+    gain = rows.get("gain")
+    if gain is None or gain.value > DETECTED * gain.stderr:
+        return None
+    return f"gain {with_error(gain)}"
+
+
+CHECKS = (drifting, unfamiliar, few_samples, spurious, low_share, uncertain_share, impossible_share, stein, no_signal)

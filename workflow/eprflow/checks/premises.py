@@ -1,0 +1,151 @@
+"""Checks that imported frames obey the physics that was stated for them. If they do not, no result holds."""
+
+from collections.abc import Iterator
+
+from eprflow.analysis.errors import Estimate
+from eprflow.checks.base import SIGNIFICANT, Rows, check, with_error
+from eprflow.config.stages import Checks
+
+TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
+ASKEW = 30  # degrees between g and the mean displacement
+NO_TORQUES = "this system is out of reach, since the method assumes that orientations diffuse freely"
+
+
+def _contradicts(measured: Estimate | None, stated: float, tolerance: float) -> bool:
+    if measured is None:
+        return False
+    return abs(measured.value - stated) > max(tolerance * stated, SIGNIFICANT * measured.stderr)
+
+
+def _contradicts_rate(measured: Estimate | None, stated: float, tolerance: float) -> bool:
+    """A rate's error grows with the rate, so a sample that is low by chance also looks too precise."""
+    if measured is not None and 0 < measured.value < stated:
+        measured = Estimate(measured.value, measured.stderr * stated / measured.value)
+    return _contradicts(measured, stated, tolerance)
+
+
+def _against_stated(rows: Rows, name: str, limits: Checks) -> str | None:
+    if f"{name}_stated" not in rows:
+        return None
+    measured, stated = rows.get(f"{name}_measured"), rows[f"{name}_stated"].value
+    if measured is None or not _contradicts(measured, stated, limits.premise):
+        return None
+    return f"the frames give {with_error(measured)}, not {stated:g}"
+
+
+@check("wrong rotational rate", "fail", "correct `system.rotational_diffusion` or `gamma`, or `data.dt`")
+def rate(rows: Rows, limits: Checks) -> str | None:
+    if "rate_stated" not in rows:
+        return None
+    stated, least = rows["rate_stated"].value, rows.get("rate_at_least")
+    if _contradicts_rate(rows.get("rate_measured"), stated, limits.premise):
+        return f"the frames give {with_error(rows['rate_measured'])}, not {stated:g}"
+    if least is not None and least.value > stated * (1 + limits.premise):
+        return f"the frames give at least {least.value:.3g}, not {stated:g}"
+    return None
+
+
+@check("orientations do not diffuse", "fail", "particles that tumble, or differ in rate, are out of reach")
+def jumps(rows: Rows, limits: Checks) -> str | None:
+    """Under diffusion, the mean of cos 2Δθ decays four times as fast as that of cos Δθ."""
+    first, second = rows.get("rate_measured"), rows.get("rate_from_double_angle")
+    if first is None or second is None:
+        return None
+    if not _contradicts(Estimate(second.value, second.stderr + first.stderr), first.value, limits.premise):
+        return None
+    return f"cos Δθ gives the rate {with_error(first)}, but cos 2Δθ gives {with_error(second)}"
+
+
+@check("wrong size of g", "fail", "for directions, set `system.kind` to abp; else scale g to a variance of 1")
+def size_of_g(rows: Rows, limits: Checks) -> str | None:
+    variance = rows.get("g_variance")
+    if variance is None or not _contradicts(variance, 1, limits.premise) or rate.evidence(rows, limits):
+        return None
+    return f"its noise would give each component a variance of {with_error(variance)} at the stated rate, not 1"
+
+
+@check("chirality", "fail", NO_TORQUES)
+def chirality(rows: Rows, limits: Checks) -> str | None:
+    turning = rows.get("chirality")
+    if turning is None:
+        return None
+    if abs(turning.value) <= max(limits.premise * rows["rate_measured"].value, SIGNIFICANT * turning.stderr):
+        return None
+    return f"g turns at the mean rate {with_error(turning)}"
+
+
+@check("torques", "fail", NO_TORQUES)
+def torques(rows: Rows, limits: Checks) -> str | None:
+    """Any size counts: a torque that is briefer than the frame interval shows only a part of itself."""
+    scores = {
+        name.removeprefix("torque_score_").replace("_", " "): abs(score.value)
+        for name, score in rows.items()
+        if name.startswith("torque_score_")
+    }
+    if not scores or max(scores.values()) <= SIGNIFICANT:
+        return None
+    cause = max(scores, key=scores.__getitem__)
+    return f"the {cause} predicts the next turn, by {scores[cause]:.0f} standard errors"
+
+
+@check("swimming is not along g", "fail", "correct `data.body_axis` or `data.orientation`")
+def heading(rows: Rows, limits: Checks) -> str | None:
+    offset = rows.get("heading_offset")
+    if offset is None or abs(offset.value) <= ASKEW or chirality.evidence(rows, limits):
+        return None
+    return f"particles move at {offset.value:.0f}° to it"
+
+
+@check("wrong v0", "fail", "correct `system.v0`, or `data.dt`")
+def speed(rows: Rows, limits: Checks) -> str | None:
+    return _against_stated(rows, "v0", limits)
+
+
+@check("wrong ε", "fail", "correct `system.eps`, or `data.dt`")
+def noise(rows: Rows, limits: Checks) -> str | None:
+    return _against_stated(rows, "eps", limits)
+
+
+@check("wrong force law", "fail", "correct the force, `k`, `radius`, `mobility`, `v0` or `eps`; or state no force")
+def force(rows: Rows, limits: Checks) -> str | None:
+    imbalance = rows.get("force_imbalance")
+    if imbalance is None or abs(imbalance.value) <= limits.premise + SIGNIFICANT * imbalance.stderr:
+        return None
+    percent = Estimate(100 * abs(imbalance.value), 100 * imbalance.stderr)
+    side = "strong" if imbalance.value > 0 else "weak"
+    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.0f')}%"
+
+
+def _untested(rows: Rows) -> Iterator[str]:
+    def seen(name: str, scale: float) -> bool:
+        return name in rows and SIGNIFICANT * rows[name].stderr <= scale
+
+    rate = rows["rate_stated"].value
+    if not seen("rate_measured", TESTED * rate):
+        yield "the rate"
+    if not (seen("torque_share", 1) and seen("chirality", rate)):  # at equilibrium, the share is 1
+        yield "torques"
+    eps = rows["eps_stated"].value if "eps_stated" in rows else 0.0
+    if "v0_stated" in rows and not seen("v0_measured", TESTED * max(rows["v0_stated"].value, (eps * rate) ** 0.5)):
+        yield "v0"
+    if eps and not seen("eps_measured", TESTED * eps):
+        yield "ε"
+    if "k_stated" in rows and not seen("force_imbalance", TESTED):
+        yield "the force law"
+
+
+@check("premises untested", "warn", "dump more frames, at intervals well below 1/D_r")
+def untested(rows: Rows, limits: Checks) -> str | None:
+    if "rate_stated" not in rows or not (names := list(_untested(rows))):
+        return None
+    return f"the frames are too far apart or too few to test {', '.join(names)}"
+
+
+@check("a mixture, taken as alike", "warn", "mixtures are not supported; trust this only if the kinds move alike")
+def mixture(rows: Rows, limits: Checks) -> str | None:
+    found = [f"{rows['n_types'].value:.0f} types"] if "n_types" in rows else []
+    found += [f"sizes that differ {rows['size_ratio'].value:.3g}-fold"] if "size_ratio" in rows else []
+    return " and ".join(found) or None
+
+
+CHECKS = (rate, jumps, size_of_g, chirality, torques, heading, speed, noise, force, untested, mixture)

@@ -1,0 +1,76 @@
+"""Pass, warn or fail for each case, and what is claimed for it, from its rows of the summary."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from eprflow.analysis.errors import Estimate
+from eprflow.checks import convergence, premises
+from eprflow.checks.base import Check, Rows, with_error
+from eprflow.config.stages import Checks
+
+CHECKS = (*premises.CHECKS, *convergence.CHECKS)
+COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies"]
+
+Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
+
+
+def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
+    """The checks that fire, with their evidence. A false premise leaves the others nothing to judge."""
+    found = {}
+    for check in CHECKS:
+        each = {level: check.evidence(rows, limits) for level, rows in levels.items()}
+        if texts := [text + (f" at σ_x = {level:g}" if level else "") for level, text in each.items() if text]:
+            found[check] = ", ".join(texts)
+    return {check: text for check, text in found.items() if check.consequence == "fail"} or found
+
+
+def claim(levels: Levels) -> tuple[str, str]:
+    """Its kind, and its statement. An error is measured only against an exact EPR; the Stein check gives none."""
+    level, rows = next((level, rows) for level, rows in levels.items() if "independent_samples" in rows)
+    if convergence.at_equilibrium(rows):
+        return "measured", f"EPR 0 at equilibrium, where the fields give {with_error(rows['epr_learned'])} per particle"
+    if "explained_share" in rows:
+        exact, share = with_error(rows["epr_exact"], ".4g"), with_error(rows["explained_share"], ".3f")
+        return "measured", f"EPR {exact} per particle, of which the fields explain {share}"
+    at = f" at σ_x = {level:g}" if level else ""
+    return "lower bound", f"the true gain{at} is at least {with_error(rows['gain'])}, and may be far more"
+
+
+def _levels(own: pd.DataFrame) -> Levels:
+    return {
+        level: {row.quantity: Estimate(row.value, row.stderr) for row in part.itertuples()}
+        for level, part in own.groupby("resolution")
+    }
+
+
+def verdicts(summary: pd.DataFrame, limits: Checks) -> pd.DataFrame:
+    lines = []
+    for (experiment, case), own in summary.groupby(["experiment", "case"], sort=False):
+        levels = _levels(own)
+        found = findings(levels, limits)
+        verdict = next((check.consequence for check in found), "pass")
+        claimed = ("none", "a premise is false, so the results mean nothing") if verdict == "fail" else claim(levels)
+        resolutions = " ".join(f"{level:g}" for level in levels if level) or "0"
+        reasons = "; ".join(f"{check.reason} ({evidence})" for check, evidence in found.items())
+        remedies = ". ".join(dict.fromkeys(check.remedy[0].upper() + check.remedy[1:] for check in found))
+        lines.append([experiment, case, resolutions, verdict, reasons, *claimed, remedies])
+    return pd.DataFrame(lines, columns=COLUMNS)
+
+
+def announcement(table: pd.DataFrame) -> str:
+    """The verdicts as they are printed at the end of a run."""
+    labels = table["experiment"] + "/" + table["case"]
+    lines, indent = ["Verdicts"], " " * len("  pass  ")
+    for row, label in zip(table.itertuples(), labels.str.ljust(labels.str.len().max()), strict=True):
+        kind = "no claim" if row.claim == "none" else row.claim
+        lines.append(f"  {row.verdict}  {label}  {kind}: {row.statement}")
+        lines += [f"{indent}why: {row.reasons}", f"{indent}remedy: {row.remedies}"] if row.reasons else []
+    return "\n".join([*lines, ""])
+
+
+def failures(summary: pd.DataFrame, limits: Checks) -> list[str]:
+    """A line for each case that fails, as its figures show it."""
+    table = verdicts(summary, limits)
+    failed = table[table["verdict"] == "fail"].itertuples()
+    return [f"Verdict for {row.experiment}: fail. Do not use this figure: {row.reasons}." for row in failed]

@@ -1,0 +1,38 @@
+"""A red band across the top of a figure, for a verdict that must travel with it."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.transforms import Affine2D
+
+from eprflow.plotting.style import plain
+
+RED = "#b2182b"
+LINE_HEIGHT, MARGIN = 0.15, 0.07  # inches
+CHARACTERS_PER_INCH = 13.5
+
+
+def banner(figure: Figure, alerts: Sequence[str]) -> None:
+    """Make the figure taller, so that nothing in it is covered."""
+    if not alerts:
+        return
+    width, height = figure.get_size_inches()
+    lines = [line for alert in alerts for line in textwrap.wrap(alert, int(CHARACTERS_PER_INCH * width))]
+    total = height + len(lines) * LINE_HEIGHT + 2 * MARGIN
+    below = height / total
+    figure.set_size_inches(width, total)
+    engine: Any = figure.get_layout_engine()
+    engine.set(rect=(0, 0, 1, below))
+    # The layout leaves room for a title and a legend, but puts them at the very top.
+    lowered = Affine2D().translate(0, below - 1) + figure.transFigure
+    for text in figure.texts:
+        text.set_transform(lowered)
+    for legend in figure.legends:
+        legend.set_bbox_to_anchor((0, 0, 1, below))
+    band = Rectangle((0, below), 1, 1 - below, transform=figure.transFigure, color=RED, in_layout=False)
+    figure.add_artist(band)
+    look: Any = {"color": "white", "weight": "bold", "ha": "center", "va": "center", "in_layout": False}
+    figure.text(0.5, (1 + below) / 2, plain("\n".join(lines)), **look)
