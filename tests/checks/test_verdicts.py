@@ -1,15 +1,16 @@
 import copy
+import re
 
 import equinox as eqx
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from systems import RING, TRAP, periodic
+from systems import RING, ROOT, TRAP, periodic
 
 from eprflow import open_store
 from eprflow.analysis import errors, summary
 from eprflow.analysis.evaluation import write_fields
-from eprflow.analysis.verdicts import reasons, verdicts
+from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
 from eprflow.learning.train import untrained
 from eprflow.models import familiarity
@@ -26,6 +27,10 @@ def ring(simulated, trained):
     return store, trained(store, 256, MLP, {"lambda2": 1, "steps": 400, "batch": 256})
 
 
+def reasons(rows):
+    return [check.reason for check in findings({0.0: rows}, Checks())]
+
+
 def judge(model, store, folder, snapshots=51200):
     region = thinned(split(store, Split(replicas=256))[1], snapshots)
     write_fields(model, store, region, Evaluation(), "exact", folder / "fields.zarr")
@@ -37,6 +42,7 @@ def judge(model, store, folder, snapshots=51200):
 def test_a_trained_model_passes(ring, tmp_path):
     verdict, values = judge(ring[1], ring[0], tmp_path)
     assert (verdict["verdict"], verdict["reasons"]) == ("pass", "")
+    assert verdict["claim"] == "measured" and f"{values['explained_share']:.3f}" in verdict["statement"]
     assert values["epr_learned"] == pytest.approx(0.3367, rel=0.05)
     assert values["gain"] == pytest.approx(0.03913 / 0.2, rel=0.1)
 
@@ -56,8 +62,52 @@ def test_a_sign_flipped_model_is_flagged(ring, tmp_path):
     assert values["stein_ratio"] == pytest.approx(-3, abs=0.1)
 
 
-def test_a_handful_of_snapshots_is_flagged(ring, tmp_path):
-    assert "too few independent samples" in judge(ring[1], ring[0], tmp_path, snapshots=4)[0]["reasons"]
+@pytest.mark.parametrize("snapshots", [1, 4])
+def test_a_handful_of_snapshots_is_flagged_and_no_error_reads_nan(ring, snapshots, tmp_path):
+    verdict = judge(ring[1], ring[0], tmp_path, snapshots)[0]
+    assert "too few independent samples" in verdict["reasons"]
+    assert "nan" not in announcement(verdict.to_frame().T).lower()
+
+
+def bound_only(gain, size):
+    return summary.with_model({"gain": gain, "u_squared": size}, None)
+
+
+def test_a_perfect_stein_ratio_still_claims_only_a_lower_bound():
+    gain = 1 + 0.01 * np.random.default_rng(0).normal(size=(2, 50))
+    verdict = verdicts(summary.table({"experiment": "e", "case": "c"}, {0.1: bound_only(gain, gain)}), Checks()).iloc[0]
+    assert (verdict["verdict"], verdict["claim"]) == ("pass", "lower bound") and "at least 1 ±" in verdict["statement"]
+
+
+@pytest.mark.parametrize("noise", [0.05, 0.3])
+def test_sixteen_good_snapshots_hardly_ever_warn(noise):
+    draws = np.random.default_rng(0).normal(size=(1000, 2, 2, 8))
+    assert sum(bool(reasons(bound_only(1 + noise * a, 1 + 0.05 * b))) for a, b in draws) <= 3
+
+
+def test_sixteen_snapshots_warn_if_they_are_two_in_truth_or_show_nothing():
+    noise = np.random.default_rng(0).normal(size=(2, 8))
+    alike = np.array([[1.0], [1.2]]) + 0.01 * noise
+    assert reasons(bound_only(alike, alike)) == ["too few independent samples"]
+    assert reasons(bound_only(noise, 0.1 + 0 * noise)) == ["no irreversibility detected"]
+
+
+@pytest.mark.parametrize(
+    "share, error, expected",
+    [
+        (0.94, 0.01, []),
+        (0.79, 0.01, ["low explained share"]),
+        (0.94, 0.1, ["explained share too uncertain"]),
+        (3.0, 0.03, ["explained share above 1"]),
+    ],
+)
+def test_the_explained_share_is_judged_with_its_error(share, error, expected):
+    assert reasons({"explained_share": errors.Estimate(share, error)}) == expected
+
+
+def test_the_manual_lists_every_check_as_it_is():
+    rows = re.findall(r"^\| ([^|]+) \| (warn|fail) \|.*\| ([^|]+) \|$", (ROOT / "docs/verdicts.md").read_text(), re.M)
+    assert rows == [(check.reason, check.consequence, check.remedy) for check in CHECKS]
 
 
 @pytest.mark.parametrize(
@@ -71,7 +121,7 @@ def test_a_handful_of_snapshots_is_flagged(ring, tmp_path):
 def test_only_a_run_without_burn_in_is_flagged(physics, settings, burn_in, simulated):
     for time, expected in ((0, ["not yet stationary"]), (burn_in, [])):
         rows = summary.without_model(system_from(physics), simulated(physics, burn_in=time, **settings))
-        assert [reason for reason, _ in reasons(rows, Checks())] == expected
+        assert reasons(rows) == expected
 
 
 def test_a_dense_system_is_unfamiliar_to_a_model_of_a_gas(simulated):
@@ -81,7 +131,7 @@ def test_a_dense_system_is_unfamiliar_to_a_model_of_a_gas(simulated):
 
     for phi, expected in ((0.1, []), (0.9, ["neighbourhoods unlike the training data"])):
         share = errors.Estimate(familiarity.unfamiliar_share(census(0.1, 1), census(phi, 2)), 0)
-        assert [reason for reason, _ in reasons({"unfamiliar_share": share}, Checks())] == expected
+        assert reasons({"unfamiliar_share": share}) == expected
 
 
 @pytest.mark.parametrize("replicas", [1, 16])

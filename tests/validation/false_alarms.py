@@ -1,0 +1,88 @@
+"""How often true premises fail, and false ones do not, over seeds. Prints the table in docs/verdicts.md."""
+
+import functools
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from swimmers import aligning, judged, swimmers
+from systems import TRAP, periodic
+
+from eprflow import open_store
+from eprflow.analysis import stationarity
+from eprflow.checks import convergence, premises
+from eprflow.config.stages import Checks, Simulation
+from eprflow.physics.systems import system_from
+from eprflow.simulation.run import simulate
+
+FAILURES = {check.reason for check in premises.CHECKS if check.consequence == "fail"}
+FREE = {"force": "harmonic", "k": 0, "v0": 1, "eps": 0.1}
+BOX = periodic(100, system="abp", v0=1.0, gamma=0.2, eps=0.1, k=10.0)
+MOST_FALSE_ALARMS, LEAST_FOUND = 0.01, 0.95
+
+
+def points(seed, stated=FREE, **dynamics):
+    return bool(FAILURES & set(judged(swimmers(seed, **dynamics), **stated)[0]))
+
+
+def discs(seed, physics, frames, alarm):
+    with tempfile.TemporaryDirectory() as folder:
+        settings = Simulation(dt=0.005, replicas=1, frames=frames, interval=1, backend="numba")
+        simulate(system_from(physics), physics | {"seed": seed}, settings, Path(folder, "t.zarr"))
+        return alarm(open_store(Path(folder, "t.zarr")).load())
+
+
+def fails(trajectory, **stated):
+    return bool(FAILURES & set(judged(trajectory, **stated)[0]))
+
+
+def drifts(trajectory):
+    return bool(convergence.drifting.evidence(stationarity.drift(system_from(trajectory.attrs), trajectory), Checks()))
+
+
+def study(run, **options):
+    return functools.partial(run, **options)
+
+
+TRUE = {
+    "6 free ABPs, 3 frames": (1000, study(points, n=6, frames=3)),
+    "30 free AOUPs, 16 frames": (1000, study(points, n=30, frames=16, kind="aoup")),
+    "100 free ABPs, 100 frames": (300, study(points)),
+    "100 free ABPs, 100 frames, D_r τ = 2.5": (300, study(points, lag=2.5, v0=0.1, stated={})),
+    "64 discs in the trap, 16 frames": (300, study(discs, physics=TRAP, frames=16, alarm=fails)),
+    "64 discs in the trap, 300 frames": (100, study(discs, physics=TRAP, frames=300, alarm=fails)),
+    "100 ABP discs at φ = 0.5, 300 frames": (100, study(discs, physics=BOX, frames=300, alarm=fails)),
+    "the trap, 16 frames: not yet stationary": (300, study(discs, physics=TRAP, frames=16, alarm=drifts)),
+}
+FALSE = {
+    "100 ABPs, 100 frames: rate stated 20% too high": (50, study(points, stated={"gamma": 1.2})),
+    "the same, turning at 0.3 D_r": (50, study(points, torque=lambda *_: 0.3, stated={})),
+    "the same, aligning at 0.3 D_r a neighbour": (50, study(points, torque=aligning(0.3), stated={})),
+    "the trap, 300 frames: k stated 50% too high": (
+        50,
+        study(discs, physics=TRAP, frames=300, alarm=study(fails, k=1.5 * TRAP["k"])),
+    ),
+}
+
+
+def alarms(name):
+    seeds, run = (TRUE | FALSE)[name]
+    return sum(map(run, range(seeds))), seeds
+
+
+def main():
+    names, missed = [*TRUE, *FALSE], []
+    print("| data | the premises are | alarms |\n|---|---|---|")
+    with ProcessPoolExecutor(2) as pool:
+        for name, (count, seeds) in zip(names, pool.map(alarms, names), strict=True):
+            print(f"| {name} | {'true' if name in TRUE else 'false'} | {count} of {seeds} |", flush=True)
+            as_it_should = count <= MOST_FALSE_ALARMS * seeds if name in TRUE else count >= LEAST_FOUND * seeds
+            missed += [] if as_it_should else [name]
+    sys.exit(f"Out of bounds: {'; '.join(missed)}" if missed else 0)
+
+
+if __name__ == "__main__":
+    main()
