@@ -1,15 +1,22 @@
-"""Reading the tables that the workflow writes."""
+"""The tables that the workflow writes."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
+from eprflow.storage.atomic import replacing
+
 
 def read_table(paths: Iterable[str | Path]) -> pd.DataFrame:
     # Names stay text, even an experiment called NA.
     options = {"keep_default_na": False, "na_values": [""], "dtype": {"experiment": str, "case": str}}
     return pd.concat([pd.read_csv(path, **options) for path in paths], ignore_index=True)
+
+
+def write_table(table: pd.DataFrame, path: str | Path) -> None:
+    with replacing(path) as temporary:
+        table.to_csv(temporary, index=False)
 
 
 def run_times(folder: Path) -> pd.DataFrame:
