@@ -4,7 +4,7 @@ ARGS ?=
 BIN = .venv/bin
 SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --cores 8 --resources gpu=1
 
-.PHONY: all install quick movies report test lint format bench test-slurm test-envs
+.PHONY: all install quick movies report test lint format validate bench test-slurm test-envs test-install
 
 all: install
 	$(SNAKEMAKE) all $(ARGS)
@@ -16,6 +16,8 @@ install: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-deps -r envs/requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	@# Removing eprflow 0.1.0 takes this file with it.
+	test -x $(BIN)/snakemake || $(BIN)/python -m pip install --quiet --no-deps --force-reinstall $$(grep '^snakemake==' $<)
 	touch $@
 
 quick: install
@@ -42,6 +44,9 @@ format: install
 	$(BIN)/ruff format .
 	$(BIN)/snakefmt Snakefile workflow/rules
 
+validate: install
+	$(BIN)/python tests/validation/false_alarms.py
+
 # The peers get an environment of their own, so that they cannot move a pin of ours.
 .venv-peers/installed: tests/benchmarks/peers.lock
 	$(PYTHON) -m venv --clear .venv-peers
@@ -56,3 +61,6 @@ test-slurm: install
 
 test-envs: install
 	$(BIN)/python tests/workflow/clean_environments.py
+
+test-install: install
+	$(BIN)/python tests/workflow/installers.py

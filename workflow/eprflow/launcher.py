@@ -1,29 +1,84 @@
-"""The `snakemake` command: Snakemake itself, except that targets may follow `--resources` and `--config`.
+"""What has to happen to Snakemake's command line before Snakemake parses it.
 
-Those options swallow every word up to the next one, so Snakemake rejects `--resources gpu=1 all`. Only command
-lines that it would reject are rearranged.
+The package snakemake_logger_plugin_eprflow calls `prepare`, since Snakemake imports its plugins first.
 """
 
+import contextlib
 import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-PAIR_OPTIONS = ("--resources", "--res", "--config", "-C")
+import yaml
+
+from eprflow.config.aliases import TooLarge, require_modest
+
+RESOURCE_OPTIONS = ("--resources", "--res")
+CONFIG_OPTIONS = ("--config", "-C")
+FILE_OPTIONS = ("--configfile", "--configfiles")
 
 
-def targets_first(arguments: list[str]) -> list[str]:
-    """Move the words that follow such an option but are not `name=value` to the front."""
-    targets: list[str] = []
-    rest: list[str] = []
+def _with_options(arguments: Sequence[str]) -> Iterator[tuple[str | None, str]]:
+    """Each word with the option that it follows; None for an option itself, and for words before any."""
     option = None
     for word in arguments:
+        yield None if word.startswith("-") else option, word
         if word.startswith("-"):
             option = word
-        stray = option in PAIR_OPTIONS and word != option and "=" not in word
+
+
+def targets_first(arguments: Sequence[str]) -> list[str]:
+    """Move to the front the words that follow `--resources` or `--config` but are not `name=value`.
+
+    Those options swallow every word up to the next one, so Snakemake rejects `--resources gpu=1 all`. Only command
+    lines that it would reject are rearranged.
+    """
+    targets: list[str] = []
+    rest: list[str] = []
+    for option, word in _with_options(arguments):
+        stray = option in RESOURCE_OPTIONS + CONFIG_OPTIONS and "=" not in word
         (targets if stray else rest).append(word)
     return targets + rest
 
 
+def _values(arguments: Sequence[str], options: Sequence[str]) -> Iterator[str]:
+    for option, word in _with_options(arguments):
+        name, _, value = word.partition("=")
+        if option in options or (value and name in options):
+            yield word if option else value
+
+
+def _runs_eprflow(arguments: Sequence[str]) -> bool:
+    snakefile = Path(next(_values(arguments, ("-s", "--snakefile")), "Snakefile"))
+    return snakefile.is_file() and b"eprflow" in snakefile.read_bytes()
+
+
+def _refuse_huge_configs(arguments: Sequence[str]) -> None:
+    """Snakemake reads overlays and overrides before the Snakefile can, and would expand their aliases."""
+    texts: dict[str, str | bytes] = {
+        name: Path(name).read_bytes() for name in _values(arguments, FILE_OPTIONS) if Path(name).is_file()
+    }
+    texts |= {f"--config {pair[:20]}": pair.partition("=")[2] for pair in _values(arguments, CONFIG_OPTIONS)}
+    for name, text in texts.items():
+        with contextlib.suppress(yaml.YAMLError):  # whoever reads it next says what else is wrong
+            try:
+                require_modest(text)
+            except TooLarge as error:
+                sys.exit(f"The config is not valid:\n  {name}: {error}")
+
+
+def prepare() -> None:
+    """Mend `sys.argv`, if this process is the command `snakemake`."""
+    program = Path(sys.argv[0])
+    if "snakemake" not in (program.stem, program.parent.name):
+        return
+    sys.argv[1:] = targets_first(sys.argv[1:])
+    if _runs_eprflow(sys.argv[1:]):
+        _refuse_huge_configs(sys.argv[1:])
+
+
 def main() -> None:
+    """Version 0.1.0 installed a `snakemake` that calls this, and an updated checkout may still have it."""
     from snakemake import cli
 
-    sys.argv[1:] = targets_first(sys.argv[1:])
+    prepare()
     cli.main()

@@ -11,6 +11,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
+from eprflow.config.aliases import require_modest
 from eprflow.config.consistency import RESERVED, conflicts
 from eprflow.config.settings import Settings
 from eprflow.errors import EprflowError
@@ -39,6 +40,7 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
     try:
         raw = Path(path).read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
+        require_modest(text)
         values = yaml.load(text, _Loader)
     except UnicodeDecodeError as error:
         raise EprflowError(f"{path}: save it as UTF-8 ({error})") from None

@@ -1,6 +1,10 @@
 """How the kernels are compiled."""
 
 import contextlib
+import functools
+import hashlib
+import os
+import tempfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,20 +19,43 @@ u32: Any = np.uint32
 i64: Any = np.int64
 u64: Any = np.uint64
 
-# No fast-math: results must not depend on which iterations the compiler happens to vectorise.
-kernel: Callable[[Any], Any] = numba.njit(cache=True, error_model="numpy", nogil=True)
-inlined: Callable[[Any], Any] = numba.njit(cache=True, error_model="numpy", forceinline=True)
-threaded: Callable[[Any], Any] = numba.njit(cache=True, error_model="numpy", nogil=True, parallel=True)
+SOURCES = ("compiler", "normals", "cells", "kernels", "verlet")
 
 
-def _drop_stale_kernels() -> None:
-    """Numba's cache notices an edit to a kernel's own file, but not to the files that it calls into."""
-    folder = Path(__file__).parent
-    newest = max((folder / f"{name}.py").stat().st_mtime for name in ("normals", "cells", "kernels", "verlet"))
-    for index in folder.glob("__pycache__/*.nbi"):
+@functools.cache
+def cache_folder() -> Path | None:
+    """A writable folder named after the kernels' source, or None.
+
+    Numba's cache notices an edit to a kernel's own file, but not to the files that it calls into, and it goes by
+    dates. Under this name, no other version's kernels can be found, wherever the cache has to live.
+    """
+    package = Path(__file__).parent
+    source = b"".join((package / f"{name}.py").read_bytes() for name in SOURCES)
+    name = f"kernels-{hashlib.sha256(source).hexdigest()[:16]}"
+    users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "eprflow")
+    chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
+    for base in (*chosen, package / "__pycache__", users):
         with contextlib.suppress(OSError):
-            if index.stat().st_mtime < newest:
-                index.unlink()
+            Path(base, name).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=Path(base, name)).close()
+            return Path(base, name)
+    return None
 
 
-_drop_stale_kernels()
+def _compiler(**options: Any) -> Callable[[Any], Any]:
+    def compile_lazily(function: Any) -> Any:
+        config: Any = numba.config
+        usual, folder = config.CACHE_DIR, cache_folder()
+        config.CACHE_DIR = str(folder or usual)  # read now, and only now
+        try:
+            # No fast-math: results must not depend on which iterations the compiler happens to vectorise.
+            return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)
+        finally:
+            config.CACHE_DIR = usual
+
+    return compile_lazily
+
+
+kernel = _compiler(nogil=True)
+inlined = _compiler(forceinline=True)
+threaded = _compiler(nogil=True, parallel=True)

@@ -6,7 +6,6 @@ cluster-generic-submit-cmd: >-
   qsub -V -N eprflow.{rule}
   -l select=1:ncpus={threads}:mem={resources.mem_mb}mb:ngpus={resources.gpu}
   -l walltime=$(({resources.runtime} * 60))
-default-resources: {gpu: 0}
 jobs: 100
 retries: 2
 latency-wait: 60

@@ -4,6 +4,8 @@ jobs: 100
 retries: 2
 latency-wait: 60
 keep-going: true
+# An option on the command line replaces the profile's whole entry, so this is said in two ways. Either is enough.
+resources: {gpu: 0}
 set-resources:
   simulate_case: {gpu: 0}
   train_model: {gpu: 0}
