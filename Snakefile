@@ -1,6 +1,8 @@
+# eprflow: probability flows and entropy production rates of active matter. Add rules of your own at the end.
+
 from snakemake.utils import min_version
 
-min_version("9.13")
+min_version("9.17")
 
 
 include: "workflow/rules/config.smk"
@@ -16,6 +18,7 @@ include: "workflow/rules/studies.smk"
 include: "workflow/rules/figures.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/targets.smk"
+include: "workflow/rules/reruns.smk"
 
 
 rule all:

@@ -35,9 +35,13 @@ def drift_file(case):
     return [case.system.drift] if case.system.drift else []
 
 
+def data_files(wildcards):
+    return [str(path) for path in matching_files(experiment_of(wildcards).data.path)]
+
+
 def canonical(value):
-    """Settings as text that only a change of meaning changes, so that Snakemake reruns for nothing less."""
-    return json.dumps(value, sort_keys=True, default=lambda section: section.model_dump())
+    """Settings as text that only a change of meaning changes. Defaults are left out, so a new key changes none."""
+    return json.dumps(value, sort_keys=True, default=lambda section: section.model_dump(exclude_defaults=True))
 
 
 def stores(name, cases=None):

@@ -3,7 +3,6 @@ rule evaluate_case:
     input:
         trajectory="results/{experiment}/{case}/trajectory.zarr",
         model=model_of,
-        drift=lambda w: drift_file(case_of(w)),
     output:
         fields=directory("results/{experiment}/{case}/fields.zarr"),
         samples=directory("results/{experiment}/{case}/samples.zarr"),
@@ -22,6 +21,7 @@ rule evaluate_case:
     params:
         split=lambda w: canonical(case_of(w).split),
         evaluation=lambda w: canonical(case_of(w).evaluation),
+        sources=lambda w: drift_file(case_of(w)),
     script:
         "../scripts/evaluate.py"
 
@@ -41,6 +41,7 @@ rule ground_truth:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
         attributes=lambda w: canonical(case_of(w).attributes),
         grid=lambda w: canonical(experiment_of(w).ground_truth),
@@ -66,6 +67,7 @@ rule phase_plane:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     script:
         "../scripts/phase_plane.py"
 
@@ -112,6 +114,7 @@ rule attention_rollout:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     script:
         "../scripts/attention.py"
 
@@ -131,5 +134,6 @@ rule export_case:
     resources:
         mem_mb=memory(analysis_cost),
         runtime=minutes(analysis_cost),
+        gpu=0,
     script:
         "../scripts/export.py"

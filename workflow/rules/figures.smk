@@ -2,6 +2,7 @@ rule draw:
     """Draw one figure from stores and tables."""
     input:
         unpack(lambda w: FIGURES[w.figure].inputs),
+        judged=lambda w: figures.judged_by(PLAN, FIGURES[w.figure]),
     output:
         png=report(
             "results/figures/{figure}.png",
@@ -21,10 +22,12 @@ rule draw:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
         drawer=lambda w: canonical(FIGURES[w.figure].drawer),
         options=lambda w: canonical(FIGURES[w.figure].options),
         style=canonical(SETTINGS.figures),
+        tolerance=canonical(SETTINGS.checks.premise),
         caption=lambda w: FIGURES[w.figure].caption,
     script:
         "../scripts/figure.py"
@@ -44,6 +47,7 @@ rule force_curves:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
         attributes=canonical(PLAN.force),
     script:
@@ -79,6 +83,7 @@ rule film:
     """Encode one movie."""
     input:
         unpack(lambda w: MOVIES[w.experiment].inputs),
+        judged=lambda w: figures.judged_by(PLAN, MOVIES[w.experiment]),
     output:
         mp4="results/movies/{experiment}.mp4",
     log:
@@ -89,8 +94,10 @@ rule film:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
         drawer=lambda w: canonical(MOVIES[w.experiment].drawer),
         style=canonical(SETTINGS.figures),
+        tolerance=canonical(SETTINGS.checks.premise),
     script:
         "../scripts/movie.py"

@@ -15,6 +15,7 @@ rule map_case:
     resources:
         mem_mb=memory(analysis_cost),
         runtime=minutes(analysis_cost),
+        gpu=0,
     params:
         maps=lambda w: canonical(experiment_of(w).maps),
     script:
@@ -37,5 +38,6 @@ rule profile_case:
     resources:
         mem_mb=memory(analysis_cost),
         runtime=minutes(analysis_cost),
+        gpu=0,
     script:
         "../scripts/profiles.py"

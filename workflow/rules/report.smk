@@ -20,7 +20,8 @@ rule report_pages:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
-        settings=canonical(SETTINGS),
+        settings=canonical(SETTINGS.model_dump()),
     script:
         "../scripts/report_pages.py"

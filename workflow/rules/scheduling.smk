@@ -1,21 +1,50 @@
 # What each job asks for, and which goes first.
 
-import importlib.util
+from eprflow import devices, interpreter, runtime
 
-from eprflow import runtime
+LOCAL = not workflow.remote_exec and workflow.nodes is None
 
-LOCAL = workflow.is_main_process and workflow.nodes is None
-if LOCAL and workflow.resource_settings.cores:
-    workflow.global_resources["_cores"] = min(workflow.cores, runtime.usable_cores())
-    if not runtime.visible_gpus():  # there is no device to queue for
-        workflow.global_resources["gpu"] = workflow.cores * SETTINGS.training_gpus
+
+def jobs_support_gpus():
+    if any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method):
+        return "cuda" in (ROOT / "envs" / "compute.yaml").read_text()
+    return devices.jax_supports_gpus()
+
+
+def share_this_machine():
+    """Use no more cores than there are. Jobs queue for a card each, or not at all if they cannot use one."""
+    limits = workflow.global_resources
+    limits["_cores"] = min(workflow.cores, runtime.usable_cores())
+    if not USABLE_GPUS:
+        limits["gpu"] = workflow.cores * SETTINGS.training_gpus
+    elif "gpu" not in limits:
+        limits["gpu"] = USABLE_GPUS
 
 
 def announce_devices():
-    if LOCAL and not runtime.visible_gpus():
+    if LOCAL and not devices.visible_gpus():
         logger.warning("No GPU found: running on the CPU.")
-    elif LOCAL and not importlib.util.find_spec("jax_plugins"):
+    elif LOCAL and not USABLE_GPUS:
         logger.warning("JAX here has no GPU support: running on the CPU. The README says how to enable CUDA.")
+
+
+def report_unused_gpus():
+    """Nobody watches the output of a cluster's jobs, so their complaint is repeated here."""
+    logs = [Path(path) for job in workflow.dag.finished_jobs for path in job.log if job.resources.get("gpu")]
+    lines = [line for log in logs if log.is_file() for line in log.read_text().splitlines() if devices.UNUSED in line]
+    if lines:
+        logger.warning(lines[0] + (f" (and so did {len(lines) - 1} more)" if lines[1:] else ""))
+
+
+USABLE_GPUS = len(devices.visible_gpus()) if LOCAL and jobs_support_gpus() else 0
+config["expects_gpus"] = bool(USABLE_GPUS) or not LOCAL
+if LOCAL and workflow.is_main_process and workflow.resource_settings.cores:
+    share_this_machine()
+
+try:  # Snakemake puts this into shell commands without quotes
+    sys.executable = interpreter.plain_name(sys.executable, Path(".snakemake"), shared=not LOCAL)
+except eprflow.EprflowError as error:
+    sys.exit(str(error))
 
 
 def memory(cost):

@@ -1,7 +1,5 @@
 rule simulate_case:
     """Simulate the replicas of one case."""
-    input:
-        drift=lambda w: drift_file(case_of(w)),
     output:
         trajectory=directory("results/{experiment}/{case}/trajectory.zarr"),
     log:
@@ -21,14 +19,13 @@ rule simulate_case:
     params:
         attributes=lambda w: canonical(case_of(w).attributes),
         simulation=lambda w: canonical(case_of(w).simulation),
+        sources=lambda w: drift_file(case_of(w)),
     script:
         "../scripts/simulate.py"
 
 
 rule import_case:
     """Read a user's trajectory into a store."""
-    input:
-        files=lambda w: matching_files(experiment_of(w).data.path),
     output:
         trajectory=directory("results/{experiment}/{case}/trajectory.zarr"),
     log:
@@ -44,8 +41,10 @@ rule import_case:
     resources:
         mem_mb=memory(simulation_cost),
         runtime=minutes(simulation_cost),
+        gpu=0,
     params:
         attributes=lambda w: canonical(case_of(w).attributes),
-        data=lambda w: canonical(experiment_of(w).data.model_dump(exclude={"held_out", "gap"})),
+        data=lambda w: canonical(experiment_of(w).data.model_dump(exclude={"held_out", "gap"}, exclude_defaults=True)),
+        sources=lambda w: data_files(w),
     script:
         "../scripts/import_trajectory.py"

@@ -3,7 +3,6 @@ rule score_model:
     input:
         trajectory="results/{experiment}/{case}/trajectory.zarr",
         model=lambda w: fit_of(w).path,
-        drift=lambda w: drift_file(case_of(w)),
     output:
         table="results/{experiment}/{case}/scores/{model}.csv",
     log:
@@ -18,6 +17,7 @@ rule score_model:
     params:
         split=lambda w: canonical(case_of(w).split),
         evaluation=lambda w: canonical(comparison_evaluation(w)),
+        sources=lambda w: drift_file(case_of(w)),
     script:
         "../scripts/score.py"
 
@@ -36,6 +36,7 @@ rule comparison:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     script:
         "../scripts/comparison.py"
 
@@ -55,5 +56,6 @@ rule retrain:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     script:
         "../scripts/retrain.py"

@@ -5,7 +5,6 @@ rule summarise_case:
         samples="results/{experiment}/{case}/samples.zarr",
         fields="results/{experiment}/{case}/fields.zarr",
         model=model_of,
-        drift=lambda w: drift_file(case_of(w)),
         exact=lambda w: stores("exact", [case_of(w)] if experiment_of(w).family == "ring" else []),
     output:
         table="results/{experiment}/{case}/summary.csv",
@@ -21,6 +20,9 @@ rule summarise_case:
     resources:
         mem_mb=memory(analysis_cost),
         runtime=minutes(analysis_cost),
+        gpu=0,
+    params:
+        sources=lambda w: drift_file(case_of(w)),
     script:
         "../scripts/summarise.py"
 
@@ -43,6 +45,7 @@ rule gather:
     resources:
         mem_mb=memory(light),
         runtime=minutes(light),
+        gpu=0,
     params:
         checks=canonical(SETTINGS.checks),
         references=canonical(PLAN.references),

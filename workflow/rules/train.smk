@@ -2,7 +2,6 @@ rule train_model:
     """Fit one model to the training part of its cases."""
     input:
         trajectories=lambda w: stores("trajectory", fit_of(w).cases),
-        drift=lambda w: drift_file(fit_of(w).cases[0]),
     output:
         model=directory("results/models/{model}"),
     log:
@@ -22,5 +21,6 @@ rule train_model:
         model=lambda w: canonical(fit_of(w).model),
         training=lambda w: canonical(fit_of(w).training),
         seed=lambda w: canonical(fit_of(w).seed),
+        sources=lambda w: drift_file(fit_of(w).cases[0]),
     script:
         "../scripts/train.py"

@@ -1,6 +1,10 @@
-from job import param, snakemake
+from job import JOB, param, snakemake
 
 from eprflow.config.data import Data
+from eprflow.provenance.records import prefer_kept_equal
 from eprflow.storage.importing import import_trajectory
+from eprflow.storage.sources import Limit
 
-import_trajectory(Data(**param("data")), param("attributes"), snakemake.output.trajectory)
+limit = Limit(snakemake.config["limits"]["import_gb"], "limits.import_gb")
+import_trajectory(Data(**param("data")), param("attributes"), snakemake.output.trajectory, limit)
+prefer_kept_equal(JOB)

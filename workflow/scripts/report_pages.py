@@ -3,6 +3,7 @@ from pathlib import Path
 from job import param, snakemake
 
 from eprflow.storage import pages
+from eprflow.storage.atomic import write_text
 from eprflow.storage.tables import read_table, run_times
 
 for name, page in {
@@ -11,4 +12,4 @@ for name, page in {
     "settings": pages.settings(param("settings")),
     "run_times": pages.table("Run times", run_times(Path("results/timings"))),
 }.items():
-    Path(snakemake.output[name]).write_text(page, encoding="utf-8")
+    write_text(snakemake.output[name], page)

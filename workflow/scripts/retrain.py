@@ -2,9 +2,9 @@ from job import snakemake
 
 from eprflow.analysis.tables import transfer_loss
 from eprflow.errors import EprflowError
-from eprflow.storage.tables import read_table
+from eprflow.storage.tables import read_table, write_table
 
 if not snakemake.input.retrained:
     raise EprflowError("there is nothing to retrain: no `transfer.retrain_phi` is among `transfer.phi`")
 table = transfer_loss(read_table(snakemake.input.transferred), read_table(snakemake.input.retrained))
-table.to_csv(snakemake.output.table, index=False)
+write_table(table, snakemake.output.table)

@@ -9,6 +9,7 @@ from eprflow.config.stages import Evaluation, Split
 from eprflow.models.model import load_model
 from eprflow.physics.systems import system_from
 from eprflow.storage.stores import open_store
+from eprflow.storage.tables import write_table
 from eprflow.storage.trajectories import split, thinned
 
 model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
@@ -18,4 +19,4 @@ with tempfile.TemporaryDirectory() as folder:
     write_fields(model, trajectory, region, settings, "probe", Path(folder, "samples.zarr"), **code)
     rows = measure(system_from(trajectory.attrs, **code), trajectory, open_store(Path(folder, "samples.zarr")))
 scores = table(trajectory.attrs, rows).assign(kind=model.card["model"]["kind"], **model.card["run"])
-scores.to_csv(snakemake.output.table, index=False)
+write_table(scores, snakemake.output.table)

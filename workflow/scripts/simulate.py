@@ -1,15 +1,10 @@
-from pathlib import Path
-
 from job import param, snakemake, user_code
 
 from eprflow.config.stages import Simulation
 from eprflow.physics.systems import system_from
-from eprflow.simulation.run import simulate
-from eprflow.storage.atomic import fingerprint
+from eprflow.simulation.run import simulate, with_drift_digest
 
-attributes = param("attributes")
-for file in snakemake.input.drift:  # an edited drift must not resume the old run
-    attributes["drift_digest"] = fingerprint(Path(file).read_bytes().hex())
+attributes = with_drift_digest(param("attributes"), snakemake.params.sources)
 simulate(
     system_from(attributes, **user_code(attributes)),
     attributes,

@@ -4,10 +4,11 @@ from eprflow.analysis.summary import summarise
 from eprflow.physics.systems import system_from
 from eprflow.storage.atomic import read_card
 from eprflow.storage.stores import open_store, write_store
+from eprflow.storage.tables import write_table
 
 trajectory, samples, fields = (open_store(snakemake.input[name]) for name in ("trajectory", "samples", "fields"))
 system = system_from(trajectory.attrs, **user_code(trajectory.attrs))
 solution = open_store(snakemake.input.exact[0]) if snakemake.input.exact else None
 table, statistics = summarise(system, trajectory, samples, fields, read_card(snakemake.input.model), solution)
-table.to_csv(snakemake.output.table, index=False)
+write_table(table, snakemake.output.table)
 write_store(statistics, snakemake.output.statistics)
