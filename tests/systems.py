@@ -30,5 +30,11 @@ def scattered(attributes, samples=1, seed=0):
     return np.float32(x % box if "box" in attributes else x - box / 2), np.float32(g)
 
 
+def alias_bomb(form):
+    """YAML of a few lines that stands for 10¹² values. `form` wraps each level's ten aliases."""
+    levels = [f"a{n}: &a{n} " + form.format(", ".join([f"*a{n - 1}"] * 10)) for n in range(1, 13)]
+    return "\n".join(["a0: &a0 {k: 1}", *levels])
+
+
 def settings_with(overrides=None, *files):
     return loading.load([ROOT / "config.yaml", *files], overrides or {}, ROOT / "workflow/presets")

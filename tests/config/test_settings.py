@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from systems import ROOT, settings_with
+from systems import ROOT, alias_bomb, settings_with
 
 from eprflow import EprflowError
 from eprflow.config import budget, figures, loading
@@ -61,6 +61,27 @@ def test_duplicate_keys_are_an_error(tmp_path):
     (tmp_path / "overlay.yaml").write_text("figures:\n  dpi: 100\n  dpi: 200\n")
     with pytest.raises(EprflowError, match="duplicate key 'dpi' on lines 2 and 3"):
         settings_with({}, tmp_path / "overlay.yaml")
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        (alias_bomb("[{}]"), "aliases expand past the limit"),
+        (alias_bomb("{{<<: [{}]}}"), "aliases expand past the limit"),
+        ("seed: &a [*a]", "contains itself"),
+        ("seed: " + "[" * 5000, "nesting is past the limit"),
+    ],
+    ids=range(4),
+)
+def test_yaml_that_would_never_finish_is_refused(text, cause, tmp_path):
+    (tmp_path / "overlay.yaml").write_text(text)
+    with pytest.raises(EprflowError, match=cause):
+        settings_with({}, tmp_path / "overlay.yaml")
+
+
+def test_ordinary_aliases_work(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    assert settings_with({}, "examples/bead_chain.yaml").experiments["five_beads"].training.steps == 2000
 
 
 def test_cases_and_their_seeds_do_not_depend_on_the_lists_around_them():

@@ -7,27 +7,40 @@ from collections import Counter
 
 from systems import ROOT
 
+TRAP_ONLY = """
+checkpoint_seconds: 0.05
+experiments:
+  ring: {enabled: false}
+  mips: {enabled: false}
+  trap:
+    sweep: {v0: [0.3]}
+    baseline: null
+    simulation: {replicas: 2, held_out: 1, frames: 2000}
+    model: {kind: mlp, width: 8, layers: 1}
+    training: {steps: 1500, optimizer: adam}
+"""
 
-def command(folder, *arguments, snakefile=ROOT / "Snakefile"):
+
+def command(folder, *arguments, gpus=1):
+    resources = ["--resources", f"gpu={gpus}"] if gpus else []
     return [
         sys.executable,
         "-m",
         "snakemake",
         "-s",
-        snakefile,
+        ROOT / "Snakefile",
         "-d",
         folder,
-        "--resources",
-        "gpu=1",
-        "--cores",
+        *resources,
+        "-c",
         "2",
         *arguments,
     ]
 
 
-def snakemake(folder, *arguments, succeeds=True, **options):
+def snakemake(folder, *arguments, succeeds=True, gpus=1, **options):
     done = subprocess.run(
-        command(folder, *arguments), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
+        command(folder, *arguments, gpus=gpus), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
     )
     assert (done.returncode == 0) == succeeds, done.stdout[-6000:]
     return done.stdout

@@ -61,5 +61,6 @@ cd "$work/run/results"
 test -s figures/mips.png
 test -s verdicts.csv
 grep -q "GPUs: 0" logs/train/mips.log
+grep -q "was given a GPU, but runs on the CPU" logs/train/mips.log
 grep -q "GPUs: none" logs/simulate/mips/N512_phi0.5.log
 echo "$(grep -c JobState=COMPLETED "$work/jobs.txt") Slurm jobs completed; results are in $work/run"

@@ -1,0 +1,92 @@
+"""What format version 1 stored still opens, gives the same values, and is taken up by the workflow."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from release.record import contents, fields_of
+from running import planned, snakemake
+from systems import ROOT
+
+from eprflow import open_store
+from eprflow.config import loading
+from eprflow.config.plan import Plan
+
+pytestmark = pytest.mark.xdist_group("release")
+SMALL = ("--configfile", "small.yaml")
+MODELS = {
+    "ring": "mlp",
+    "beads": "mlp",
+    "trap": "force_aware",
+    "mips": "force_aware",
+    "trap_transformer": "particle_transformer",
+    "abp": "local_transformer",
+}
+
+
+@pytest.fixture
+def released(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).with_name("version1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def test_every_store_opens_with_the_same_content(released):
+    expected = json.loads(Path("expected/stores.json").read_text())
+    kinds = "trajectory fields samples maps profiles statistics flow attention exact plane movie force"
+    assert {Path(path).stem for path in expected} == set(kinds.split())
+    for path, then in expected.items():
+        now = contents(path)
+        assert now["attributes"].items() >= then["attributes"].items() and now["arrays"] == then["arrays"], path
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_gives_the_same_fields(released, name):
+    folder = Path("results/models", name)
+    assert json.loads((folder / "model.json").read_text())["model"]["kind"] == MODELS[name]
+    now = fields_of(folder)
+    for field, then in np.load(f"expected/{name}.npz").items():
+        assert np.abs(then).max() > 0
+        np.testing.assert_allclose(now[field], then, atol=1e-4 * np.abs(then).max(), rtol=0, err_msg=field)
+
+
+def test_the_config_means_the_same(released):
+    plan = Plan(loading.load(["config.yaml", "small.yaml"], {}, ROOT / "workflow/presets"))
+    for case in plan.of():
+        assert open_store(case.path("trajectory")).attrs.items() >= case.attributes.items()
+
+
+def test_an_upgrade_simulates_and_trains_nothing_again(released):
+    before = {path: path.read_bytes() for path in Path("results/models").glob("*/*")}
+    assert planned(released, "train", *SMALL) == {"import_case": 1, "train_model": 1, "train": 1}
+    assert "its earlier results were taken" in snakemake(released, "train", *SMALL)  # once the data are seen unchanged
+    assert {path: path.read_bytes() for path in Path("results/models").glob("*/*")} == before
+    assert "Nothing to be done" in snakemake(released, "train", *SMALL)
+
+
+def test_results_of_other_settings_are_not_adopted(released):
+    edit = "experiments={ring: {simulation: {burn_in: 3}}, trap: {training: {steps: 21}}, abp: {enabled: false}}"
+    assert planned(released, "train", *SMALL, "--config", edit) == {"simulate_case": 1, "train_model": 2, "train": 1}
+
+
+def test_checkpoints_resume_and_end_where_the_release_did(released):
+    stores, models = ["ring/v0_0.25/trajectory.zarr", "trap/v0_0.3/trajectory.zarr"], ["models/abp", "models/ring"]
+    shutil.copytree("results", "finished")
+    shutil.copytree("interrupted/results", "results", dirs_exist_ok=True)
+    for name in (*stores, *models):
+        shutil.rmtree(f"results/{name}")
+    output = snakemake(released, *(f"results/{name}" for name in (*stores, *models)), *SMALL)
+    assert output.count("resuming from the checkpoint") == 4
+    for name in stores:
+        now, then = open_store(f"results/{name}"), open_store(f"finished/{name}")
+        np.testing.assert_allclose([now["x"], now["g"]], [then["x"], then["g"]], atol=1e-3)
+    for name in models:
+        now, then = (
+            np.loadtxt(f"{root}/{name}/losses.csv", skiprows=1, delimiter=",", usecols=1)
+            for root in ("results", "finished")
+        )
+        np.testing.assert_allclose(now, then, rtol=0.01, atol=1e-3 * np.abs(then).max())
