@@ -7,6 +7,7 @@ from eprflow.checks.base import SIGNIFICANT, Rows, check, with_error
 from eprflow.config.stages import Checks
 
 TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
+FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something
 ASKEW = 30  # degrees between g and the mean displacement
 NO_TORQUES = "this system is out of reach, since the method assumes that orientations diffuse freely"
 
@@ -38,7 +39,9 @@ def rate(rows: Rows, limits: Checks) -> str | None:
     if "rate_stated" not in rows:
         return None
     stated, least = rows["rate_stated"].value, rows.get("rate_at_least")
-    if _contradicts_rate(rows.get("rate_measured"), stated, limits.premise):
+    # Torques change the apparent rate themselves, and correcting that much would mend nothing.
+    tolerance = max(limits.premise, TESTED) if torques.evidence(rows, limits) else limits.premise
+    if _contradicts_rate(rows.get("rate_measured"), stated, tolerance):
         return f"the frames give {with_error(rows['rate_measured'])}, not {stated:g}"
     if least is not None and least.value > stated * (1 + limits.premise):
         return f"the frames give at least {least.value:.3g}, not {stated:g}"
@@ -113,7 +116,7 @@ def force(rows: Rows, limits: Checks) -> str | None:
         return None
     percent = Estimate(100 * abs(imbalance.value), 100 * imbalance.stderr)
     side = "strong" if imbalance.value > 0 else "weak"
-    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.0f')}%"
+    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.1f')}%"
 
 
 def _untested(rows: Rows) -> Iterator[str]:
@@ -123,7 +126,9 @@ def _untested(rows: Rows) -> Iterator[str]:
     rate = rows["rate_stated"].value
     if not seen("rate_measured", TESTED * rate):
         yield "the rate"
-    if not (seen("torque_share", 1) and seen("chirality", rate)):  # at equilibrium, the share is 1
+    # At equilibrium the share is 1, but only while a torque lasts from one frame to the next.
+    close = "frame_interval" in rows and rate * rows["frame_interval"].value <= FARTHEST
+    if not (close and seen("torque_share", 1) and seen("chirality", rate)):
         yield "torques"
     eps = rows["eps_stated"].value if "eps_stated" in rows else 0.0
     if "v0_stated" in rows and not seen("v0_measured", TESTED * max(rows["v0_stated"].value, (eps * rate) ** 0.5)):
