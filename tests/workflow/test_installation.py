@@ -58,6 +58,10 @@ def test_a_built_wheel_writes_a_working_directory(tmp_path):
         **options,
     )
     assert (folder / "results/figures/force_smoothing.pdf").exists()
+    (folder / "workflow/rules/reruns.smk").unlink()
+    assert (
+        "belong to eprflow 0.1.0" in subprocess.run([sys.executable, "-m", "snakemake"], cwd=folder, **options).stderr
+    )
     (folder / "config.yaml").write_text("mine")
     assert "already holds" in subprocess.run(init, **options).stderr and (folder / "config.yaml").read_text() == "mine"
 
@@ -66,6 +70,11 @@ def test_another_programs_arguments_are_left_alone(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["analysis.py", "--config", "mine.yaml"])
     launcher.prepare()
     assert sys.argv == ["analysis.py", "--config", "mine.yaml"]
+
+
+def test_the_plugin_leaves_a_checkout_free_to_load_its_own_code():
+    program = "import sys, snakemake_logger_plugin_eprflow; sys.exit('eprflow' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
 def test_the_snakefile_and_the_package_name_the_same_oldest_snakemake():

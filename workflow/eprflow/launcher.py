@@ -47,9 +47,18 @@ def _values(arguments: Sequence[str], options: Sequence[str]) -> Iterator[str]:
             yield word if option else value
 
 
-def _runs_eprflow(arguments: Sequence[str]) -> bool:
-    snakefile = Path(next(_values(arguments, ("-s", "--snakefile")), "Snakefile"))
-    return snakefile.is_file() and b"eprflow" in snakefile.read_bytes()
+def _is_eprflows(workflow: Path) -> bool:
+    rules = workflow / "rules" / "common.smk"
+    return rules.is_file() and b"eprflow" in rules.read_bytes()
+
+
+def _refuse_old_rules(workflow: Path) -> None:
+    """Those that `eprflow init` copied in version 0.1.0 call internals that have moved."""
+    if not ((workflow / "eprflow").is_dir() or (workflow / "rules" / "reruns.smk").exists()):
+        sys.exit(
+            f"The rules in {workflow} belong to eprflow 0.1.0. Run `eprflow init` into a new folder, and move"
+            " config.yaml and results/ there: trajectories, models and checkpoints are taken up as they are."
+        )
 
 
 def _refuse_huge_configs(arguments: Sequence[str]) -> None:
@@ -72,7 +81,9 @@ def prepare() -> None:
     if "snakemake" not in (program.stem, program.parent.name):
         return
     sys.argv[1:] = targets_first(sys.argv[1:])
-    if _runs_eprflow(sys.argv[1:]):
+    workflow = Path(next(_values(sys.argv[1:], ("-s", "--snakefile")), "Snakefile")).parent / "workflow"
+    if _is_eprflows(workflow):
+        _refuse_old_rules(workflow)
         _refuse_huge_configs(sys.argv[1:])
 
 

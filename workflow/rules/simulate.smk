@@ -26,6 +26,8 @@ rule simulate_case:
 
 rule import_case:
     """Read a user's trajectory into a store."""
+    input:
+        simulated=lambda w: [path for path in data_files(w) if path in stores("trajectory")],
     output:
         trajectory=directory("results/{experiment}/{case}/trajectory.zarr"),
     log:

@@ -3,15 +3,24 @@
 As a logger, chosen with `--logger eprflow`, it prints only progress, warnings and errors.
 """
 
+import importlib
 import logging
 import sys
 
 from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from eprflow import launcher
 
-launcher.prepare()
+def _prepare() -> None:
+    """Leave no trace of the installed eprflow, since a checkout's Snakefile loads its own copy."""
+    loaded = set(sys.modules)
+    importlib.import_module("eprflow.launcher").prepare()
+    if "eprflow" not in loaded:
+        for name in [name for name in sys.modules if name.partition(".")[0] == "eprflow"]:
+            del sys.modules[name]
+
+
+_prepare()
 
 
 class LogHandler(LogHandlerBase):

@@ -42,7 +42,9 @@ class Run:
     def go_on_with(self, piece: "Run") -> None:
         """What this run held from the first step of `piece` on is superseded."""
         if piece.first.step in self.entries:
-            note(f"{piece.where}: a repeated timestep, as after a restart, was taken once, and what followed it replaced")
+            note(
+                f"{piece.where}: a repeated timestep, as after a restart, was taken once, and what followed it replaced"
+            )
         while self.entries and self.last_step >= piece.first.step:
             self.entries.popitem()
         self.entries |= piece.entries
