@@ -26,6 +26,8 @@ def banner(figure: Figure, alerts: Sequence[str]) -> None:
     figure.set_size_inches(width, total)
     engine: Any = figure.get_layout_engine()
     engine.set(rect=(0, 0, 1, below))
+    figure.draw_without_rendering()
+    figure.set_layout_engine("none")
     # The layout leaves room for a title and a legend, but puts them at the very top.
     lowered = Affine2D().translate(0, below - 1) + figure.transFigure
     for text in figure.texts:
