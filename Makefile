@@ -31,7 +31,7 @@ report: install
 	$(SNAKEMAKE) --report results/report.html all report_pages $(ARGS)
 
 test: lint
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .
@@ -45,6 +45,7 @@ format: install
 	$(BIN)/snakefmt Snakefile workflow/rules
 
 validate: install
+	$(BIN)/python -m pytest --numprocesses 2 -m slow
 	$(BIN)/python tests/validation/false_alarms.py
 
 # The peers get an environment of their own, so that they cannot move a pin of ours.

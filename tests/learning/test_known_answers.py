@@ -61,7 +61,7 @@ def test_the_stratonovich_loss_finds_the_rings_velocity_from_pairs_of_frames(sim
     assert relative_error(RING, fields, interpolated(ring_solution(RING, GroundTruth(x_cells=400, g_cells=160)))) < 0.1
 
 
-@pytest.mark.parametrize("beads", [2, 5])
+@pytest.mark.parametrize("beads", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, trained):
     temperatures = np.linspace(10, 1, beads)
     physics = COMMON | dict(system="custom", n_particles=beads, dimension=1, noise=temperatures.tolist(), v0=0.0)
@@ -81,6 +81,7 @@ def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, tr
     assert "epr_medium" in fields and "g" not in fields
 
 
+@pytest.mark.slow
 def test_a_brownian_swimmer_in_a_periodic_potential_matches_the_grid(simulated, trained):
     physics = COMMON | dict(system="abp", n_particles=1, v0=1.0, gamma=0.5, eps=0.2, k=0.0, barrier=0.6, box=[4.0, 4.0])
     store = simulated(physics, dt=0.02, replicas=2304, burn_in=20, frames=200, interval=1)

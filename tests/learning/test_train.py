@@ -93,6 +93,7 @@ train([open_store(sys.argv[1])], Split(replicas=8), {TINY!r}, {settings!r}, 0, s
     np.testing.assert_allclose(weights(tmp_path / "four"), weights(tmp_path / "one"), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, kind", [("ring", "mlp"), ("trap_v0_0.3", "particle_transformer"), ("mips", "local_transformer")]
 )

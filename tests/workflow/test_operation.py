@@ -98,8 +98,8 @@ def test_imported_data_go_through_the_usual_rules(tmp_path):
 
 
 def red_share(path):
-    """Of a picture's top rows."""
-    return np.mean(np.abs(imread(path)[:2, :, :3] - to_rgb(RED)).max(-1) < 0.01)
+    """Of a picture's top rows, within its smoothed edge."""
+    return np.mean(np.abs(imread(path)[1:3, 1:-1, :3] - to_rgb(RED)).max(-1) < 0.01)
 
 
 def test_a_false_premise_fails_with_its_evidence_and_the_figures_say_so(tmp_path):

@@ -19,6 +19,7 @@ from eprflow.physics.state import State, minimum_image
 from eprflow.physics.systems.base import System
 
 RANGES = (2.5, 4.0)  # in radii: contacts, and the shell beyond them
+FEWEST = 200  # particle-frames: with fewer, a handful of pairs would decide both the mean and its error
 
 
 def _pair_field(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
@@ -43,11 +44,12 @@ def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
 def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
     """By how much the forces exceed what is needed, as a share of the larger; both are on (frame, particle)."""
     scale = max(pushed.mean(), needed.mean(), key=abs)
-    if not scale:
+    if not scale or pushed.size < FEWEST:
         return None
     excess = (pushed - needed) / scale
-    as_independent = excess.std() / math.sqrt(excess.size)
-    return Estimate(float(excess.mean()), float(np.fmax(estimate(excess.mean(1)[None]).stderr, as_independent)))
+    # Frames may be correlated, and each pair enters twice: the larger of the two errors allows for either.
+    over_particles = excess.mean(0).std() * math.sqrt(2 / excess.shape[1])
+    return Estimate(float(excess.mean()), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_particles)))
 
 
 def measure(system: System, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:

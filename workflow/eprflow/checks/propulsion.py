@@ -86,7 +86,8 @@ def _fit(system: System, samples: np.ndarray) -> dict[str, Estimate]:
         return {}
     v0 = moved @ swum / (swum @ swum)
     rest = moved - v0 * swum
-    v0_error = math.sqrt(np.sum((rest * swum) ** 2)) / (swum @ swum)
+    scatter = max(np.sum((rest * swum) ** 2), max(np.mean(rest**2), system.eps * thermal.mean()) * (swum @ swum))
+    v0_error = math.sqrt(scatter) / (swum @ swum)
     active = unpredicted.mean() * (0.5 if system.unit_orientation else 1)
     eps = (np.mean(rest**2) - v0**2 * active) / thermal.mean()
     # A sample that is low by chance also looks too precise, so the spread is at least that of the stated ε.
