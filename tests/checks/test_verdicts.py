@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 from systems import RING, ROOT, TRAP, periodic
 
 from eprflow import open_store
-from eprflow.analysis import errors, summary
+from eprflow.analysis import errors, stationarity, summary
 from eprflow.analysis.evaluation import write_fields
 from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
@@ -122,6 +122,12 @@ def test_only_a_run_without_burn_in_is_flagged(physics, settings, burn_in, simul
     for time, expected in ((0, ["not yet stationary"]), (burn_in, [])):
         rows = summary.without_model(system_from(physics), simulated(physics, burn_in=time, **settings))
         assert reasons(rows) == expected
+
+
+def test_a_short_window_of_a_steady_run_does_not_look_like_a_drift(simulated):
+    store = simulated(TRAP, replicas=1, burn_in=100, frames=1600, interval=1).load()
+    windows = [store.isel(frame=slice(first, first + 16)) for first in range(0, 1600, 16)]
+    assert not any(reasons(stationarity.drift(system_from(TRAP), window)) for window in windows)
 
 
 def test_a_dense_system_is_unfamiliar_to_a_model_of_a_gas(simulated):

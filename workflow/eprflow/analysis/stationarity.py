@@ -13,6 +13,7 @@ from eprflow.storage import trajectories
 
 FRAMES, PARTICLES = 32, 200_000  # frames looked at, and particles in each at most
 LEAST_ERRORS, RARE = 4, 1e-3
+ENOUGH_FRAMES, SLIGHT = 24, 0.3  # to measure a correlation between frames; and one that does no harm
 
 
 def _observable(system: System, x: np.ndarray) -> np.ndarray:
@@ -24,12 +25,24 @@ def _observable(system: System, x: np.ndarray) -> np.ndarray:
     return np.stack([local_packing(snapshot, system.box, system.radius) for snapshot in x])
 
 
-def _by_chance(error: float, frames: int, replicas: int, particles: int) -> float:
-    """The drift that a steady run reaches once in a thousand, allowing for an error that few frames have measured."""
-    if frames < 2:  # then all that is known is that the particles of a frame are a sample
-        return LEAST_ERRORS * math.sqrt(2 / (particles * replicas))
-    errors = stdtrit(replicas * (frames - 1), 1 - RARE / 2) * math.sqrt(1 + 1 / frames)
-    return max(float(errors), LEAST_ERRORS) * error
+def _looks_independent(later: np.ndarray) -> bool:
+    """Whether means on (frame, replica) are many, and differ as much from frame to frame as over all frames."""
+    if later.size - later.shape[1] < ENOUGH_FRAMES:
+        return False
+    return bool(np.mean(np.diff(later, axis=0) ** 2) > 2 * (1 - SLIGHT) * later.var(0, ddof=1).mean())
+
+
+def _by_chance(later: np.ndarray, error: float, changes: np.ndarray) -> float:
+    """The drift that a steady run reaches about once in a thousand.
+
+    A window that is short beside the fluctuations understates the `error`. The particles' own `changes` do not.
+    """
+    frames, replicas = later.shape
+    over_particles = LEAST_ERRORS * float(changes.std()) / math.sqrt(changes.size)
+    if frames < 2:
+        return over_particles
+    errors = max(float(stdtrit(replicas * (frames - 1), 1 - RARE / 2)) * math.sqrt(1 + 1 / frames), LEAST_ERRORS)
+    return errors * error if _looks_independent(later) else max(errors * error, over_particles)
 
 
 def drift(system: System, trajectory: xr.Dataset) -> dict[str, Estimate]:
@@ -42,16 +55,17 @@ def drift(system: System, trajectory: xr.Dataset) -> dict[str, Estimate]:
     late = frames[len(frames) // 2 :: max(len(frames) // FRAMES, 1)]
     if len(frames) < 2:
         return {}
-    means, variances = [], []
+    means, variances, changes = [], [], 0.0
     for frame in (0, *late):
         x = trajectories.read(trajectory, trajectories.Region(replicas, frames[frame : frame + 1])).x[:, 0]
         values = _observable(system, x)
         means.append(values.mean(1))
         variances.append(values.var())
+        changes += values / len(late) if frame else -values
     spread, later = math.sqrt(np.mean(variances[1:])) or float(np.std(means)) or 1.0, np.array(means[1:])
     # Each replica is compared with its own later self, so that slow differences between them do not hide a trend.
     noise = math.sqrt(later.var(0, ddof=1).mean() / len(replicas)) if len(later) > 1 else 0.0
     return {
         "drift": Estimate(float(abs(means[0].mean() - later.mean()) / spread), noise / spread),
-        "drift_by_chance": Estimate(_by_chance(noise / spread, len(later), len(replicas), system.n_particles), 0.0),
+        "drift_by_chance": Estimate(_by_chance(later, noise, np.asarray(changes)) / spread, 0.0),
     }
