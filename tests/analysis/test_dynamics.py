@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import expm
 from systems import TRAP
 
-from eprflow.analysis import dynamics
-from eprflow.analysis.truth import reference
+from eprflow.checks.truth import reference
+from eprflow.evaluation import dynamics
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from

@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binned_statistic_2d
 
-from eprflow.analysis.cluster import interface_distance
-from eprflow.analysis.maps import make_maps
-from eprflow.analysis.profiles import make_profiles
+from eprflow.aggregation.cluster import interface_distance
+from eprflow.aggregation.maps import make_maps
+from eprflow.aggregation.profiles import make_profiles
 from eprflow.config.stages import Maps
 from eprflow.storage import stores
 

@@ -39,11 +39,11 @@ def main():
             short = stepping.model_copy(update={"burn_in": 1000, "frames": N // 2, "interval": 1})
             run.simulate(system_from(attributes), attributes, short, path)
         elif TASK == "stream-maps":
-            from eprflow.analysis.maps import make_maps
+            from eprflow.aggregation.maps import make_maps
 
             make_maps(open_store(samples), Maps())
         else:
-            from eprflow.analysis.evaluation import write_fields
+            from eprflow.evaluation.datasets import write_fields
             from eprflow.learning.train import train, untrained
             from eprflow.storage.atomic import read_card
 
@@ -64,7 +64,7 @@ def main():
         encoded, keys, clock = stepper.encode(state), np.ones((1, 2), np.uint32), iter(range(0, 10**9, steps))
         return report(throughput(lambda: stepper.advance(encoded, keys, (t := next(clock)), t + steps), N * steps))
 
-    from eprflow.analysis.fields import compute_fields
+    from eprflow.evaluation.fields import compute_fields
     from eprflow.learning.data import Source, Stream
     from eprflow.learning.step import make_step
     from eprflow.learning.train import untrained

@@ -7,11 +7,12 @@ import pytest
 from scipy.signal import lfilter
 from systems import RING, ROOT, TRAP, periodic
 
+from eprflow import estimates as errors
 from eprflow import open_store
-from eprflow.analysis import errors, stationarity, summary
-from eprflow.analysis.evaluation import write_fields
+from eprflow.checks import stationarity, summary
 from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
+from eprflow.evaluation.datasets import write_fields
 from eprflow.learning.train import untrained
 from eprflow.models import familiarity
 from eprflow.physics.systems import system_from

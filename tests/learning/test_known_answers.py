@@ -7,8 +7,8 @@ from scipy.interpolate import RegularGridInterpolator
 from systems import COMMON, RING, ROOT, TRAP, periodic
 
 import eprflow
-from eprflow.analysis.identities import snapshot_means
-from eprflow.analysis.truth import interpolated, reference, ring_solution
+from eprflow.checks.identities import snapshot_means
+from eprflow.checks.truth import interpolated, reference, ring_solution
 from eprflow.config.stages import GroundTruth
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.grid import solve_grid

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from systems import RING, TRAP, periodic, scattered
 
 import eprflow
-from eprflow.analysis.fields import compute_fields
+from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.aggregate import aggregate
 from eprflow.models.colouring import colour

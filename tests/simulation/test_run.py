@@ -7,7 +7,7 @@ import xarray as xr
 from systems import RING, TRAP, periodic
 
 from eprflow import open_store
-from eprflow.analysis.summary import without_model
+from eprflow.checks.summary import without_model
 from eprflow.config.stages import Simulation
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.systems import system_from

@@ -12,8 +12,7 @@ from swimmers import aligning, judged, swimmers
 from systems import TRAP, periodic
 
 from eprflow import open_store
-from eprflow.analysis import stationarity
-from eprflow.checks import convergence, premises
+from eprflow.checks import convergence, premises, stationarity
 from eprflow.config.stages import Checks, Simulation
 from eprflow.physics.systems import system_from
 from eprflow.simulation.run import simulate

@@ -10,21 +10,21 @@ from eprflow.errors import EprflowError
 from eprflow.version import __version__
 
 if TYPE_CHECKING:
-    from eprflow.analysis.evaluation import evaluate
+    from eprflow.evaluation.datasets import evaluate
     from eprflow.models.model import load_model
+    from eprflow.reading.importing import read_trajectory
     from eprflow.storage.exporting import export
-    from eprflow.storage.importing import read_trajectory
     from eprflow.storage.stores import open_store
 
 __all__ = ["EprflowError", "__version__", "evaluate", "export", "load_model", "open_store", "read_trajectory"]
 
 # Imported on first use, so that reading the config does not load JAX.
 _HOMES = {
-    "evaluate": "analysis.evaluation",
+    "evaluate": "evaluation.datasets",
     "export": "storage.exporting",
     "load_model": "models.model",
     "open_store": "storage.stores",
-    "read_trajectory": "storage.importing",
+    "read_trajectory": "reading.importing",
 }
 
 

@@ -1,6 +1,6 @@
 from job import snakemake
 
-from eprflow.analysis.exhibits import attention
+from eprflow.evaluation.exhibits import attention
 from eprflow.models.model import load_model
 from eprflow.storage.stores import open_store, write_store
 

@@ -1,6 +1,6 @@
 from job import snakemake
 
-from eprflow.analysis.tables import compare_models
+from eprflow.checks.tables import compare_models
 from eprflow.errors import EprflowError
 from eprflow.storage.tables import read_table, write_table
 

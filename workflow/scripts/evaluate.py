@@ -1,7 +1,7 @@
 from job import param, snakemake, user_code
 
-from eprflow.analysis.evaluation import write_fields
 from eprflow.config.stages import Evaluation, Split
+from eprflow.evaluation.datasets import write_fields
 from eprflow.models.model import load_model
 from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import split, thinned

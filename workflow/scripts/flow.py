@@ -1,7 +1,7 @@
 from job import param, snakemake
 
-from eprflow.analysis.exhibits import paths
 from eprflow.config.stages import Flow
+from eprflow.evaluation.exhibits import paths
 from eprflow.models.model import load_model
 from eprflow.storage.stores import open_store, write_store
 

@@ -1,6 +1,6 @@
 from job import param, snakemake
 
-from eprflow.analysis.tables import with_retained_gain
+from eprflow.checks.tables import with_retained_gain
 from eprflow.checks.verdicts import announcement, verdicts
 from eprflow.config.stages import Checks
 from eprflow.storage.atomic import write_text

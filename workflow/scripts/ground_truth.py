@@ -1,6 +1,6 @@
 from job import param, snakemake
 
-from eprflow.analysis.truth import ring_solution
+from eprflow.checks.truth import ring_solution
 from eprflow.config.stages import GroundTruth
 from eprflow.storage.stores import write_store
 

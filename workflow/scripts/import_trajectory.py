@@ -2,7 +2,7 @@ from job import JOB, param, snakemake
 
 from eprflow.config.data import Data
 from eprflow.provenance.records import prefer_kept_equal
-from eprflow.storage.importing import import_trajectory
+from eprflow.reading.importing import import_trajectory
 from eprflow.storage.sources import Limit
 
 limit = Limit(snakemake.config["limits"]["import_gb"], "limits.import_gb")

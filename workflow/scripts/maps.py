@@ -1,6 +1,6 @@
 from job import param, snakemake
 
-from eprflow.analysis.maps import make_maps
+from eprflow.aggregation.maps import make_maps
 from eprflow.config.stages import Maps
 from eprflow.storage.stores import open_store, write_store
 

@@ -1,6 +1,6 @@
 from job import snakemake
 
-from eprflow.analysis.tables import transfer_loss
+from eprflow.checks.tables import transfer_loss
 from eprflow.errors import EprflowError
 from eprflow.storage.tables import read_table, write_table
 

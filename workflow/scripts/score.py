@@ -3,9 +3,9 @@ from pathlib import Path
 
 from job import param, snakemake, user_code
 
-from eprflow.analysis.evaluation import write_fields
-from eprflow.analysis.summary import measure, table
+from eprflow.checks.summary import measure, table
 from eprflow.config.stages import Evaluation, Split
+from eprflow.evaluation.datasets import write_fields
 from eprflow.models.model import load_model
 from eprflow.physics.systems import system_from
 from eprflow.storage.stores import open_store

@@ -1,6 +1,6 @@
 from job import snakemake, user_code
 
-from eprflow.analysis.summary import summarise
+from eprflow.checks.summary import summarise
 from eprflow.physics.systems import system_from
 from eprflow.storage.atomic import read_card
 from eprflow.storage.stores import open_store, write_store

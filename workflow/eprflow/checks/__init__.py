@@ -1,1 +1,1 @@
-"""Judging results: what the frames say of the premises, the checks on each case, and its verdict."""
+"""Judging results: the identities that they must obey, the summary, the checks on it, and the verdict."""

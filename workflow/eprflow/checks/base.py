@@ -5,10 +5,8 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Literal
 
-from eprflow.analysis.errors import Estimate
 from eprflow.config.stages import Checks
-
-SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
+from eprflow.estimates import Estimate
 
 Rows = Mapping[str, Estimate]  # the summary's quantities for one case and resolution
 Finder = Callable[[Rows, Checks], str | None]

@@ -1,7 +1,8 @@
 """Checks that the data are steady and plentiful, and that the model has learned them. NaN fails all that it enters."""
 
-from eprflow.checks.base import SIGNIFICANT, Rows, check, with_error
+from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
+from eprflow.estimates import SIGNIFICANT
 
 RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
 DETECTED = 3  # standard errors above zero

@@ -2,8 +2,8 @@
 
 import xarray as xr
 
-from eprflow.analysis.errors import Estimate
-from eprflow.checks import balance, propulsion, rotation
+from eprflow.estimates import Estimate
+from eprflow.evidence.premises import balance, propulsion, rotation
 from eprflow.physics.systems.base import System
 
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from eprflow.analysis.errors import Estimate
-from eprflow.checks.base import SIGNIFICANT, Rows, check, with_error
+from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
+from eprflow.estimates import SIGNIFICANT, Estimate
 
 TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
 FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from eprflow.analysis.errors import Estimate
 from eprflow.checks import convergence, premises
 from eprflow.checks.base import Check, Rows, with_error
 from eprflow.config.stages import Checks
+from eprflow.estimates import Estimate
 
 CHECKS = (*premises.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies"]

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from eprflow.config.types import Count, Listed, Natural, Number, Positive, Section, Share
+from eprflow.schema import Count, Listed, Natural, Number, Positive, Section, Share
 
 
 def _words(value: Any) -> Any:

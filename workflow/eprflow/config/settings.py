@@ -19,7 +19,7 @@ from eprflow.config.stages import (
     Training,
 )
 from eprflow.config.system import SystemSettings
-from eprflow.config.types import Count, Listed, Natural, NonNegative, Ordered, Packing, Positive, Section
+from eprflow.schema import Count, Listed, Natural, NonNegative, Ordered, Packing, Positive, Section
 
 # A name becomes a folder, a file and a target.
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")]

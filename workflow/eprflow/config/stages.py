@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from eprflow.config.types import (
+from eprflow.schema import (
     Count,
     Listed,
     Natural,

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import model_validator
 
-from eprflow.config.types import Count, Listed, NonNegative, Packing, Positive, Section, one_of
+from eprflow.schema import Count, Listed, NonNegative, Packing, Positive, Section, one_of
 
 
 class SystemSettings(Section):

@@ -14,15 +14,6 @@ def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
     return store.sel(resolution=resolution) if "resolution" in store.dims else store
 
 
-def per_particle(fields: xr.Dataset, name: str) -> np.ndarray:
-    """A stored scalar, or the size of a stored vector."""
-    if name in fields:
-        return fields[name].values
-    parts = {"speed": "xg", "speed_x": "x", "speed_g": "g", "v_g_squared": "g"}[name]
-    squared = np.sum([(fields[f"v_{part}"].values ** 2).sum(-1) for part in parts], axis=0)
-    return squared if name == "v_g_squared" else np.sqrt(squared)
-
-
 def discs(axis: Axes, x: np.ndarray, radius: float, values: Any = None, shown: Scale | None = None, **look: Any) -> Any:
     """Particles at their true radius."""
     look = {"linewidths": 0.2 if len(x) <= 256 else 0, "edgecolors": GREY, "rasterized": True} | look

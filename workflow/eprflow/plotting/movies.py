@@ -7,10 +7,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import discs, frame, per_particle
+from eprflow.plotting.marks import discs, frame
 from eprflow.plotting.periodic import BACKGROUND, SHOWN, age
 from eprflow.plotting.ring import axes_of_plane, streamlines
 from eprflow.plotting.style import COLOURS, QUANTITIES, canvas, colour_bar, describe, scale, sigma
+from eprflow.storage.fields import scalars
 
 TRAIL, MOST_FRAMES = 12, 400
 
@@ -21,14 +22,14 @@ def particles(style: Style, movie: list[xr.Dataset]) -> Iterator[Figure]:
     layers = []
     for axis, name in zip(axes[0], SHOWN, strict=True):
         label, signed = QUANTITIES[name]
-        shown = scale([per_particle(store.isel(sample=[0, -1]), name)], signed, style, 0.96)
+        shown = scale([scalars(store.isel(sample=[0, -1]))[name]], signed, style, 0.96)
         layers.append((name, shown, discs(axis, store["x"][0].values, store.attrs["radius"])))
         frame(axis, 0, store.attrs["box"], BACKGROUND[signed])
         colour_bar(axis, shown, label)
     for sample in range(store.sizes["sample"]):
         snapshot = store.isel(sample=sample)
         for name, shown, layer in layers:
-            layer.set(offsets=snapshot["x"].values, facecolor=shown.colours.to_rgba(per_particle(snapshot, name)))
+            layer.set(offsets=snapshot["x"].values, facecolor=shown.colours.to_rgba(scalars(snapshot)[name]))
         figure.suptitle(f"{describe(store.attrs)}, {sigma(store.attrs['resolution'])}, {age(snapshot)}")
         yield figure
 

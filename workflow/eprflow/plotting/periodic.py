@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
 from eprflow.physics.state import recentred
-from eprflow.plotting.marks import at_resolution, discs, frame, heat, per_particle
+from eprflow.plotting.marks import at_resolution, discs, frame, heat
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
@@ -22,6 +22,7 @@ from eprflow.plotting.style import (
     sigma,
     square_panels,
 )
+from eprflow.storage.fields import scalars
 
 SHOWN = ("speed_g", "div_v_g")
 BACKGROUND = {False: "white", True: "#b4b4b4"}  # by signedness: near-zero discs of a diverging map are white
@@ -42,7 +43,7 @@ def age(snapshot: xr.Dataset) -> str:
 def paint(axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], name: str, style: Style, **bar: Any) -> None:
     """Snapshots coloured by one quantity, on one scale."""
     label, signed = QUANTITIES[name]
-    values = [per_particle(snapshot, name) for snapshot in snapshots]
+    values = [scalars(snapshot)[name] for snapshot in snapshots]
     shown = scale([np.concatenate(values)], signed, style, 0.96)
     for axis, snapshot, own in zip(axes, snapshots, values, strict=True):
         discs(axis, snapshot["x"].values, snapshot.attrs["radius"], own, shown)

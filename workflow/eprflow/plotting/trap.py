@@ -8,8 +8,9 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import band, discs, frame, heat, per_particle
+from eprflow.plotting.marks import band, discs, frame, heat
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, QUANTITIES, Scale, canvas, colour_bar, scale, square_panels
+from eprflow.storage.fields import scalars
 
 FEWEST = 5e-6  # cells with a smaller share of all entries are too noisy to show
 
@@ -34,7 +35,7 @@ def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str]) -> 
     reach = max(reach, *(float(abs(m["x"]).where(m["count"].notnull()).max()) for m in means))
     for name, above, below in zip(quantities, axes[::2], axes[1::2], strict=True):
         label, signed = QUANTITIES[name]
-        values = [per_particle(snapshot, name) for snapshot in snapshots]
+        values = [scalars(snapshot)[name] for snapshot in snapshots]
         of_particles, of_maps = scale(values, signed, style, 0.98), scale([m[name] for m in means], signed, style)
         for top, bottom, snapshot, own, mean in zip(above, below, snapshots, values, means, strict=True):
             discs(top, snapshot["x"].values, a, own, of_particles)

@@ -2,17 +2,27 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
 
-from eprflow.config.stages import Split
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State
 from eprflow.storage.stores import StoreWriter, per_chunk
 
 DIMS = ("replica", "frame", "particle", "axis")
+
+
+class Split(Protocol):
+    """What is held out: a number of `replicas`, or else a `share` of the replicas or of the only one's frames."""
+
+    @property
+    def replicas(self) -> int: ...
+    @property
+    def share(self) -> float: ...
+    @property
+    def gap(self) -> float: ...
 
 
 class Region(NamedTuple):

@@ -9,7 +9,7 @@ import gsd.hoomd
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, extremes, note, require_size
+from eprflow.reading.frame import Frame, extremes, note, require_size
 
 MAGIC = bytes.fromhex("df65" * 4)
 

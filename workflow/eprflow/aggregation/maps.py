@@ -3,22 +3,10 @@
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.identities import by_resolution, pieces
 from eprflow.config.stages import Maps
 from eprflow.physics.state import recentred
+from eprflow.storage.fields import by_resolution, pieces, scalars
 from eprflow.storage.trajectories import inherited
-
-
-def scalars(piece: xr.Dataset) -> dict[str, np.ndarray]:
-    """Every scalar field on (sample, particle), with the sizes of the vector ones."""
-    values = {str(k): piece[k].values for k in piece.data_vars if str(k).startswith(("epr_", "div_"))}
-    squares = {k: (piece[f"v_{k}"].values ** 2).sum(-1) for k in "xg" if f"v_{k}" in piece}
-    values |= {f"speed_{k}": np.sqrt(square) for k, square in squares.items()}
-    if "g" in squares:
-        values["v_g_squared"] = squares["g"]
-    if len(squares) == 2:
-        values["speed"] = np.sqrt(squares["x"] + squares["g"])
-    return values
 
 
 def _is_phase_plane(fields: xr.Dataset) -> bool:

@@ -1,32 +1,19 @@
 """Per-snapshot means of the quantities whose averages the exact identities constrain."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.errors import Series
+from eprflow.estimates import Series
 from eprflow.physics.snapshots import drift_of, over_snapshots
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
-from eprflow.storage.stores import per_chunk
+from eprflow.storage.fields import pieces
 
 Terms = dict[str, Array]
 Truth = Callable[[State], State]
-
-
-def pieces(fields: xr.Dataset) -> Iterator[xr.Dataset]:
-    """The fields in memory, a few samples at a time."""
-    length = per_chunk(8 * fields.sizes["particle"], fields.sizes["sample"])
-    for first in range(0, fields.sizes["sample"], length):
-        yield fields.isel(sample=slice(first, first + length)).load()
-
-
-def by_resolution(fields: xr.Dataset) -> dict[float, xr.Dataset]:
-    if "resolution" in fields.dims:
-        return {float(level): fields.sel(resolution=level) for level in fields["resolution"].values}
-    return {float(fields.attrs.get("resolution", 0.0)): fields}
 
 
 def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:

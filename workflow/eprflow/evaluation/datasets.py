@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.fields import Fields, compute_fields
 from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
+from eprflow.evaluation.fields import Fields, compute_fields
 from eprflow.models.model import Model
 from eprflow.physics.state import State
 from eprflow.progress import Progress

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eprflow.analysis import identities, stationarity, truth
-from eprflow.analysis.errors import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
-from eprflow.checks import imported
+from eprflow.checks import identities, imported, stationarity, truth
+from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
 from eprflow.models import familiarity
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
+from eprflow.storage.fields import by_resolution
 
 COLUMNS = ["experiment", "case", "n_particles", "phi", "v0", "resolution", "quantity", "value", "stderr"]
 Rows = dict[str, Estimate]
@@ -61,7 +61,7 @@ def measure(
     """Estimates by resolution. Those that need no model are under 0."""
     exact_v, known = truth.reference(system, solution)
     rows = {0.0: without_model(system, trajectory) | known}
-    for level, part in identities.by_resolution(samples).items():
+    for level, part in by_resolution(samples).items():
         means = identities.snapshot_means(system, part, exact_v)
         rows[level] = rows.get(level, {}) | with_model(means, rows[0.0].get("epr_exact"))
     return rows
@@ -83,7 +83,7 @@ def summarise(
         shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
         rows[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)
 
-    sharp = {level: identities.snapshot_means(system, part) for level, part in identities.by_resolution(fields).items()}
+    sharp = {level: identities.snapshot_means(system, part) for level, part in by_resolution(fields).items()}
     for level, means in sharp.items():
         if "fpe_residual" in means:  # a probe's noise would add to the square
             rows[level]["fpe_residual_rms"] = estimate(means["fpe_residual"] ** 2, of=np.sqrt)

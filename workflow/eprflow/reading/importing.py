@@ -13,9 +13,9 @@ from pydantic import ValidationError
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State
+from eprflow.reading.recording import Recording, recording
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
-from eprflow.storage.readers.recording import Recording, recording
 from eprflow.storage.sources import Limit, matching_files
 from eprflow.storage.stores import StoreWriter, open_store
 from eprflow.storage.trajectories import DIMS, frame_arrays

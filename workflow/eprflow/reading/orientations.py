@@ -8,7 +8,7 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, note
+from eprflow.reading.frame import Frame, note
 
 IN_PLANE = 1e-4  # the largest z of a unit vector
 SAME_LENGTH = 0.02  # relative: files are often printed with three digits

@@ -10,10 +10,10 @@ import numpy as np
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State, wrap
-from eprflow.storage.readers import formats, orientations, runs
-from eprflow.storage.readers.compression import Allowance
-from eprflow.storage.readers.frame import Frame, note
-from eprflow.storage.readers.spool import Entry, Spool
+from eprflow.reading import formats, orientations, runs
+from eprflow.reading.compression import Allowance
+from eprflow.reading.frame import Frame, note
+from eprflow.reading.spool import Entry, Spool
 from eprflow.storage.sources import Limit, matching_files, require_within
 
 LATER_SAMPLES = 3  # frames beyond the first two from which conventions are judged

@@ -15,8 +15,8 @@ import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.physics.state import minimum_image
-from eprflow.storage.readers.frame import Frame, note
-from eprflow.storage.readers.spool import Entry, Spool
+from eprflow.reading.frame import Frame, note
+from eprflow.reading.spool import Entry, Spool
 from eprflow.storage.sources import name_parts
 
 PRINTED = 1e-4  # the relative difference that printing a frame twice may cause

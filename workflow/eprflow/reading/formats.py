@@ -13,9 +13,9 @@ from backports import zstd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers import arrays, hoomd, lammps
-from eprflow.storage.readers.compression import Allowance, unpacked
-from eprflow.storage.readers.frame import Frame, note
+from eprflow.reading import arrays, hoomd, lammps
+from eprflow.reading.compression import Allowance, unpacked
+from eprflow.reading.frame import Frame, note
 
 FORMATS = (
     "a LAMMPS text dump, a GSD file, or NPZ or Zarr arrays;"

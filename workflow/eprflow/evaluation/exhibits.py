@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.evaluation import write_fields
-from eprflow.analysis.fields import compute_fields
 from eprflow.config.stages import Evaluation, Flow, Movie, Simulation
+from eprflow.evaluation.datasets import write_fields
+from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
 from eprflow.physics.state import State, wrap
@@ -38,7 +38,7 @@ def phase_plane(model: Model, solution: xr.Dataset) -> xr.Dataset:
 
 def paths(model: Model, samples: xr.Dataset, settings: Flow) -> xr.Dataset:
     """From the same held-out snapshots: the dynamics, its time reversal, and the probability flow."""
-    from eprflow.analysis import dynamics  # loads Diffrax
+    from eprflow.evaluation import dynamics  # loads Diffrax
 
     system = model.physics_of(samples.attrs, samples.sizes["particle"])
     start, field = _spread_over(samples, settings.paths), dynamics.velocity_field(model, system)

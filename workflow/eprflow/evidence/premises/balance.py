@@ -10,9 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.errors import Estimate, estimate
-from eprflow.checks.base import SIGNIFICANT
-from eprflow.checks.clips import clips
+from eprflow.estimates import SIGNIFICANT, Estimate, estimate
+from eprflow.evidence.premises.clips import clips
 from eprflow.physics.neighbours import tree
 from eprflow.physics.snapshots import over_snapshots
 from eprflow.physics.state import State, minimum_image

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from eprflow.analysis.errors import Estimate, ratio
+from eprflow.estimates import Estimate, ratio
 
 
 def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.errors import Estimate
-from eprflow.checks.base import SIGNIFICANT
-from eprflow.checks.clips import SAMPLE, Clip, clips, planar
+from eprflow.estimates import SIGNIFICANT, Estimate
+from eprflow.evidence.premises.clips import SAMPLE, Clip, clips, planar
 from eprflow.physics.neighbours import tree
 from eprflow.physics.state import minimum_image
 from eprflow.physics.systems.base import System

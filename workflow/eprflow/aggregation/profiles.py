@@ -5,11 +5,10 @@ import math
 import numpy as np
 import xarray as xr
 
-from eprflow.analysis.cluster import interface_distance
-from eprflow.analysis.errors import BLOCKS
-from eprflow.analysis.identities import by_resolution, pieces
-from eprflow.analysis.maps import scalars
+from eprflow.aggregation.cluster import interface_distance
+from eprflow.estimates import BLOCKS
 from eprflow.physics.neighbours import local_packing
+from eprflow.storage.fields import by_resolution, pieces, scalars
 from eprflow.storage.trajectories import inherited
 
 FEWEST = 50  # particles in a bin for it to be reported

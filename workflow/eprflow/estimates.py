@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 Series = Float[np.ndarray, "replica frame"]
 BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into long blocks of time
+SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
 
 
 class Estimate(NamedTuple):

@@ -12,8 +12,8 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.columns import Layout, layout
-from eprflow.storage.readers.frame import Frame, extremes, note, require_size
+from eprflow.reading.columns import Layout, layout
+from eprflow.reading.frame import Frame, extremes, note, require_size
 
 LONGEST_LINE = 2**16
 LONGEST_HEADER = 32  # lines

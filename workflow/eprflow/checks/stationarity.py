@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import stdtrit
 
-from eprflow.analysis.errors import Estimate
+from eprflow.estimates import Estimate
 from eprflow.physics.neighbours import local_packing
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories

@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from eprflow.analysis.errors import Estimate
-from eprflow.analysis.identities import Truth
+from eprflow.checks.identities import Truth
 from eprflow.config.stages import GroundTruth
+from eprflow.estimates import Estimate
 from eprflow.physics.forces.harmonic import Harmonic
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.grid import extrapolate, solve_ring

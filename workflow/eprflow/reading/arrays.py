@@ -12,8 +12,8 @@ import zarr
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.compression import Allowance
-from eprflow.storage.readers.frame import Frame, extremes, require_size
+from eprflow.reading.compression import Allowance
+from eprflow.reading.frame import Frame, extremes, require_size
 from eprflow.storage.stores import open_store, per_chunk
 from eprflow.storage.trajectories import DIMS
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.storage.readers.frame import Frame, require_size
+from eprflow.reading.frame import Frame, require_size
 
 IN_MEMORY_BYTES = 2**25
 

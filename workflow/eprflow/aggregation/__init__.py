@@ -1,0 +1,1 @@
+"""Averages of the fields: over the cells of a map, and against one coordinate."""

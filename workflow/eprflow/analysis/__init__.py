@@ -1,1 +1,0 @@
-"""EPR fields, their checks, maps, and the dynamics that a learned field defines."""

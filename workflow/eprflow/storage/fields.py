@@ -1,0 +1,34 @@
+"""Reading a store of per-particle fields."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from eprflow.storage.stores import per_chunk
+
+
+def pieces(fields: xr.Dataset) -> Iterator[xr.Dataset]:
+    """The fields in memory, a few samples at a time."""
+    length = per_chunk(8 * fields.sizes["particle"], fields.sizes["sample"])
+    for first in range(0, fields.sizes["sample"], length):
+        yield fields.isel(sample=slice(first, first + length)).load()
+
+
+def by_resolution(fields: xr.Dataset) -> dict[float, xr.Dataset]:
+    if "resolution" in fields.dims:
+        return {float(level): fields.sel(resolution=level) for level in fields["resolution"].values}
+    return {float(fields.attrs.get("resolution", 0.0)): fields}
+
+
+def scalars(fields: xr.Dataset) -> dict[str, np.ndarray]:
+    """Every scalar field, with the sizes of the vector ones."""
+    names = [str(name) for name in fields.data_vars]
+    values = {name: fields[name].values for name in names if name.startswith(("epr_", "div_"))}
+    squares = {name[2:]: (fields[name].values ** 2).sum(-1) for name in names if name.startswith("v_")}
+    values |= {f"speed_{block}": np.sqrt(square) for block, square in squares.items()}
+    if "g" in squares:
+        values["v_g_squared"] = squares["g"]
+    if set(squares) == {"x", "g"}:
+        values["speed"] = np.sqrt(squares["x"] + squares["g"])
+    return values

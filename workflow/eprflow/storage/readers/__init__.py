@@ -1,1 +1,0 @@
-"""Other programs' trajectories. `formats` reads each file, `runs` puts their frames in order."""
