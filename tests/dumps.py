@@ -3,7 +3,7 @@
 import gsd.hoomd
 import numpy as np
 
-from eprflow.physics.state import minimum_image
+from eprflow.physics.geometry import minimum_image
 
 BOX = np.array([12.0, 9.0])
 ORIENTATIONS = {

@@ -6,11 +6,33 @@ from pathlib import Path
 import numpy as np
 
 from eprflow.config import loading
+from eprflow.config.system import parameters_of
 
 ROOT = Path(__file__).parents[1]
 COMMON = {"radius": 1.0, "mobility": 1.0, "force": "soft", "trap_stiffness": 0.0, "dimension": 2}
 RING = COMMON | dict(system="ring", n_particles=1, dimension=1, v0=0.25, gamma=0.1, eps=0.1, k=2.5, box=[16.0])
 TRAP = COMMON | dict(system="aoup", n_particles=64, v0=0.3, gamma=0.1, eps=0.1, k=2.5, trap_stiffness=0.05)
+
+# Beyond the paper, as the config's section `system`. Between them they have every feature.
+CHANNEL = dict(kind="abp", n_particles=30, phi=0.45, gamma=0.2, eps=0.1, k=3, walls=["y"], obstacles=[[1, 6, 2]])
+CHANNEL["species"] = {"a": {"v0": 0.5, "radius": 0.8, "mobility": 1.3}, "b": {"radius": 1.2, "gamma": 0.1}}
+CHANNEL["alignment"] = {"rate": 0.6, "range": 4, "potential": True}
+SORTED = dict(kind="abp", n_particles=30, phi=0.5, v0=0.5, gamma=0.2, eps=0.1, walls="circle", polydispersity=0.2)
+SORTED["species"] = {"a": {"chirality": 0.4, "feels": {"b": 0.3}}, "b": {"v0": 0, "gamma": 0}}
+HEAVY = dict(kind="aoup", n_particles=30, phi=0.3, v0=0.5, gamma=0.2, eps=0.1, k=3, mass=2, walls=["x"])
+FLOCK = dict(kind="flock", n_particles=30, phi=0.3, v0=0.5, gamma=0.5, sharpness=4)
+
+
+def described(keys, imported=False, **changes):
+    """The attributes of the system that a config states."""
+    return parameters_of(keys["kind"]).model_validate(keys | changes).attributes(imported)
+
+
+def placed(system, seed=0):
+    """One snapshot, shaken so that particles touch each other and the walls."""
+    rng = np.random.default_rng(seed)
+    state = system.initial_state(rng)
+    return state.replace(x=state.x + rng.normal(0, 0.5, state.x.shape)).map(lambda part: np.float32(part[None]))
 
 
 def periodic(n, phi=0.5, **changes):

@@ -136,5 +136,5 @@ def test_a_centre_of_mass_that_was_held_still_refutes_nothing(discs):
 
 
 def test_a_mixture_warns():
-    found, _ = judged(swimmers().assign_attrs(n_types=2, radius_range=[0.5, 1.5]))
-    assert found == {"a mixture, taken as alike": "2 types and sizes that differ 3-fold"}
+    found, _ = judged(swimmers().assign_attrs(n_types=2))
+    assert found == {"a mixture, taken as alike": "2 types share one set of parameters"}

@@ -5,10 +5,12 @@ import sys
 import pytest
 from systems import ROOT, alias_bomb, settings_with
 
-from eprflow import EprflowError
+from eprflow import EprflowError, registry
 from eprflow.config import budget, figures, loading
 from eprflow.config.plan import Plan
 from eprflow.config.settings import Settings
+from eprflow.config.system import parameters_of
+from eprflow.physics.parameters import Parameters
 
 
 @pytest.mark.parametrize(
@@ -27,6 +29,20 @@ from eprflow.config.settings import Settings
         ("trap.sweep.v0", [0.1, "0.10"], "repeat"),
         ("trap.model.kind", "local_transformer", "periodic systems"),
         ("mips.evaluation.resolutions", [0.5], "within training.resolution"),
+        ("mips.system.alignment", {"rate": 1}, "unknown key. Allowed: .*species"),
+        ("mips.system.chiralty", 1, "mean 'chirality'"),
+        ("mips.system.kind", "aop", "mean 'aoup'"),
+        ("ring.system.mass", 1, "unknown key"),
+        ("mips.system.mass", 1, "inertia needs a temperature"),
+        ("mips.system.walls", ["x", "circle"], "circle, or else axes"),
+        ("mips.system.walls", "y", "transfer: needs a simulated, plain system"),
+        ("trap.system.walls", "y", "belong in a box"),
+        ("trap.system.chirality", 1, "per_case = false: should be true"),
+        ("trap.system.species", {"a": {"feels": {"b": 1}}}, "'b', which is no species"),
+        ("trap.system.species", {"a": {"radiuss": 1}}, "species.a.radiuss.*mean 'radius'"),
+        ("trap.system.species", {"a": {"gamma": 0}}, "may have a rate of 0"),
+        ("trap.system.radii", [1, 2], "list all 64"),
+        ("mips.system.obstacles", [[999, 0, 1]], "outside the box"),
         ("mips.training.lambda2", 1, "should be 0"),
         ("mips.data.path", "nowhere/*.dump", "no file matches"),
         ("a;rm -r b.system", {"kind": "abp", "gamma": 1}, "letters, digits and underscores"),
@@ -38,6 +54,11 @@ from eprflow.config.settings import Settings
 def test_a_bad_setting_is_explained(key, value, message):
     with pytest.raises(EprflowError, match=message):
         budget.require_within_limits(Plan(settings_with({f"experiments.{key}": value})))
+
+
+def test_keys_that_every_kind_once_took_are_still_taken():
+    idle = {"barrier": 0, "drift": None, "diffusion": [], "dimension": 2}
+    assert settings_with({"experiments.mips.system": idle, "experiments.ring.system": idle}) == settings_with()
 
 
 def test_an_unknown_colour_map_or_preset_gets_a_suggestion():
@@ -103,7 +124,10 @@ def test_the_paper_preset_has_the_whole_grid():
 def keys(section, prefix=""):
     for name, field in section.model_fields.items():
         inner = loading.section_in(field.annotation)
-        if inner is None or prefix == "baseline.":  # a baseline repeats the sections model and training
+        if inner is Parameters:
+            for kind in registry.names("physics.systems"):
+                yield from keys(parameters_of(kind), "system.")
+        elif inner is None or prefix == "baseline.":  # a baseline repeats the sections model and training
             yield prefix + name
         else:
             yield from keys(inner, "" if name == "experiments" else f"{prefix}{name}.")
@@ -111,7 +135,7 @@ def keys(section, prefix=""):
 
 def test_the_manual_covers_every_key_and_no_other():
     documented = re.findall(r"^\| `([\w.]+)` \|", (ROOT / "docs/configuration.md").read_text(), re.MULTILINE)
-    assert sorted(documented) == sorted(keys(Settings))
+    assert sorted(documented) == sorted(set(keys(Settings)))
 
 
 def test_the_manual_lists_every_figure():
@@ -120,6 +144,9 @@ def test_the_manual_lists_every_figure():
 
 
 def test_the_config_loads_nothing_heavy():
-    program = "import sys, eprflow.config.figures, eprflow.config.loading, eprflow.config.budget; print(*sys.modules)"
+    program = (
+        "import sys, eprflow.config.figures, eprflow.config.loading, eprflow.config.budget, eprflow.registry as r;"
+    )
+    program += "[r.lookup('physics.systems', kind) for kind in r.names('physics.systems')]; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
-    assert "pydantic" in loaded and not {"jax", "numba", "numpy", "matplotlib"} & set(loaded)
+    assert "pydantic" in loaded and not {"jax", "numba", "scipy", "matplotlib"} & set(loaded)

@@ -40,11 +40,11 @@ def example():
     copies = [(x, g, State(a * first.x, first.g), State(b * second.x, second.g)) for a, b in signs]
     x, g, *normals = jax.tree.map(lambda *parts: np.concatenate(parts), *copies)
     ones = jnp.ones(len(x))
-    return Example(Batch(x, g, 0.3 * ones, 0 * ones, jnp.ones((len(x), 2))), tuple(normals), ones)
+    return Example(Batch(State(x, g), 0.3 * ones, 0 * ones, jnp.ones((len(x), 2))), tuple(normals), ones)
 
 
 def loss(factor, **settings):
-    velocity = Velocity((Scaled(SYSTEM, SYSTEM.blocks, jnp.float32(factor)),))
+    velocity = Velocity((Scaled(SYSTEM, SYSTEM.learned, jnp.float32(factor)),))
     return float(eqx.filter_jit(objective)(velocity, SYSTEM, example(), Training(**settings)).mean())
 
 
@@ -59,7 +59,7 @@ def test_the_loss_is_the_squared_error_of_the_score_less_a_constant(name):
 def test_two_probes_leave_the_squared_residual_unbiased():
     # For v̂ = c v the residual is c (1 − c) |v|²_{D⁻¹}, pointwise.
     batch = example().batch
-    v = Scaled(SYSTEM, SYSTEM.blocks, 1.0)(batch)
+    v = Scaled(SYSTEM, SYSTEM.learned, 1.0)(batch)
     epr = (v.x**2 / SYSTEM.eps + v.g**2 / SYSTEM.gamma).sum((1, 2))
     expected = np.mean((0.25 * epr) ** 2) / 8
     assert loss(0.5, lambda1=0, lambda2=1) == pytest.approx(expected, rel=0.02)

@@ -2,7 +2,6 @@
 
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from networks import assert_close, random_model
 from systems import RING, TRAP, periodic, scattered
 
 import eprflow
@@ -17,10 +17,10 @@ from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.aggregate import aggregate
 from eprflow.models.colouring import colour
-from eprflow.models.model import Model
 from eprflow.models.transformer import rollout
+from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import within
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
 
 LOCAL = {"kind": "force_aware", "layers": 2, "channels": 4, "width": 8}
@@ -34,15 +34,6 @@ SETUPS = {
 }
 
 
-def random_model(physics, settings):
-    blurred = [] if physics["eps"] else [0.01, 0.3]
-    model = Model({"physics": physics, "model": settings, "v0": [0, physics["v0"]], "resolution": blurred})
-    rng = np.random.default_rng(0)
-    shake = lambda w: w + np.float32(rng.normal(0, 0.1, w.shape)) if eqx.is_inexact_array(w) else w  # noqa: E731
-    model.velocity = jax.tree.map(shake, model.velocity)
-    return model
-
-
 @functools.cache
 def setup(name):
     return SETUPS[name][0], random_model(*SETUPS[name]), *scattered(SETUPS[name][0])
@@ -51,12 +42,7 @@ def setup(name):
 def velocity(name, x, g):
     physics, model, *_ = setup(name)
     fields = compute_fields(model, system_from(physics), State(np.float32(x), np.float32(g)), divergence=None)
-    return np.stack([fields[f"v_{block}"] / model.system.gamma for block in model.system.blocks])
-
-
-def assert_close(a, b, tolerance=1e-4):
-    assert np.abs(b).max() > 0
-    np.testing.assert_allclose(a, b, atol=tolerance * np.abs(b).max(), rtol=0)
+    return np.stack([fields[f"v_{block}"] / model.system.gamma for block in model.system.learned])
 
 
 def dataset(physics, x, g):
@@ -111,7 +97,7 @@ def test_in_a_trap_distant_particles_still_matter():
 def test_exact_divergence_matches_finite_differences(name):
     physics, model, x, g = setup(name)
     fields, h = eprflow.evaluate(model, dataset(physics, x, g)), 4e-3
-    for number, block in enumerate(model.system.blocks):
+    for number, block in enumerate(model.system.learned):
         expected = np.zeros(x.shape[1])
         for i in range(x.shape[1]):
             for direction in [g[0, i, ::-1] * [-1, 1]] if name == "brownian" else np.eye(2):

@@ -6,7 +6,8 @@ from systems import TRAP, periodic, scattered
 
 from eprflow import EprflowError, registry
 from eprflow.physics import neighbours
-from eprflow.physics.state import State, minimum_image, wrap
+from eprflow.physics.geometry import minimum_image, wrap
+from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
 
 
@@ -23,7 +24,7 @@ def test_forces_have_their_textbook_values():
 
 
 def test_an_unknown_force_lists_the_known_ones():
-    with pytest.raises(EprflowError, match="harmonic, soft, wca"):
+    with pytest.raises(EprflowError, match="harmonic, soft, spring, wca"):
         force("sticky")
 
 

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from systems import TRAP, periodic, scattered
 
 from eprflow import EprflowError
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.geometry import minimum_image
+from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
 from eprflow.simulation.batched import BatchedStepper
 from eprflow.simulation.compiled import CompiledStepper

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, StringConstraints
 
 from eprflow import registry
 
@@ -49,5 +49,8 @@ Positive = Annotated[float, Field(gt=0), Number]
 NonNegative = Annotated[float, Field(ge=0), Number, AfterValidator(abs)]
 Share = Annotated[float, Field(ge=0, lt=1), Number]
 Packing = Annotated[float, Field(gt=0, le=1.5), Number]
+Real = Annotated[float, Number]
 Count = Annotated[int, Field(ge=1), Number]
 Natural = Annotated[int, Field(ge=0), Number]
+Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")]  # it may become a path or a target
+Label = Annotated[str, BeforeValidator(str)]

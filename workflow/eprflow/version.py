@@ -3,7 +3,8 @@
 __version__ = "0.2.0"
 
 # Raise this only together with a tested migration: every older store and model must keep opening.
-FORMAT_VERSION = 1
+# Version 2 adds velocities, species, radii and walls, whose absence means what it did; so 1 opens as it is.
+FORMAT_VERSION = 2
 
 
 def stamp() -> dict[str, int | str]:

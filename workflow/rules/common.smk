@@ -31,10 +31,6 @@ def model_of(wildcards):
     return PLAN.fits[case_of(wildcards).model].path
 
 
-def drift_file(case):
-    return [case.system.drift] if case.system.drift else []
-
-
 def data_files(wildcards):
     return [str(path) for path in matching_files(experiment_of(wildcards).data.path)]
 

@@ -21,7 +21,7 @@ rule evaluate_case:
     params:
         split=lambda w: canonical(case_of(w).split),
         evaluation=lambda w: canonical(case_of(w).evaluation),
-        sources=lambda w: drift_file(case_of(w)),
+        sources=lambda w: case_of(w).system.files,
     script:
         "../scripts/evaluate.py"
 

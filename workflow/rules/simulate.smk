@@ -19,7 +19,7 @@ rule simulate_case:
     params:
         attributes=lambda w: canonical(case_of(w).attributes),
         simulation=lambda w: canonical(case_of(w).simulation),
-        sources=lambda w: drift_file(case_of(w)),
+        sources=lambda w: case_of(w).system.files,
     script:
         "../scripts/simulate.py"
 

@@ -17,7 +17,7 @@ rule score_model:
     params:
         split=lambda w: canonical(case_of(w).split),
         evaluation=lambda w: canonical(comparison_evaluation(w)),
-        sources=lambda w: drift_file(case_of(w)),
+        sources=lambda w: case_of(w).system.files,
     script:
         "../scripts/score.py"
 

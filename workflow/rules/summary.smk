@@ -22,7 +22,7 @@ rule summarise_case:
         runtime=minutes(analysis_cost),
         gpu=0,
     params:
-        sources=lambda w: drift_file(case_of(w)),
+        sources=lambda w: case_of(w).system.files,
     script:
         "../scripts/summarise.py"
 

@@ -21,6 +21,6 @@ rule train_model:
         model=lambda w: canonical(fit_of(w).model),
         training=lambda w: canonical(fit_of(w).training),
         seed=lambda w: canonical(fit_of(w).seed),
-        sources=lambda w: drift_file(fit_of(w).cases[0]),
+        sources=lambda w: fit_of(w).cases[0].system.files,
     script:
         "../scripts/train.py"

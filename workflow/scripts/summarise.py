@@ -1,13 +1,13 @@
 from job import snakemake, user_code
 
 from eprflow.checks.summary import summarise
-from eprflow.physics.systems import system_from
 from eprflow.storage.atomic import read_card
 from eprflow.storage.stores import open_store, write_store
 from eprflow.storage.tables import write_table
+from eprflow.storage.trajectories import system_of
 
 trajectory, samples, fields = (open_store(snakemake.input[name]) for name in ("trajectory", "samples", "fields"))
-system = system_from(trajectory.attrs, **user_code(trajectory.attrs))
+system = system_of(trajectory, **user_code(trajectory.attrs))
 solution = open_store(snakemake.input.exact[0]) if snakemake.input.exact else None
 table, statistics = summarise(system, trajectory, samples, fields, read_card(snakemake.input.model), solution)
 write_table(table, snakemake.output.table)

@@ -4,8 +4,8 @@ import numpy as np
 import xarray as xr
 
 from eprflow.config.stages import Maps
-from eprflow.physics.state import recentred
-from eprflow.storage.fields import by_resolution, pieces, scalars
+from eprflow.physics.geometry import Geometry, recentred
+from eprflow.storage.fields import by_resolution, pieces, scalars, species_names
 from eprflow.storage.trajectories import inherited
 
 
@@ -19,7 +19,7 @@ def _points(piece: xr.Dataset) -> np.ndarray:
     if _is_phase_plane(piece):  # (x, g), or the first two coordinates of a general system
         state = np.concatenate([piece[k].values.reshape(len(x), -1) for k in "xg" if k in piece] * 2, -1)
         return np.broadcast_to(state[:, None, :2], (*x.shape[:2], 2))
-    return recentred(x, np.asarray(piece.attrs["box"])) if "box" in piece.attrs and x.shape[1] > 1 else x
+    return recentred(x, Geometry.of(piece.attrs)) if x.shape[1] > 1 else x
 
 
 def _limits(fields: xr.Dataset) -> np.ndarray:
@@ -38,16 +38,27 @@ def _limits(fields: xr.Dataset) -> np.ndarray:
 
 
 def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
+    """Over all particles, and as `<name>_by_species` over those of each species."""
+    limits = _limits(fields)
+    maps = _maps(fields, settings, limits, slice(None))
+    if names := species_names(fields.attrs):
+        each = [_maps(fields, settings, limits, fields["species"].values == number) for number in range(len(names))]
+        maps = maps.assign({f"{name}_by_species": xr.concat([own[name] for own in each], "species") for name in maps})
+    return maps
+
+
+def _maps(fields: xr.Dataset, settings: Maps, limits: np.ndarray, chosen: np.ndarray | slice) -> xr.Dataset:
     """In a trap each snapshot is entered at `rotations` angles, all of which are equally probable."""
-    grid, limits, levels = settings.grid, _limits(fields), by_resolution(fields)
+    grid, levels = settings.grid, by_resolution(fields)
     turns = settings.rotations if "box" not in fields.attrs and not _is_phase_plane(fields) else 1
     count = np.zeros(grid**2, np.int64)
     sums: dict[str, np.ndarray] = {}
     for together in zip(*map(pieces, levels.values()), strict=True):
-        points, values = _points(together[0]).reshape(-1, 2), [scalars(piece) for piece in together]
+        points = _points(together[0])[:, chosen].reshape(-1, 2)
+        values = [scalars(piece.isel(particle=chosen)) for piece in together]
         for piece, own in zip(together, values, strict=True):
             if fields.sizes["axis"] == 1:
-                own |= {k: piece[k].values for k in ("v_x", "v_g") if k in piece}
+                own |= {k: piece[k].values[:, chosen] for k in ("v_x", "v_g") if k in piece}
         for angle in 2 * np.pi * np.arange(turns) / turns:
             turned = points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
             i, j = np.clip(((turned - limits[:, 0]) / np.ptp(limits, axis=1) * grid).astype(int), 0, grid - 1).T

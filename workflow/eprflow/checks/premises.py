@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
 from eprflow.estimates import SIGNIFICANT, Estimate
+from eprflow.physics.state import BLOCKS
 
 TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
 FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something
 ASKEW = 30  # degrees between g and the mean displacement
-NO_TORQUES = "this system is out of reach, since the method assumes that orientations diffuse freely"
 
 
 def _contradicts(measured: Estimate | None, stated: float, tolerance: float) -> bool:
@@ -48,7 +48,7 @@ def rate(rows: Rows, limits: Checks) -> str | None:
     return None
 
 
-@check("orientations do not diffuse", "fail", "particles that tumble, or differ in rate, are out of reach")
+@check("orientations do not diffuse", "fail", "give each of `system.species` its own rate; tumbling is out of reach")
 def jumps(rows: Rows, limits: Checks) -> str | None:
     """Under diffusion, the mean of cos 2Δθ decays four times as fast as that of cos Δθ."""
     first, second = rows.get("rate_measured"), rows.get("rate_from_double_angle")
@@ -67,17 +67,19 @@ def size_of_g(rows: Rows, limits: Checks) -> str | None:
     return f"its noise would give each component a variance of {with_error(variance)} at the stated rate, not 1"
 
 
-@check("chirality", "fail", NO_TORQUES)
+@check("chirality", "fail", "state it in `system.chirality`")
 def chirality(rows: Rows, limits: Checks) -> str | None:
     turning = rows.get("chirality")
     if turning is None:
         return None
-    if abs(turning.value) <= max(limits.premise * rows["rate_measured"].value, SIGNIFICANT * turning.stderr):
+    stated = rows["chirality_stated"].value
+    scale = max(rows["rate_measured"].value, abs(stated))
+    if abs(turning.value - stated) <= max(limits.premise * scale, SIGNIFICANT * turning.stderr):
         return None
-    return f"g turns at the mean rate {with_error(turning)}"
+    return f"g turns at the mean rate {with_error(turning)}, not {stated:g}"
 
 
-@check("torques", "fail", NO_TORQUES)
+@check("torques", "fail", "state them in `system.alignment`; other torques are out of reach")
 def torques(rows: Rows, limits: Checks) -> str | None:
     """Any size counts: a torque that is briefer than the frame interval shows only a part of itself."""
     scores = {
@@ -119,16 +121,38 @@ def force(rows: Rows, limits: Checks) -> str | None:
     return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.1f')}%"
 
 
+@check("wrong dynamics", "fail", "correct the parameters of that block, or `data.dt`")
+def dynamics(rows: Rows, limits: Checks) -> str | None:
+    wordings = {
+        "noise_ratio": (1, "the noise in {} is {} times the stated one"),
+        "drift_ratio": (1, "the drift of {} is {} times the stated one"),
+        "stray_drift": (0, "an unstated drift of {} accounts for {} of the learned field"),
+    }
+    found = [
+        wording.format(block, with_error(measured))
+        for name, (expected, wording) in wordings.items()
+        for block in BLOCKS
+        if (measured := rows.get(f"{name}_{block}"))
+        and abs(measured.value - expected) > limits.premise + SIGNIFICANT * measured.stderr
+    ]
+    return " and ".join(found) or None
+
+
 def _untested(rows: Rows) -> Iterator[str]:
     def seen(name: str, scale: float) -> bool:
         return name in rows and SIGNIFICANT * rows[name].stderr <= scale
 
-    rate = rows["rate_stated"].value
-    if not seen("rate_measured", TESTED * rate):
+    for block in BLOCKS:
+        if f"diffusion_stated_{block}" in rows and not (
+            seen(f"noise_ratio_{block}", TESTED) and seen(f"stray_drift_{block}", 1)
+        ):
+            yield f"the dynamics of {block}"
+    rate = rows["rate_stated"].value if "rate_stated" in rows else 0.0
+    if rate and not seen("rate_measured", TESTED * rate):
         yield "the rate"
     # At equilibrium the share is 1, but only while a torque lasts from one frame to the next.
     close = "frame_interval" in rows and rate * rows["frame_interval"].value <= FARTHEST
-    if not (close and seen("torque_share", 1) and seen("chirality", rate)):
+    if rate and not (close and seen("torque_share", 1) and seen("chirality", rate)):
         yield "torques"
     eps = rows["eps_stated"].value if "eps_stated" in rows else 0.0
     if "v0_stated" in rows and not seen("v0_measured", TESTED * max(rows["v0_stated"].value, (eps * rate) ** 0.5)):
@@ -141,16 +165,14 @@ def _untested(rows: Rows) -> Iterator[str]:
 
 @check("premises untested", "warn", "dump more frames, at intervals well below 1/D_r")
 def untested(rows: Rows, limits: Checks) -> str | None:
-    if "rate_stated" not in rows or not (names := list(_untested(rows))):
+    if not (names := list(_untested(rows))):
         return None
     return f"the frames are too far apart or too few to test {', '.join(names)}"
 
 
-@check("a mixture, taken as alike", "warn", "mixtures are not supported; trust this only if the kinds move alike")
+@check("a mixture, taken as alike", "warn", "list the types under `system.species`")
 def mixture(rows: Rows, limits: Checks) -> str | None:
-    found = [f"{rows['n_types'].value:.0f} types"] if "n_types" in rows else []
-    found += [f"sizes that differ {rows['size_ratio'].value:.3g}-fold"] if "size_ratio" in rows else []
-    return " and ".join(found) or None
+    return f"{rows['n_types'].value:.0f} types share one set of parameters" if "n_types" in rows else None
 
 
-CHECKS = (rate, jumps, size_of_g, chirality, torques, heading, speed, noise, force, untested, mixture)
+CHECKS = (rate, jumps, size_of_g, chirality, torques, heading, speed, noise, force, dynamics, untested, mixture)

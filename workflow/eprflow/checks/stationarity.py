@@ -20,9 +20,11 @@ def _observable(system: System, x: np.ndarray) -> np.ndarray:
     """A slow structural quantity on (sample, particle)."""
     if system.box is None:
         return np.linalg.norm(x, axis=-1)
+    if system.geometry.has_walls:  # gathering at them is the slowest change
+        return system.geometry.to_walls(x).distance.min(-1)
     if system.n_particles == 1:
         return np.cos(2 * np.pi * x[..., 0] / system.box[0])
-    return np.stack([local_packing(snapshot, system.box, system.radius) for snapshot in x])
+    return np.stack([local_packing(snapshot, system.periods, system.radius) for snapshot in x])
 
 
 def _looks_independent(later: np.ndarray) -> bool:

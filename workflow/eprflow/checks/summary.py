@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eprflow.checks import identities, imported, stationarity, truth
+from eprflow.checks import identities, stationarity, truth
 from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
+from eprflow.evidence import choice
 from eprflow.models import familiarity
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
@@ -23,7 +24,9 @@ def without_model(system: System, trajectory: xr.Dataset) -> Rows:
     time = trajectory["time"].values
     rows = {"age": Estimate(float(time[0]), 0.0), "final_age": Estimate(float(time[-1]), 0.0)}
     rows |= stationarity.drift(system, trajectory)
-    if not system.knows_drift:
+    has_exact_epr = system.complete and system.knows_learned_drift
+    has_speed_ratio = not system.complete and system.knows_drift and (system.plain or not system.discs)
+    if not (has_exact_epr or has_speed_ratio):
         return rows
     means = identities.trajectory_means(system, trajectory)
     if "epr" in means:
@@ -41,8 +44,8 @@ def with_model(means: Mapping[str, Series], exact: Estimate | None) -> Rows:
     rows["independent_samples"] = Estimate(independent_samples(headline), 0.0)
     rows["snapshots"] = Estimate(headline.size, 0.0)
     rows["correlation_by_chance"] = Estimate(correlation_by_chance(headline), 0.0)
-    if "epr_total" in rows:
-        rows["epr_learned"] = rows.pop("epr_total")
+    for name in [name for name in rows if name.partition("[")[0] == "epr_total"]:
+        rows[name.replace("epr_total", "epr_learned")] = rows.pop(name)
     size = means["epr_total" if "explained" in means else "u_squared"]
     if size.any():
         rows["stein_ratio"] = estimate(headline, size, of=np.divide)
@@ -77,8 +80,8 @@ def summarise(
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """The table of a case, and the per-snapshot statistics of its exact `fields`, for histograms."""
     rows = measure(system, trajectory, samples, solution)
-    if imported.is_imported(trajectory):
-        rows[0.0] |= imported.evidence(system, trajectory, samples)
+    if choice.is_imported(trajectory):
+        rows[0.0] |= choice.premises(system, trajectory, samples)
     if (trained := np.array(card.get("neighbourhoods", 0))).any():
         shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
         rows[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)
@@ -88,7 +91,11 @@ def summarise(
         if "fpe_residual" in means:  # a probe's noise would add to the square
             rows[level]["fpe_residual_rms"] = estimate(means["fpe_residual"] ** 2, of=np.sqrt)
     statistics = xr.Dataset(
-        {name: (("resolution", "sample"), np.stack([m[name].ravel() for m in sharp.values()])) for name in means},
+        {
+            name: (("resolution", "sample"), np.stack([m[name].ravel() for m in sharp.values()]))
+            for name in means
+            if "[" not in name
+        },
         {"resolution": list(sharp)},
         trajectories.inherited(fields.attrs),
     )

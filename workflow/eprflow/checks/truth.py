@@ -15,6 +15,7 @@ from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.grid import extrapolate, solve_ring
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
+from eprflow.physics.systems.aoup import ActiveOrnsteinUhlenbeck
 from eprflow.physics.systems.base import System
 
 
@@ -33,14 +34,14 @@ def interpolated(solution: xr.Dataset) -> Truth:
     table = RegularGridInterpolator(
         (solution["x"].values, solution["g"].values), values, bounds_error=False, fill_value=None
     )
-    return lambda state: State(*np.split(table(np.concatenate(state, -1)), 2, -1))
+    return lambda state: State(*np.split(table(np.concatenate(list(state), -1)), 2, -1))
 
 
 def reference(system: System, solution: xr.Dataset | None) -> tuple[Truth | None, dict[str, Estimate]]:
     """The exact v if it is known, and exact values for the summary."""
     if solution is not None:
         return interpolated(solution), {"epr_grid": Estimate(solution.attrs["epr"], solution.attrs["epr_error"])}
-    if not (system.trap_stiffness and "x" in system.blocks) or system.unit_orientation:
+    if not (isinstance(system, ActiveOrnsteinUhlenbeck) and system.plain and system.trap_stiffness and system.complete):
         return None, {}
     free = Gaussian.free_in_trap(system)
 

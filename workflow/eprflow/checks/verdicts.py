@@ -15,12 +15,23 @@ COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "s
 Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
 
 
+def _by_species(rows: Rows) -> dict[str, Rows]:
+    """The rows called `<name>[<species>]`, under their plain names."""
+    found: dict[str, dict[str, Estimate]] = {}
+    for quantity, estimate in rows.items():
+        name, _, species = quantity.removesuffix("]").partition("[")
+        if species:
+            found.setdefault(f" for {species}", {})[name] = estimate
+    return dict(found)
+
+
 def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     """The checks that fire, with their evidence. A false premise leaves the others nothing to judge."""
-    found = {}
+    by_level = {f" at σ_x = {level:g}" if level else "": rows for level, rows in levels.items()}
+    by_species, found = _by_species(levels.get(0.0, {})), {}
     for check in CHECKS:
-        each = {level: check.evidence(rows, limits) for level, rows in levels.items()}
-        if texts := [text + (f" at σ_x = {level:g}" if level else "") for level, text in each.items() if text]:
+        scopes = by_level | (by_species if check in premises.CHECKS else {})
+        if texts := [text + scope for scope, rows in scopes.items() if (text := check.evidence(rows, limits))]:
             found[check] = ", ".join(texts)
     return {check: text for check, text in found.items() if check.consequence == "fail"} or found
 

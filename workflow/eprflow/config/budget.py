@@ -29,7 +29,7 @@ def simulation(case: Case) -> Cost:
     s, n = case.simulation, particles(case)
     if s is None:
         return Cost(3000, 60)
-    pairs = n * n if s.backend == "jax" and case.system.discs else n
+    pairs = n * n if s.backend == "jax" and case.physics.discs else n
     steps = s.replicas * (s.burn_in + s.frames * s.interval) / s.dt
     return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), 10 + steps * pairs / 1e7 / 60)
 
@@ -72,7 +72,9 @@ def disk_gb(case: Case, grid: int) -> float:
     e, s = case.evaluation, case.simulation
     frames = s.replicas * s.frames if s else 0
     evaluated = min(e.snapshots + e.exact_snapshots, 2 * frames) * max(len(e.resolutions), 1)
-    return (case.system.n_particles * (16 * frames + 80 * evaluated) + 60 * grid**2) / 1e9
+    return (
+        case.system.n_particles * len(case.physics.coordinates) * (8 * frames + 40 * evaluated) + 60 * grid**2
+    ) / 1e9
 
 
 def require_within_limits(plan: Plan) -> None:

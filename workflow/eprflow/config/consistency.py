@@ -1,7 +1,6 @@
 """Rules that tie one section of an experiment to another."""
 
 from collections.abc import Iterator
-from pathlib import Path
 
 from eprflow.config.settings import Experiment
 from eprflow.config.stages import Model, Training
@@ -50,6 +49,7 @@ RESERVED = frozenset(
 
 def conflicts(experiment: Experiment) -> Iterator[str]:
     """Each problem, as `key: what is wrong`, with keys relative to the experiment."""
+    yield from experiment.system.conflicts(imported=experiment.data is not None)
     yield from _source(experiment)
     yield from _learning(experiment, experiment.model, experiment.training, "")
     if experiment.baseline:
@@ -58,58 +58,54 @@ def conflicts(experiment: Experiment) -> Iterator[str]:
     transfer = experiment.transfer
     if transfer.n_particles or transfer.phi:
         local = experiment.model.kind not in ("mlp", "particle_transformer")
-        if not (local and experiment.system.phi) or experiment.data or experiment.sweep.v0:
-            yield "transfer: needs a simulated system with `phi`, a local model and no sweep"
+        if not (local and experiment.system.phi and experiment.physics.plain) or experiment.data or experiment.sweep.v0:
+            yield "transfer: needs a simulated, plain system with `phi`, a local model and no sweep"
         steps = transfer.simulation.interval / experiment.simulation.dt
         if steps < 0.5 or abs(steps - round(steps)) > 1e-6 * steps:
             yield f"transfer.simulation.interval = {transfer.simulation.interval:g}: should be a multiple of dt"
 
 
 def _source(experiment: Experiment) -> Iterator[str]:
-    system, simulation = experiment.system, experiment.simulation
-    if system.drift and not Path(system.drift).is_file():
-        yield f"system.drift = {system.drift!r}: no such file"
-    if experiment.sweep.v0 and (experiment.data or system.kind == "custom"):
+    system, simulation = experiment.physics, experiment.simulation
+    if experiment.sweep.v0 and (experiment.data or experiment.system.files):
         yield "sweep.v0: imported data and custom systems cannot be swept"
     if experiment.data:
         if not matching_files(experiment.data.path):
             yield f"data.path = {experiment.data.path!r}: no file matches"
         if not system.discs:
-            yield f"system.kind = {system.kind!r}: imported data should be of kind 'abp' or 'aoup'"
-        if system.force not in (None, "unknown") and not {"k", "v0"} <= system.model_fields_set:
-            yield f"system.force = {system.force!r}: a known force law also needs `k` and `v0`"
+            yield f"system.kind = {experiment.system.kind!r}: only discs, such as 'abp' or 'aoup', can be imported"
         return
     if simulation.held_out >= simulation.replicas:
         yield f"simulation.held_out = {simulation.held_out}: should be below replicas = {simulation.replicas}"
-    if simulation.backend == "numba" and not system.discs:
-        yield f"simulation.backend = 'numba': it steps discs only, so use 'jax' for {system.kind!r}"
-    if system.force == "unknown" and system.kind != "custom":
-        yield "system.force = 'unknown': only imported data can do without the force law"
-    if system.discs and sum(map(bool, (system.phi, system.length, system.trap_stiffness))) != 1:
-        yield "system: needs exactly one of `phi`, `length` and `trap_stiffness`"
-    if system.side and system.k and system.side < 7.2 * system.radius:
-        yield f"system: the box's side, {system.side:.3g}, should be at least 7.2 radii, twice the force's range"
+    if simulation.backend == "numba" and not system.plain:
+        yield "simulation.backend = 'numba': it steps only equal, overdamped discs without walls or torques; use 'jax'"
 
 
 def _learning(experiment: Experiment, model: Model, training: Training, prefix: str) -> Iterator[str]:
+    system = experiment.physics
     suited = {
-        "force_aware": ("trap", "periodic"),
+        "force_aware": ("trap", "periodic", "particles"),
         "local_transformer": ("periodic",),
         "particle_transformer": ("trap",),
     }
     if experiment.family not in suited.get(model.kind, (experiment.family,)):
-        yield f"{prefix}model.kind = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try 'mlp'"
-    if training.lambda2 and not experiment.learns_x:
+        other = "force_aware" if experiment.family in suited["force_aware"] else "mlp"
+        yield f"{prefix}model.kind = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
+    if training.lambda2 and not system.complete:
         yield f"{prefix}training.lambda2 = {training.lambda2:g}: should be 0, as only the score in g is learned"
-    if training.resolution and experiment.learns_x:
+    if (training.lambda2 or training.loss == "stratonovich") and any(block.odd for block in system.blocks):
+        yield f"{prefix}training: with velocities, use neither lambda2 nor the stratonovich loss"
+    if training.resolution and system.complete:
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
+    elif training.resolution and system.drift_couples:
+        yield f"{prefix}training.resolution: blurring would change the torques, which depend on the positions"
     if training.resample_every and experiment.data:
         yield f"{prefix}training.resample_every = {training.resample_every}: should be 0 for imported data"
     if training.loss == "stratonovich" and experiment.simulation.frames < 2:
         yield "simulation.frames = 1: the stratonovich loss needs pairs of frames"
     shared = len(experiment.sweep.v0) > 1 and not training.per_case and not prefix
-    if shared and "transformer" in model.kind:
-        yield "training.per_case = false: should be true, as the transformers are not conditioned on v0"
+    if shared and ("transformer" in model.kind or (system.discs and not system.plain)):
+        yield "training.per_case = false: should be true, as this model is not conditioned on v0"
 
 
 def _resolutions(experiment: Experiment) -> Iterator[str]:

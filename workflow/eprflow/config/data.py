@@ -28,6 +28,7 @@ class Data(Section):
     positions: Annotated[Columns, Field(max_length=3)] = ()
     id: str | None = None
     orientation: Annotated[Columns, Field(max_length=4)] = ()
+    velocity: Annotated[Columns, Field(max_length=3)] = ()
     quaternion: Literal["auto", "wxyz", "xyzw"] = "auto"
     body_axis: Literal["auto", "x", "y", "z", "-x", "-y", "-z"] = "auto"
     angle_unit: Literal["auto", "radians", "degrees"] = "auto"

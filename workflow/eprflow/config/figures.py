@@ -44,7 +44,7 @@ def _trap(plan: Plan, name: str) -> Iterator[Picture]:
         ("system_epr", ["div_v_g"], "The orientational part of the system EPR"),
         ("total_epr", ["v_g_squared"], "The orientational part of the total EPR, times γ"),
     ]
-    if experiment.learns_x:
+    if experiment.physics.complete:
         sweeps.append(("translational", ["speed_x", "div_v_x"], "Translational speed and system EPR"))
         sweeps.append(("combined", ["speed", "epr_system"], "The whole current speed and system EPR"))
         caption = "Particles under the dynamics, its time reversal and the probability flow, and their radii."
@@ -91,26 +91,43 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
     yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(moved))
 
 
+def _particles(plan: Plan, name: str) -> Iterator[Picture]:
+    main, one = [plan.featured(name)], {"resolution": plan.shown_resolution(name)}
+    caption = "One held-out snapshot, with each particle's species and EPR."
+    yield Picture(name, name, "particles.snapshot", caption, _stores(main, "fields"), one)
+    caption = "Density and mean EPR, for each species."
+    yield Picture(f"{name}_maps", name, "particles.averaged", caption, _stores(main, "maps"), one)
+    caption = "Where each species is and how much entropy it produces there, and the parts of its EPR."
+    yield Picture(
+        f"{name}_profiles", name, "particles.profiles", caption, _stores(main, "profiles") | _tables(main), one
+    )
+    if main[0].physics.velocity:
+        yield Picture(f"{name}_trails", name, "particles.trails", "Paths, coloured by EPR.", _stores(main, "movie"))
+
+
 def _general(plan: Plan, name: str) -> Iterator[Picture]:
     caption = "Density and EPR, projected on two coordinates, and the EPR of each particle."
     inputs = _stores([plan.featured(name)], "maps", "fields") | _tables([plan.featured(name)])
     yield Picture(name, name, "general.overview", caption, inputs)
 
 
+FAMILIES = {"ring": _ring, "trap": _trap, "periodic": _periodic, "particles": _particles, "general": _general}
+
+
 def _pictures(plan: Plan) -> Iterator[Picture]:
     active = plan.settings.active
     for name, experiment in active.items():
-        yield from {"ring": _ring, "trap": _trap, "periodic": _periodic, "general": _general}[experiment.family](
-            plan, name
-        )
-        if experiment.learns_x:
+        yield from FAMILIES[experiment.family](plan, name)
+        if experiment.physics.complete:
             caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
             inputs = _stores(plan.of(name, ("train",)), "statistics")
             yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)
     inputs = {"models": [fit.path for fit in plan.fitted("main", "attention")]}
     yield Picture("training", None, "checks.training", "Losses on training and held-out snapshots.", inputs)
-    swimmers = [case for case in plan.of(roles=("train",)) if case.system.kind != "custom"]
-    if exact := [case for case in swimmers if active[case.experiment].learns_x]:
+    swimmers = [
+        case for case in plan.of(roles=("train",)) if case.physics.family != "particles" and not case.system.files
+    ]
+    if exact := [case for case in swimmers if case.physics.complete]:
         rings = [plan.featured(name) for name, experiment in active.items() if experiment.family == "ring"]
         caption = "Learned against exact: the ring's velocity field, and the global EPR."
         yield Picture("validation", None, "checks.validation", caption, _stores(rings, "plane") | _tables(exact))
@@ -145,7 +162,7 @@ def movies(plan: Plan) -> dict[str, Picture]:
         if experiment.family == "ring":
             caption = "The probability flow beside the stochastic dynamics."
             films[name] = Picture(name, name, "movies.ring", caption, _stores(main, "flow", "plane"))
-        elif experiment.family == "periodic":
+        elif experiment.family in ("periodic", "particles") and not experiment.system.trap_stiffness:
             caption = "The orientational current and system EPR along a trajectory."
             films[name] = Picture(name, name, "movies.particles", caption, _stores(main, "movie"))
     return films

@@ -14,7 +14,9 @@ from pydantic import BaseModel, ValidationError
 from eprflow.config.aliases import require_modest
 from eprflow.config.consistency import RESERVED, conflicts
 from eprflow.config.settings import Settings
+from eprflow.config.system import parameters_of
 from eprflow.errors import EprflowError
+from eprflow.physics.parameters import Parameters
 
 
 class _Loader(yaml.SafeLoader):
@@ -115,6 +117,8 @@ def _explain(problem: Any, values: Mapping[str, Any]) -> str:
         for part in location[:-1]:
             if part in section.model_fields:
                 section = section_in(section.model_fields[part].annotation) or section
+            if section is Parameters:
+                section = parameters_of(values["experiments"][location[1]]["system"]["kind"])
         keys = section.model_fields
         return f"{path} = {value!r}: unknown key.{_nearest(location[-1], keys)} Allowed: {', '.join(keys)}"
     if problem["type"] == "missing":

@@ -7,8 +7,10 @@ from typing import Any
 
 from eprflow.config.settings import Experiment, Settings
 from eprflow.config.stages import Evaluation, Model, Simulation, Split, Training
-from eprflow.config.system import SystemSettings
+from eprflow.config.system import described
 from eprflow.errors import EprflowError
+from eprflow.physics.parameters import Parameters
+from eprflow.physics.systems.base import System
 
 
 def derive_seed(*labels: Any) -> int:
@@ -23,7 +25,7 @@ class Case:
     experiment: str
     name: str
     role: str
-    system: SystemSettings
+    system: Parameters
     simulation: Simulation | None  # None for imported data
     split: Split
     evaluation: Evaluation
@@ -36,6 +38,10 @@ class Case:
 
     def path(self, store: str) -> str:
         return f"{self.folder}/{store}.zarr"
+
+    @property
+    def physics(self) -> System:
+        return described(self.system, imported=self.simulation is None)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -104,7 +110,9 @@ class Plan:
     @property
     def force(self) -> dict[str, Any] | None:
         """The first pair force in use, as a store's attributes."""
-        known = (case.attributes for case in self.of() if case.attributes["k"])
+        known = (
+            case.attributes for case in self.of() if (force := case.physics.pair_force) and force.k and force.repels
+        )
         return next(({key: a[key] for key in ("system", "force", "k", "radius")} for a in known), None)
 
     def _fits(self, name: str) -> Iterator[Fit]:
@@ -129,12 +137,12 @@ class Plan:
                 yield fit(f"{name}_{side}_seed{seed}", "comparison", featured, entry.model, training)
 
 
-def _label(system: SystemSettings, experiment: Experiment) -> str:
+def _label(system: Parameters, experiment: Experiment) -> str:
     if experiment.data:
         return "imported"
     if system.phi:
         return f"N{system.n_particles}_phi{system.phi:.12g}" + (f"_v0_{system.v0:.12g}" if experiment.sweep.v0 else "")
-    return f"N{system.n_particles}" if system.kind == "custom" else f"v0_{system.v0:.12g}"
+    return system.label
 
 
 def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
@@ -144,7 +152,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     # What is held out is no business of the simulation, which must not rerun when it changes.
     simulation = e.simulation.model_copy(update={"backend": backend, "held_out": 1})
 
-    def case(label: str, role: str, system: SystemSettings, model: str, **changes: Any) -> Case:
+    def case(label: str, role: str, system: Parameters, model: str, **changes: Any) -> Case:
         split = Split(share=e.data.held_out, gap=e.data.gap) if e.data else Split(replicas=e.simulation.held_out)
         usual: Any = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
         return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Self
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import Field, model_validator
 
 from eprflow.config.data import Data
 from eprflow.config.stages import (
@@ -18,11 +18,9 @@ from eprflow.config.stages import (
     Style,
     Training,
 )
-from eprflow.config.system import SystemSettings
-from eprflow.schema import Count, Listed, Natural, NonNegative, Ordered, Packing, Positive, Section
-
-# A name becomes a folder, a file and a target.
-Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_]{0,39}$")]
+from eprflow.config.system import SystemSettings, described
+from eprflow.physics.systems.base import System
+from eprflow.schema import Count, Listed, Name, Natural, NonNegative, Ordered, Packing, Positive, Section
 
 
 class Sweep(Section):
@@ -70,20 +68,13 @@ class Experiment(Section):
     shown: Shown = Shown()
 
     @property
-    def family(self) -> str:
-        """The geometry, which decides what can be drawn."""
-        system = self.system
-        if system.kind == "ring":
-            return "ring"
-        if not system.discs or (system.n_particles == 1 and not self.data):
-            return "general"
-        return "trap" if system.trap_stiffness else "periodic"
+    def physics(self) -> System:
+        return described(self.system, imported=self.data is not None)
 
     @property
-    def learns_x(self) -> bool:
-        physics = self.system.attributes(imported=self.data is not None)
-        known = physics["eps"] > 0 and physics["force"] != "unknown" and not physics["orientation_only"]
-        return known or self.system.kind == "custom"
+    def family(self) -> str:
+        """The set of figures that suits it."""
+        return self.physics.family
 
 
 class Comparison(Section):

@@ -1,79 +1,42 @@
-"""The physics of an experiment, as the config states it and as stores record it."""
+"""The section `system`, whose keys depend on its kind."""
 
-import math
-from typing import Annotated, Any, Self
+import functools
+import json
+from typing import Annotated, Any
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, SerializeAsAny
 
-from eprflow.schema import Count, Listed, NonNegative, Packing, Positive, Section, one_of
+from eprflow import registry
+from eprflow.physics.parameters import Parameters
+from eprflow.physics.systems import system_from
+from eprflow.physics.systems.base import System
+
+SEVERAL = 2  # stands in for the number of imported particles, which is unknown until they are read
 
 
-class SystemSettings(Section):
-    kind: Annotated[str, one_of("physics.systems")]
-    n_particles: Count = 1
-    v0: NonNegative = 0.0
-    gamma: Positive | None = None
-    rotational_diffusion: Positive | None = None
-    eps: NonNegative = 0.0
-    force: Annotated[str, one_of("physics.forces", "unknown")] | None = None
-    k: NonNegative = 1.0
-    radius: Positive = 1.0
-    mobility: Positive = 1.0
-    phi: Packing | None = None
-    length: Positive | None = None
-    trap_stiffness: NonNegative = 0.0
-    barrier: NonNegative = 0.0
-    orientation_only: bool = False
-    drift: str | None = None
-    dimension: Count = 1
-    diffusion: Annotated[tuple[Positive, ...], Listed] = ()
+def parameters_of(kind: Any) -> type[Parameters]:
+    """The common keys, for a kind that does not exist; validating them then says so."""
+    known = isinstance(kind, str) and kind in registry.names("physics.systems")
+    return registry.lookup("physics.systems", kind).parameters if known else Parameters
 
-    @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.kind == "custom":
-            size = self.n_particles * self.dimension
-            if self.drift is None or len(self.diffusion) not in (1, size):
-                raise ValueError(f"a custom system needs `drift`, a file, and 1 or {size} values of `diffusion`")
-            return self
-        if self.drift or self.diffusion:
-            raise ValueError("`drift` and `diffusion` belong to kind: custom")
-        if (self.gamma is None) == (self.rotational_diffusion is None):
-            raise ValueError("needs one rate: `gamma`, or `rotational_diffusion` for active Brownian particles")
-        if self.kind == "ring" and (self.length is None or self.eps == 0 or self.n_particles != 1 or self.phi):
-            raise ValueError("the ring needs `length` and eps > 0, and takes neither `n_particles` nor `phi`")
-        if self.barrier and (self.kind != "abp" or self.trap_stiffness):
-            raise ValueError("`barrier` belongs to kind: abp in a periodic box")
-        return self
 
-    @property
-    def discs(self) -> bool:
-        return self.kind not in ("ring", "custom")
-
-    @property
-    def side(self) -> float | None:
-        return self.radius * math.sqrt(self.n_particles * math.pi / self.phi) if self.phi else self.length
-
-    def attributes(self, imported: bool = False) -> dict[str, Any]:
-        """What stores record. Imported data bring their own number of particles and box."""
-        values = self.model_dump(include={"v0", "eps", "k", "radius", "mobility", "trap_stiffness"})
-        values |= {
-            "system": self.kind,
-            "gamma": self.gamma or self.rotational_diffusion or 0.0,
-            "force": self.force or ("unknown" if imported else "soft"),
-            "dimension": 2 if self.discs else 1,
-            "orientation_only": self.orientation_only,
-        }
-        if self.kind == "custom":
-            noise = self.diffusion * (self.n_particles * self.dimension // len(self.diffusion))
-            values |= {"dimension": self.dimension, "noise": list(noise), "force": "unknown"}
-        if values["force"] == "unknown":
-            values["k"] = 0.0
-        if self.barrier:
-            values["barrier"] = self.barrier
-        if not imported:
-            values["n_particles"] = self.n_particles
-            if self.side:
-                values["box"] = [self.side] * values["dimension"]
-            if self.side and self.discs:
-                values["phi"] = self.phi or self.n_particles * math.pi * (self.radius / self.side) ** 2
+def _of_its_kind(values: Any) -> Any:
+    if not isinstance(values, dict):
         return values
+    own = parameters_of(values.get("kind"))
+    if own is Parameters and values.get("kind") not in registry.names("physics.systems"):
+        values = {key: value for key, value in values.items() if key == "kind"}  # nothing says what else is right
+    return own.model_validate(values)
+
+
+SystemSettings = Annotated[SerializeAsAny[Parameters], BeforeValidator(_of_its_kind)]
+
+
+@functools.lru_cache(maxsize=256)
+def _built(attributes: str) -> System:
+    return system_from(json.loads(attributes))
+
+
+def described(parameters: Parameters, imported: bool) -> System:
+    """The system, as far as the config knows it."""
+    return _built(json.dumps({"n_particles": SEVERAL} | parameters.attributes(imported)))

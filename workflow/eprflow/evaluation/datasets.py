@@ -13,7 +13,7 @@ from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
 from eprflow.evaluation.fields import Fields, compute_fields
 from eprflow.models.model import Model
-from eprflow.physics.state import State
+from eprflow.physics.systems.base import System
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import require_readable
@@ -46,11 +46,11 @@ def evaluate(
         raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
     require_readable(snapshots.attrs, "the dataset")
     snapshots = _checked(model, snapshots)
-    state = State(*(np.asarray(part, np.float32) for part in trajectories.state_of(snapshots)))
+    state = trajectories.state_of(snapshots).map(lambda part: np.asarray(part, np.float32))
     if not all(np.isfinite(part).all() for part in state):
         raise EprflowError("the snapshots hold NaN or infinite values")
-    system = model.physics_of(snapshots.attrs, state.x.shape[1], **({"user_drift": drift} if drift else {}))
-    if system.unit_orientation and not np.allclose(np.linalg.norm(state.g, axis=-1), 1, atol=1e-3):
+    system = system_for(model, snapshots, **({"user_drift": drift} if drift else {}))
+    if not all(np.allclose(b.onto(state[b.name]), state[b.name], atol=1e-3, rtol=0) for b in system.coordinates):
         raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
@@ -65,8 +65,14 @@ def evaluate(
     return result.assign_coords(resolution=levels) if several else result
 
 
+def system_for(model: Model, snapshots: xr.Dataset, **extra: Any) -> System:
+    """The system that the snapshots belong to, if the model applies to it."""
+    particles = trajectories.particles_of(snapshots)
+    return model.physics_of(snapshots.attrs, snapshots.sizes["particle"], given_particles=particles, **extra)
+
+
 def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
-    names = ["x", "g"] if "g" in model.system.blocks else ["x"]
+    names = [block.name for block in model.system.coordinates]
     if missing := [name for name in names if name not in snapshots]:
         raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
     snapshots = snapshots[names].drop_vars("resolution", errors="ignore")
@@ -102,7 +108,7 @@ def write_fields(
 ) -> None:
     """Stream the fields of `region` into a store. Samples run replica by replica, each in order of time."""
     n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(settings.resolutions) or [0.0]
-    system = model.physics_of(trajectory.attrs, n, **extra)
+    system = system_for(model, trajectory, **extra)
     attributes = trajectories.inherited(trajectory.attrs, **_origin(model, levels, divergence, seed))
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
     length = per_chunk(8 * n, region.size)
@@ -123,7 +129,7 @@ def write_fields(
         for f in range(0, len(region.frames), columns):
             piece = trajectories.Region(region.replicas[r : r + rows], region.frames[f : f + columns])
             state = trajectories.flat(trajectories.read(trajectory, piece))
-            store({name: part for name, part in state._asdict().items() if part.size}, first)
+            store(dict(state.items()), first)
             for level, resolution in enumerate(levels):
                 store(
                     compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk),
@@ -139,6 +145,7 @@ def write_fields(
     writer.put("time", ["sample"], trajectory["time"].values[frames], coordinate=True)
     if "id" in trajectory.coords:
         writer.put("id", ["particle"], trajectory["id"].values, coordinate=True)
+    trajectories.put_particles(writer, trajectories.particles_of(trajectory))
     if len(levels) > 1:
         writer.put("resolution", ["resolution"], levels)
     writer.finish()

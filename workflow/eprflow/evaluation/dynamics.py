@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from eprflow.errors import EprflowError
 from eprflow.models.batch import Batch
 from eprflow.models.model import Model
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.geometry import minimum_image
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 Field = Callable[[State], State]  # on (sample, particle, axis)
@@ -22,7 +23,7 @@ SLOTS = 20  # neighbours kept while particles move; far more than fit within the
 
 def velocity_field(model: Model, system: System) -> Field:
     """The learned v as a function that JAX can trace. It finds neighbours among all pairs, so keep N small."""
-    if "x" not in system.blocks:
+    if "x" not in system.learned:
         raise EprflowError("the probability flow and the reverse process need v_x, which this model lacks")
     box = None if system.box is None else jnp.asarray(system.box)
     reads_table = model.network.colour_steps("x") is not None
@@ -34,7 +35,7 @@ def velocity_field(model: Model, system: System) -> Field:
             squared = (minimum_image(state.x[:, :, None] - state.x[:, None], box) ** 2).sum(-1)
             table = jax.lax.top_k(-jax.lax.stop_gradient(squared), min(SLOTS + 1, n))[1]
         return model.velocity(
-            Batch(*state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table)
+            Batch(state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table)
         )
 
     return field
@@ -48,7 +49,7 @@ def probability_flow(field: Field, start: State, times: np.ndarray, tolerance: f
         float(times[0]),
         float(times[-1]),
         float(times[1] - times[0]) / 10,
-        State(*map(jnp.asarray, start)),
+        start.map(jnp.asarray),
         saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
         stepsize_controller=diffrax.PIDController(rtol=0, atol=tolerance),
         max_steps=100_000,
@@ -56,24 +57,24 @@ def probability_flow(field: Field, start: State, times: np.ndarray, tolerance: f
     )
     if solution.result != diffrax.RESULTS.successful:
         raise EprflowError("the probability flow is too stiff to integrate: train for longer, or lower flow.frames")
-    return State(*(np.asarray(part).swapaxes(0, 1) for part in solution.ys))
+    return solution.ys.map(_by_sample)
 
 
-def _drift(system: System, state: State) -> State:
-    return State(system.drift_x(state), system.drift_g(state.g))
+def _by_sample(part: Array) -> np.ndarray:
+    return np.asarray(part).swapaxes(0, 1)
 
 
 def _path(system: System, drift: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
     """Heun's method for additive noise, whose error in averages is of second order in dt."""
-    spread = State(*(jnp.sqrt(2 * d * dt) for d in system.diffusion))
+    spread = State(**{block.name: jnp.sqrt(2 * block.diffusion * dt) for block in system.blocks})
 
     def step(state: State, key: Array) -> tuple[State, None]:
-        keys = State(*jax.random.split(key))
+        keys = State(*jax.random.split(key, len(state.names)))
         kicked = jax.tree.map(lambda r, s, k: r + s * jax.random.normal(k, r.shape), state, spread, keys)
         first = drift(state)
         second = drift(jax.tree.map(lambda r, b: r + b * dt, kicked, first))
-        x, g = jax.tree.map(lambda r, a, b: r + (a + b) * dt / 2, kicked, first, second)
-        return State(x, g / jnp.linalg.norm(g, axis=-1, keepdims=True) if system.unit_orientation else g), None
+        moved = kicked.map(lambda r, a, b: r + (a + b) * dt / 2, first, second)
+        return State(**{block.name: block.onto(moved[block.name]) for block in system.blocks}), None
 
     def frame(state: State, key: Array) -> tuple[State, State]:
         return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
@@ -81,12 +82,12 @@ def _path(system: System, drift: Field, start: State, dt: float, stride: int, fr
     run: Any = eqx.filter_jit(
         lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1]
     )
-    return State(*(np.asarray(part).swapaxes(0, 1) for part in run(State(*map(jnp.asarray, start)))))
+    return run(start.map(jnp.asarray)).map(_by_sample)
 
 
 def forward_process(system: System, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
     """Paths of dr = b dt + √(2D) dW on (sample, frame, ...), unwrapped, with `stride` steps between frames."""
-    return _path(system, lambda state: _drift(system, state), start, dt, stride, frames, seed)
+    return _path(system, system.drift, start, dt, stride, frames, seed)
 
 
 def reverse_process(
@@ -95,7 +96,7 @@ def reverse_process(
     """Paths with the drift b − 2v = −b + 2Ds, which in law are stationary forward paths played backwards."""
 
     def drift(state: State) -> State:
-        return jax.tree.map(lambda b, v: b - 2 * v, _drift(system, state), field(state))
+        return jax.tree.map(lambda b, v: b - 2 * v, system.drift(state), field(state))
 
     return _path(system, drift, start, dt, stride, frames, seed)
 
@@ -107,5 +108,5 @@ def path_log_ratio(system: System, field: Field, path: State) -> Float[np.ndarra
         change = State(*(part[:, frame + 1] - part[:, frame] for part in path))
         v = field(State(*(part[:, frame] + step / 2 for part, step in zip(path, change, strict=True))))
         for block in system.blocks:
-            total += np.sum(getattr(v, block) * getattr(change, block) / getattr(system.diffusion, block), (1, 2))
+            total += np.sum(block.dot(v[block.name], change[block.name]), 1)
     return total

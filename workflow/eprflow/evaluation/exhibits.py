@@ -12,10 +12,10 @@ from eprflow.evaluation.datasets import write_fields
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
-from eprflow.physics.state import State, wrap
-from eprflow.physics.systems import system_from
+from eprflow.physics.geometry import wrap
+from eprflow.physics.state import State
 from eprflow.simulation.run import continued
-from eprflow.storage.trajectories import DIMS, Region, everything, inherited, state_of
+from eprflow.storage.trajectories import DIMS, Region, everything, inherited, state_of, system_of
 
 PLANE = (240, 160)  # points along x and g
 
@@ -77,9 +77,11 @@ def movie_frames(
     """Fields along the last held-out replica, simulated onwards in short intervals if it can be."""
     region = Region(held_out.replicas[-1:], held_out.frames[-settings.frames :])
     if simulation:
-        system, last = system_from(trajectory.attrs), state_of(trajectory.isel(replica=[-1], frame=-1))
+        system, last = system_of(trajectory), state_of(trajectory.isel(replica=[-1], frame=-1))
         film = continued(system, simulation, last, trajectory.attrs["seed"], settings.frames, settings.interval)
         time = float(trajectory["time"][-1]) + settings.interval * np.arange(settings.frames)
-        trajectory = xr.Dataset({"x": (DIMS, film.x), "g": (DIMS, film.g)}, {"time": ("frame", time)}, trajectory.attrs)
+        coordinates = {name: own for name, own in trajectory.coords.items() if name != "time"}
+        variables = {name: (DIMS, part) for name, part in film.items()}
+        trajectory = xr.Dataset(variables, coordinates | {"time": ("frame", time)}, trajectory.attrs)
         region = everything(trajectory)
     write_fields(model, trajectory, region, Evaluation(resolutions=(resolution,) if resolution else ()), "exact", path)

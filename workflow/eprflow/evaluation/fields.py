@@ -23,8 +23,8 @@ SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastes
 
 
 @eqx.filter_jit
-def _plain(velocity: Velocity, batch: Batch) -> tuple[State, None]:
-    return velocity(batch), None
+def _plain(velocity: Velocity, batch: Batch) -> tuple[State]:
+    return (velocity(batch),)
 
 
 @eqx.filter_jit
@@ -39,7 +39,7 @@ def _exact(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tup
 
 def _colours(model: Model, batch: Batch) -> dict[str, Colours]:
     colours: dict[str, Any] = {}
-    for block in model.system.blocks:
+    for block in model.system.learned:
         if (steps := model.network.colour_steps(block)) is not None:
             from eprflow.models.colouring import colour  # loads Numba, which nothing else here needs
 
@@ -66,7 +66,7 @@ def _pieces(model: Model, system: System, state: State, condition: float, chunk:
     network = model.network
     if network.halo is not None and n > 1.5 * chunk:
         for sample in range(samples):
-            one = patches.whole(network, system, State(*(p[sample, None] for p in state)), system.v0, condition)
+            one = patches.whole(network, system, state.at(slice(sample, sample + 1)), system.v0, condition)
             for core, batch in patches.patches(network, one, chunk):
                 yield (np.array([[sample]]), core), batch
         return
@@ -74,7 +74,7 @@ def _pieces(model: Model, system: System, state: State, condition: float, chunk:
     group = min(max(min(chunk, SMALL_GROUP) // n, 1), 2 ** math.ceil(math.log2(samples)))
     for first in range(0, samples, group):
         members = np.arange(first, min(first + group, samples))
-        filled = State(*(part[np.resize(members, group)] for part in state))
+        filled = state.at(np.resize(members, group))
         yield (members[:, None], np.arange(n)), patches.whole(network, system, filled, system.v0, condition)
 
 
@@ -90,14 +90,14 @@ def compute_fields(
 ) -> Fields:
     """The fields of `state`, whose samples are numbered from `first`, on (sample, particle[, axis])."""
     condition, rng = model.condition(resolution), np.random.default_rng([seed, 1, first])
-    seen = State(blur(state.x, resolution, seed, first), state.g)
-    v = State(*(np.zeros(part.shape, np.float32) for part in state))
-    div = State(*np.zeros((2, *state.x.shape[:2]), np.float32))
+    seen = state.replace(x=blur(state.x, resolution, seed, first))
+    v = State(**{name: np.zeros(state[name].shape, np.float32) for name in system.learned})
+    div = v.map(lambda part: np.zeros(part.shape[:2], np.float32))
     for where, batch in _pieces(model, system, seen, condition, chunk):
         if divergence == "exact":
             result: Any = _exact(model.velocity, batch, _colours(model, batch))
         elif divergence == "probe":
-            normal = State(*(rng.standard_normal(part.shape, np.float32) for part in batch.state))
+            normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
             result = _probed(model.velocity, batch, normal)
         else:
             result = _plain(model.velocity, batch)
@@ -109,17 +109,16 @@ def compute_fields(
 def entropy_production(system: System, state: State, v: State, divergence: State | None) -> Fields:
     """Total |v|²_{D⁻¹}, system ∇·v and medium b·D⁻¹v, with their parts. Sums appear only where all parts do."""
     fields: Fields = {}
-    complete = "x" in system.blocks
-    drift = drift_of(system, state) if complete and system.knows_drift else None
+    drift = drift_of(system, state) if system.complete and system.knows_learned_drift else None
     for block in system.blocks:
-        own, diffusion = getattr(v, block), getattr(system.diffusion, block)
-        fields[f"v_{block}"] = own
-        fields[f"epr_total_{block}"] = (own**2 / diffusion).sum(-1)
+        name, own = block.name, v[block.name]
+        fields[f"v_{name}"] = own
+        fields[f"epr_total_{name}"] = block.dot(own, own)
         if divergence is not None:
-            fields[f"div_v_{block}"] = getattr(divergence, block)
+            fields[f"div_v_{name}"] = divergence[name]
         if drift is not None:
-            fields[f"epr_medium_{block}"] = (own * getattr(drift, block) / diffusion).sum(-1)
+            fields[f"epr_medium_{name}"] = block.dot(own, drift[name])
     for total, part in {"epr_total": "epr_total", "epr_system": "div_v", "epr_medium": "epr_medium"}.items():
-        if complete and f"{part}_x" in fields:
-            fields[total] = np.sum([fields[f"{part}_{block}"] for block in system.blocks], axis=0)
+        if system.complete and f"{part}_{system.learned[0]}" in fields:
+            fields[total] = np.sum([fields[f"{part}_{name}"] for name in system.learned], axis=0)
     return {name: values.astype(np.float32, copy=False) for name, values in fields.items()}

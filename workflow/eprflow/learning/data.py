@@ -11,10 +11,11 @@ import numpy as np
 import xarray as xr
 
 from eprflow.config.stages import Simulation, Training
+from eprflow.evidence import choice
+from eprflow.learning import examples
 from eprflow.learning.losses import Example
-from eprflow.models import patches
 from eprflow.models.networks.base import Network
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
 from eprflow.simulation.batched import BatchedStepper
 from eprflow.simulation.integrators import INTEGRATORS
@@ -39,12 +40,11 @@ class Pool(NamedTuple):
 class Stream:
     def __init__(self, sources: Sequence[Source], network: Network, settings: Training, seed: int) -> None:
         self.sources, self.network, self.settings, self.seed = sources, network, settings, seed
-        self.paired = settings.loss == "stratonovich"
+        self.paired = choice.for_training(sources[0].system, settings.loss).paired
         self.blocks = [trajectories.blocks(source.trajectory, source.region) for source in sources]
         system = sources[0].system
-        self.capacity = max(
-            int(settings.buffer_mb * 1e6 / len(sources) / (8 * system.n_particles * system.dimension + 12)), 2
-        )
+        snapshot_bytes = 4 * max(len(system.coordinates), 2) * system.n_particles * system.dimension + 12
+        self.capacity = max(int(settings.buffer_mb * 1e6 / len(sources) / snapshot_bytes), 2)
         # A buffer is replaced once examples have drawn about as many particles as it holds.
         used = settings.batch * (min(settings.patch / system.n_particles, 1) if self._patched else 1)
         fits = all(source.region.size <= self.capacity for source in sources)
@@ -54,9 +54,9 @@ class Stream:
 
     @property
     def _patched(self) -> bool:
-        # Choosing particles by position would bias the score in x, but not that in g.
+        # Choosing particles by position would bias the score in x, but not those in other blocks.
         system, network = self.sources[0].system, self.network
-        local = network.halo is not None and "x" not in system.blocks
+        local = network.halo is not None and "x" not in system.learned
         return local and network.context(self.settings.patch) < system.n_particles
 
     def _load(self, window: int) -> None:
@@ -77,7 +77,7 @@ class Stream:
                 starts.append(numbers[:, : len(frames) - self.paired].ravel())
                 lags.append(np.tile(np.diff(time[frames], append=np.inf).astype(np.float32), len(replicas)))
                 held += block.size
-            state = State(*map(np.concatenate, zip(*pieces, strict=True)))
+            state = joined(pieces)
             self.pools.append(Pool(state, np.concatenate(starts), np.concatenate(lags)))
 
     def _resample(self, step: int) -> None:
@@ -90,15 +90,16 @@ class Stream:
                 self._steppers[index] = BatchedStepper(source.system, attributes["dt"], integrator)
             group = max(2**22 // source.system.n_particles**2, 1)
             for first in range(0, len(pool.state.x), group):
-                state = State(*(part[first : first + group] for part in pool.state))
+                state = pool.state.at(slice(first, first + group))
                 keys = rng.integers(2**32, size=(len(state.x), 2), dtype=np.uint32)
                 moved = self._steppers[index].advance(state, keys, 0, self.settings.resample_steps)
-                state.x[:], state.g[:] = moved
+                for old, new in zip(state, moved, strict=True):
+                    old[:] = new
 
     def resampled(self) -> dict[str, np.ndarray]:
         """What a checkpoint must hold of the buffer: nothing, unless it has moved away from the stores."""
         pools = self.pools if self.settings.resample_every else []
-        return {f"pool{i}{name}": part for i, pool in enumerate(pools) for name, part in pool.state._asdict().items()}
+        return {f"pool{i}{name}": part for i, pool in enumerate(pools) for name, part in pool.state.items()}
 
     def restore(self, step: int, arrays: dict[str, np.ndarray]) -> None:
         """Return to the state after the example for `step` was drawn."""
@@ -109,7 +110,7 @@ class Stream:
     def typical(self) -> State:
         """A sample of the first buffer, for setting a network's fixed scales."""
         self._load(0)
-        return State(*(part[:: len(part) // 4096 + 1] for part in self.pools[-1].state))
+        return self.pools[-1].state.map(lambda part: part[:: len(part) // 4096 + 1])
 
     def example(self, step: int, again: bool = False) -> Example:
         """Call this for consecutive steps, or with `again` for the step that was restored."""
@@ -121,39 +122,18 @@ class Stream:
         rng = np.random.default_rng([self.seed, 2, step])
         # Sources take turns, so that each batch spans the sweep.
         turn = (step * settings.batch + np.arange(settings.batch)) % len(self.sources)
-        drawn = [self._draw(i, count, rng) for i, count in enumerate(np.bincount(turn)) if count]
-        x, g, rate_x, rate_g, v0 = map(np.concatenate, zip(*drawn, strict=True))
-
-        system, resolution, importance = self.sources[0].system, np.zeros(len(x)), np.ones(len(x))
-        if settings.resolution:
-            low, high = settings.resolution[0], settings.resolution[-1]
-            # A golden-ratio sequence covers the range more evenly than random draws; clipping favours its ends.
-            spread = (step * settings.batch + np.arange(settings.batch)) * 0.6180339887 % 1
-            resolution = low * (high / low) ** np.clip(1.1 * spread - 0.05, 0, 1)
-            x = x + np.float32(resolution[:, None, None]) * rng.standard_normal(x.shape, np.float32)
-            importance *= resolution / high  # the signal falls about as 1/σ_x
-        if len(self.sources) > 1 and v0.min() > 0:
-            importance *= (v0 / max(source.system.v0 for source in self.sources)) ** -2  # and grows about as v0²
-
-        n_out = None
+        picked = examples.together([self._pick(i, count, rng) for i, count in enumerate(np.bincount(turn)) if count])
+        system, resolution = self.sources[0].system, examples.resolutions(settings, step)
+        weights = examples.importance(settings, resolution, picked.v0, [source.system.v0 for source in self.sources])
+        picked = examples.blurred(picked, resolution, rng)
         if self._patched:
-            count, n_out = self.network.context(settings.patch), settings.patch
-            chosen = np.stack([patches.around(p, system.box, int(rng.integers(len(p))), count) for p in x])[..., None]
-            x, g, rate_x, rate_g = (np.take_along_axis(part, chosen, 1) for part in (x, g, rate_x, rate_g))
-        batch = patches.whole(self.network, system, State(x, g), v0, resolution, n_out)
-        first, second = (State(*(rng.standard_normal(part.shape, np.float32) for part in (x, g))) for _ in range(2))
-        return Example(
-            batch, (first, second), importance.astype(np.float32), State(rate_x, rate_g) if self.paired else None
-        )
+            picked = examples.patch(system, picked, self.network.context(settings.patch), rng)
+        n_out = settings.patch if self._patched else None
+        return examples.with_probes(self.network, system, picked, resolution, weights, n_out, rng)
 
-    def _draw(self, index: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    def _pick(self, index: int, count: int, rng: np.random.Generator) -> examples.Picked:
         system, pool = self.sources[index].system, self.pools[index]
         at = pool.starts[rng.integers(len(pool.starts), size=count)]
-        x, g, v0 = pool.state.x[at], pool.state.g[at], np.full(count, system.v0)
-        if not self.paired:
-            return x, g, x[..., :0], g[..., :0], v0
-        dx, dg = minimum_image(pool.state.x[at + 1] - x, system.box), pool.state.g[at + 1] - g
-        middle, lag = g + dg / 2, pool.lag[at, None, None]
-        if system.unit_orientation:
-            middle /= np.linalg.norm(middle, axis=-1, keepdims=True) + 1e-12
-        return x + dx / 2, middle, dx / lag, dg / lag, v0
+        if self.paired:
+            return examples.midpoints(system, pool.state.at(at), pool.state.at(at + 1), pool.lag[at])
+        return examples.snapshots(system, pool.state.at(at))

@@ -17,7 +17,6 @@ from eprflow.learning.data import Source, Stream
 from eprflow.learning.step import devices_for, make_step
 from eprflow.models import familiarity
 from eprflow.models.model import Model, Velocity, named_arrays, with_arrays
-from eprflow.physics.systems import system_from
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import fingerprint
@@ -52,16 +51,19 @@ def train(
     checkpoint_seconds: float = 60.0,
     **extra: Any,
 ) -> None:
-    """Fit one model to the training part of `stores` and write its folder. `extra` goes to `system_from`."""
+    """Fit one model to the training part of `stores` and write its folder. `extra` goes to `system_of`."""
     model = untrained(stores, architecture, settings, seed)
     stores = trajectories.instructive(stores)
-    systems, regions = [system_from(s.attrs, **extra) for s in stores], [trajectories.split(s, split) for s in stores]
+    systems, regions = (
+        [trajectories.system_of(s, **extra) for s in stores],
+        [trajectories.split(s, split) for s in stores],
+    )
     seen, unseen = (
         [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
     )
     stream = Stream(seen, model.network, settings, seed)
     small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, 32), "resample_every": 0})
-    usable = settings.loss != "stratonovich" or len(unseen[0].region.frames) > 1
+    usable = not stream.paired or len(unseen[0].region.frames) > 1
     monitor = [*map(Stream(unseen, model.network, small, seed).example, range(MONITOR_BATCHES * usable))]
     typical = stream.typical()
     model.velocity = Velocity(tuple(network.calibrated(typical) for network in model.velocity.networks))

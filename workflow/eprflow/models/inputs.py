@@ -8,14 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from eprflow.models import encounters, surroundings
 from eprflow.models.batch import Batch
 from eprflow.models.steerable import Edges, edges
-from eprflow.physics.state import minimum_image
+from eprflow.physics.discs import Discs
+from eprflow.physics.geometry import minimum_image
+from eprflow.physics.species import Particles
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 SHELLS = (1.6, 1.8, 2.0, 2.2, 2.5)  # in radii: soft counts of the neighbours within each describe the packing
 FADE = 0.8  # in radii: neighbours fade out over this distance, which keeps the network continuous in x
-N_SCALARS, N_VECTORS, N_MOMENT_VECTORS = len(SHELLS) + 5, len(SHELLS) + 5, 8
+CLIPS = {1: 1, 4: 2, 20: 8}  # the drift spans decades, so it enters under several limits, each over its typical size
 
 Moments = Float[Array, "sample 12"]
 
@@ -25,11 +29,13 @@ class Inputs(NamedTuple):
     vectors: Float[Array, "particle axis feature"]
     condition: Float[Array, "particle 2"]
     graph: Edges
+    flights: encounters.Flights | None  # where particles have velocities
 
 
 def moments(system: System, batch: Batch) -> Moments:
     """The long-range path: means of x, g, g ⊗ x and x ⊗ x, which say how the cluster moves, turns and deforms."""
-    y, g = batch.x / (system.radius * math.sqrt(batch.x.shape[1])), batch.g
+    y = batch.x / (system.radius * math.sqrt(batch.x.shape[1]))
+    g = batch.g if "g" in batch.state.names else 0 * y
     centred = y - y.mean(1, keepdims=True)
     products = [(a[..., :, None] * centred[..., None, :]).mean(1).reshape(-1, 4) for a in (4 * g, centred)]
     return jnp.concatenate([y.mean(1), g.mean(1), *products], -1)
@@ -52,38 +58,96 @@ def log_resolution(system: System, batch: Batch) -> Float[Array, " sample"]:
     return jnp.log(jnp.where(batch.resolution > 0, batch.resolution / (0.05 * system.radius), 1))
 
 
-def describe(system: System, batch: Batch, cutoff: float, means: Moments | None) -> Inputs:
-    """The features of all particles of all samples, as one graph."""
+class Neighbourhood(NamedTuple):
+    """On (neighbour, particle), over all samples. Slot 0 is the particle itself."""
+
+    table: Array
+    r: Array  # in the pair's mean radius, so that 2 is contact
+    unit: list[Array]  # by axis, from the neighbour
+    envelope: Array
+    shells: Array  # with a last axis
+
+
+def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | float) -> Neighbourhood:
     assert batch.neighbours is not None
-    samples, n, _ = batch.x.shape
-    x, g, a = batch.x.reshape(-1, 2), batch.g.reshape(-1, 2), system.radius
-    own = jnp.arange(samples * n)[None]
+    (samples, n, _), periods = batch.x.shape, batch.geometry(system).periods
+    x, own = batch.x.reshape(-1, 2), jnp.arange(samples * n)[None]
     table = jnp.concatenate([own, (batch.neighbours + n * jnp.arange(samples)[:, None, None]).reshape(len(x), -1).T])
-    apart = [minimum_image(x[:, i] - x[:, i][table], None if batch.box is None else batch.box[i]) / a for i in (0, 1)]
+    mean = radius if isinstance(radius, float) else (radius + radius[table]) / 2
+    apart = [minimum_image(x[:, i] - x[:, i][table], None if periods is None else periods[i]) / mean for i in (0, 1)]
     r = jnp.sqrt(jnp.where(table != own, apart[0] ** 2 + apart[1] ** 2 + 1e-6, cutoff**2))
-    unit = [component / r for component in apart]
     ramp = jnp.clip((cutoff - r) / FADE, 0, 1)
     envelope = ramp**2 * (3 - 2 * ramp)
     shells = jnp.stack([envelope, *(envelope * jax.nn.sigmoid(8 * (shell - r)) for shell in SHELLS)], -1)
+    return Neighbourhood(table, r, [component / r for component in apart], envelope, shells)
 
-    # The drift b_x in units of its typical size. In a solid it nearly vanishes, and that is what pins g down.
-    v0, force = jnp.repeat(batch.v0, n)[:, None], system.pair_force
-    push, drift = jnp.zeros_like(r), jnp.zeros_like(g)
-    if force is not None:
-        stiffness = system.mobility * abs(float(force.slope(np.float64(1.999 * a))))
-        speed = jnp.sqrt(v0**2 + 2 * system.eps * stiffness + 1e-12)
-        push = system.mobility * envelope * force.magnitude(jnp.clip(r * a, 0.5 * a, force.cutoff)) / speed.T
-        external = system.mobility * system.external_force(x)
-        drift = jnp.stack([(push * u).sum(0) for u in unit], -1) + (external + v0 * g) / speed
+
+def _plain_drift(system: Discs, batch: Batch, near: Neighbourhood, v0: Array) -> tuple[Array, list[Array]]:
+    """Each neighbour's push, and the drift b_x, in units of its typical size.
+
+    In a solid the drift nearly vanishes, and that is what pins g down.
+    """
+    x, g, a, force = batch.x.reshape(-1, 2), batch.g.reshape(-1, 2), system.radius, system.pair_force
+    if force is None:
+        return jnp.zeros_like(near.r), [jnp.zeros_like(g)]
+    stiffness = system.mobility * force.stiffness_at_contact
+    speed = jnp.sqrt(v0**2 + 2 * system.eps * stiffness + 1e-12)
+    push = system.mobility * near.envelope * force.magnitude(jnp.clip(near.r * a, 0.5 * a, force.cutoff)) / speed.T
+    external = system.mobility * system.external_force(x)
+    return push, [jnp.stack([(push * u).sum(0) for u in near.unit], -1) + (external + v0 * g) / speed]
+
+
+def _cues(system: System, batch: Batch, near: Neighbourhood) -> tuple[Array, list[Array]]:
+    """Each neighbour's overlap, and whatever the system knows of its own drift."""
+    # Forces without a cutoff need all pairs.
+    table = batch.neighbours if math.isfinite(system.reach) else None
+    cues = batch.for_each(system, type(system).cues, table)
+    return near.envelope * jax.nn.softplus(7.5 * (2 - near.r)), [cue.reshape(-1, 2) for cue in cues]
+
+
+def _flights(system: System, batch: Batch, near: Neighbourhood) -> encounters.Flights | None:
+    if (block := system.velocity) is None:
+        return None
+    velocity = batch.state[block.name].reshape(-1, 2) / block.probe_length
+    return encounters.flights(velocity, near.table, near.r, jnp.stack(near.unit, -1), near.envelope)
+
+
+def describe(system: System, batch: Batch, cutoff: float, means: Moments | None) -> Inputs:
+    """The features of all particles of all samples, as one graph."""
+    n, radius = batch.x.shape[1], float(system.radius)
+    if system.radius_range and batch.particles is not None:
+        radius = batch.particles.radius.ravel()
+    near, v0 = _neighbourhood(system, batch, cutoff, radius), jnp.repeat(batch.v0, n)[:, None]
+    plain = isinstance(system, Discs) and system.plain
+    push, cues = _plain_drift(system, batch, near, v0) if plain else _cues(system, batch, near)  # type: ignore[arg-type]
+    walls = surroundings.of_walls(system, batch, radius)
 
     # v0 enters beside the thermal speed √(εγ); without thermal noise there is nothing to compare it with.
     activity = v0 / jnp.sqrt(v0**2 + 9 * system.eps * system.gamma + 1e-12)
     condition = jnp.concatenate(
         [5 * (activity - 0.7) * (system.eps > 0), jnp.repeat(log_resolution(system, batch), n)[:, None]], -1
     )
-    scalars = jnp.concatenate([shells.sum(0) / 3, condition, jnp.log1p(jnp.abs(push.sum(0)))[:, None], 1 + 0 * v0], -1)
-    vectors = [g, _soft_clip(drift, 1), _soft_clip(drift, 4) / 2, _soft_clip(drift, 20) / 8]
+    scalars = [near.shells.sum(0) / 3, condition, jnp.log1p(jnp.abs(push.sum(0)))[:, None], 1 + 0 * v0]
+    scalars += [scalar[:, None] for scalar in surroundings.of_particles(system, batch) + walls.scalars]
+    vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.coordinates[1:]]
+    vectors += [_soft_clip(cue, limit) / size for cue in cues for limit, size in CLIPS.items()]
     vectors += [] if means is None else _moment_vectors(system, batch, means)
-    crowding = jnp.stack([(shells * u[..., None]).sum(0) for u in unit], 1)
-    graph = edges(unit, envelope * jax.nn.sigmoid(7.5 * (2 - r)) / 2, 0.4 * envelope, table)
-    return Inputs(scalars, jnp.concatenate([jnp.stack(vectors, -1), crowding], -1), condition, graph)
+    crowding = jnp.stack([(near.shells * u[..., None]).sum(0) for u in near.unit], 1)
+    stacked = jnp.concatenate([jnp.stack(vectors + walls.vectors, -1), crowding], -1)
+    contact = near.envelope * jax.nn.sigmoid(7.5 * (2 - near.r)) / 2
+    graph = edges(near.unit, contact, 0.4 * near.envelope, near.table)
+    stacked = surroundings.handed(stacked) if system.chiral else stacked
+    return Inputs(jnp.concatenate(scalars, -1), stacked, condition, graph, _flights(system, batch, near))
+
+
+def sizes(system: System, cutoff: float) -> tuple[int, int]:
+    """The numbers of scalars and of vectors, from tracing a single particle."""
+    state = State(**{block.name: np.ones((1, 1, system.dimension), np.float32) for block in system.coordinates})
+    particles = None if system.alike else Particles(np.zeros((1, 1), np.int32), np.ones((1, 1), np.float32))
+    box = None if system.box is None else np.asarray(system.box, np.float32)
+    one = np.ones(1, np.float32)
+    batch = Batch(state, one, one, one[None], box, np.zeros((1, 1, 1), np.int32), None, particles)
+    seen = jax.eval_shape(
+        lambda own: describe(system, own, cutoff, None if system.box else moments(system, own)), batch
+    )
+    return seen.scalars.shape[-1], seen.vectors.shape[-1]

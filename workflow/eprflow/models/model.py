@@ -1,5 +1,6 @@
 """A trained model: its networks, and the record of what they were trained on."""
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,34 +18,32 @@ from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Scalars
 from eprflow.models.networks.base import Network
 from eprflow.physics.state import State
-from eprflow.physics.systems import system_from
+from eprflow.physics.systems import NOT_STORED, system_from
 from eprflow.physics.systems.base import System
 from eprflow.storage.atomic import read_card
 from eprflow.version import stamp
 
-# A model is tied to these. Whether v0, N and the box may change depends on the model.
-FIXED = (
-    "system",
-    "dimension",
-    "gamma",
-    "eps",
-    "k",
-    "force",
-    "radius",
-    "mobility",
-    "trap_stiffness",
-    "barrier",
-    "noise",
+# A model is tied to all of a system's fields but these. Whether N and the box may change depends on the model.
+FREE = (
+    "n_particles",
+    "box",
+    "v0",
+    "orientation_only",
+    "species",
+    "radius_range",
+    "radii",
+    "polydispersity",
+    *NOT_STORED,
 )
 
 
 class Velocity(eqx.Module):
-    """v as one network, or as the sum of separate ones for x and g."""
+    """v as one network, or as separate ones for each block."""
 
     networks: tuple[Network, ...]
 
     def __call__(self, batch: Batch) -> State:
-        return jax.tree.map(lambda *parts: sum(parts), *(network(batch) for network in self.networks))
+        return State(**{name: part for network in self.networks for name, part in network(batch).items()})
 
     def divergence(self, batch: Batch, colours: Mapping[str, Colours]) -> State:
         parts: dict[str, Scalars] = {
@@ -52,7 +51,7 @@ class Velocity(eqx.Module):
             for network in self.networks
             for block in network.blocks
         }
-        return State(0 * batch.weight, 0 * batch.weight)._replace(**parts)
+        return State(**parts)
 
 
 class Model:
@@ -60,9 +59,10 @@ class Model:
 
     def __init__(self, card: dict[str, Any], seed: int = 0) -> None:
         self.card, self.system = card, system_from(card["physics"])
-        settings, blocks = stages.Model(**card["model"]), self.system.blocks
+        settings, blocks = stages.Model(**card["model"]), self.system.learned
         groups = [(block,) for block in blocks] if settings.separate else [blocks]
-        build, keys = registry.lookup("models.networks", settings.kind), jax.random.split(jax.random.key(seed), 2)
+        build = registry.lookup("models.networks", settings.kind)
+        keys = jax.random.split(jax.random.key(seed), max(len(groups), 2))
         self.velocity = Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
 
     def __repr__(self) -> str:
@@ -78,7 +78,12 @@ class Model:
         trained = self.card["physics"]
         given = {**trained, **attributes, "n_particles": n_particles}
         given["orientation_only"] = trained.get("orientation_only", False)
-        keys = [*FIXED]
+        keys = ["system", *(field.name for field in dataclasses.fields(self.system) if field.name not in FREE)]
+        given |= _kinds_for(trained, given)
+        if self.system.alike:
+            extra.pop("given_particles", None)
+        elif extra.get("given_particles") is None:
+            raise EprflowError("the snapshots need the coordinates `species` and `radius`, as the model's had them")
         if not (self.network.any_size and self.system.box):
             keys += ["n_particles", "box"]
         elif "box" not in attributes:
@@ -113,9 +118,23 @@ class Model:
         (folder / "model.json").write_text(json.dumps(self.card | stamp(), indent=1))
 
 
+def _kinds_for(trained: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The species and sizes to evaluate with. A model of particles that are alike takes any for alike."""
+    known, shown = trained.get("species", []), given.get("species", [])
+    agree = len(known) == len(shown) and all(
+        _same(own.get(key), value)
+        for own, other in zip(known, shown, strict=True)
+        for key, value in other.items()
+        if key != "share" and not (key == "name" and "type" in other)
+    )
+    if known and not agree:
+        raise EprflowError(f"the model was not trained for this physics: species = {shown} (trained on {known})")
+    return {"species": known, "radius_range": given.get("radius_range") if "radius_range" in trained else None}
+
+
 def _same(a: Any, b: Any) -> bool:
-    if isinstance(a, str) or isinstance(b, str):
-        return bool(a == b)
+    if any(isinstance(leaf, str) for leaf in jax.tree.leaves([a, b])) or any(np.size(value) == 0 for value in (a, b)):
+        return jax.tree.leaves(a) == jax.tree.leaves(b)
     a, b = (np.ravel(0.0 if value is None else value) for value in (a, b))
     return a.shape == b.shape and np.allclose(a, b, rtol=1e-6, atol=0)
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
+from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import Table
 from eprflow.physics.snapshots import ALL_PAIRS, contacts
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.species import Particles
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 
@@ -25,26 +27,42 @@ def _stack(tables: Sequence[Table | None]) -> np.ndarray | None:
     return stacked
 
 
-def whole(network: Network, system: System, state: State, v0: Any, resolution: Any, n_out: int | None = None) -> Batch:
-    """A batch of the snapshots in `state`, predicting the first `n_out` particles of each."""
+def particles_of(system: System, samples: int) -> Particles | None:
+    """On (sample, particle), unless all are alike."""
+    return None if system.alike else Particles(*(np.tile(part, (samples, 1)) for part in system.particles))
+
+
+def whole(
+    network: Network,
+    system: System,
+    state: State,
+    v0: Any,
+    resolution: Any,
+    n_out: int | None = None,
+    particles: Particles | None = None,
+) -> Batch:
+    """A batch of the snapshots in `state`, predicting the first `n_out` particles of each.
+
+    `particles` are for snapshots that do not hold all of the system's, in their order.
+    """
     samples, n, _ = state.x.shape
-    x, g = (np.asarray(part, np.float32) for part in state)
-    first = network.neighbours(x[0], system.box)
+    state = state.map(lambda part: np.asarray(part, np.float32))
+    first = network.neighbours(state.x[0], system)
     return Batch(
-        x,
-        g,
+        state,
         v0=np.broadcast_to(np.float32(v0), samples),
         resolution=np.broadcast_to(np.float32(resolution), samples),
         weight=np.ones((samples, n_out or n), np.float32),
         box=None if system.box is None else np.asarray(system.box, np.float32),
-        neighbours=None if first is None else _stack([first, *(network.neighbours(p, system.box) for p in x[1:])]),
-        contacts=_stack([contacts(system, p) for p in x]) if "x" in system.blocks and n > ALL_PAIRS else None,
+        neighbours=None if first is None else _stack([first, *(network.neighbours(x, system) for x in state.x[1:])]),
+        contacts=_stack([contacts(system, x) for x in state.x]) if system.drift_couples and n > ALL_PAIRS else None,
+        particles=particles or particles_of(system, samples),
     )
 
 
-def around(x: np.ndarray, box: tuple[float, ...] | None, centre: int, count: int) -> np.ndarray:
+def around(x: np.ndarray, periods: Any, centre: int, count: int) -> np.ndarray:
     """The `count` particles nearest to `centre`, nearest first."""
-    squared = (minimum_image(x - x[centre], box) ** 2).sum(-1)
+    squared = (minimum_image(x - x[centre], periods) ** 2).sum(-1)
     chosen = np.argpartition(squared, count - 1)[:count]
     return chosen[np.argsort(squared[chosen], kind="stable")]
 
@@ -64,7 +82,7 @@ def _tiles(x: np.ndarray, members: np.ndarray, pieces: int) -> Iterator[np.ndarr
 def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.ndarray, Batch]]:
     """One snapshot as patches of at most `chunk` particles, each with the halo that makes its result exact."""
     assert snapshot.neighbours is not None and network.halo is not None
-    x, g, table = (np.asarray(part[0]) for part in (snapshot.x, snapshot.g, snapshot.neighbours))
+    x, table = np.asarray(snapshot.x[0]), np.asarray(snapshot.neighbours[0])
     place = np.full(len(x), -1, np.int32)
     for core in _tiles(x, np.arange(len(x)), math.ceil(len(x) / chunk)):
         members = frontier = core
@@ -88,5 +106,9 @@ def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.
             tables.append(None if rows is None else np.where((rows < 0) | (own >= len(members)), own, rows)[None])
         place[members] = -1
         weight = (np.arange(chunk) < len(core)).astype(np.float32)[None]
-        parts = (x[None, padded], g[None, padded], snapshot.v0, snapshot.resolution, weight, snapshot.box, *tables)
-        yield core, Batch(*parts)
+        particles = snapshot.particles and Particles(*(part[:, padded] for part in snapshot.particles))
+        state = snapshot.state.at((slice(None), padded))
+        yield (
+            core,
+            Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, tables[0], tables[1], particles),
+        )

@@ -45,9 +45,10 @@ def solve_grid(
     index = np.arange(x.size).reshape(cells)
     generator = scipy.sparse.csr_array((x.size, x.size))
     rates = []
+    noise = list(diffusion)
     for axis, b in enumerate([drift(x + h[0] / 2, g).x, drift(x, g + h[1] / 2).g]):
-        peclet = b * h[axis] / diffusion[axis]
-        forward, backward = (diffusion[axis] / h[axis] ** 2 / exprel(s * peclet) for s in (-1, 1))
+        peclet = b * h[axis] / noise[axis]
+        forward, backward = (noise[axis] / h[axis] ** 2 / exprel(s * peclet) for s in (-1, 1))
         if axis == 1 and not periodic_g:
             forward[:, -1] = backward[:, -1] = 0
         here, there = index.ravel(), np.roll(index, -1, axis).ravel()
@@ -67,7 +68,7 @@ def solve_grid(
         ahead = np.roll(density, -1, axis)
         on_faces = (forward * density - backward * ahead) * h[axis] / np.sqrt(density) / np.sqrt(ahead)
         velocity.append((on_faces + np.roll(on_faces, 1, axis)) / 2)
-        epr.append(float((velocity[-1] ** 2 * density).sum() * h[0] * h[1] / diffusion[axis]))
+        epr.append(float((velocity[-1] ** 2 * density).sum() * h[0] * h[1] / noise[axis]))
     return GridSolution(*axes, density, State(*velocity), State(*epr))
 
 
@@ -76,9 +77,11 @@ def solve_ring(system: System, cells: tuple[int, int]) -> GridSolution:
     assert system.box is not None
 
     def drift(x: Field, g: Field) -> State:
-        return State(system.drift_x(State(x[..., None], g[..., None]))[..., 0], system.drift_g(g))
+        return system.drift(State(x[..., None], g[..., None]), names=("x", "g")).at((..., 0))
 
-    return solve_grid(drift, system.diffusion, system.box[0], 6 * math.sqrt(2), cells)
+    return solve_grid(
+        drift, State(*(block.diffusion for block in system.coordinates)), system.box[0], 6 * math.sqrt(2), cells
+    )
 
 
 def extrapolate(coarse: float, fine: float) -> float:

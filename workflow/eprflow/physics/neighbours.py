@@ -4,23 +4,23 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import cKDTree
 
-from eprflow.physics.state import Array, wrap
+from eprflow.physics.geometry import wrap
+from eprflow.physics.state import Array
 
 Positions = Float[np.ndarray, "particle axis"]
 Table = Int[np.ndarray, "particle neighbour"]
 
 
-def tree(x: Positions, box: Array | None) -> cKDTree:
-    return cKDTree(wrap(x, box), boxsize=box, balanced_tree=False)
+def tree(x: Positions, periods: Array | None) -> cKDTree:
+    return cKDTree(wrap(x, periods), boxsize=periods, balanced_tree=False)
 
 
-def within(x: Positions, box: Array | None, distance: float, width: int = 4) -> Table:
+def within(x: Positions, periods: Array | None, distance: float, width: int = 4) -> Table:
     """All neighbours within `distance`. Short rows are padded with the particle's own index.
 
     The table has `width` columns, or more in steps of four, so that compiled code meets few shapes.
     """
-    pairs = tree(x, box).query_pairs(distance, output_type="ndarray").astype(np.int32)
-    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    own, other = pairs_within(x, periods, distance)
     order = np.argsort(own, kind="stable")
     own, other = own[order], other[order]
     degree = np.bincount(own, minlength=len(x))
@@ -29,12 +29,28 @@ def within(x: Positions, box: Array | None, distance: float, width: int = 4) -> 
     return table
 
 
-def nearest(x: Positions, box: Array | None, count: int) -> Table:
+def pairs_within(x: Positions, periods: Array | None, distance: float) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers of the two particles of each pair within `distance`, with each pair in both orders."""
+    pairs = tree(x, periods).query_pairs(distance, output_type="ndarray").astype(np.int32)
+    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
+    return own, other
+
+
+def nearest(x: Positions, periods: Array | None, count: int) -> Table:
     """The `count` nearest neighbours of each particle, or all others where there are fewer."""
     ranks = np.arange(2, min(count + 1, len(x)) + 1)
-    return tree(x, box).query(wrap(x, box), ranks)[1].astype(np.int32)
+    return tree(x, periods).query(wrap(x, periods), ranks)[1].astype(np.int32)
 
 
-def local_packing(x: Positions, box: Array | None, radius: float) -> Float[np.ndarray, " particle"]:
-    """Local φ: the number of particles within six radii, the central one included, over 36."""
-    return tree(x, box).query_ball_point(wrap(x, box), 6 * radius, return_length=True) / 36
+def local_packing(
+    x: Positions, periods: Array | None, radius: float, radii: np.ndarray | None = None
+) -> Float[np.ndarray, " particle"]:
+    """Local φ: the number of particles within six radii, the central one included, over 36.
+
+    With each one's own `radii`, they count by their area.
+    """
+    if radii is None:
+        return tree(x, periods).query_ball_point(wrap(x, periods), 6 * radius, return_length=True) / 36
+    own, other = pairs_within(x, periods, 6 * radius)
+    area = (radii / radius) ** 2
+    return (area + np.bincount(own, area[other], len(x))) / 36

@@ -1,53 +1,77 @@
-"""Points in phase space, and periodic geometry."""
+"""Points in phase space."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, ItemsView, Iterator
+from typing import Any
 
 import numpy as np
 
 Array = Any  # NumPy on the host, JAX under a transformation
+BLOCKS = ("x", "g", "p")  # position, orientation and velocity: the coordinates that stores can hold, in their order
 
 
-class State(NamedTuple):
-    """Anything with a translational and an orientational part, most often on (..., particle, axis)."""
+class State:
+    """One array for each of some blocks, most often on (..., particle, axis). Iterating gives the arrays.
 
-    x: Array
-    g: Array
-
-
-def namespace(array: Array) -> Any:
-    """`numpy` or `jax.numpy`, whichever `array` belongs to."""
-    return array.__array_namespace__() if hasattr(array, "__array_namespace__") else np
-
-
-def minimum_image(separation: Array, box: Array | None) -> Array:
-    if box is None:
-        return separation
-    xp = namespace(separation)
-    sides = xp.asarray(box, dtype=separation.dtype)
-    return separation - sides * xp.round(separation / sides)
-
-
-def wrap(x: Array, box: Array | None) -> np.ndarray:
-    """Single-precision positions in [0, box), also where rounding would land on the far edge."""
-    if box is None:
-        return np.asarray(x, np.float32)
-    sides = np.asarray(box, np.float64)
-    inside = np.mod(np.asarray(x, np.float64), sides).astype(np.float32)
-    return np.where(inside >= sides, np.float32(0), inside)
-
-
-def recentred(x: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """Snapshots on (..., particle, axis), each shifted so that its periodic centre of mass is the box's centre."""
-    centre = np.angle(np.exp(2j * np.pi * x / box).mean(-2, keepdims=True)) * box / (2 * np.pi)
-    return (x - centre + box / 2) % box
-
-
-def separations(x: Array, box: Array | None, table: Array | None = None) -> tuple[Array, Array]:
-    """x_i − x_j on (..., particle, neighbour, axis), and which entries are real pairs.
-
-    Row i of `table` lists the neighbours j of i and is padded with i itself. Without it, j runs over all.
+    Import `eprflow.physics.tracing` before handing one to JAX.
     """
-    own = np.arange(x.shape[-2])[:, None]
-    others = x[..., None, :, :] if table is None else x[..., table, :]
-    real = own != (own.T if table is None else table)
-    return minimum_image(x[..., :, None, :] - others, box), real
+
+    def __init__(self, *in_order: Array, **named: Array) -> None:
+        parts = dict(zip(BLOCKS, in_order, strict=False)) | named
+        self._parts = {name: parts[name] for name in sorted(parts, key=BLOCKS.index)}
+
+    def __getattr__(self, name: str) -> Array:
+        if name not in BLOCKS or name not in self._parts:
+            raise AttributeError(f"the state has no block {name!r}")
+        return self._parts[name]
+
+    def __getitem__(self, name: str) -> Array:
+        return self._parts[name]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self._parts.values())
+
+    def __repr__(self) -> str:
+        return f"State({self._parts})"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._parts)
+
+    def items(self) -> ItemsView[str, Array]:
+        return self._parts.items()
+
+    def replace(self, **parts: Array) -> "State":
+        return State(**self._parts | parts)
+
+    def map(self, function: Callable[..., Array], *others: "State") -> "State":
+        """`function` of each block's array, and of the same block's in `others`."""
+        return State(**{name: function(part, *(other[name] for other in others)) for name, part in self.items()})
+
+    def at(self, index: Any) -> "State":
+        return self.map(lambda part: part[index])
+
+
+def joined(states: list[State], join: Callable[..., Array] = np.concatenate, axis: int = 0) -> State:
+    return states[0].map(lambda *parts: join(parts, axis=axis), *states[1:])
+
+
+def namespace(*arrays: Array) -> Any:
+    """`jax.numpy` if any of `arrays` belongs to it, and else `numpy`."""
+    spaces = (array.__array_namespace__() for array in arrays if hasattr(array, "__array_namespace__"))
+    return next((space for space in spaces if space is not np), np)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Over the last axis. Written out, since XLA is several times slower at reducing so short an axis."""
+    return sum(a[..., axis] * b[..., axis] for axis in range(a.shape[-1]))
+
+
+def weighted_sum(weights: Array, vectors: Array) -> Array:
+    """Σ_j w_ij u_ij on (..., particle, axis), from arrays on (..., particle, neighbour[, axis])."""
+    parts = [(weights * vectors[..., axis]).sum(-1) for axis in range(vectors.shape[-1])]
+    return namespace(weights, vectors).stack(parts, axis=-1)
+
+
+def turned(vectors: Array) -> Array:
+    """Vectors in the plane, turned a quarter anticlockwise."""
+    return namespace(vectors).stack([-vectors[..., 1], vectors[..., 0]], axis=-1)

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import discs, frame
+from eprflow.plotting.marks import discs, frame, radii, scene
 from eprflow.plotting.periodic import age, latest
 from eprflow.plotting.style import COLOURS, canvas, colour_bar, describe, scale, sigma
 
@@ -37,13 +37,13 @@ def flow(style: Style, fields: list[xr.Dataset], resolution: float) -> Figure:
         # Lengths follow the size up to the top of the colour scale, where an arrow spans four radii.
         arrows = vectors * (4 * a / np.maximum(size, top))[:, None]
         look = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle", "rasterized": True}
-        discs(zoom, x[inside], a, facecolors="#e4e4e4", linewidths=0)
+        discs(zoom, x[inside], np.broadcast_to(radii(snapshot), len(x))[inside], facecolors="#e4e4e4", linewidths=0)
         for axis, chosen, width in ((whole, slice(None), 0.9), (zoom, inside, 0.24)):
             axis.quiver(
                 *x[chosen].T, *arrows[chosen].T, color=shown.colours.to_rgba(size[chosen]), width=width * a, **look
             )
         whole.add_patch(Rectangle(tuple(corner), side, side, fill=False, edgecolor=COLOURS[1], linewidth=1.2))
-        frame(whole, 0, box)
+        scene(whole, snapshot.attrs)
         frame(zoom, corner, corner + side)
         whole.set_title(f"Arrows of {label}")
         zoom.set_title("The marked window")

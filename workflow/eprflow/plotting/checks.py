@@ -19,6 +19,7 @@ STATISTICS = {
     "v_dot_score": r"$v\cdot s$",
     "score_identity_x": r"$|s_x|^2 + \nabla_x\cdot s_x$",
     "score_identity_g": r"$|s_g|^2 + \nabla_g\cdot s_g$",
+    "score_identity_p": r"$|s_p|^2 + \nabla_p\cdot s_p$",
 }
 
 

@@ -1,20 +1,33 @@
 """The marks that figures are made of: discs, maps, bands and histograms. Dense layers are rasterised."""
 
+import itertools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
+from matplotlib.patches import Circle, PathPatch
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D
 
+from eprflow.physics.geometry import CIRCLE, Geometry
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, Scale
+
+WALL, WALL_WIDTH = "#3b3b3b", 0.03  # its colour, and its thickness as a share of the box
 
 
 def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
     return store.sel(resolution=resolution) if "resolution" in store.dims else store
 
 
-def discs(axis: Axes, x: np.ndarray, radius: float, values: Any = None, shown: Scale | None = None, **look: Any) -> Any:
+def radii(store: xr.Dataset) -> Any:
+    """Each particle's, or the one that all have."""
+    return store["radius"].values if "radius" in store.coords else store.attrs["radius"]
+
+
+def discs(axis: Axes, x: np.ndarray, radius: Any, values: Any = None, shown: Scale | None = None, **look: Any) -> Any:
     """Particles at their true radius."""
     look = {"linewidths": 0.2 if len(x) <= 256 else 0, "edgecolors": GREY, "rasterized": True} | look
     if shown:
@@ -29,6 +42,30 @@ def frame(axis: Axes, low: Any, high: Any, background: str = "white") -> None:
     """A picture of real space: equal scales, and no ticks."""
     low, high = np.broadcast_to(low, 2), np.broadcast_to(high, 2)
     axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", facecolor=background)
+
+
+def scene(axis: Axes, attributes: Mapping[str, Any], reach: float = 0.0, background: str = "white") -> None:
+    """The frame of a system's box, with its walls and obstacles; or of open space, out to `reach`."""
+    geometry = Geometry.of(attributes)
+    if geometry.box is None:
+        return frame(axis, -reach, reach, background)
+    box = np.asarray(geometry.box)
+    margin = np.where(np.asarray(geometry.periods) > 0, 0, WALL_WIDTH * box.max())
+    frame(axis, -margin, box + margin, background)
+    outer = Path.unit_rectangle().transformed(Affine2D().scale(*(3 * box)).translate(*-box))
+    if CIRCLE in geometry.walls:
+        room = Path.circle(tuple(box / 2), box.min() / 2)
+    else:  # it reaches past the frame along a periodic axis
+        beyond = np.where(margin > 0, 0, box / 2)
+        room = Path.unit_rectangle().transformed(Affine2D().scale(*(box + 2 * beyond)).translate(*-beyond))
+    if geometry.walls:
+        mirror = Affine2D().translate(*-box / 2).scale(-1, 1).translate(*box / 2)
+        hole = room.transformed(mirror)  # a path that turns the other way leaves its inside empty
+        axis.add_patch(PathPatch(Path.make_compound_path(outer, hole), facecolor=WALL, linewidth=0, zorder=0.5))
+    for *centre, radius in geometry.obstacles:
+        for shift in {tuple(np.array(cell) * geometry.periods) for cell in itertools.product((-1, 0, 1), repeat=2)}:
+            axis.add_patch(Circle(tuple(np.add(centre, shift)), radius, facecolor=WALL, linewidth=0, zorder=0.5))
+    return None
 
 
 def heat(axis: Axes, values: xr.DataArray, shown: Scale) -> None:

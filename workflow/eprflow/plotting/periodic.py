@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.physics.state import recentred
-from eprflow.plotting.marks import at_resolution, discs, frame, heat
+from eprflow.physics.geometry import Geometry, recentred
+from eprflow.plotting.marks import at_resolution, discs, heat, radii, scene
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
@@ -33,7 +33,7 @@ Stores = list[xr.Dataset]
 def latest(store: xr.Dataset, resolution: float) -> xr.Dataset:
     """The last sample, centred on its cluster."""
     snapshot = at_resolution(store, resolution).isel(sample=-1).load()
-    return snapshot.assign(x=(snapshot["x"].dims, recentred(snapshot["x"].values, np.asarray(store.attrs["box"]))))
+    return snapshot.assign(x=(snapshot["x"].dims, recentred(snapshot["x"].values, Geometry.of(store.attrs))))
 
 
 def age(snapshot: xr.Dataset) -> str:
@@ -46,8 +46,8 @@ def paint(axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], name: str, styl
     values = [scalars(snapshot)[name] for snapshot in snapshots]
     shown = scale([np.concatenate(values)], signed, style, 0.96)
     for axis, snapshot, own in zip(axes, snapshots, values, strict=True):
-        discs(axis, snapshot["x"].values, snapshot.attrs["radius"], own, shown)
-        frame(axis, 0, snapshot.attrs["box"], BACKGROUND[signed])
+        discs(axis, snapshot["x"].values, radii(snapshot), own, shown)
+        scene(axis, snapshot.attrs, background=BACKGROUND[signed])
     colour_bar(axes, shown, label, **bar)
 
 
@@ -55,8 +55,8 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float]) -> Figure:
     figure, axes = canvas(len(resolutions), 3, 0.35 + 2.1 * len(resolutions))
     for row, resolution in zip(axes, resolutions, strict=True):
         shown = latest(fields[0], resolution)
-        discs(row[0], shown["x"].values, shown.attrs["radius"], facecolors=COLOURS[0])
-        frame(row[0], 0, shown.attrs["box"])
+        discs(row[0], shown["x"].values, radii(shown), facecolors=COLOURS[0])
+        scene(row[0], shown.attrs)
         row[0].set_ylabel(sigma(resolution))
         for axis, name in zip(row[1:], SHOWN, strict=True):
             paint([axis], [shown], name, style, shrink=0.75)
@@ -89,7 +89,7 @@ def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
         for axis, (values, label, signed) in zip(row, panels, strict=True):
             shown = scale([values], signed, style, 0.96)
             heat(axis, values, shown)
-            frame(axis, 0, box, EMPTY)
+            scene(axis, attributes, background=EMPTY)
             colour_bar(axis, shown, label, shrink=0.75)
         row[0].set_ylabel(sigma(resolution))
     figure.suptitle(f"{describe(attributes)}: {attributes['n_snapshots']} recentred snapshots; empty cells are grey")

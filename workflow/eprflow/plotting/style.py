@@ -98,7 +98,8 @@ def sigma(resolution: float) -> str:
 
 def describe(attributes: Mapping[str, Any]) -> str:
     """A case's size and packing fraction."""
-    return rf"$N = {attributes['n_particles']}$, $\phi = {attributes['phi']:.2g}$"
+    packing = rf", $\phi = {attributes['phi']:.2g}$" if "phi" in attributes else ""
+    return f"$N = {attributes['n_particles']}${packing}"
 
 
 def plain(text: Any) -> str:

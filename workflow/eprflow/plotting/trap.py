@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import band, discs, frame, heat
+from eprflow.plotting.marks import band, discs, frame, heat, radii
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, QUANTITIES, Scale, canvas, colour_bar, scale, square_panels
 from eprflow.storage.fields import scalars
 
@@ -38,7 +38,7 @@ def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str]) -> 
         values = [scalars(snapshot)[name] for snapshot in snapshots]
         of_particles, of_maps = scale(values, signed, style, 0.98), scale([m[name] for m in means], signed, style)
         for top, bottom, snapshot, own, mean in zip(above, below, snapshots, values, means, strict=True):
-            discs(top, snapshot["x"].values, a, own, of_particles)
+            discs(top, snapshot["x"].values, radii(snapshot), own, of_particles)
             heat(bottom, mean[name], of_maps)
             frame(top, -reach, reach)
             frame(bottom, -reach, reach, EMPTY)
@@ -90,10 +90,10 @@ def flow(style: Style, flow: Stores) -> Figure:
     figure, axes = canvas(1, 4, 2.15)
     titles = {"forward": "Dynamics", "reverse": "Time reversal", "flow": "Probability flow"}
     reach = max(float(np.abs(paths[f"{kind}_x"][0]).max()) for kind in titles) + 1.5 * a
-    radii = axes[0, 3]
+    spread = axes[0, 3]
 
     def cumulative(x: np.ndarray, **look: object) -> None:
-        radii.ecdf(np.linalg.norm(x, axis=-1).ravel(), **look)
+        spread.ecdf(np.linalg.norm(x, axis=-1).ravel(), **look)
 
     cumulative(paths["flow_x"].values[:, 0], color=GREY, linewidth=3, alpha=0.5, label="start")
     for axis, (kind, title), colour in zip(axes[0], titles.items(), COLOURS, strict=False):
@@ -103,7 +103,7 @@ def flow(style: Style, flow: Stores) -> Figure:
         frame(axis, -reach, reach)
         axis.set_title(title)
         cumulative(x[:, -1], color=colour, linewidth=0.8)
-    radii.set(xlabel="distance from the centre", ylabel="share within", title="Radii at the end")
-    radii.legend(loc="lower right", handlelength=1)
+    spread.set(xlabel="distance from the centre", ylabel="share within", title="Radii at the end")
+    spread.legend(loc="lower right", handlelength=1)
     figure.suptitle(f"From the same snapshots, for a time of {float(paths['time'][-1]):g} at {_title(paths)}")
     return figure

@@ -1,4 +1,4 @@
-"""NPZ files and Zarr groups with `x`, `g` or `theta`, and optionally `box`, `time`, `id`, `type` and `radius`."""
+"""NPZ files and Zarr groups with `x`, `g` or `theta`, and optionally `p`, `box`, `time`, `id`, `type` and `radius`."""
 
 import itertools
 import math
@@ -13,12 +13,12 @@ import zarr
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import Frame, extremes, require_size
+from eprflow.reading.frame import Frame, require_size
 from eprflow.storage.stores import open_store, per_chunk
 from eprflow.storage.trajectories import DIMS
 
 MAGIC = b"PK"
-OPTIONAL = ("box", "time", "id", "type", "radius", "diameter")
+OPTIONAL = ("box", "time", "id", "type", "species", "radius", "diameter")
 
 
 class _Declared(NamedTuple):
@@ -136,17 +136,41 @@ def _boxes(source: Source, name: str, length: int) -> np.ndarray | None:
     return np.broadcast_to(box[..., :2].astype(float), (length, 2))
 
 
-def _kinds(source: Source) -> dict[str, Any]:
-    types, radius, diameter = map(source.small, ("type", "radius", "diameter"))
-    radii = radius if radius is not None else np.empty(0) if diameter is None else diameter / 2
-    return {"types": frozenset(() if types is None else map(str, np.unique(types))), "radii": extremes(radii)}
+def _kinds(source: Source, name: str, count: int) -> dict[str, Any]:
+    """Each is one value, one for each particle, or those for each frame too."""
+
+    def of_first_frame(array: str) -> np.ndarray | None:
+        values = source.small(array) if array in source.names else None
+        if values is not None and values.ndim and values.shape[-1] != count:
+            raise EprflowError(f"{name}: {array} has shape {values.shape}; it should end in {count}, the particles")
+        return None if values is None else np.broadcast_to(values, (*values.shape[:-1], count)).reshape(-1, count)[0]
+
+    types = of_first_frame("type" if "type" in source.names else "species")
+    radius, diameter = of_first_frame("radius"), of_first_frame("diameter")
+    radii = radius if radius is not None or diameter is None else diameter / 2
+    return {"types": None if types is None else types.astype(str), "radii": radii}
+
+
+def _velocities(source: Source, name: str, settings: Data, shape: tuple[int, ...]) -> Iterator[np.ndarray | None]:
+    if not settings.velocity:
+        return itertools.repeat(None)
+    array = settings.velocity[0] if len(settings.velocity) == 1 else "p"
+    if array not in source.names or source.declared(array).shape != shape:
+        raise EprflowError(f"{name}: the velocities are missing: expected `{array}` of shape {shape}")
+    return (values.reshape(shape[-2:])[:, :2] for values in source.frames(array, len(shape) - 2))
 
 
 def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
     """The frames of each replica in turn. `name` is what messages call the file."""
     source: Source = _Group(path) if path.is_dir() else _Archive(path)
     position, turned = _main_arrays(source, name, settings)
-    used = {position, turned, settings.id, *OPTIONAL} & source.names
+    used = {
+        position,
+        turned,
+        settings.id,
+        *OPTIONAL,
+        *(("p", *settings.velocity) if settings.velocity else ()),
+    } & source.names
     allowance.spend(sum(source.declared(str(array)).size for array in used), f"{name}: the arrays declare")
     shape = source.declared(position).shape
     replicas, length, count = (1, *shape)[-4:-1]
@@ -154,7 +178,8 @@ def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterato
     if settings.id and settings.id not in source.names:
         raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
     time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
-    boxes, kinds = _boxes(source, name, length), _kinds(source)
+    boxes, kinds = _boxes(source, name, length), _kinds(source, name, count)
+    velocities = _velocities(source, name, settings, shape)
     numbers = itertools.product(range(replicas), range(length))
     pairs = zip(source.frames(position, len(shape) - 2), source.frames(turned, len(shape) - 2), strict=True)
     for (replica, number), (x, g) in zip(numbers, pairs, strict=True):
@@ -168,5 +193,6 @@ def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterato
             ids=ids,
             direction_only=False,
             replica=replica if replicas > 1 else None,
-            **kinds,
+            velocity=next(velocities),
+            **({} if number else kinds),
         )

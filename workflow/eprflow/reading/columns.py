@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     position: list[int]
     scaled: bool
     orientation: list[int]
+    velocity: list[int]
     id: int | None
     type: int | None
     radius: int | None
@@ -82,6 +83,7 @@ def layout(columns: Sequence[str], settings: Data, where: str) -> Layout:
         position,
         scaled=_plain(columns[position[0]]) in SCALED,
         orientation=orientation,
+        velocity=named(settings.velocity[:2], "velocities"),
         id=named([settings.id], "ids")[0] if settings.id else first_of(*IDS),
         type=first_of(*TYPES),
         radius=first_of("radius"),

@@ -58,6 +58,6 @@ def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None
                 shutil.copyfileobj(stream, copy)
             allowance = Allowance(allowance.limit)  # its bytes have been counted once
         if start.startswith(hoomd.MAGIC):
-            yield from hoomd.read(plain, str(path), folder)
+            yield from hoomd.read(plain, str(path), settings, folder)
         else:
             yield from arrays.read(plain, str(path), settings, allowance)

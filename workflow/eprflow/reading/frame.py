@@ -21,20 +21,26 @@ class Frame(NamedTuple):
     direction_only: bool = True  # a vector's length carries no meaning
     time: float | None = None  # where the file states it beside the step
     replica: int | None = None  # where one file holds several
-    types: frozenset[str] = frozenset()  # those that occur; a reader may leave them to a run's first frame
-    radii: tuple[float, ...] = ()  # the smallest and the largest, likewise
+    bounded: tuple[str, ...] = ()  # the axes that the file says are not periodic
+    velocity: Any = None  # (particle, 2), if it was asked for
+    types: Any = None  # (particle,), as text, where the file has them; a reader may leave them to a run's first frame
+    radii: Any = None  # likewise
 
     def rows(self, chosen: np.ndarray) -> "Frame":
-        return self._replace(x=self.x[chosen], orientation=self.orientation[chosen], ids=self.ids[chosen])
+        return self._replace(**{name: getattr(self, name)[chosen] for name in self.per_particle})
+
+    @property
+    def per_particle(self) -> list[str]:
+        return [
+            name
+            for name in ("x", "orientation", "ids", "velocity", "types", "radii")
+            if getattr(self, name) is not None
+        ]
 
 
 def require_size(count: int, where: str, least: int = 1) -> None:
     if not least <= count <= MOST_PARTICLES:
         raise EprflowError(f"{where}: has {count:,} particles; the limit is 1 to {MOST_PARTICLES:,}")
-
-
-def extremes(radii: np.ndarray) -> tuple[float, ...]:
-    return (float(radii.min()), float(radii.max())) if radii.size else ()
 
 
 def note(message: str) -> None:

@@ -1,5 +1,6 @@
 """GSD files from HOOMD-blue."""
 
+import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Any
 import gsd.hoomd
 import numpy as np
 
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, extremes, note, require_size
+from eprflow.reading.frame import Frame, note, require_size
 
 MAGIC = bytes.fromhex("df65" * 4)
 
@@ -54,12 +56,17 @@ def _require_orientations(trajectory: Any, name: str) -> None:
         )
 
 
-def read(path: Path, name: str, folder: Path) -> Iterator[Frame]:
+def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Frame]:
     """`name` is what messages call the file; `folder` takes a copy, if one is needed."""
     with gsd.hoomd.open(_without_cut_frames(path, name, folder)) as trajectory:
         _require_orientations(trajectory, name)
         # Files written by hand often leave every step at 0.
         counted = bool(trajectory.file.find_matching_chunk_names("configuration/step"))
+        if settings.velocity and not trajectory.file.find_matching_chunk_names("particles/velocity"):
+            raise EprflowError(
+                f"{name}: the velocities are missing; in HOOMD, add 'momentum' to the writer's `dynamic`"
+            )
+        previous = math.inf
         for number in range(len(trajectory)):
             where = f"{name}, frame {number}"
             if trajectory.file.chunk_exists(number, "particles/N"):
@@ -69,14 +76,17 @@ def read(path: Path, name: str, folder: Path) -> Iterator[Frame]:
             if box[3:].any():
                 raise EprflowError(f"{where}: the box is tilted; only rectangular boxes are supported")
             origin = -box[:2] / 2
+            step = int(frame.configuration.step) if counted else number
+            starts_run, previous = step <= previous, step
             yield Frame(
                 where,
-                step=int(frame.configuration.step) if counted else number,
+                step=step,
                 x=particles.position - [*origin, 0],
                 orientation=particles.orientation,
                 box=box[:2],
                 origin=origin,
                 ids=frame.log.get("particles/id"),
-                types=frozenset(map(str, np.unique(particles.typeid))),
-                radii=extremes(particles.diameter / 2),
+                types=np.array(particles.types, str).take(particles.typeid, mode="clip") if starts_run else None,
+                radii=particles.diameter / 2 if starts_run else None,
+                velocity=particles.velocity[:, :2] if settings.velocity else None,
             )

@@ -13,7 +13,7 @@ import numpy as np
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.columns import Layout, layout
-from eprflow.reading.frame import Frame, extremes, note, require_size
+from eprflow.reading.frame import Frame, note, require_size
 
 LONGEST_LINE = 2**16
 LONGEST_HEADER = 32  # lines
@@ -32,6 +32,7 @@ class _Header(NamedTuple):
     atoms: int
     box: np.ndarray
     origin: np.ndarray
+    bounded: tuple[str, ...]
     columns: list[str]
 
 
@@ -72,14 +73,14 @@ def _items(first: str, lines: Iterator[str], where: str) -> tuple[Items, list[st
     raise _CutOff
 
 
-def _box(rows: list[list[str]], where: str) -> tuple[np.ndarray, np.ndarray]:
+def _box(rows: list[list[str]], where: str) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """The sides, the origin, and the axes that are not periodic."""
     flags, bounds = rows[0], np.array(rows[1:], float)
     if "abc" in flags or bounds[:, 2:].any():
         raise EprflowError(f"{where}: the box is tilted (triclinic); only rectangular boxes are supported")
     boundaries = [flag for flag in flags if re.fullmatch("[pfsm]{2}", flag)][:2]
-    if set(boundaries) - {"pp"}:
-        raise EprflowError(f"{where}: the box is not periodic in x and y (boundaries {' '.join(boundaries)})")
-    return bounds[:2, 1] - bounds[:2, 0], bounds[:2, 0]
+    bounded = tuple(axis for axis, flag in zip("xy", boundaries, strict=False) if flag != "pp")
+    return bounds[:2, 1] - bounds[:2, 0], bounds[:2, 0], bounded
 
 
 def _header(first: str, lines: Iterator[str], where: str) -> _Header:
@@ -88,13 +89,13 @@ def _header(first: str, lines: Iterator[str], where: str) -> _Header:
         step, count = int(items["TIMESTEP"][1][0]), int(items["NUMBER OF ATOMS"][1][0])
         where = f"{where} (timestep {step})"
         time = float(items["TIME"][1][0]) if "TIME" in items else None
-        box, origin = _box(items["BOX BOUNDS"], where)
+        box = _box(items["BOX BOUNDS"], where)
     except EprflowError:
         raise
     except (KeyError, IndexError, ValueError) as error:
         raise EprflowError(f"{where}: the header is malformed ({error})") from None
     require_size(count, where, least=0)  # one processor's share may be empty
-    return _Header(where, step, time, count, box, origin, columns)
+    return _Header(where, step, time, count, *box, columns)
 
 
 def _rows(header: _Header, lines: Iterator[str]) -> list[str]:
@@ -142,9 +143,9 @@ def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
 
 
 def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool) -> Frame:
-    used = [*where.position, *where.orientation, *([] if where.id is None else [where.id])]
+    used = [*where.position, *where.orientation, *where.velocity, *([] if where.id is None else [where.id])]
     table = _table(header, rows, used)
-    x, g, ids = np.split(table, np.cumsum([len(where.position), len(where.orientation)]), axis=1)
+    x, g, p, ids = np.split(table, np.cumsum([*map(len, (where.position, where.orientation, where.velocity))]), axis=1)
     # Without its newline, the last number may lack digits. Only the length of a direction can vouch for it.
     if _unfinished(rows) and (last := len(header.columns) - 1) in used:
         lengths = np.linalg.norm(g, axis=1)
@@ -152,16 +153,17 @@ def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool
             raise _CutOff
     x[:, :2] = x[:, :2] * header.box if where.scaled else x[:, :2] - header.origin
     numbers = None if where.id is None else ids[:, 0].astype(np.int64)
-    return Frame(header.where, header.step, x, g, header.box, header.origin, numbers, direction_only, header.time)
+    frame = Frame(header.where, header.step, x, g, header.box, header.origin, numbers, direction_only, header.time)
+    return frame._replace(bounded=header.bounded, velocity=p if where.velocity else None)
 
 
 def _with_kinds(frame: Frame, header: _Header, rows: list[str], where: Layout) -> Frame:
     if where.type is not None:
-        frame = frame._replace(types=frozenset(np.unique(_table(header, rows, [where.type], str)).tolist()))
+        frame = frame._replace(types=_table(header, rows, [where.type], str)[:, 0])
     if where.radius is not None:
-        return frame._replace(radii=extremes(_table(header, rows, [where.radius])))
+        return frame._replace(radii=_table(header, rows, [where.radius])[:, 0])
     if where.diameter is not None:
-        return frame._replace(radii=extremes(_table(header, rows, [where.diameter]) / 2))
+        return frame._replace(radii=_table(header, rows, [where.diameter])[:, 0] / 2)
     return frame
 
 

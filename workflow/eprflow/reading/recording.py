@@ -1,7 +1,7 @@
 """A user's files as replicas of equal length, whose frames are checked as they are handed on."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +9,19 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.physics.state import State, wrap
-from eprflow.reading import formats, orientations, runs
+from eprflow.physics.geometry import Geometry, wrap
+from eprflow.physics.state import State
+from eprflow.reading import formats, kinds, orientations, runs
 from eprflow.reading.compression import Allowance
 from eprflow.reading.frame import Frame, note
 from eprflow.reading.spool import Entry, Spool
 from eprflow.storage.sources import Limit, matching_files, require_within
 
 LATER_SAMPLES = 3  # frames beyond the first two from which conventions are judged
-SAME_SIZE = 0.01  # relative
 
 
 class Recording:
-    def __init__(self, spool: Spool, found: Sequence[runs.Run], settings: Data, system: str | None) -> None:
+    def __init__(self, spool: Spool, found: Sequence[runs.Run], settings: Data, physics: Mapping[str, Any]) -> None:
         self.spool, self.settings = spool, settings
         self.replicas = _of_equal_length(found, settings)
         self.first = spool.frame(self.replicas[0][0])
@@ -29,8 +29,12 @@ class Recording:
 
         entries = list(found[0].entries.values())[settings.skip :]
         later = entries[2:][:: -max(len(entries) // LATER_SAMPLES, 1)]
-        self.convention = orientations.convention([*map(spool.frame, entries[:2] + later)], settings, system)
-        self.mixture = _mixture([spool.frame(run.first) for run in found])
+        self.convention = orientations.convention(
+            [*map(spool.frame, entries[:2] + later)], settings, physics.get("system")
+        )
+        self.start = _with_the_same_kinds([spool.frame(run.first) for run in found])
+        self.geometry = Geometry(self.first.box, kinds.walls(self.first, physics))
+        self.turned = np.zeros(len(self.first.x), bool) | (len(self.time) == 1)  # filled by reading too
 
     def states(self, replica: int) -> Iterator[State]:
         """Read the first replica first."""
@@ -47,7 +51,9 @@ class Recording:
             times.append(frame.step * self.settings.dt if frame.time is None else frame.time)
             if number and not times[-1] > times[-2]:
                 raise EprflowError(f"{frame.where}: time runs backwards, from {times[-2]:g} to {times[-1]:g}")
-            yield State(wrap(frame.x[:, :2], frame.box), g.astype(np.float32))
+            state = State(wrap(frame.x[:, :2], self.geometry.periods), g.astype(np.float32))
+            yield state if frame.velocity is None else state.replace(p=np.float32(frame.velocity))
+        self.turned |= turning.turned
         if len(entries) > 1:
             turning.require(frame.where)
         self._keep_time(replica, np.array(times, float), first)
@@ -64,8 +70,12 @@ class Recording:
 
 
 @contextlib.contextmanager
-def recording(settings: Data, system: str | None, limit: Limit, scratch: Path | None = None) -> Iterator[Recording]:
+def recording(
+    settings: Data, physics: Mapping[str, Any], limit: Limit, scratch: Path | None = None
+) -> Iterator[Recording]:
     """Parse each file once. Until the block ends its frames are kept under `scratch`, or in the temporary folder."""
+    if physics.get("mass") and not settings.velocity:
+        settings = settings.model_copy(update={"velocity": ("vx", "vy")})
     files = matching_files(settings.path)
     if not files:
         raise EprflowError(f"no file matches {settings.path}")
@@ -74,7 +84,7 @@ def recording(settings: Data, system: str | None, limit: Limit, scratch: Path | 
     with contextlib.closing(Spool(scratch)) as spool:
         for file in files:
             found += runs.pieces(file, formats.read(file, settings, allowance, scratch), spool)
-        yield Recording(spool, runs.replicas(found, spool, settings.run), settings, system)
+        yield Recording(spool, runs.replicas(found, spool, settings.run), settings, physics)
 
 
 def _of_equal_length(found: Sequence[runs.Run], settings: Data) -> list[list[Entry]]:
@@ -94,18 +104,16 @@ def _of_equal_length(found: Sequence[runs.Run], settings: Data) -> list[list[Ent
     return [entries[: min(lengths)] for entries in selected]
 
 
-def _mixture(frames: Sequence[Frame]) -> dict[str, Any]:
-    """Attributes that say how the particles differ, if they do."""
-    types = frozenset().union(*(frame.types for frame in frames))
-    radii = [radius for frame in frames for radius in frame.radii]
-    attributes: dict[str, Any] = {}
-    if len(types) > 1:
-        attributes["n_types"] = len(types)
-        note(f"the data have {len(types)} types of particle, but mixtures are not supported: all count as alike")
-    if radii and max(radii) - min(radii) > SAME_SIZE * max(radii):
-        attributes["radius_range"] = [min(radii), max(radii)]
-        note(f"the particles' sizes differ (radii {min(radii):.3g} to {max(radii):.3g}), but all count as alike")
-    return attributes
+def _with_the_same_kinds(starts: Sequence[Frame]) -> Frame:
+    """The first of the runs' first frames, which are the ones that hold types and radii."""
+    for frame in starts:
+        same_size = len(frame.x) == len(starts[0].x)
+        if same_size and not all(np.array_equal(getattr(frame, n), getattr(starts[0], n)) for n in ("types", "radii")):
+            raise EprflowError(
+                f"{frame.where}: the particles' types or radii differ from those in {starts[0].where}, so the runs"
+                " cannot be replicas. Analyse each on its own"
+            )
+    return starts[0]
 
 
 def _require_same(frame: Frame, first: Frame) -> None:
@@ -118,6 +126,9 @@ def _require_same(frame: Frame, first: Frame) -> None:
         raise EprflowError(f"{frame.where}: a particle id appears twice")
     if not np.array_equal(frame.ids, first.ids):
         raise EprflowError(f"{frame.where}: the particle ids differ from those of the first frame")
+    if frame.bounded != first.bounded:
+        axes = " and ".join(frame.bounded or first.bounded)
+        raise EprflowError(f"{frame.where}: the box is not periodic in {axes} in only one of this and the first frame")
     if (frame.box is None) != (first.box is None):
         raise EprflowError(f"{frame.where}: only one of this and {first.where} has a box")
     if frame.box is not None and first.box is not None:
@@ -129,7 +140,7 @@ def _require_same(frame: Frame, first: Frame) -> None:
 
 def _require_flat(frame: Frame) -> None:
     x = frame.x
-    if not (np.isfinite(x).all() and np.isfinite(frame.orientation).all()):
+    if not (all(np.isfinite(part).all() for part in (x, frame.orientation, frame.velocity) if part is not None)):
         raise EprflowError(f"{frame.where}: holds NaN or infinite values")
     if x.shape[1] == 3 and np.ptp(x[:, 2]) > 1e-6 * max(np.ptp(x[:, :2]), 1e-30):
         raise EprflowError(f"{frame.where}: the data are 3D (z varies); only 2D systems are supported")

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.physics.state import minimum_image
+from eprflow.physics.geometry import minimum_image
 from eprflow.reading.frame import Frame, note
 from eprflow.reading.spool import Entry, Spool
 from eprflow.storage.sources import name_parts

@@ -4,7 +4,7 @@ import pickle
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,10 +59,6 @@ def _joined(parts: Sequence[Frame]) -> Frame:
     for part in filled:
         if not (np.array_equal(part.box, first.box) and np.array_equal(part.origin, first.origin)):  # type: ignore[arg-type]
             raise EprflowError(f"{part.where} has other particles than {first.where}, and another box too")
-    return first._replace(
-        x=np.concatenate([part.x for part in filled]),
-        orientation=np.concatenate([part.orientation for part in filled]),
-        ids=np.concatenate([part.ids for part in filled]),
-        types=frozenset().union(*(part.types for part in filled)),
-        radii=tuple(radius for part in filled for radius in part.radii),
-    )
+    shared = set.intersection(*(set(part.per_particle) for part in filled))
+    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in filled]) for name in shared}
+    return first._replace(**{name: joined.get(name) for name in first.per_particle})  # type: ignore[arg-type]

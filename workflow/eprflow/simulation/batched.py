@@ -1,19 +1,14 @@
 """The JAX stepper: many small replicas at once, on whatever device JAX has. Forces sum over all pairs."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+import eprflow.physics.tracing  # noqa: F401
 from eprflow.errors import EprflowError
-from eprflow.physics.state import Array, State, wrap
+from eprflow.physics.geometry import wrap
+from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 from eprflow.simulation.integrators import Integrator
-
-
-def step(system: System, state: State, dt: float, normal: State) -> State:
-    """One step, given the integrator's blend of normals for x and fresh normals for g."""
-    x = state.x + system.drift_x(state) * dt + jnp.sqrt(2 * system.diffusion.x * dt) * normal.x
-    return State(x if system.box is None else x % jnp.asarray(system.box), system.advance_g(state.g, dt, normal.g))
 
 
 class BatchedStepper:
@@ -21,27 +16,28 @@ class BatchedStepper:
         self.system, self.dt = system, dt
 
         def run(state: State, key: Array, first: Array, last: Array) -> State:
-            def draw(n: Array) -> Array:
-                return jax.random.normal(jax.random.fold_in(key, n), (2, *state.x.shape))
+            def draw(n: Array) -> State:
+                normals = jax.random.normal(jax.random.fold_in(key, n), (max(len(state.names), 2), *state.x.shape))
+                return State(**dict(zip(state.names, normals, strict=False)))
 
-            def body(n: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
-                (now, this), ahead = carry, draw(n + 1)
-                blend = integrator.this * this[0] + integrator.next * ahead[0]
-                return step(system, now, dt, State(blend, this[1])), ahead
+            def body(n: Array, carry: tuple[State, State]) -> tuple[State, State]:
+                (now, fresh), ahead = carry, draw(n + 1)
+                blended = fresh.map(lambda this, then: integrator.this * this + integrator.next * then, ahead)
+                return system.step(now, dt, blended, fresh), ahead
 
             return jax.lax.fori_loop(first, last, body, (state, draw(first)))[0]
 
         self._run = jax.jit(jax.vmap(run, in_axes=(0, 0, None, None)))
 
     def encode(self, state: State) -> State:
-        return State(*(np.asarray(part, np.float32) for part in state))
+        return state.map(lambda part: np.asarray(part, np.float32))
 
     def decode(self, state: State) -> State:
-        return State(wrap(state.x, self.system.box), np.asarray(state.g))
+        return state.map(np.asarray).replace(x=wrap(state.x, self.system.periods))
 
     def advance(self, state: State, keys: np.ndarray, first: int, last: int) -> State:
         state = self.encode(self._run(state, keys, first, last))
-        if not np.all(np.abs(state.x) < 1e15):
+        if not all(np.all(np.abs(part) < 1e15) for part in state):
             raise EprflowError(
                 f"the time step is unstable: positions diverged before t = {last * self.dt:g}."
                 f" Lower simulation.dt (now {self.dt:g})"

@@ -1,4 +1,4 @@
-"""The CPU stepper for discs, O(N) in time and memory."""
+"""The CPU stepper for plain systems, O(N) in time and memory."""
 
 import math
 
@@ -6,7 +6,9 @@ import numba
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.physics.state import State, wrap
+from eprflow.physics.blocks import Direction
+from eprflow.physics.geometry import wrap
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.simulation import verlet
 from eprflow.simulation.compiler import f32
@@ -31,6 +33,7 @@ class CompiledStepper:
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
         # In a dilute gas, larger cells keep the number of empty ones of order N.
         cell = max(reach, math.sqrt(self.sides.prod() / (4 * system.n_particles)))
+        unit_orientation = isinstance(system.block("g"), Direction)
         noise = math.sqrt(2 * system.eps * dt)
         angular = math.sqrt(2 * system.gamma * dt) / (2 * math.pi)
         self.constants = Constants(
@@ -47,8 +50,8 @@ class CompiledStepper:
             noise_this=f32(noise * integrator.this),
             noise_next=f32(noise * integrator.next),
             decay=f32(math.expm1(-system.gamma * dt)),
-            spread=f32(angular if system.unit_orientation else math.sqrt(-math.expm1(-2 * system.gamma * dt))),
-            unit_orientation=system.unit_orientation,
+            spread=f32(angular if unit_orientation else math.sqrt(-math.expm1(-2 * system.gamma * dt))),
+            unit_orientation=unit_orientation,
             jump_limit=float(2 * a),
         )
         r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)

@@ -1,4 +1,4 @@
-"""Schemes for x. Each steps x ← x + b Δt + √(2DΔt) (a ξ_n + a′ ξ_{n+1}); g always takes its exact update."""
+"""Schemes for x. Each steps x ← x + b Δt + √(2DΔt) (a ξ_n + a′ ξ_{n+1}); other blocks have their own."""
 
 from typing import NamedTuple
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from eprflow.config.stages import Simulation
 from eprflow.errors import EprflowError
-from eprflow.physics.state import State
+from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
 from eprflow.progress import Progress
 from eprflow.simulation.integrators import INTEGRATORS
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.stores import StoreWriter, per_chunk
-from eprflow.storage.trajectories import frame_arrays
+from eprflow.storage.trajectories import frame_arrays, put_particles
 from eprflow.storage.workspace import Workspace
 
 SEGMENT = 20_000_000  # particle-steps between looks at the clock
@@ -41,22 +41,16 @@ def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Step
 
 
 def require_stable(system: System, dt: float) -> None:
-    """Past this limit bounded forces do not diverge; contacts rattle, and the results are silently wrong."""
-    force = system.pair_force
-    stiffness = 0.0 if force is None else abs(force.slope(np.float64(1.999 * system.radius)))
-    if force is not None and force.bounded:
-        stiffness = abs(force.slope(np.float64(system.radius)))
-    # The stiffest mode of a triangular packing has six times the stiffness of one contact; that of a pair, two.
-    rate = system.mobility * ((6 if system.n_particles > 2 else 2) * stiffness + system.trap_stiffness)
-    if rate * dt > 2:
-        raise EprflowError(f"the time step is unstable: lower simulation.dt from {dt:g} to well below {2 / rate:.2g}")
+    if dt > system.longest_step:
+        limit = f"well below {system.longest_step:.2g}"
+        raise EprflowError(f"the time step is unstable: lower simulation.dt from {dt:g} to {limit}")
 
 
 def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
     """Initial states and noise keys. A replica's depend only on the seed and its number."""
     generators = [np.random.default_rng([seed, replica]) for replica in replicas]
     keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
-    return State(*map(np.stack, zip(*(system.initial_state(rng) for rng in generators), strict=True))), keys
+    return joined([system.initial_state(rng) for rng in generators], np.stack), keys
 
 
 def continued(system: System, settings: Simulation, first: State, seed: int, frames: int, interval: float) -> State:
@@ -68,7 +62,7 @@ def continued(system: System, settings: Simulation, first: State, seed: int, fra
     for frame in range(frames - 1):
         state = stepper.advance(state, keys, frame * stride, (frame + 1) * stride)
         path.append(stepper.decode(state))
-    return State(*(np.stack(part, axis=1) for part in zip(*path, strict=True)))
+    return joined(path, np.stack, axis=1)
 
 
 def with_drift_digest(attributes: Mapping[str, Any], drift_files: Iterable[str | Path]) -> dict[str, Any]:
@@ -115,7 +109,8 @@ def simulate(
         state, keys = start(system, attributes["seed"], group)
         state, step, frame = stepper.encode(state), 0, 0
         if saved and first == resume:
-            state, step, frame = State(saved["x"], saved["g"]), int(saved["step"]), int(saved["frame"])
+            state = State(**{name: saved[name] for name in state.names})
+            step, frame = int(saved["step"]), int(saved["frame"])
         pending: list[State] = []
         while frame < settings.frames:
             target = int(min(stops[frame], step + segment))
@@ -126,11 +121,12 @@ def simulate(
             due = workspace.due
             if pending and (due or frame == settings.frames or frame % arrays["x"].chunks[1] == 0):
                 for name, array in arrays.items():
-                    frames = np.stack([getattr(snapshot, name) for snapshot in pending], axis=1)
+                    frames = np.stack([snapshot[name] for snapshot in pending], axis=1)
                     array[group.start : group.stop, frame - len(pending) : frame] = frames
                 pending = []
             if due:
-                workspace.save(step, replica=first, frame=frame, x=state.x, g=state.g)
+                workspace.save(step, replica=first, frame=frame, **dict(state.items()))
             progress.update(first * length + len(group) * step)
     writer.put("time", ["frame"], stops * settings.dt, coordinate=True)
+    put_particles(writer, None if system.alike else system.particles)
     writer.finish()

@@ -13,7 +13,11 @@ LENGTH = 32
 WORTH_CACHING = 2**20  # bytes
 COARSEST_CLOCK = 2 * 10**9  # nanoseconds: within one tick, a file could change without its dates doing so
 DROPPINGS = (".snakemake_timestamp", ".DS_Store")  # files that other programs leave in a folder
-BOOKKEEPING = ("eprflow_version", "fingerprint")  # attributes that do not make one store differ from another
+BOOKKEEPING = (
+    "eprflow_version",
+    "format_version",
+    "fingerprint",
+)  # attributes that do not make one store differ from another
 
 
 def _files(path: Path) -> list[Path]:

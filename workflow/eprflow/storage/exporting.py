@@ -8,7 +8,11 @@ import numpy as np
 import xarray as xr
 
 from eprflow.errors import EprflowError
+from eprflow.physics.geometry import Geometry
+from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
+from eprflow.storage.fields import species_names
+from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
 
@@ -27,10 +31,16 @@ def export(fields: xr.Dataset, path: str | Path) -> None:
         writers[suffix](fields, temporary)
 
 
+def _kinds(fields: xr.Dataset) -> Properties:
+    n = fields.sizes["particle"]
+    alike = Particles(np.zeros(n, int), np.full(n, fields.attrs.get("radius", 1.0)))
+    return (particles_of(fields) or alike)._asdict()
+
+
 def _snapshots(fields: xr.Dataset) -> Iterator[tuple[float, Properties]]:
     ids = fields["id"].values if "id" in fields.coords else np.arange(fields.sizes["particle"])
     for sample in range(fields.sizes["sample"]):
-        snapshot, properties = fields.isel(sample=sample), {"id": ids}
+        snapshot, properties = fields.isel(sample=sample), {"id": ids, **_kinds(fields)}
         for name, variable in snapshot.data_vars.items():
             levels = variable["resolution"].values if "resolution" in variable.dims else [None]
             for level in levels:
@@ -51,18 +61,19 @@ def _cell(fields: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _write_xyz(fields: xr.Dataset, path: Path) -> None:
     (sides, corner, shift), radius = _cell(fields), fields.attrs.get("radius", 1.0)
-    periodic = "T" if "box" in fields.attrs else "F"
+    periods = Geometry.of(fields.attrs).periods
+    periodic = " ".join("T" if period else "F" for period in ((0, 0) if periods is None else periods))
+    names = np.array(species_names(fields.attrs) or ["X"])
     cell = f'Lattice="{sides[0]} 0 0 0 {sides[1]} 0 0 0 {2 * radius}" Origin="{corner[0]} {corner[1]} {-radius}"'
     with path.open("w") as file:
         for time, properties in _snapshots(fields):
-            ids = properties.pop("id")
-            columns = {"pos": properties.pop("x") + shift, "radius": np.full(len(ids), radius)} | properties
+            ids, species = properties.pop("id"), names[properties.pop("species")]
+            columns = {"pos": properties.pop("x") + shift} | properties
             layout = ":".join(f"{name}:R:{values[0].size}" for name, values in columns.items())
-            file.write(
-                f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} {periodic} F" Time={time}\n'
-            )
+            file.write(f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} F" Time={time}\n')
             table = np.column_stack([*columns.values(), ids])
-            np.savetxt(file, table, "X " + "%.9g " * (table.shape[1] - 1) + "%d")
+            line = "%s " + "%.9g " * (table.shape[1] - 1) + "%d\n"
+            file.writelines(line % (name, *row) for name, row in zip(species, table.tolist(), strict=True))
 
 
 def _write_gsd(fields: xr.Dataset, path: Path) -> None:
@@ -71,12 +82,13 @@ def _write_gsd(fields: xr.Dataset, path: Path) -> None:
         for number, (time, properties) in enumerate(_snapshots(fields)):
             frame, half = gsd.hoomd.Frame(), np.arctan2(properties["g"][:, 1], properties["g"][:, 0]) / 2
             frame.configuration.step, frame.configuration.box = number, [*sides, 0, 0, 0, 0]
-            frame.particles.N, frame.particles.types = len(half), ["A"]
+            frame.particles.N, frame.particles.types = len(half), species_names(fields.attrs) or ["A"]
+            frame.particles.typeid = properties.pop("species")
             frame.particles.position = (
                 properties.pop("x") + shift - np.append(corner + sides / 2, 0)
             )  # GSD centres the box
             frame.particles.orientation = np.stack([np.cos(half), 0 * half, 0 * half, np.sin(half)], 1)
-            frame.particles.diameter = np.full(len(half), 2 * fields.attrs.get("radius", 1.0))
+            frame.particles.diameter = 2 * properties.pop("radius")
             frame.log = {f"particles/{name}": values for name, values in properties.items()} | {
                 "time": np.array([time])
             }

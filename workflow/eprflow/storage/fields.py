@@ -1,6 +1,7 @@
 """Reading a store of per-particle fields."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -32,3 +33,8 @@ def scalars(fields: xr.Dataset) -> dict[str, np.ndarray]:
     if set(squares) == {"x", "g"}:
         values["speed"] = np.sqrt(squares["x"] + squares["g"])
     return values
+
+
+def species_names(attributes: Mapping[str, Any]) -> list[str]:
+    """In the order of the numbers in the coordinate `species`; empty if all particles are of one kind."""
+    return [entry["name"] for entry in attributes.get("species", ())]

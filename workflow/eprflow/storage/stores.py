@@ -29,8 +29,11 @@ class StoreWriter:
     def __init__(self, workspace: Workspace, attributes: Mapping[str, Any]) -> None:
         self.workspace = workspace
         self.group: Any = zarr.open_group(workspace.draft, mode="a", zarr_format=3, use_consolidated=False)
-        self.attributes = {key: np.asarray(v).tolist() for key, v in attributes.items() if v is not None}
         self.coordinates: list[str] = []
+        self.describe(attributes)
+
+    def describe(self, attributes: Mapping[str, Any]) -> None:
+        self.attributes = {key: np.asarray(value).tolist() for key, value in attributes.items() if value is not None}
 
     def array(self, name: str, dims: Sequence[Any], shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> Any:
         """The array `name`, made unless an interrupted run has made it."""

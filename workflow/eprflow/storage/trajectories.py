@@ -8,7 +8,10 @@ import numpy as np
 import xarray as xr
 
 from eprflow.errors import EprflowError
-from eprflow.physics.state import State
+from eprflow.physics.species import Particles
+from eprflow.physics.state import BLOCKS, State
+from eprflow.physics.systems import system_from
+from eprflow.physics.systems.base import System
 from eprflow.storage.stores import StoreWriter, per_chunk
 
 DIMS = ("replica", "frame", "particle", "axis")
@@ -39,22 +42,36 @@ class Region(NamedTuple):
 def frame_arrays(
     writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1, longest: int | None = None
 ) -> dict[str, Any]:
-    """The arrays x and g for snapshots shaped like `first`.
+    """The array of each block, for snapshots shaped like `first`.
 
     A chunk holds `together` replicas, and at most `longest` frames, by default as many as there are.
     """
     length = per_chunk(together * first.x.size * 4, longest or frames)
     return {
         name: writer.array(name, DIMS, (replicas, frames, *part.shape), (together, length, *part.shape), np.float32)
-        for name, part in first._asdict().items()
-        if part.size
+        for name, part in first.items()
     }
 
 
 def state_of(dataset: xr.Dataset) -> State:
-    """The arrays of a dataset. For a system without g, g has an empty last axis."""
-    x = dataset["x"].values
-    return State(x, dataset["g"].values if "g" in dataset else x[..., :0])
+    return State(**{name: dataset[name].values for name in BLOCKS if name in dataset})
+
+
+def particles_of(dataset: xr.Dataset) -> Particles | None:
+    """Each particle's species and radius, where they differ."""
+    if not set(Particles._fields) <= set(dataset.coords):
+        return None
+    return Particles(dataset["species"].values.astype(np.int32), dataset["radius"].values.astype(np.float32))
+
+
+def put_particles(writer: StoreWriter, particles: Particles | None) -> None:
+    for name, values in particles._asdict().items() if particles else ():
+        writer.put(name, ["particle"], values, coordinate=True)
+
+
+def system_of(dataset: xr.Dataset, **extra: Any) -> System:
+    """The system of a trajectory or of its fields. Only `extra` can hand it code to run."""
+    return system_from(dataset.attrs, given_particles=particles_of(dataset), **extra)
 
 
 def read(trajectory: xr.Dataset, region: Region) -> State:
@@ -115,7 +132,7 @@ def blocks(trajectory: xr.Dataset, region: Region) -> list[Region]:
 
 def flat(state: State) -> State:
     """(replica, frame, ...) as (sample, ...)."""
-    return State(*(part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]) for part in state))
+    return state.map(lambda part: part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]))
 
 
 def inherited(attributes: Mapping[str, Any], **own: Any) -> dict[str, Any]:

@@ -12,10 +12,11 @@ import xarray as xr
 
 from eprflow.estimates import SIGNIFICANT, Estimate, estimate
 from eprflow.evidence.premises.clips import clips
-from eprflow.physics.neighbours import tree
+from eprflow.physics.discs import Discs
+from eprflow.physics.geometry import minimum_image
+from eprflow.physics.neighbours import pairs_within
 from eprflow.physics.snapshots import over_snapshots
-from eprflow.physics.state import State, minimum_image
-from eprflow.physics.systems.base import System
+from eprflow.physics.systems.base import NUDGE, System
 
 RANGES = (2.5, 4.0)  # in radii: contacts, and the shell beyond them
 FEWEST = 200  # particle-frames: with fewer, a handful of pairs would decide both the mean and its error
@@ -23,12 +24,24 @@ FEWEST = 200  # particle-frames: with fewer, a handful of pairs would decide bot
 
 def _pair_field(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """f_i = Σ_j (1 − r/reach)² (x_i − x_j) on (particle, axis), and ∇_i·f_i."""
-    pairs = tree(x, system.box).query_pairs(reach, output_type="ndarray")
-    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    apart = minimum_image(x[own] - x[other], system.box)
+    own, other = pairs_within(x, system.periods, reach)
+    apart = minimum_image(x[own] - x[other], system.periods)
     u = np.linalg.norm(apart, axis=-1) / reach
     field = np.stack([np.bincount(own, (1 - u) ** 2 * part, len(x)) for part in apart.T], -1)
     return field, np.bincount(own, system.dimension * (1 - u) ** 2 - 2 * u * (1 - u), len(x))
+
+
+def _wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """f points away from the walls that are near. Round walls add to its divergence, so that is taken numerically."""
+
+    def field(points: np.ndarray) -> np.ndarray:
+        walls = system.geometry.to_walls(points)
+        nearness = np.maximum(1 - walls.distance / (RANGES[0] * system.radius), 0) ** 2
+        return (nearness[..., None] * walls.normal).sum(-2)
+
+    nudges = NUDGE * system.radius * np.eye(system.dimension)
+    slopes = [(field(x + nudge) - field(x - nudge)) @ nudge / (2 * nudge @ nudge) for nudge in nudges]
+    return field(x), np.sum(slopes, axis=0)
 
 
 def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -38,6 +51,8 @@ def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndar
         yield np.stack(field), np.stack(divergence)
     if system.trap_stiffness:
         yield x, np.full(x.shape[:-1], system.dimension)
+    if system.geometry.has_walls:
+        yield _wall_field(system, x)
 
 
 def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
@@ -51,16 +66,18 @@ def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
     return Estimate(float(excess.mean()), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_particles)))
 
 
-def measure(system: System, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:
+def measure(system: Discs, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:
     """Rows for the summary: the clearest imbalance. The measured `eps` stands in if none was stated."""
-    if not system.knows_drift:
+    if not system.knows_drift or system.mass:
         return {}
-    noise = system.eps or (eps.value if eps and eps.value > 2 * eps.stderr else 0.0)
+    noise = np.ravel(system.by_particle("eps"))
+    if eps and not system.eps and eps.value > 2 * eps.stderr:
+        noise = noise + eps.value
     terms = []
     for clip in clips(trajectory):
-        state = State(*(part.astype(float) for part in clip.state))
-        swimming = system.v0 * state.g
-        force = over_snapshots(system.drift_x, system, state) - swimming
+        state = clip.state.map(np.float64)
+        swimming = system.swimming(state)
+        force = over_snapshots(system.pushed, system, state) - swimming
         terms.append(
             [((f * force).sum(-1), -(f * swimming).sum(-1) - noise * div) for f, div in _fields(system, state.x)]
         )

@@ -14,6 +14,7 @@ from eprflow.storage import trajectories
 SAMPLE = 2_000_000  # particle-frames that a test looks at
 MOST_FRAMES, MOST_CLIPS = 8000, 256
 CLIP_SIZE = 2**18  # particle-frames in memory at once
+MOST_SNAPSHOTS = 1000
 SHORTEST = 3  # frames: a turn, and the one before it
 
 
@@ -40,3 +41,17 @@ def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST) -> Iterator[Clip
         own = frames[starts[start] : starts[start] + length]
         state = trajectories.read(trajectory, trajectories.Region(replicas[replica : replica + 1], own))
         yield Clip(trajectories.flat(state), np.diff(time[own]))
+
+
+def held_out_pairs(
+    trajectory: xr.Dataset, fields: xr.Dataset, name: str
+) -> Iterator[tuple[np.ndarray, State, np.ndarray]]:
+    """For each evaluated snapshot with a next frame: v on (resolution, particle, axis), both frames, and the lag."""
+    replicas, frames, time = fields["replica"].values, fields["frame"].values, trajectory["time"].values
+    usable = np.flatnonzero(frames + 1 < len(time))
+    most = min(max(SAMPLE // fields.sizes["particle"], 2), MOST_SNAPSHOTS)
+    for sample in usable[:: math.ceil(len(usable) / most) or 1]:
+        both = slice(frames[sample], frames[sample] + 2)
+        learned = fields[f"v_{name}"].isel(sample=sample).values
+        pair = trajectories.state_of(trajectory.isel(replica=replicas[sample], frame=both))
+        yield learned.reshape(-1, *learned.shape[-2:]), pair, np.diff(time[both])

@@ -2,6 +2,7 @@
 
 Pair forces cancel within any group that touches no other, such as the whole system. So the sum of its positions
 follows Ẋ = −κX + v0 G + noise, with G the sum of its g and κ the trap's rate, whatever the force law and the lag.
+That holds for plain systems; of others only the direction is tested here.
 """
 
 import functools
@@ -15,8 +16,9 @@ from scipy.sparse.csgraph import connected_components
 
 from eprflow.estimates import SIGNIFICANT, Estimate
 from eprflow.evidence.premises.clips import SAMPLE, Clip, clips, planar
+from eprflow.physics.blocks import Direction
+from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import tree
-from eprflow.physics.state import minimum_image
 from eprflow.physics.systems.base import System
 
 LEAST_FRAMES = 500  # a dense system is a single group, which gives one sample a frame
@@ -48,8 +50,9 @@ def _kernel(gamma: float, kappa: float, lag: float) -> Kernel:
 
 def _steps(system: System, clip: Clip) -> np.ndarray | None:
     """Displacements on (pair, particle, axis), unless the frames are too far apart to follow the particles."""
-    steps = minimum_image(np.diff(clip.state.x.astype(float), axis=0), system.box)
-    return None if system.box and (np.abs(steps) > UNAMBIGUOUS * np.array(system.box)).any() else steps
+    steps = minimum_image(np.diff(clip.state.x.astype(float), axis=0), system.periods)
+    periods = np.zeros(system.dimension) if system.periods is None else np.asarray(system.periods)
+    return None if (np.abs(steps) > UNAMBIGUOUS * periods)[..., periods > 0].any() else steps
 
 
 def _groups(system: System, x: np.ndarray, longest_step: float) -> np.ndarray:
@@ -87,7 +90,7 @@ def _fit(system: System, samples: np.ndarray) -> dict[str, Estimate]:
     rest = moved - v0 * swum
     scatter = max(np.sum((rest * swum) ** 2), max(np.mean(rest**2), system.eps * thermal.mean()) * (swum @ swum))
     v0_error = math.sqrt(scatter) / (swum @ swum)
-    active = unpredicted.mean() * (0.5 if system.unit_orientation else 1)
+    active = unpredicted.mean() * (0.5 if isinstance(system.block("g"), Direction) else 1)
     eps = (np.mean(rest**2) - v0**2 * active) / thermal.mean()
     # A sample that is low by chance also looks too precise, so the spread is at least that of the stated ε.
     spread = max(np.std(rest**2), math.sqrt(2) * (system.eps * thermal.mean() + v0**2 * active))
@@ -107,17 +110,18 @@ def _heading(by_pair: np.ndarray, by_particle: np.ndarray) -> dict[str, Estimate
 
 def measure(system: System, trajectory: xr.Dataset, rate: Estimate | None) -> dict[str, Estimate]:
     """Rows for the summary. `rate` is that at which g was found to decorrelate."""
-    rows = {"eps_stated": Estimate(system.eps, 0.0)} if system.eps else {}
-    if system.v0 or "x" in system.blocks:
+    rows = {"eps_stated": Estimate(system.eps, 0.0)} if system.eps and system.plain else {}
+    if system.plain and (system.v0 or system.complete):
         rows["v0_stated"] = Estimate(system.v0, 0.0)
-    if trajectory.sizes["frame"] < 2:
+    if trajectory.sizes["frame"] < 2 or system.chiral:  # a swimmer that turns lags behind its heading
         return rows
     gamma = rate.value if rate and rate.value > SIGNIFICANT * rate.stderr else system.gamma
     samples, by_pair, by_particle, seen, pinned = [], [], 0, 0, True
     for clip in clips(trajectory, LEAST_FRAMES):
         if (steps := _steps(system, clip)) is None:
             return rows
-        if seen < SAMPLE or system.k or not system.knows_drift:  # without forces, each particle is a sample
+        enough = seen >= SAMPLE and system.knows_drift and not system.k  # without forces, each particle is a sample
+        if system.plain and not enough:
             samples.append(_samples(system, gamma, clip, steps, apart=seen < SAMPLE))
         seen += steps[..., 0].size
         along = planar(clip.state.g[:-1] + clip.state.g[1:]).conj() * planar(steps)
@@ -125,6 +129,6 @@ def measure(system: System, trajectory: xr.Dataset, rate: Estimate | None) -> di
         by_particle += along.sum(0)
         pinned = pinned and np.std(steps.sum(1)) < PINNED * np.std(steps) * math.sqrt(steps.shape[1])
     rows |= _heading(np.concatenate(by_pair), np.asarray(by_particle))
-    if pinned:
+    if pinned or not system.plain:
         return rows
     return rows | _fit(system, np.concatenate(samples, axis=1))

@@ -14,7 +14,7 @@ from eprflow.physics.systems.base import System
 
 
 class Network(eqx.Module):
-    """A map from snapshots to the `blocks` of the current velocity v = b − D s; other blocks are zero.
+    """A map from snapshots to the `blocks` of the current velocity v = b − D s.
 
     Subclasses are built as `Network(settings, system, blocks, key)`. The defaults below suit a network in which
     every particle may depend on every other.
@@ -28,8 +28,8 @@ class Network(eqx.Module):
     @abc.abstractmethod
     def __call__(self, batch: Batch) -> State: ...
 
-    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray | None:
-        """The neighbour table of one snapshot, for a network that reads one."""
+    def neighbours(self, x: np.ndarray, system: System) -> np.ndarray | None:
+        """The neighbour table of one snapshot of `system`, for a network that reads one."""
         return None
 
     @property
@@ -47,14 +47,13 @@ class Network(eqx.Module):
 
     def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
         """The exact ∇_i·v_i in `block`."""
-        return coloured_diagonal(self, self.system, batch, block, colours)
+        return coloured_diagonal(self, self.system.block(block), batch, colours)
 
     def calibrated(self, typical: State) -> "Network":
         """This network with any fixed scales set from typical data."""
         return self
 
     def assemble(self, parts: dict[str, Array], batch: Batch) -> State:
-        """The velocity with this network's blocks taken from `parts`, tangent to the space of g."""
-        x, g = (part[:, : batch.n_out] for part in batch.state)
-        v_x = parts["x"][:, : batch.n_out] if "x" in self.blocks else 0 * x
-        return State(v_x, self.system.tangent(g, parts["g"][:, : batch.n_out]) if "g" in self.blocks else 0 * g)
+        """The velocity with this network's blocks taken from `parts`, each tangent to its space."""
+        state, own = batch.predicted(batch.state), [b for b in batch.blocks(self.system) if b.name in self.blocks]
+        return State(**{b.name: b.tangent(state[b.name], parts[b.name][:, : batch.n_out]) for b in own})

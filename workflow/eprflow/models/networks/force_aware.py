@@ -10,6 +10,7 @@ from eprflow.config.stages import Model
 from eprflow.models import inputs
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.models.encounters import Encounters
 from eprflow.models.networks.base import Network
 from eprflow.models.steerable import Convolution
 from eprflow.physics.neighbours import within
@@ -17,6 +18,14 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 Channels = Float[Array, "particle channel"]
+
+# Soft limits keep rare, extreme neighbourhoods from growing layer by layer.
+MESSAGE_LIMIT, PRODUCT_LIMIT = 5, 3
+
+
+def _softening(squared: Array, limit: float) -> Array:
+    """The factor that leaves small values alone, and brings large ones down to `limit`."""
+    return jax.lax.rsqrt(1 + squared / limit**2)
 
 
 def _weights(key: Array, rows: int, columns: int, gain: float = 1.0) -> Array:
@@ -44,11 +53,10 @@ class Layer(eqx.Module):
         self.update = _weights(keys[5], 2 * channels, channels, 0.5)
 
     def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
-        # A soft cap on what a particle sends keeps rare, extreme neighbourhoods from growing layer by layer.
-        cap = jax.lax.rsqrt(1 + jnp.mean(s * s + vx * vx + vy * vy, -1, keepdims=True) / 25)
+        cap = _softening(jnp.mean(s * s + vx * vx + vy * vy, -1, keepdims=True), MESSAGE_LIMIT)
         ms, mx, my = jnp.unstack(self.convolve(jnp.stack([cap * s, cap * vx, cap * vy], 1), seen.graph), axis=1)
         ux, uy = vx @ self.mix, vy @ self.mix
-        products = [p * jax.lax.rsqrt(1 + p * p / 9) for p in (mx * mx + my * my, mx * ux + my * uy)]
+        products = [p * _softening(p * p, PRODUCT_LIMIT) for p in (mx * mx + my * my, mx * ux + my * uy)]
         hidden = jnp.concatenate([s, ms, *products], -1) @ self.hidden + self.bias + seen.condition @ self.condition
         ds, a, b = jnp.split(jax.nn.silu(hidden) @ self.gates, 3, -1)
         a, b = 1 + 2 * jnp.tanh(a), 2 * jnp.tanh(b)
@@ -59,9 +67,10 @@ class Layer(eqx.Module):
 class ForceAware(Network):
     """Message passing over contacts, with the drift as an input where the force law is known.
 
-    It is equivariant under permutations, rotations, reflections and, in a box, translations. It is continuous in
-    x, costs O(N), and is conditioned on v0 and the resolution. In a trap, twelve moments of the whole cluster
-    join the inputs. Where v_x is learned the outputs are proportional to v0, as the true v is at small v0.
+    It has the symmetries of the system and no others: permutations within a species, the rotations and
+    translations that the geometry allows, and reflections unless the system is chiral. It is continuous in x,
+    costs O(N), and is conditioned on v0 and the resolution. In a trap, twelve moments of the whole cluster join the
+    inputs. For a plain system whose v_x is learned the outputs are proportional to v0, as the true v is at small v0.
     """
 
     embed_scalars: Array
@@ -69,48 +78,65 @@ class ForceAware(Network):
     layers: list[Layer]
     read_out: Array
     amplify: Array
+    encounters: Encounters | None
     cutoff: float = eqx.field(static=True)
     any_size = True
 
     def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
         self.system, self.blocks, self.cutoff = system, blocks, settings.cutoff
         keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
-        vectors = inputs.N_VECTORS + (0 if system.box else inputs.N_MOMENT_VECTORS)
-        self.embed_scalars = _weights(keys[0], inputs.N_SCALARS, channels)
+        (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.coordinates)
+        self.embed_scalars = _weights(keys[0], scalars, channels)
         self.embed_vectors = _weights(keys[1], vectors, channels)
-        self.read_out = _weights(keys[2], channels, 2, 0.01)
-        self.amplify = jnp.zeros((channels + 5, 2))
+        self.read_out = _weights(keys[2], channels, outputs, 0.01)
+        self.amplify = jnp.zeros((channels + 5, outputs))
         self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
+        self.encounters = Encounters(channels, jax.random.fold_in(key, 1000)) if system.velocity else None
 
-    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray:
-        return within(x, box, self.cutoff * self.system.radius, width=12)
+    def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
+        reach = self.cutoff * system.largest_radius
+        if not system.plain and math.isfinite(system.reach):
+            reach = max(reach, system.cue_reach)
+        return within(x, system.periods, reach, width=12 if system.plain else 8)
 
     @property
     def halo(self) -> int | None:
-        return len(self.layers) + 1 if self.system.box else None
+        return len(self.layers) + 1 if self.system.box and math.isfinite(self.system.reach) else None
 
     def context(self, patch: int) -> int:
         # A rim of two contacts. A full halo would cost more than the slightly wrong inputs at the rim do.
         return math.ceil((math.sqrt(patch) + 1.5 * self.cutoff) ** 2)
 
-    def colour_steps(self, block: str) -> int:
-        return len(self.layers) + (block == "x")  # the inputs already depend on the neighbours' positions
+    def colour_steps(self, block: str) -> int | None:
+        if not math.isfinite(self.system.reach):
+            return None
+        # The inputs already depend on the neighbours' positions, and beyond a plain system on all else of theirs.
+        return len(self.layers) + (1 if block == "x" or not self.system.plain else 0)
 
     def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
         system, seen = self.system, inputs.describe(self.system, batch, self.cutoff, moments)
         s, (vx, vy) = seen.scalars @ self.embed_scalars, (seen.vectors[:, i] @ self.embed_vectors for i in (0, 1))
+        if self.encounters is not None and seen.flights is not None:
+            s, vx, vy = map(jnp.add, (s, vx, vy), self.encounters(seen.flights))
         for layer in self.layers:
             s, vx, vy = layer(s, vx, vy, seen)
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
         level = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1) @ self.amplify
         size = jnp.exp(2 * jnp.tanh(level / 2))
-        out = jnp.stack([size * (vx @ self.read_out), size * (vy @ self.read_out)], 1).reshape(*batch.x.shape, 2)
-        scale = system.gamma * jnp.exp(-inputs.log_resolution(system, batch) / 2)
-        if "x" in system.blocks:
-            scale *= batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma)
-        return self.assemble(
-            {"x": batch.v0[:, None, None] * out[..., 0], "g": scale[:, None, None] * out[..., 1]}, batch
-        )
+        out = jnp.stack([size * (vx @ self.read_out), size * (vy @ self.read_out)], 1).reshape(*batch.x.shape, -1)
+        names = [block.name for block in system.coordinates]
+        parts = {name: self._scale(name, batch)[:, None, None] * out[..., names.index(name)] for name in self.blocks}
+        return self.assemble(parts, batch)
+
+    def _scale(self, name: str, batch: Batch) -> Float[Array, " sample"]:
+        system = self.system
+        sharpness = jnp.exp(-inputs.log_resolution(system, batch) / 2)
+        if not system.plain:
+            return system.typical_speed(system.block(name)) * sharpness
+        if name == "x":
+            return batch.v0
+        activity = batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma) if system.complete else 1
+        return system.gamma * sharpness * activity
 
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, None if self.system.box else inputs.moments(self.system, batch))
@@ -121,16 +147,16 @@ class ForceAware(Network):
 
         # The chain rule: colour the local part at fixed moments M, then add Σ_a ∂v_i/∂M_a · ∂M_a/∂r_i.
         def moments_of(part: Array) -> inputs.Moments:
-            return inputs.moments(self.system, batch.at(batch.state._replace(**{block: part})))
+            return inputs.moments(self.system, batch.at(**{block: part}))
 
-        moments, pull_back = jax.vjp(moments_of, getattr(batch, block))
-        _, push_forward = jax.linearize(lambda m: getattr(self._velocity(batch, m), block), moments)
+        moments, pull_back = jax.vjp(moments_of, batch.state[block])
+        _, push_forward = jax.linearize(lambda m: self._velocity(batch, m)[block], moments)
 
         def through(direction: Array) -> Scalars:
             change = jnp.broadcast_to(direction, moments.shape)
             return (push_forward(change) * pull_back(change)[0]).sum(-1)
 
-        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system, batch, block, colours)
+        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system.block(block), batch, colours)
         return local + jax.lax.map(through, jnp.eye(moments.shape[1])).sum(0)
 
 

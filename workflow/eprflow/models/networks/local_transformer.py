@@ -1,4 +1,3 @@
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +11,12 @@ from jaxtyping import Array, Float
 from eprflow.config.stages import Model
 from eprflow.errors import EprflowError
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, Scalars, directions
+from eprflow.models.divergence import Colours, Scalars
 from eprflow.models.networks.base import Network
 from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
+from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import nearest
-from eprflow.physics.state import State, minimum_image
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 GROUP = 64  # neighbourhoods encoded at once, which bounds the memory
@@ -33,13 +33,13 @@ class LocalTransformer(Network):
     any_size = True
 
     def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
-        if "x" in system.blocks:
+        if "x" in system.learned:
             raise EprflowError("local_transformer is not continuous in x: set system.orientation_only: true")
         self.system, self.blocks, self.count = system, blocks, settings.neighbours
         self.transformer = Transformer(settings, 2, key)
 
-    def neighbours(self, x: np.ndarray, box: tuple[float, ...] | None) -> np.ndarray:
-        return nearest(x, box, self.count)
+    def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
+        return nearest(x, system.periods, self.count)
 
     @property
     def halo(self) -> int:
@@ -52,7 +52,9 @@ class LocalTransformer(Network):
         """`function` of each particle's tokens (x, g), of which the first is the particle itself."""
         assert batch.neighbours is not None
         sample, table = jnp.arange(len(batch.x))[:, None, None], batch.neighbours[:, : batch.n_out]
-        apart = minimum_image(batch.x[sample, table] - batch.x[:, : batch.n_out, None], batch.box)
+        apart = minimum_image(
+            batch.x[sample, table] - batch.x[:, : batch.n_out, None], batch.geometry(self.system).periods
+        )
         x = jnp.concatenate([0 * apart[:, :, :1], apart], 2) / (2 * self.system.radius)
         g = jnp.concatenate([own_g[:, : batch.n_out, None], batch.g[sample, table]], 2)
         tokens = tuple(part.reshape(-1, *part.shape[2:]) for part in (x, g))
@@ -63,9 +65,7 @@ class LocalTransformer(Network):
         out = self._over_neighbourhoods(
             lambda x, g: self.transformer.decode(self.transformer(x, g)[0][0]), batch, own_g
         )
-        return self.assemble(
-            boltzmann_informed(self.system, self.blocks, out, batch), dataclasses.replace(batch, g=own_g)
-        )
+        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), batch.at(g=own_g))
 
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, batch.g)
@@ -76,7 +76,7 @@ class LocalTransformer(Network):
             change = jax.jvp(lambda g: self._velocity(batch, g).g, (batch.g,), (z,))[1]
             return (change * z[:, : batch.n_out]).sum(-1)
 
-        return jax.vmap(along)(directions(self.system, batch, "g")).sum(0)
+        return jax.vmap(along)(self.system.block("g").directions(jnp.asarray(batch.g))).sum(0)
 
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         assert batch.neighbours is not None

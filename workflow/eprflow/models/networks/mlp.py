@@ -3,6 +3,7 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Model
@@ -17,7 +18,7 @@ HARMONICS = 4
 class Perceptron(Network):
     """A fully connected GELU network of the whole state, for small systems, with a linear path beside it.
 
-    Periodic coordinates enter as Fourier features. Where v_x is learned for swimmers, so does the drift.
+    Periodic coordinates enter as Fourier features. For swimmers whose forces are known, so do those.
     With `odd`, v(−r) = −v(r): the mirror symmetry of the ring.
     """
 
@@ -31,7 +32,7 @@ class Perceptron(Network):
         self.system, self.blocks, self.odd = system, blocks, settings.odd
         shape = (system.n_particles, system.dimension)
         self.centre, self.spread = jnp.zeros(shape), jnp.ones(shape)
-        per_coordinate = (2 * HARMONICS if system.box else 1) + ("g" in system.blocks) + (len(system.blocks) > 1)
+        per_coordinate = (2 * HARMONICS if system.box else 1) + len(system.coordinates) - 1 + len(self._cue_names)
         inputs, outputs = per_coordinate * math.prod(shape), len(blocks) * math.prod(shape)
         mlp = eqx.nn.MLP(inputs, outputs, settings.width, settings.layers, jax.nn.gelu, key=key)
         self.mlp = eqx.tree_at(lambda m: (m.layers[-1].weight, m.layers[-1].bias), mlp, replace_fn=lambda w: w / 100)
@@ -43,28 +44,48 @@ class Perceptron(Network):
         centre = 0 * self.centre if self.odd else jnp.mean(typical.x, 0)
         return eqx.tree_at(lambda m: (m.centre, m.spread), self, (centre, jnp.std(typical.x, 0) + 1e-12))
 
+    @property
+    def _swims(self) -> bool:
+        """Whether it is one of the paper's swimmers, whose v_x is in proportion to v0."""
+        return self.system.plain or self.system.family == "ring"
+
+    @property
+    def _cue_names(self) -> tuple[str, ...]:
+        if self._swims:
+            return ("x",) if self.system.complete else ()
+        return self.system.cue_names if len(self.system.coordinates) > 1 else ()
+
     def _outputs(self, batch: Batch) -> Float[Array, "sample output"]:
         system = self.system
         if system.box:
-            phase = 2 * jnp.pi * batch.x / jnp.asarray(system.box)
+            # Twice the side along a bounded axis, so that opposite walls do not look alike.
+            periods = np.where(np.asarray(system.periods) > 0, system.box, 2 * np.asarray(system.box))
+            phase = 2 * jnp.pi * batch.x / jnp.asarray(periods)
             features = [f(n * phase) for n in range(1, HARMONICS + 1) for f in (jnp.cos, jnp.sin)]
         else:
             features = [(batch.x - jax.lax.stop_gradient(self.centre)) / jax.lax.stop_gradient(self.spread)]
-        if "g" in system.blocks:
-            features.append(batch.g)
-        if len(system.blocks) > 1:
-            features.append(batch.drift(system).x)
+        features += [batch.state[block.name] / block.probe_length for block in system.coordinates[1:]]
+        if self._cue_names:
+            features += [batch.drift(system).x] if self._swims else batch.for_each(system, type(system).cues, None)
         inputs = jnp.stack(features, -1).reshape(len(batch.x), -1)
         return jax.vmap(self.mlp)(inputs) + inputs @ self.linear
+
+    def _scale(self, name: str, batch: Batch) -> Array | float:
+        block = self.system.block(name)
+        if self._swims:
+            return batch.v0[:, None, None] if name == "x" else self.system.gamma
+        if len(self.system.coordinates) == 1:
+            return block.diffusion / jax.lax.stop_gradient(self.spread)
+        return self.system.typical_speed(block)
 
     def __call__(self, batch: Batch) -> State:
         out = self._outputs(batch)
         if self.odd:
-            out = (out - self._outputs(batch.at(State(-batch.x, -batch.g)))) / 2
-        natural = self.system.diffusion.x / jax.lax.stop_gradient(self.spread)
-        scale = {"x": batch.v0[:, None, None] if "g" in self.system.blocks else natural, "g": self.system.gamma}
+            out = (out - self._outputs(batch.at(**{name: -part for name, part in batch.state.items()}))) / 2
         parts = zip(self.blocks, jnp.split(out, len(self.blocks), -1), strict=True)
-        return self.assemble({block: scale[block] * part.reshape(batch.x.shape) for block, part in parts}, batch)
+        return self.assemble(
+            {name: self._scale(name, batch) * part.reshape(batch.x.shape) for name, part in parts}, batch
+        )
 
 
 ENTRY = Perceptron

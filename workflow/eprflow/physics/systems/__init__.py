@@ -7,14 +7,27 @@ from typing import Any
 import numpy as np
 
 from eprflow import registry
+from eprflow.physics.alignment import Alignment
+from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
+
+NOT_STORED = ("user_drift", "given_particles")
+
+
+def _hashable(value: Any) -> Any:
+    value = np.asarray(value).tolist()
+    return tuple(map(_hashable, value)) if isinstance(value, list) else value
 
 
 def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     """The system that a store's attributes describe. Only `extra` can hand it code to run."""
     kind = registry.lookup("physics.systems", attributes["system"])
-    known = {field.name for field in dataclasses.fields(kind)} - {"user_drift"}
-    values = {key: np.asarray(value).tolist() for key, value in attributes.items() if key in known}
+    known = {field.name for field in dataclasses.fields(kind)}.difference(NOT_STORED)
+    values = {key: _hashable(value) for key, value in attributes.items() if key in known}
     if values.get("box") is not None:
-        values["box"] = np.atleast_1d(values["box"]).astype(float).tolist()
-    return kind(**{key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}, **extra)
+        values["box"] = tuple(np.atleast_1d(values["box"]).astype(float).tolist())
+    if "species" in values:
+        values["species"] = tuple(map(Species.of, values["species"]))
+    if "alignment" in values:
+        values["alignment"] = Alignment(**values["alignment"])
+    return kind(**values, **extra)

@@ -1,22 +1,81 @@
 import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
-from eprflow.physics.state import Array, State, namespace
-from eprflow.physics.systems.aoup import ActiveOrnsteinUhlenbeck
+from eprflow.physics.alignment import Alignment
+from eprflow.physics.blocks import Block, Direction
+from eprflow.physics.disc_parameters import DiscParameters
+from eprflow.physics.discs import Discs
+from eprflow.physics.state import Array, State, namespace, turned
+from eprflow.schema import NonNegative, Positive, Real, Section
+
+
+class AlignmentParameters(Section):
+    kind: Literal["polar", "nematic"] = "polar"
+    rate: Real
+    range: Positive = 3.0
+    potential: bool = False
+
+
+class BrownianParameters(DiscParameters):
+    barrier: NonNegative = 0.0
+    alignment: AlignmentParameters | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.barrier and (self.trap_stiffness or self.walls or self.obstacles):
+            raise ValueError("`barrier` belongs in a periodic box")
+        if self.alignment and self.alignment.potential and not self.eps:
+            raise ValueError("`alignment.potential` needs a temperature: set `eps`")
+        return self
+
+    def conflicts(self, imported: bool) -> Iterator[str]:
+        yield from super().conflicts(imported)
+        if self.alignment and self.side and not imported and self.side < 2 * self.alignment.range * self.radius:
+            yield f"system.alignment.range: should be at most half the box's side, {self.side / self.radius:.3g} radii"
+
+    def attributes(self, imported: bool = False) -> dict[str, Any]:
+        values = super().attributes(imported) | ({"barrier": self.barrier} if self.barrier else {})
+        if self.alignment:
+            values["alignment"] = self.alignment.model_dump() | {"range": self.alignment.range * self.radius}
+        return values
 
 
 @dataclasses.dataclass(frozen=True)
-class ActiveBrownian(ActiveOrnsteinUhlenbeck):
-    """Active Brownian discs: g = (cos θ, sin θ), and θ diffuses at the rate D_r = `gamma`.
+class ActiveBrownian(Discs):
+    """Active Brownian discs: g = (cos θ, sin θ), and θ̇ = ω + torque + √(2 D_r) η, with D_r = `gamma`.
 
-    Fields in g are tangent to the circle, v_g = v_θ (−sin θ, cos θ), and ∇_g·v_g means ∂v_θ/∂θ. In θ there
-    is no drift. `barrier` adds the potential U = barrier · cos(2πx/L) along the first axis of a box.
+    A species' response to the aligning torque is in proportion to its D_r, as it is at one temperature.
+    `barrier` adds the potential U = barrier · cos(2πx/L) along the first axis of a box.
     """
 
     barrier: float = 0.0
-    unit_orientation = True
+    alignment: Alignment | None = None
+
+    parameters = BrownianParameters
+    free_divergence_g = 0.0
+
+    @property
+    def orientation(self) -> Block:
+        return Direction(
+            "g", self.by_particle("gamma"), partly_still=bool(self.species) and 0 in self.by_species("gamma")
+        )
+
+    @property
+    def turns_freely(self) -> bool:
+        return self.alignment is None
+
+    @property
+    def reach(self) -> float:
+        return max(super().reach, self.alignment.range if self.alignment else 0.0)
+
+    @property
+    def cue_reach(self) -> float:
+        return max(super().cue_reach, self.alignment.range if self.alignment else 0.0)
 
     def external_force(self, x: Array) -> Array:
         if not self.barrier or self.box is None:
@@ -30,20 +89,34 @@ class ActiveBrownian(ActiveOrnsteinUhlenbeck):
         q = 2 * math.pi / self.box[0]
         return self.barrier * q**2 * np.cos(q * x[..., 0])
 
-    def drift_g(self, g: Array) -> Array:
-        return 0 * g
+    def total_force(self, state: State, contacts: Array | None, coupling: np.ndarray | None) -> Array:
+        force = super().total_force(state, contacts, coupling)
+        if self.alignment is None or not self.alignment.potential:
+            return force
+        return force + self.temperatures[0] / self.gamma * self.alignment.on(state, self.periods, contacts).force
 
-    def advance_g(self, g: Array, dt: float, normal: Array) -> Array:
-        xp = namespace(g)
-        angle = xp.atan2(g[..., 1], g[..., 0]) + math.sqrt(2 * self.gamma * dt) * normal[..., 0]
+    def turning(self, state: State, contacts: Array | None = None) -> Array:
+        """The drift of θ, on (..., particle, 1)."""
+        rate = self.by_particle("chirality") + 0 * state.g[..., :1]
+        if self.alignment is None:
+            return rate
+        return rate + self.by_particle("gamma") / self.gamma * self.alignment.on(state, self.periods, contacts).torque
+
+    def drift_g(self, state: State, contacts: Array | None = None) -> Array:
+        return self.turning(state, contacts) * turned(state.g)
+
+    def driving_g(self, state: State, contacts: Array | None) -> Array:
+        from_potential = self.alignment is None or self.alignment.potential
+        return super().driving_g(state, contacts) if from_potential else self.drift_g(state, contacts)
+
+    def advance_g(self, state: State, dt: float, normal: Array) -> Array:
+        """Exact without alignment."""
+        xp, gamma = namespace(state.g), self.by_particle("gamma")
+        spread = np.sqrt(2 * gamma * dt)[..., 0] if self.species else math.sqrt(2 * gamma * dt)
+        angle = xp.atan2(state.g[..., 1], state.g[..., 0]) + spread * normal[..., 0]
+        if self.chiral or self.alignment:
+            angle += self.turning(state)[..., 0] * dt
         return xp.stack([xp.cos(angle), xp.sin(angle)], axis=-1)
-
-    def tangent(self, g: Array, vector: Array) -> Array:
-        return vector - g * (g * vector).sum(-1, keepdims=True) / (g * g).sum(-1, keepdims=True)
-
-    def initial_state(self, rng: np.random.Generator) -> State:
-        x, g = super().initial_state(rng)
-        return State(x, g / np.linalg.norm(g, axis=-1, keepdims=True))
 
 
 ENTRY = ActiveBrownian

@@ -1,21 +1,54 @@
 import dataclasses
 import functools
 import runpy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Annotated, Any, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from pydantic import model_validator
 
 from eprflow.errors import EprflowError
+from eprflow.physics.blocks import Block
+from eprflow.physics.parameters import Parameters
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.schema import Count, Listed, Positive
+
+
+class CustomParameters(Parameters):
+    drift: str | None = None
+    dimension: Count = 1
+    diffusion: Annotated[tuple[Positive, ...], Listed] = ()
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        size = self.n_particles * self.dimension
+        if self.drift is None or len(self.diffusion) not in (1, size):
+            raise ValueError(f"a custom system needs `drift`, a file, and 1 or {size} values of `diffusion`")
+        return self
+
+    @property
+    def files(self) -> list[str]:
+        return [str(self.drift)]
+
+    @property
+    def label(self) -> str:
+        return f"N{self.n_particles}"
+
+    def conflicts(self, imported: bool) -> Iterator[str]:
+        if not Path(str(self.drift)).is_file():
+            yield f"system.drift = {self.drift!r}: no such file"
+
+    def attributes(self, imported: bool = False) -> dict[str, Any]:
+        noise = self.diffusion * (self.n_particles * self.dimension // len(self.diffusion))
+        values = super().attributes(imported) | {"dimension": self.dimension, "noise": list(noise)}
+        return values | {"force": "unknown", "k": 0.0} | ({"box": [self.side] * self.dimension} if self.side else {})
 
 
 @dataclasses.dataclass(frozen=True)
 class Custom(System):
-    """The general SDE dx = b(x) dt + √(2D) dW, with b from a user's file. It has no g: that axis is empty.
+    """The general SDE dx = b(x) dt + √(2D) dW, with b from a user's file.
 
     Stores hold no code, so a system rebuilt from one lacks `user_drift` until it is given again.
     """
@@ -23,34 +56,37 @@ class Custom(System):
     noise: tuple[float, ...] = ()  # the diagonal of D, flattened over (particle, axis)
     user_drift: Callable[[Array], Array] | None = None
 
+    parameters = CustomParameters
+
+    @property
+    def coordinates(self) -> tuple[Block, ...]:
+        diffusion = np.asarray(self.noise, np.float32).reshape(-1, self.dimension)
+        return (Block("x", diffusion, probe_length=0.25, periods=self.box),)
+
     @property
     def knows_drift(self) -> bool:
         return self.user_drift is not None
 
     @property
-    def blocks(self) -> tuple[str, ...]:
-        return ("x",)
-
-    @property
-    def diffusion(self) -> State:
-        return State(np.asarray(self.noise, np.float32).reshape(self.n_particles, self.dimension), 1.0)
+    def knows_learned_drift(self) -> bool:
+        return self.knows_drift
 
     def drift_x(self, state: State, contacts: Array | None = None) -> Array:
         return _compiled(self.user_drift)[0](state.x)
 
     def drift_divergence(self, state: State, contacts: Array | None = None) -> State:
-        in_x = np.asarray(_compiled(self.user_drift)[1](state.x))
-        return State(in_x, np.zeros_like(in_x))
-
-    def advance_g(self, g: Array, dt: float, normal: Array) -> Array:
-        return g
+        return State(np.asarray(_compiled(self.user_drift)[1](state.x)))
 
     def initial_state(self, rng: np.random.Generator) -> State:
-        return State(0.1 * rng.standard_normal((self.n_particles, self.dimension)), np.zeros((self.n_particles, 0)))
+        return State(0.1 * rng.standard_normal((self.n_particles, self.dimension)))
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
         """Ṡ = E[b·D⁻¹b + ∇·b], which needs a well-resolved stationary density."""
-        return np.sum(self.drift_x(state) ** 2 / self.diffusion.x, -1) + self.drift_divergence(state).x
+        drift = self.drift_x(state)
+        return np.sum(drift**2 / self.block("x").diffusion, -1) + self.drift_divergence(state).x
+
+    def loss_scale(self, block: Block) -> float:
+        return np.mean(block.diffusion)
 
 
 @functools.lru_cache(maxsize=8)
@@ -58,15 +94,20 @@ def _compiled(drift: Callable[[Array], Array] | None) -> tuple[Callable[[Array],
     """b and each particle's ∇_i·b_i, over any leading axes."""
     if drift is None:
         raise EprflowError("this needs the drift of a custom system: pass drift=<your function>")
+    import jax  # not before, since the config reads this file
+    import jax.numpy as jnp
+
     diagonal = jnp.vectorize(lambda x: jnp.einsum("iaia->i", jax.jacfwd(drift)(x)), signature="(n,d)->(n)")
     return jax.jit(jnp.vectorize(drift, signature="(n,d)->(n,d)")), jax.jit(diagonal)
 
 
 def load_drift(path: str | Path, shape: tuple[int, int]) -> Callable[[Array], Array]:
     """Run the user's file and return its function `drift`, once JAX has traced it on x of `shape`."""
+    import jax
+
     try:
         drift = runpy.run_path(str(path))["drift"]
-        result = jax.eval_shape(drift, jnp.zeros(shape)).shape
+        result = jax.eval_shape(drift, jax.numpy.zeros(shape)).shape
     except Exception as error:  # the user's code may raise anything
         raise EprflowError(f"{path} must define drift(x) with jax.numpy, but gave {error!r}") from error
     if result != shape:

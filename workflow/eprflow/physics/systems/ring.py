@@ -1,11 +1,27 @@
 import dataclasses
 import math
+from typing import Any, Self
 
 import numpy as np
+from pydantic import model_validator
 
+from eprflow.physics.blocks import Block
 from eprflow.physics.forces.base import PairForce
-from eprflow.physics.state import Array, State, minimum_image, namespace
+from eprflow.physics.geometry import minimum_image, modulo
+from eprflow.physics.parameters import SwimmerParameters
+from eprflow.physics.state import Array, State, namespace
 from eprflow.physics.systems.base import System
+
+
+class RingParameters(SwimmerParameters):
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.length is None or self.eps == 0 or self.n_particles != 1 or self.phi:
+            raise ValueError("the ring needs `length` and eps > 0, and takes neither `n_particles` nor `phi`")
+        return self
+
+    def attributes(self, imported: bool = False) -> dict[str, Any]:
+        return super().attributes(imported) | {"dimension": 1, "box": [self.length]}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,9 +30,16 @@ class Ring(System):
 
     dimension: int = 1
 
+    parameters = RingParameters
+
     @property
-    def diffusion(self) -> State:
-        return State(2 * self.eps, 2 * self.gamma)
+    def coordinates(self) -> tuple[Block, ...]:
+        position = Block("x", 2 * self.eps, learned=not self.orientation_only, probe_length=0.25, periods=self.box)
+        return position, Block("g", 2 * self.gamma)
+
+    @property
+    def family(self) -> str:
+        return "ring"
 
     def _contact(self, x: Array) -> tuple[PairForce, Array, Array]:
         force, xp = self.pair_force, namespace(x)
@@ -28,14 +51,36 @@ class Ring(System):
         force, r, side = self._contact(state.x)
         return 2 * self.mobility * side * force.magnitude(r) + self.v0 * state.g
 
-    def drift_divergence(self, state: State, contacts: Array | None = None) -> State:
-        force, r, side = self._contact(state.x[..., 0].astype(np.float64))
-        return State(2 * self.mobility * np.abs(side) * force.slope(r), np.full_like(r, -self.gamma))
+    def drift_g(self, state: State, contacts: Array | None = None) -> Array:
+        return -self.gamma * state.g
+
+    def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
+        """g takes its exact update."""
+        position, orientation = self.coordinates
+        x = state.x + self.drift_x(state) * dt + namespace(state.x).sqrt(2 * position.diffusion * dt) * blended.x
+        spread = math.sqrt(-math.expm1(-2 * self.gamma * dt) * orientation.diffusion / self.gamma)
+        return State(modulo(x, self.box), state.g + math.expm1(-self.gamma * dt) * state.g + spread * fresh.g)
+
+    @property
+    def longest_step(self) -> float:
+        rate = 2 * self.mobility * self.pair_force.stiffness if self.pair_force else 0.0
+        return 2 / rate if rate else math.inf
 
     def initial_state(self, rng: np.random.Generator) -> State:
         assert self.box is not None
         x = rng.uniform(2 * self.radius, self.box[0] - 2 * self.radius, (1, 1))
         return State(x, math.sqrt(2) * rng.standard_normal((1, 1)))
+
+    def drift_divergence(self, state: State, contacts: Array | None = None) -> State:
+        force, r, side = self._contact(state.x[..., 0].astype(np.float64))
+        return State(2 * self.mobility * np.abs(side) * force.slope(r), np.full_like(r, -self.gamma))
+
+    def global_epr(self, state: State, contacts: Array | None = None) -> Array:
+        """The active work over D_x."""
+        return self.v0 * (state.g * self.drift_x(state)).sum(-1) / self.block("x").diffusion
+
+    def loss_scale(self, block: Block) -> float:
+        return block.diffusion
 
 
 ENTRY = Ring

@@ -139,7 +139,7 @@ def test_a_files_own_times_win(tmp_path):
         assert_holds(read_trajectory(tmp_path / "d", dt=0.1), times, shows=STEPS)
 
 
-def test_mixtures_get_a_warning_and_say_so_in_their_attributes(tmp_path):
+def test_mixtures_get_a_warning_and_keep_their_species_and_radii(tmp_path):
     text = "".join(map(dump, STEPS)).replace("element", "type radius").replace("13 He", "13 2 1.5")
     (tmp_path / "d").write_text(text.replace("He", "1 0.5"))
     kinds = {"types": ["A", "B"], "typeid": [0, 1] * 3, "diameter": [1, 3] * 3}
@@ -149,4 +149,5 @@ def test_mixtures_get_a_warning_and_say_so_in_their_attributes(tmp_path):
             trajectory = read_trajectory(path)
         assert "2 types" in str(said[0].message) and "sizes differ" in str(said[1].message)
         assert (trajectory.attrs["n_types"], trajectory.attrs["radius_range"]) == (2, [0.5, 1.5])
+        assert np.array_equal(trajectory["radius"], 0.5 + trajectory["species"]) and trajectory["species"][1] == 1
         assert_holds(trajectory, STEPS)

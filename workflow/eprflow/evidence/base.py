@@ -1,0 +1,42 @@
+"""What a kind of evidence provides.
+
+Every loss and every held-out figure is the mean of |v̂|² − 2 v̂·v in the metric D⁻¹. That is E|v̂ − v|² − E|v|², so it
+is least for the true v, and its negative bounds the EPR from below. Kinds of evidence differ only in how they get v̂·v.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar
+
+import xarray as xr
+
+from eprflow.estimates import Estimate
+from eprflow.physics.blocks import Block
+from eprflow.physics.state import Array, State
+from eprflow.physics.systems.base import System
+
+
+class Evidence(abc.ABC):
+    paired: ClassVar[bool] = False  # it needs consecutive frames; otherwise snapshots, and the divergence of v̂
+
+    def observed(self, drift: Callable[[], State], rates: State | None) -> State:
+        """What stands in for v: of the irreversible drift and of the rates between frames, the one that it needs."""
+        return drift()
+
+    def loss(self, block: Block, v: Array, observed: Array, divergence: Array | None) -> Array:
+        """For each particle, an estimate of |v̂|² − 2 v̂·v. By parts, E[v̂·D⁻¹v] = E[v̂·D⁻¹b + ∇·v̂]."""
+        product = block.dot(v, v - 2 * observed)
+        return product if divergence is None else product - 2 * divergence
+
+    @abc.abstractmethod
+    def concerns(self, system: System) -> bool:
+        """Whether anything that is stated for `system` rests on it."""
+
+    @abc.abstractmethod
+    def premises(
+        self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
+    ) -> dict[str, Estimate]:
+        """What the frames say of its premises, as rows for the summary.
+
+        `fields` are a model's, on snapshots that it was not trained on. `known` are the rows found so far.
+        """

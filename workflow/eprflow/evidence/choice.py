@@ -1,0 +1,36 @@
+"""Which evidence serves a system, and all that imported frames say of its premises."""
+
+import xarray as xr
+
+from eprflow.estimates import Estimate
+from eprflow.evidence.base import Evidence
+from eprflow.evidence.force_law import ForceLaw
+from eprflow.evidence.free_rotation import FreeRotation
+from eprflow.evidence.increments import Increments
+from eprflow.physics.systems.base import System
+
+KINDS = (FreeRotation(), ForceLaw(), Increments())
+
+
+def from_snapshots(system: System) -> Evidence:
+    return FreeRotation() if system.learned == ("g",) and FreeRotation().concerns(system) else ForceLaw()
+
+
+def for_training(system: System, loss: str) -> Evidence:
+    return Increments() if loss == "stratonovich" else from_snapshots(system)
+
+
+def is_imported(trajectory: xr.Dataset) -> bool:
+    """Simulated data meet their premises by construction."""
+    return "integrator" not in trajectory.attrs
+
+
+def premises(system: System, trajectory: xr.Dataset, fields: xr.Dataset | None = None) -> dict[str, Estimate]:
+    """Rows for the summary. `fields` are a model's, on snapshots that it was not trained on."""
+    rows: dict[str, Estimate] = {}
+    for evidence in KINDS:
+        if evidence.concerns(system):
+            rows |= evidence.premises(system, trajectory, fields, rows)
+    if "n_types" in trajectory.attrs:
+        rows["n_types"] = Estimate(trajectory.attrs["n_types"], 0.0)
+    return rows

@@ -1,0 +1,20 @@
+import xarray as xr
+
+from eprflow.estimates import Estimate
+from eprflow.evidence.base import Evidence
+from eprflow.evidence.premises import rotation
+from eprflow.physics.discs import Discs
+from eprflow.physics.systems.base import System
+
+
+class FreeRotation(Evidence):
+    """Where nothing but noise and a steady chirality turns g, its drift is known without any force law."""
+
+    def concerns(self, system: System) -> bool:
+        return isinstance(system, Discs) and system.turns_freely
+
+    def premises(
+        self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
+    ) -> dict[str, Estimate]:
+        assert isinstance(system, Discs)
+        return rotation.measure(system, trajectory, fields)

@@ -1,0 +1,97 @@
+"""The steps from snapshots to a training example. Each draws from the example's own generator, in this order."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from eprflow.config.stages import Training
+from eprflow.learning.losses import Example
+from eprflow.models import patches
+from eprflow.models.networks.base import Network
+from eprflow.physics.species import GOLDEN, Particles
+from eprflow.physics.state import State, joined
+from eprflow.physics.systems.base import System
+
+
+class Picked(NamedTuple):
+    """Snapshots on (sample, particle, axis), with what belongs to each."""
+
+    state: State
+    rates: State | None
+    particles: Particles | None
+    v0: np.ndarray
+
+
+def snapshots(system: System, state: State) -> Picked:
+    return Picked(state, None, patches.particles_of(system, len(state.x)), np.full(len(state.x), system.v0))
+
+
+def midpoints(system: System, before: State, after: State, lag: np.ndarray) -> Picked:
+    """The middle of each pair of frames, and the rate of change across it."""
+    change = {block.name: block.increment(before[block.name], after[block.name]) for block in system.coordinates}
+    middle = State(**{name: system.block(name).midpoint(before[name], step) for name, step in change.items()})
+    return snapshots(system, middle)._replace(rates=State(**change).map(lambda step: step / lag[:, None, None]))
+
+
+def together(parts: Sequence[Picked]) -> Picked:
+    states, rates, particles, v0 = zip(*parts, strict=True)
+    return Picked(
+        joined(list(states)),
+        None if rates[0] is None else joined(list(rates)),
+        None if particles[0] is None else Particles(*map(np.concatenate, zip(*particles, strict=True))),
+        np.concatenate(v0),
+    )
+
+
+def resolutions(settings: Training, step: int) -> np.ndarray:
+    """σ_x for each sample. A golden-ratio sequence covers the range more evenly than random draws would."""
+    if not settings.resolution:
+        return np.zeros(settings.batch)
+    low, high = settings.resolution[0], settings.resolution[-1]
+    spread = (step * settings.batch + np.arange(settings.batch)) * round(GOLDEN, 10) % 1
+    return low * (high / low) ** np.clip(1.1 * spread - 0.05, 0, 1)  # clipping favours the ends
+
+
+def blurred(picked: Picked, resolution: np.ndarray, rng: np.random.Generator) -> Picked:
+    if not resolution.any():
+        return picked
+    x = picked.state.x
+    noise = np.float32(resolution[:, None, None]) * rng.standard_normal(x.shape, np.float32)
+    return picked._replace(state=picked.state.replace(x=x + noise))
+
+
+def importance(settings: Training, resolution: np.ndarray, v0: np.ndarray, speeds: Sequence[float]) -> np.ndarray:
+    """Weights under which strong signals do not drown weak ones: the signal goes about as v0²/σ_x."""
+    weights = np.ones(len(v0))
+    if settings.resolution:
+        weights *= resolution / settings.resolution[-1]
+    if len(speeds) > 1 and v0.min() > 0:
+        weights *= (v0 / max(speeds)) ** -2
+    return weights.astype(np.float32)
+
+
+def patch(system: System, picked: Picked, count: int, rng: np.random.Generator) -> Picked:
+    """Of each snapshot, the `count` particles nearest to a random one."""
+    chosen = np.stack([patches.around(x, system.periods, int(rng.integers(len(x))), count) for x in picked.state.x])
+    where = np.arange(len(chosen))[:, None], chosen
+    return Picked(
+        picked.state.at(where),
+        None if picked.rates is None else picked.rates.at(where),
+        None if picked.particles is None else Particles(*(part[where] for part in picked.particles)),
+        picked.v0,
+    )
+
+
+def with_probes(
+    network: Network,
+    system: System,
+    picked: Picked,
+    resolution: np.ndarray,
+    weights: np.ndarray,
+    n_out: int | None,
+    rng: np.random.Generator,
+) -> Example:
+    batch = patches.whole(network, system, picked.state, picked.v0, resolution, n_out, picked.particles)
+    first, second = (picked.state.map(lambda part: rng.standard_normal(part.shape, np.float32)) for _ in range(2))
+    return Example(batch, (first, second), weights, picked.rates)
