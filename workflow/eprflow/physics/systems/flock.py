@@ -1,0 +1,108 @@
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from eprflow.physics import placing
+from eprflow.physics.blocks import Block
+from eprflow.physics.disc_parameters import BoxParameters
+from eprflow.physics.geometry import modulo, of_neighbours, separations
+from eprflow.physics.state import Array, State, dot, namespace, weighted_sum
+from eprflow.physics.systems.base import System
+from eprflow.schema import NonNegative, Positive
+
+TAIL = 9  # widths of the step beyond contact at which it is cut, having fallen to 10⁻⁴
+
+
+class FlockParameters(BoxParameters):
+    coupling: NonNegative = 1.0
+    sharpness: Positive = 6.0
+
+    @model_validator(mode="after")
+    def _periodic(self) -> Self:
+        if stated := {"eps", "force", "k", "mobility", "trap_stiffness", "walls", "obstacles"} & self.model_fields_set:
+            raise ValueError(f"a flock has no forces, walls or noise in x, so it takes no `{sorted(stated)[0]}`")
+        return self
+
+    def conflicts(self, imported: bool) -> Iterator[str]:
+        yield from super().conflicts(imported)
+        if self.side and self.side < 2 * (reach := self.radius * (2 + TAIL / self.sharpness)):
+            yield f"system: the box's side, {self.side:.3g}, should be at least twice the coupling's range, {reach:.3g}"
+
+    def attributes(self, imported: bool = False) -> dict[str, Any]:
+        own = {"coupling": self.coupling, "sharpness": self.sharpness, "force": "harmonic", "k": 0.0}
+        return super().attributes(imported) | own
+
+
+@dataclasses.dataclass(frozen=True)
+class Flock(System):
+    """ẋ_i = v0 g_i and ġ_i = −γ g_i + Σ_j K(r_ij) (g_j − g_i) + √(2γ) η, with K a smooth step at contact.
+
+    From Boffi and Vanden-Eijnden, arXiv:2411.14317. Here g is a velocity, so time reversal flips it.
+    """
+
+    coupling: float = 1.0  # K within contact
+    sharpness: float = 6.0  # of its step, per radius
+
+    parameters = FlockParameters
+    discs = True
+
+    @property
+    def coordinates(self) -> tuple[Block, ...]:
+        return Block("x", 0.0, learned=False, reversible=True, periods=self.box), Block("g", self.gamma, odd=True)
+
+    @property
+    def reach(self) -> float:
+        return self.radius * (2 + TAIL / self.sharpness)
+
+    def _pairs(self, state: State, contacts: Array | None) -> tuple[Array, Array, Array]:
+        """The step K/coupling on (..., particle, neighbour), and x_i − x_j over its length and g_i − g_j."""
+        apart, real = separations(state.x, self.box, contacts)
+        xp = namespace(apart)
+        r = xp.sqrt(xp.where(real, dot(apart, apart), self.reach**2) + 1e-12)
+        step = 1 / (1 + xp.exp(self.sharpness * (xp.minimum(r, self.reach) / self.radius - 2)))
+        relative = state.g[..., None, :] - of_neighbours(state.g, contacts)
+        return xp.where(r < self.reach, step, 0), apart / r[..., None], relative
+
+    def drift_g(self, state: State, contacts: Array | None = None) -> Array:
+        step, _, relative = self._pairs(state, contacts)
+        return -self.gamma * state.g - self.coupling * weighted_sum(step, relative)
+
+    def reversible_drift(self, state: State, contacts: Array | None = None) -> State:
+        return State(self.v0 * state.g)
+
+    def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
+        """Half a flight on either side of Heun's step for g: second order in dt."""
+        middle = State(state.x + self.v0 * state.g * dt / 2, state.g)
+        kicked, first = state.g + (2 * self.gamma * dt) ** 0.5 * fresh.g, self.drift_g(middle)
+        g = kicked + (first + self.drift_g(middle.replace(g=kicked + first * dt))) * dt / 2
+        return State(modulo(middle.x + self.v0 * g * dt / 2, self.box), g)
+
+    @property
+    def longest_step(self) -> float:
+        return 2 / (self.gamma + 6 * self.coupling)  # for a group of six
+
+    def initial_state(self, rng: np.random.Generator) -> State:
+        x = placing.spread_out(self.geometry, self.n_particles, self.radius, rng)
+        return State(x, rng.standard_normal(x.shape))
+
+    def global_epr(self, state: State, contacts: Array | None = None) -> Array:
+        """With b = −A g, stationarity of g·A g turns E[|b|²/γ + ∇·b] into E[g·Ȧ g]/2γ, which is far more precise."""
+        step, unit, relative = self._pairs(state, contacts)
+        slope = -self.coupling * self.sharpness / self.radius * step * (1 - step)
+        growth = slope * self.v0 * dot(unit, relative)
+        return (growth * dot(relative, relative)).sum(-1) / (4 * self.gamma)
+
+    @property
+    def cue_reach(self) -> float:
+        """No derivative in x is taken, so the cue need not be continuous, and the step's tail can go."""
+        return self.radius * (2 + 4 / self.sharpness)
+
+    @property
+    def typical_rate(self) -> float:
+        return self.gamma + self.coupling
+
+
+ENTRY = Flock
