@@ -48,6 +48,7 @@ format: install
 validate: install
 	$(BIN)/python -m pytest --numprocesses 2 -m slow
 	$(BIN)/python tests/validation/false_alarms.py
+	$(BIN)/python tests/validation/known_answers.py
 
 # The peers get an environment of their own, so that they cannot move a pin of ours.
 .venv-peers/installed: tests/benchmarks/peers.lock
