@@ -1,0 +1,12 @@
+# snakemake --cores 2 --configfile examples/wall.yaml
+# Swimmers in a channel, which gather at its walls.
+experiments:
+  ring: {enabled: false}
+  trap: {enabled: false}
+  mips: {enabled: false}
+  wall:
+    system: {kind: abp, n_particles: 48, phi: 0.25, walls: [y], v0: 1, rotational_diffusion: 0.1, eps: 0.1, k: 5}
+    simulation: {dt: 0.02, replicas: 32, held_out: 8, burn_in: 80, frames: 250, interval: 1}
+    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8}
+    evaluation: {snapshots: 2000, exact_snapshots: 16}
+    maps: {grid: 40}
