@@ -42,6 +42,7 @@ def test_free_swimmers_in_a_trap_give_the_gaussian_velocity(simulated, trained):
     assert float(fields["epr_total"].mean()) == pytest.approx(2 * 0.3**2 * 0.1 / (0.1 * 0.15), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_transformer_learns_that_equilibrium_produces_no_entropy(simulated, trained):
     store = simulated(TRAP | {"n_particles": 8, "v0": 0.0}, replicas=9, burn_in=100, frames=1000, interval=5)
     model = {"kind": "particle_transformer", "width": 8, "layers": 1, "heads": 1, "embedding_layers": 1}
