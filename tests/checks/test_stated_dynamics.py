@@ -49,6 +49,15 @@ def test_each_species_has_its_own_rate():
     assert reasons(data, species=stated(0, 0.5, 0))["wrong rotational rate"].endswith("not 0 for a")
 
 
+def test_a_species_with_no_field_of_its_own_leaves_no_torque_untested():
+    data = swimmers(frames=200)
+    data = data.assign_coords(species=("particle", np.arange(100) % 2), radius=("particle", np.ones(100)))
+    x, g = (data[name].values[0] for name in "xg")
+    field = np.sin(x[..., :1]) * g[..., ::-1] * [-1, 1] * np.tile([1, 1e-3], 50)[:, None]
+    data = data.assign_attrs(species=[{"name": "active"}, {"name": "passive"}])
+    assert findings({0.0: choice.premises(system_of(data), data, with_field(data, field))}, Checks()) == {}
+
+
 @pytest.fixture(scope="module")
 def channel(simulated):
     return simulated(

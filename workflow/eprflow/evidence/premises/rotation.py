@@ -152,7 +152,8 @@ def _against_learned_field(
         terms = (suspect.conj() * _surprise(system, law, before[None], after[None], lag)).real
         total += terms.sum(-1)
         squares += (terms**2).sum(-1)
-        expected += (np.abs(suspect) ** 2).sum(-1) * lag * np.abs(law.memory(lag))
+        # The share is one of all species' field: a passive one has next to none of its own.
+        expected += (learned**2).sum((-2, -1)) * lag * np.abs(law.memory(lag))
     scores = [abs(_score(*sums)) for sums in zip(total, squares, strict=True)]
     rows = {"torque_score_learned_field": Estimate(max(scores), 0.0)}
     if expected.all():
