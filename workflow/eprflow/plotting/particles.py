@@ -17,6 +17,12 @@ from eprflow.storage.fields import species_names
 
 SHADES = {"x": "#444444", "g": "#999999", "p": "#d0d0d0"}
 ALONG = {"wall": "distance to the nearest wall", "radius": "distance from the centre", "packing": "local packing"}
+TITLES = {
+    "epr_total": "Total EPR",
+    "epr_system": "System EPR",
+    "epr_total_g": "Orientational total EPR",
+    "div_v_g": "Orientational system EPR",
+}
 MOMENTS = 3  # panels of trails
 
 Stores = list[xr.Dataset]
@@ -57,13 +63,13 @@ def snapshot(style: Style, fields: Stores, resolution: float) -> Figure:
     if names:
         keys = [Patch(color=_colour(number), alpha=0.75, label=plain(name)) for number, name in enumerate(names)]
         axes[0, 0].legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
-    for axis, name, title in zip(axes[0, 1:], _shown(shown), ("Total EPR", "System EPR"), strict=True):
+    for axis, name in zip(axes[0, 1:], _shown(shown), strict=True):
         label, signed = QUANTITIES[name]
         colours = scale([shown[name]], signed, style, 0.96)
         discs(axis, x, radius, shown[name].values, colours)
         scene(axis, shown.attrs, _reach(x, shown), BACKGROUND[signed])
         colour_bar(axis, colours, label, shrink=0.7)
-        axis.set_title(title)
+        axis.set_title(TITLES[name])
     figure.suptitle(_title(shown, resolution))
     return figure
 
