@@ -35,6 +35,7 @@ experiments:
     simulation: {integrator: euler-maruyama, replicas: 14, held_out: 2, burn_in: 10000, frames: 10000, interval: 20}
     transfer:
       phi_at: [4096, 8192, 16384, 32768]
+      crystal: null
     model: {kind: local_transformer, width: 256, layers: 4, heads: 4, embedding_layers: 2, neighbours: 64}
     training:
       loss: denoising

@@ -25,6 +25,8 @@ experiments:
       phi: [0.25]
       phi_at: [512]
       simulation: {replicas: 1, frames: 4}
+      crystal: {columns: 20, rows: 24}
+      crystal_replicas: 12
       retrain_phi: [0.25]
       retrain_frames: 12
     model: {layers: 1, channels: 8, width: 16}

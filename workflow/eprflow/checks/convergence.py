@@ -46,7 +46,7 @@ def spurious(rows: Rows, limits: Checks) -> str | None:
     return f"{rows['epr_learned'].value:.2g} per particle"
 
 
-@check("low explained share", "warn", "train longer")
+@check("low explained share", "warn", "train longer, or on this case")
 def low_share(rows: Rows, limits: Checks) -> str | None:
     share = rows.get("explained_share")
     if share is None or share.value >= limits.explained_share or uncertain_share.evidence(rows, limits):

@@ -67,6 +67,8 @@ def measure(
     for level, part in by_resolution(samples).items():
         means = identities.snapshot_means(system, part, exact_v)
         rows[level] = rows.get(level, {}) | with_model(means, rows[0.0].get("epr_exact"))
+        if exact_gain := truth.gain(system, level):
+            rows[level] |= {"gain_exact": exact_gain, "explained_share": ratio(rows[level]["gain"], exact_gain)}
     return rows
 
 

@@ -51,6 +51,12 @@ def reference(system: System, solution: xr.Dataset | None) -> tuple[Truth | None
     return velocity if system.k == 0 else None, {"epr_without_forces": Estimate(system.dimension * free.epr, 0.0)}
 
 
+def gain(system: System, resolution: float) -> Estimate | None:
+    """The true gain, which is known for the active crystal."""
+    crystal = system.crystal if isinstance(system, ActiveOrnsteinUhlenbeck) else None
+    return Estimate(crystal.gain(system, resolution), 0.0) if crystal else None
+
+
 def force_curves(attributes: Mapping[str, Any]) -> xr.Dataset:
     """A system's pair force and the hard-cutoff spring of the same k, with their slopes."""
     force = system_from(attributes).pair_force

@@ -41,10 +41,13 @@ def claim(levels: Levels) -> tuple[str, str]:
     level, rows = next((level, rows) for level, rows in levels.items() if "independent_samples" in rows)
     if convergence.at_equilibrium(rows):
         return "measured", f"EPR 0 at equilibrium, where the fields give {with_error(rows['epr_learned'])} per particle"
+    at = f" at σ_x = {level:g}" if level else ""
+    if "gain_exact" in rows:
+        exact, share = f"{rows['gain_exact'].value:.3g}", with_error(rows["explained_share"], ".3f")
+        return "measured", f"the exact gain{at} is {exact}, of which the fields explain {share}"
     if "explained_share" in rows:
         exact, share = with_error(rows["epr_exact"], ".4g"), with_error(rows["explained_share"], ".3f")
         return "measured", f"EPR {exact} per particle, of which the fields explain {share}"
-    at = f" at σ_x = {level:g}" if level else ""
     return "lower bound", f"the true gain{at} is at least {with_error(rows['gain'])}, and may be far more"
 
 

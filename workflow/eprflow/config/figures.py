@@ -127,9 +127,10 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
     swimmers = [
         case for case in plan.of(roles=("train",)) if case.physics.family != "particles" and not case.system.files
     ]
-    if exact := [case for case in swimmers if case.physics.complete]:
+    crystals = [case for case in plan.of() if "crystal" in case.attributes]
+    if exact := [case for case in swimmers if case.physics.complete] + crystals:
         rings = [plan.featured(name) for name, experiment in active.items() if experiment.family == "ring"]
-        caption = "Learned against exact: the ring's velocity field, and the global EPR."
+        caption = "Learned against exact: the ring's velocity field, the global EPR, and the crystal's gain."
         yield Picture("validation", None, "checks.validation", caption, _stores(rings, "plane") | _tables(exact))
     if plan.force:
         caption = "The pair force beside the spring with a hard cutoff."

@@ -12,6 +12,9 @@ from eprflow.errors import EprflowError
 from eprflow.physics.parameters import Parameters
 from eprflow.physics.systems.base import System
 
+EVALUATED = ("train", "transfer", "crystal")
+CRYSTAL_STEPS = 5000  # of the real dynamics from a harmonic sample: three relaxation times of the softest mode
+
 
 def derive_seed(*labels: Any) -> int:
     """A seed from what a job is, so that adding or reordering other jobs leaves it alone."""
@@ -20,7 +23,7 @@ def derive_seed(*labels: Any) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """One trajectory. Its role is `train`, `transfer`, or `retrain` for one that only feeds a fresh model."""
+    """One trajectory. Its role is `train`, `transfer`, `crystal`, or `retrain` for one that only feeds other models."""
 
     experiment: str
     name: str
@@ -77,7 +80,7 @@ class Plan:
                 if self.fits.setdefault(fit.name, fit) is not fit:
                     raise EprflowError(f"experiments.{name}: two models would be named {fit.name!r}; rename one")
 
-    def of(self, experiment: str | None = None, roles: tuple[str, ...] = ("train", "transfer")) -> list[Case]:
+    def of(self, experiment: str | None = None, roles: tuple[str, ...] = EVALUATED) -> list[Case]:
         return [c for c in self.cases.values() if experiment in (None, c.experiment) and c.role in roles]
 
     def fitted(self, *roles: str) -> list[Fit]:
@@ -166,6 +169,17 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     model = f"{name}_{_label(e.system, e)}" if e.training.per_case else name
     young = simulation.model_copy(update=t.simulation.model_dump())
     evaluation = e.evaluation.model_copy(update={"snapshots": t.snapshots, "exact_snapshots": t.exact_snapshots})
+    if e.crystal and e.crystal.label != _label(e.system, e):
+        settle = {"replicas": t.crystal_replicas, "burn_in": CRYSTAL_STEPS * simulation.dt, "frames": 1}
+        yield case(
+            e.crystal.label,
+            "crystal",
+            e.crystal,
+            model,
+            simulation=simulation.model_copy(update=settle),
+            split=Split(replicas=t.crystal_replicas),
+            evaluation=evaluation.model_copy(update={"snapshots": t.crystal_replicas}),
+        )
     sizes = t.phi_at or (own[0],)
     grid = {(n, own[1]) for n in t.n_particles} | {(n, phi) for n in sizes for phi in t.phi}
     # Larger systems are compared with one of the training size and of their own age.

@@ -19,6 +19,8 @@ from eprflow.config.stages import (
     Training,
 )
 from eprflow.config.system import SystemSettings, described
+from eprflow.physics.parameters import Parameters
+from eprflow.physics.systems.aoup import CrystalParameters, OrnsteinUhlenbeckParameters
 from eprflow.physics.systems.base import System
 from eprflow.schema import Count, Listed, Name, Natural, NonNegative, Ordered, Packing, Positive, Section
 
@@ -37,6 +39,8 @@ class Transfer(Section):
     exact_snapshots: Count = 1
     retrain_phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
     retrain_frames: Count = 100
+    crystal: CrystalParameters | None = None
+    crystal_replicas: Count = 48
 
 
 class Baseline(Section):
@@ -70,6 +74,16 @@ class Experiment(Section):
     @property
     def physics(self) -> System:
         return described(self.system, imported=self.data is not None)
+
+    @property
+    def crystal(self) -> Parameters | None:
+        """The system of `transfer.crystal`, where the experiment's own is one that the crystal is solved for."""
+        system, lattice = self.system, self.transfer.crystal
+        transfers = self.family == "periodic" and self.model.kind != "mlp" and not (self.data or self.sweep.v0)
+        if not (lattice and transfers and isinstance(system, OrnsteinUhlenbeckParameters)):
+            return None
+        on_lattice = system.on(lattice)
+        return None if any(on_lattice.conflicts(False)) else on_lattice
 
     @property
     def family(self) -> str:

@@ -33,6 +33,7 @@ FREE = (
     "radius_range",
     "radii",
     "polydispersity",
+    "crystal",
     *NOT_STORED,
 )
 
@@ -77,6 +78,8 @@ class Model:
         """The system that snapshots with these attributes belong to, if the model applies to it."""
         trained = self.card["physics"]
         given = {**trained, **attributes, "n_particles": n_particles}
+        if "crystal" not in attributes:  # it says how one trajectory started, not how particles move
+            given.pop("crystal", None)
         given["orientation_only"] = trained.get("orientation_only", False)
         keys = ["system", *(field.name for field in dataclasses.fields(self.system) if field.name not in FREE)]
         given |= _kinds_for(trained, given)

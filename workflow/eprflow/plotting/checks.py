@@ -1,9 +1,9 @@
 """Figures that say how far to trust the others."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure, SubFigure
@@ -101,11 +101,35 @@ def _global_epr(figure: SubFigure, summaries: pd.DataFrame) -> None:
     epr.legend()
 
 
+def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
+    gain, share = figure.subplots(1, 2, sharex=True)
+    for number, (name, own) in enumerate(summaries.groupby("experiment")):
+        colour = COLOURS[(number + 2) % len(COLOURS)]
+        exact, learned, found = (own[own["quantity"] == key] for key in ("gain_exact", "gain", "explained_share"))
+        look = {"color": colour, "markerfacecolor": "none", "markersize": 6}
+        gain.plot(exact["resolution"], exact["value"], "-o", label="exact, to harmonic order", **look)
+        positive = learned[learned["value"] > 0]
+        gain.plot(positive["resolution"], positive["value"], "x", color=colour, label=f"the model of {plain(name)}")
+        share.errorbar(found["resolution"], found["value"], 2 * found["stderr"], fmt="-o", color=colour)
+    levels = sorted(exact["resolution"])
+    for axis, label in ((gain, "gain of the active crystal"), (share, "explained share")):
+        axis.set(xlabel=r"resolution $\sigma_x$", ylabel=label, xscale="log" if levels[0] > 0 else "linear")
+        axis.set_xticks(levels, [f"{level:g}" for level in levels])
+        axis.minorticks_off()
+    for height in (0, 1):
+        share.axhline(height, color=GREY, linewidth=0.5)
+    gain.set_yscale("log")
+    gain.legend()
+
+
 def validation(style: Style, summaries: pd.DataFrame, plane: Sequence[xr.Dataset] = ()) -> Figure:
-    heights = np.array([3.2] * len(plane) + [2.5])
-    figure = Figure((WIDTH, heights.sum()), layout="constrained")
-    *above, below = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
-    for part, store in zip(above, plane, strict=True):
-        _fields_against_grid(part, store, style)
-    _global_epr(below, summaries)
+    on_lattice = summaries["case"].isin(summaries.loc[summaries["quantity"] == "gain_exact", "case"])
+    parts = [(3.2, functools.partial(_fields_against_grid, plane=store, style=style)) for store in plane]
+    for draw, own in ((_global_epr, summaries[~on_lattice]), (_crystal, summaries[on_lattice])):
+        parts += [(2.2, functools.partial(draw, summaries=own))] if len(own) else []
+    heights = [height for height, _ in parts]
+    figure = Figure((WIDTH, sum(heights)), layout="constrained")
+    rows = figure.subfigures(len(parts), 1, squeeze=False, height_ratios=heights)[:, 0]
+    for row, (_, draw) in zip(rows, parts, strict=True):
+        draw(row)
     return figure

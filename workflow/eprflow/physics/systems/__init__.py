@@ -8,10 +8,12 @@ import numpy as np
 
 from eprflow import registry
 from eprflow.physics.alignment import Alignment
+from eprflow.physics.crystal import Crystal
 from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
 
 NOT_STORED = ("user_drift", "given_particles")
+NESTED = {"alignment": Alignment, "crystal": Crystal}
 
 
 def _hashable(value: Any) -> Any:
@@ -28,6 +30,5 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
         values["box"] = tuple(np.atleast_1d(values["box"]).astype(float).tolist())
     if "species" in values:
         values["species"] = tuple(map(Species.of, values["species"]))
-    if "alignment" in values:
-        values["alignment"] = Alignment(**values["alignment"])
+    values |= {name: build(**values[name]) for name, build in NESTED.items() if name in values}
     return kind(**values, **extra)

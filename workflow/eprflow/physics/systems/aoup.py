@@ -1,16 +1,84 @@
 import dataclasses
 import math
+from collections.abc import Iterator
+from typing import Annotated, Any, Self
 
 import numpy as np
+from pydantic import Field, ValidationError, model_validator
 
 from eprflow.physics.blocks import Block
+from eprflow.physics.crystal import Crystal
+from eprflow.physics.disc_parameters import SMALLEST_BOX, DiscParameters
 from eprflow.physics.discs import Discs
 from eprflow.physics.state import Array, State, turned
+from eprflow.physics.systems import system_from
+from eprflow.schema import Number, Positive, Section
+
+
+class CrystalParameters(Section):
+    columns: Annotated[int, Field(ge=2, le=2048), Number] = 30
+    rows: Annotated[int, Field(ge=2, le=2048, multiple_of=2), Number] = 34
+    spacing: Positive = 1.9
+
+
+class OrnsteinUhlenbeckParameters(DiscParameters):
+    crystal: CrystalParameters | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _sized_by_the_crystal(cls, values: Any) -> Any:
+        if not isinstance(values, dict) or values.get("crystal") is None:
+            return values
+        if any(values.get(key) for key in ("phi", "length", "trap_stiffness")):
+            raise ValueError("`crystal` sets the box, so leave out `phi`, `length` and `trap_stiffness`")
+        try:
+            crystal = CrystalParameters.model_validate(values["crystal"])
+        except ValidationError:  # it is reported under its own key
+            return values
+        return values | {"n_particles": crystal.columns * crystal.rows}
+
+    def on(self, crystal: CrystalParameters) -> Self:
+        """The same particles, on a lattice."""
+        own = self.model_dump(exclude={"phi", "length", "trap_stiffness"}, exclude_unset=True)
+        return self.model_validate(own | {"crystal": crystal})
+
+    @property
+    def _lattice(self) -> Crystal | None:
+        return self.crystal and Crystal(self.crystal.columns, self.crystal.rows, self.crystal.spacing * self.radius)
+
+    @property
+    def label(self) -> str:
+        return "crystal" if self.crystal else super().label
+
+    def conflicts(self, imported: bool) -> Iterator[str]:
+        if (lattice := self._lattice) is None:
+            yield from super().conflicts(imported)
+            return
+        system = system_from(self.attributes())
+        if imported or not (system.plain and system.knows_drift and self.v0 and self.k) or self.eps:
+            yield "system.crystal: is solved for a simulated, plain system with v0 > 0 and eps = 0"
+        elif min(lattice.box) < SMALLEST_BOX * self.radius:
+            yield "system.crystal: its sides should be at least 7.2 radii, twice the force's range"
+        elif not lattice.is_stable(system):
+            yield "system.crystal: is unstable at this spacing and k"
+
+    def attributes(self, imported: bool = False) -> dict[str, Any]:
+        if (lattice := self._lattice) is None:
+            return super().attributes(imported)
+        phi = self.n_particles * math.pi * self.radius**2 / math.prod(lattice.box)
+        return super().attributes(imported) | {"crystal": vars(lattice), "box": lattice.box, "phi": phi}
 
 
 @dataclasses.dataclass(frozen=True)
 class ActiveOrnsteinUhlenbeck(Discs):
     """Discs whose propulsion fluctuates in size too: ġ = −γ g + ω ẑ × g + √(2γ) η."""
+
+    crystal: Crystal | None = None
+
+    parameters = OrnsteinUhlenbeckParameters
+
+    def initial_state(self, rng: np.random.Generator) -> State:
+        return self.crystal.sample(self, rng) if self.crystal else super().initial_state(rng)
 
     @property
     def orientation(self) -> Block:
