@@ -44,6 +44,11 @@ def one_of(package: str, *more: str) -> AfterValidator:
     return AfterValidator(check)
 
 
+def later(default: Any) -> Any:
+    """A key that format version 1 lacked. Dumps leave it out at its default, so older checkpoints keep their names."""
+    return Field(default, exclude_if=lambda value: value == default)
+
+
 Number, Listed, Ordered = BeforeValidator(_number), BeforeValidator(_listed), AfterValidator(_ordered)
 Positive = Annotated[float, Field(gt=0), Number]
 NonNegative = Annotated[float, Field(ge=0), Number, AfterValidator(abs)]

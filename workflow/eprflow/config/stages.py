@@ -16,6 +16,7 @@ from eprflow.schema import (
     Positive,
     Section,
     Share,
+    later,
     one_of,
 )
 
@@ -60,6 +61,7 @@ class Model(Section):
     neighbours: Count = 64
     odd: bool = False
     separate: bool = False
+    soft_modes: Annotated[Natural, Field(le=128)] = later(0)
 
     @model_validator(mode="after")
     def _heads_divide(self) -> Self:

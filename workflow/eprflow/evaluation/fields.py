@@ -13,6 +13,7 @@ from eprflow.models import patches
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, probed_apart
 from eprflow.models.model import Model, Velocity
+from eprflow.models.soft_modes import Slopes
 from eprflow.physics.snapshots import drift_of
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -60,22 +61,27 @@ def blur(x: np.ndarray, resolution: float, seed: int, first: int = 0) -> np.ndar
     return x + np.float32(resolution) * np.stack(noise)
 
 
-def _pieces(model: Model, system: System, state: State, condition: float, chunk: int) -> Iterator[tuple[Any, Batch]]:
+def _pieces(
+    model: Model, system: System, state: State, condition: float, chunk: int, slopes: Slopes
+) -> Iterator[tuple[Any, Batch]]:
     """Batches that cover `state`, each with the index of what its predictions belong to."""
     samples, n, _ = state.x.shape
     network = model.network
+
+    def whole(part: State) -> Batch:
+        waves = network.waves(system, part, condition, slopes)
+        return patches.whole(network, system, part, system.v0, condition, waves=waves)
+
     if network.halo is not None and n > 1.5 * chunk:
         for sample in range(samples):
-            one = patches.whole(network, system, state.at(slice(sample, sample + 1)), system.v0, condition)
-            for core, batch in patches.patches(network, one, chunk):
+            for core, batch in patches.patches(network, whole(state.at(slice(sample, sample + 1))), chunk):
                 yield (np.array([[sample]]), core), batch
         return
     # Groups are a power of two in size, and the last is filled up, so that few shapes are compiled.
     group = min(max(min(chunk, SMALL_GROUP) // n, 1), 2 ** math.ceil(math.log2(samples)))
     for first in range(0, samples, group):
         members = np.arange(first, min(first + group, samples))
-        filled = state.at(np.resize(members, group))
-        yield (members[:, None], np.arange(n)), patches.whole(network, system, filled, system.v0, condition)
+        yield (members[:, None], np.arange(n)), whole(state.at(np.resize(members, group)))
 
 
 def compute_fields(
@@ -93,7 +99,8 @@ def compute_fields(
     seen = state.replace(x=blur(state.x, resolution, seed, first))
     v = State(**{name: np.zeros(state[name].shape, np.float32) for name in system.learned})
     div = v.map(lambda part: np.zeros(part.shape[:2], np.float32))
-    for where, batch in _pieces(model, system, seen, condition, chunk):
+    slopes: Slopes = "exact" if divergence == "exact" else rng if divergence else None
+    for where, batch in _pieces(model, system, seen, condition, chunk, slopes):
         if divergence == "exact":
             result: Any = _exact(model.velocity, batch, _colours(model, batch))
         elif divergence == "probe":

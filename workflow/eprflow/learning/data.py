@@ -126,10 +126,14 @@ class Stream:
         system, resolution = self.sources[0].system, examples.resolutions(settings, step)
         weights = examples.importance(settings, resolution, picked.v0, [source.system.v0 for source in self.sources])
         picked = examples.blurred(picked, resolution, rng)
-        if self._patched:
-            picked = examples.patch(system, picked, self.network.context(settings.patch), rng)
-        n_out = settings.patch if self._patched else None
-        return examples.with_probes(self.network, system, picked, resolution, weights, n_out, rng)
+        network, n_out = self.network, settings.patch if self._patched else None
+        if n_out:  # the filters of the soft modes reach one contact further for each degree
+            widest = (math.sqrt(network.context(n_out)) + 2 * network.wave_degree) ** 2
+            picked = examples.patch(system, picked, min(round(widest), system.n_particles), rng)
+        picked = picked._replace(waves=network.waves(system, picked.state, resolution, rng))
+        if n_out:
+            picked = examples.nearest(picked, network.context(n_out))
+        return examples.with_probes(network, system, picked, resolution, weights, n_out, rng)
 
     def _pick(self, index: int, count: int, rng: np.random.Generator) -> examples.Picked:
         system, pool = self.sources[index].system, self.pools[index]

@@ -9,6 +9,7 @@ from eprflow.config.stages import Training
 from eprflow.learning.losses import Example
 from eprflow.models import patches
 from eprflow.models.networks.base import Network
+from eprflow.models.soft_modes import Waves
 from eprflow.physics.species import GOLDEN, Particles
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
@@ -21,6 +22,7 @@ class Picked(NamedTuple):
     rates: State | None
     particles: Particles | None
     v0: np.ndarray
+    waves: Waves | None = None
 
 
 def snapshots(system: System, state: State) -> Picked:
@@ -35,7 +37,7 @@ def midpoints(system: System, before: State, after: State, lag: np.ndarray) -> P
 
 
 def together(parts: Sequence[Picked]) -> Picked:
-    states, rates, particles, v0 = zip(*parts, strict=True)
+    states, rates, particles, v0, _ = zip(*parts, strict=True)
     return Picked(
         joined(list(states)),
         None if rates[0] is None else joined(list(rates)),
@@ -74,12 +76,21 @@ def importance(settings: Training, resolution: np.ndarray, v0: np.ndarray, speed
 def patch(system: System, picked: Picked, count: int, rng: np.random.Generator) -> Picked:
     """Of each snapshot, the `count` particles nearest to a random one."""
     chosen = np.stack([patches.around(x, system.periods, int(rng.integers(len(x))), count) for x in picked.state.x])
-    where = np.arange(len(chosen))[:, None], chosen
+    return _of_particles(picked, (np.arange(len(chosen))[:, None], chosen))
+
+
+def nearest(picked: Picked, count: int) -> Picked:
+    """A smaller patch within a patch."""
+    return _of_particles(picked, (slice(None), slice(count)))
+
+
+def _of_particles(picked: Picked, where: tuple) -> Picked:
     return Picked(
         picked.state.at(where),
         None if picked.rates is None else picked.rates.at(where),
         None if picked.particles is None else Particles(*(part[where] for part in picked.particles)),
         picked.v0,
+        picked.waves and picked.waves.at(where),
     )
 
 
@@ -92,6 +103,7 @@ def with_probes(
     n_out: int | None,
     rng: np.random.Generator,
 ) -> Example:
-    batch = patches.whole(network, system, picked.state, picked.v0, resolution, n_out, picked.particles)
+    waves = picked.waves and picked.waves.at((slice(None), slice(n_out)))
+    batch = patches.whole(network, system, picked.state, picked.v0, resolution, n_out, picked.particles, waves)
     first, second = (picked.state.map(lambda part: rng.standard_normal(part.shape, np.float32)) for _ in range(2))
     return Example(batch, (first, second), weights, picked.rates)

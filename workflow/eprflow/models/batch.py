@@ -8,6 +8,7 @@ import equinox as eqx
 from jaxtyping import Float, Int
 
 import eprflow.physics.tracing  # noqa: F401
+from eprflow.models.soft_modes import Waves
 from eprflow.physics.blocks import Block
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
@@ -31,6 +32,7 @@ class Batch(eqx.Module):
     neighbours: Int[Array, "sample particle neighbour"] | None = None  # those that the network reads
     contacts: Int[Array, "sample particle neighbour"] | None = None  # those that enter the drift
     particles: Particles | None = None  # on (sample, particle), unless all are alike
+    waves: Waves | None = None  # on (sample, out), for a network that reads soft modes
 
     @property
     def n_out(self) -> int:

@@ -8,8 +8,9 @@ import numpy as np
 
 from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
+from eprflow.models.soft_modes import Waves
 from eprflow.physics.geometry import minimum_image
-from eprflow.physics.neighbours import Table
+from eprflow.physics.neighbours import Table, tiles
 from eprflow.physics.snapshots import ALL_PAIRS, contacts
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
@@ -40,6 +41,7 @@ def whole(
     resolution: Any,
     n_out: int | None = None,
     particles: Particles | None = None,
+    waves: Waves | None = None,
 ) -> Batch:
     """A batch of the snapshots in `state`, predicting the first `n_out` particles of each.
 
@@ -57,6 +59,7 @@ def whole(
         neighbours=None if first is None else _stack([first, *(network.neighbours(x, system) for x in state.x[1:])]),
         contacts=_stack([contacts(system, x) for x in state.x]) if system.drift_couples and n > ALL_PAIRS else None,
         particles=particles or particles_of(system, samples),
+        waves=waves,
     )
 
 
@@ -67,24 +70,12 @@ def around(x: np.ndarray, periods: Any, centre: int, count: int) -> np.ndarray:
     return chosen[np.argsort(squared[chosen], kind="stable")]
 
 
-def _tiles(x: np.ndarray, members: np.ndarray, pieces: int) -> Iterator[np.ndarray]:
-    """Compact groups of nearly equal size, by cutting across the longer side again and again."""
-    if pieces == 1:
-        yield members
-        return
-    own = x[members]
-    cut = len(members) * (pieces // 2) // pieces
-    members = members[np.argpartition(own[:, np.ptp(own, axis=0).argmax()], cut)]
-    yield from _tiles(x, members[:cut], pieces // 2)
-    yield from _tiles(x, members[cut:], pieces - pieces // 2)
-
-
 def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.ndarray, Batch]]:
     """One snapshot as patches of at most `chunk` particles, each with the halo that makes its result exact."""
     assert snapshot.neighbours is not None and network.halo is not None
     x, table = np.asarray(snapshot.x[0]), np.asarray(snapshot.neighbours[0])
     place = np.full(len(x), -1, np.int32)
-    for core in _tiles(x, np.arange(len(x)), math.ceil(len(x) / chunk)):
+    for core in tiles(x, math.ceil(len(x) / chunk)):
         members = frontier = core
         place[core] = 0
         for step in range(network.halo):
@@ -108,7 +99,5 @@ def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.
         weight = (np.arange(chunk) < len(core)).astype(np.float32)[None]
         particles = snapshot.particles and Particles(*(part[:, padded] for part in snapshot.particles))
         state = snapshot.state.at((slice(None), padded))
-        yield (
-            core,
-            Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, tables[0], tables[1], particles),
-        )
+        waves = snapshot.waves and snapshot.waves.at((slice(None), padded[:chunk]))
+        yield core, Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, *tables, particles, waves)

@@ -1,5 +1,7 @@
 """Who is near whom in one snapshot, from a k-d tree."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import cKDTree
@@ -54,3 +56,16 @@ def local_packing(
     own, other = pairs_within(x, periods, 6 * radius)
     area = (radii / radius) ** 2
     return (area + np.bincount(own, area[other], len(x))) / 36
+
+
+def tiles(x: Positions, pieces: int, members: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    """Compact groups of nearly equal size, by cutting across the longer side again and again."""
+    members = np.arange(len(x)) if members is None else members
+    if pieces == 1:
+        yield members
+        return
+    own = x[members]
+    cut = len(members) * (pieces // 2) // pieces
+    members = members[np.argpartition(own[:, np.ptp(own, axis=0).argmax()], cut)]
+    yield from tiles(x, pieces // 2, members[:cut])
+    yield from tiles(x, pieces - pieces // 2, members[cut:])

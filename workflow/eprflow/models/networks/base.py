@@ -1,14 +1,16 @@
 """What a network provides."""
 
 import abc
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
+from eprflow.models import soft_modes
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.models.soft_modes import Slopes, Waves
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
@@ -31,6 +33,14 @@ class Network(eqx.Module):
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray | None:
         """The neighbour table of one snapshot of `system`, for a network that reads one."""
         return None
+
+    @property
+    def wave_degree(self) -> int:
+        """The degree of the filters whose waves it reads, or 0 if it reads none."""
+        return 0
+
+    def waves(self, system: System, state: State, resolution: Any, slopes: Slopes) -> Waves | None:
+        return soft_modes.waves(system, state, resolution, self.wave_degree, slopes) if self.wave_degree else None
 
     @property
     def halo(self) -> int | None:

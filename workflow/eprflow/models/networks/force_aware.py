@@ -13,6 +13,7 @@ from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
 from eprflow.models.encounters import Encounters
 from eprflow.models.networks.base import Network
 from eprflow.models.steerable import Convolution
+from eprflow.models.wave_gates import WaveGates
 from eprflow.physics.neighbours import within
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -79,6 +80,7 @@ class ForceAware(Network):
     read_out: Array
     amplify: Array
     encounters: Encounters | None
+    wave_gates: WaveGates | None
     cutoff: float = eqx.field(static=True)
     any_size = True
 
@@ -92,6 +94,13 @@ class ForceAware(Network):
         self.amplify = jnp.zeros((channels + 5, outputs))
         self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
         self.encounters = Encounters(channels, jax.random.fold_in(key, 1000)) if system.velocity else None
+        has_waves = settings.soft_modes and system.plain and system.box and not system.complete
+        gated = self.amplify.shape[0], settings.soft_modes, jax.random.fold_in(key, 1001)
+        self.wave_gates = WaveGates(*gated) if has_waves else None
+
+    @property
+    def wave_degree(self) -> int:
+        return self.wave_gates.degree if self.wave_gates else 0
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
         reach = self.cutoff * system.largest_radius
@@ -121,12 +130,15 @@ class ForceAware(Network):
         for layer in self.layers:
             s, vx, vy = layer(s, vx, vy, seen)
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
-        level = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1) @ self.amplify
-        size = jnp.exp(2 * jnp.tanh(level / 2))
+        summary = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1)
+        size = jnp.exp(2 * jnp.tanh(summary @ self.amplify / 2))
         out = jnp.stack([size * (vx @ self.read_out), size * (vy @ self.read_out)], 1).reshape(*batch.x.shape, -1)
         names = [block.name for block in system.coordinates]
-        parts = {name: self._scale(name, batch)[:, None, None] * out[..., names.index(name)] for name in self.blocks}
-        return self.assemble(parts, batch)
+        parts = {name: out[:, : batch.n_out, :, names.index(name)] for name in self.blocks}
+        if self.wave_gates:
+            own = summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out]
+            parts["g"] += jax.vmap(self.wave_gates)(own, batch.waves, batch.g[:, : batch.n_out])
+        return self.assemble({k: self._scale(k, batch)[:, None, None] * part for k, part in parts.items()}, batch)
 
     def _scale(self, name: str, batch: Batch) -> Float[Array, " sample"]:
         system = self.system

@@ -1,0 +1,78 @@
+"""Polynomials of a contact network's stiffness matrix K, as Chebyshev series in 1 − 2K, for K between 0 and 1.
+
+A bond is two particles and a vector n along it, whose squared length is its stiffness: it adds (n·(u_i − u_j))² to
+u·Ku. `series` holds one row of coefficients for each polynomial.
+"""
+
+import numba
+import numpy as np
+
+TILE = 16  # particles whose diagonal blocks are found together
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def filtered(ends: np.ndarray, n: np.ndarray, vectors: np.ndarray, series: np.ndarray, wanted: int) -> np.ndarray:
+    """Each polynomial times `vectors`, which are on (particle, axis, column), for the first `wanted` particles."""
+    now, other = vectors.copy(), np.zeros_like(vectors)
+    total = np.zeros((len(series), wanted * 2 * vectors.shape[2]), np.float32)
+    for degree in range(series.shape[1]):
+        flat_now, flat_other = now.reshape(-1), other.reshape(-1)
+        for row in range(len(series)):
+            coefficient = series[row, degree]
+            if coefficient != 0:
+                for index in range(total.shape[1]):
+                    total[row, index] += coefficient * flat_now[index]
+        # The recurrence T′ = 2 (1 − 2K) T − T″, which starts with half of that.
+        twice = np.float32(2 if degree else 1)
+        for index in range(len(flat_now)):
+            flat_other[index] = twice * flat_now[index] - flat_other[index]
+        for bond in range(len(ends)):
+            i, j, nx, ny = ends[bond, 0], ends[bond, 1], n[bond, 0], n[bond, 1]
+            for c in range(vectors.shape[2]):
+                stretch = (twice + twice) * (nx * (now[i, 0, c] - now[j, 0, c]) + ny * (now[i, 1, c] - now[j, 1, c]))
+                other[i, 0, c] -= nx * stretch
+                other[i, 1, c] -= ny * stretch
+                other[j, 0, c] += nx * stretch
+                other[j, 1, c] += ny * stretch
+        now, other = other, now
+    return total.reshape(len(series), wanted, 2, vectors.shape[2])
+
+
+@numba.njit(cache=True, nogil=True)
+def _surroundings(
+    ends: np.ndarray, starts: np.ndarray, bonds: np.ndarray, tile: np.ndarray, steps: int, place: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The particles within `steps` bonds of `tile`, itself first, and their bonds. `place` gets their numbers."""
+    members, found, begin = [np.int64(i) for i in tile], [np.int64(0)][:0], 0
+    place[tile] = np.arange(len(tile))
+    for _ in range(steps):
+        end = len(members)
+        for own in range(begin, end):
+            i = members[own]
+            for bond in bonds[starts[i] : starts[i + 1]]:
+                j = ends[bond, 0] + ends[bond, 1] - i
+                if place[j] < 0:
+                    place[j] = len(members)
+                    members.append(j)
+                if place[j] > own:
+                    found.append(bond)
+        begin = end
+    return np.array(members), np.array(found)
+
+
+def diagonal(ends: np.ndarray, n: np.ndarray, series: np.ndarray, tiles: list[np.ndarray], count: int) -> np.ndarray:
+    """Each polynomial's own 2 × 2 block for every particle, exactly, on (polynomial, particle, axis, axis).
+
+    A walk that returns gets no further than half its length, so each compact tile needs only its surroundings.
+    """
+    order = np.argsort(ends, axis=None, kind="stable")
+    starts, bonds = np.searchsorted(ends.ravel()[order], np.arange(count + 1)), order // 2
+    blocks, place = np.zeros((len(series), count, 2, 2), np.float32), np.full(count, -1, ends.dtype)
+    for tile in tiles:
+        members, own = _surroundings(ends, starts, bonds, tile, series.shape[1] // 2 + 1, place)
+        size = len(tile)
+        units = np.eye(2 * len(members), 2 * size, dtype=np.float32).reshape(-1, 2, 2 * size)
+        answers = filtered(place[ends[own]], n[own], units, series, size)
+        blocks[:, tile] = np.einsum("piaib->piab", answers.reshape(-1, size, 2, size, 2))
+        place[members] = -1
+    return blocks

@@ -1,0 +1,142 @@
+"""The long waves of the contact network, which a few exchanges between neighbours cannot see.
+
+In a solid the true current is close to −f(K) b, for the stiffness matrix K and the drift b, and f peaks at tens of
+radii. So b is passed through fixed polynomial bands of K on the host, over the whole snapshot, in O(N).
+
+A network may use a particle's waves only for that particle's own output. Then their derivatives with respect to its
+own g, the diagonal blocks of the filters, are all that the divergence needs.
+"""
+
+import functools
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import expit, i0
+
+from eprflow.physics.geometry import minimum_image
+from eprflow.physics.neighbours import tiles, tree
+from eprflow.physics.state import Array, State
+from eprflow.physics.systems.base import System
+
+REACH, STEEPNESS = 3.0, 7.5  # in radii: those of a contact, whose stiffness rises from 0 to 1 at r = 2
+SLACK = 0.02  # a contact that is softer than this is dropped
+STIFFEST = 5.0  # the largest eigenvalue that K is allowed; that of a lattice of full contacts is 6
+DEGREES = (1, 0.72, 0.5, 0.34, 0.22, 0.13)  # of the low-pass filters, as shares of the highest
+TAPER = 8  # Kaiser's β. Blur makes stiff modes a thousand times louder than soft ones, so sidelobes must be low.
+SOLID = 1.0  # a particle's summed stiffness, from which on it is held fast
+FINEST = 0.3  # the least blur that counts for a wave's size, in overlaps that balance a swimmer
+BANDS = len(DEGREES) - 1
+SIGNALS, SCALES = 3, 2  # fields that are filtered; and ranges over which the solid's share is taken
+
+Slopes = Literal["exact"] | np.random.Generator | None  # a generator gives an unbiased estimate
+
+
+class Waves(NamedTuple):
+    """On ([sample,] particle, ...)."""
+
+    values: Array  # (band, signal, axis)
+    slopes: Array  # (band, axis, axis): each filter's diagonal block
+    weights: Array  # (signal,): the factor of the particle's g in each signal
+    g: Array  # (axis,): where the values were taken
+    solid: Array  # (scale,): the share of the surroundings that is held fast
+
+    def at(self, index: object) -> "Waves":
+        return Waves(*(part[index] for part in self))
+
+
+class Contacts(NamedTuple):
+    ends: np.ndarray  # (pair, 2)
+    r: np.ndarray  # in radii
+    unit: np.ndarray  # (pair, axis), towards the first
+    count: int  # of particles
+
+    def summed(self, values: np.ndarray, sign: int = 1) -> np.ndarray:
+        """Over each particle's pairs, which count with `sign` at their second end."""
+        first, second = (np.bincount(end, values, self.count) for end in self.ends.T)
+        return first + sign * second
+
+    def push(self, strength: np.ndarray) -> np.ndarray:
+        return np.stack([self.summed(strength * part, -1) for part in self.unit.T], -1)
+
+
+@functools.cache
+def bands(degree: int) -> np.ndarray:
+    """Chebyshev series of what each low-pass filter adds to the next narrower one. All vanish at K = 0."""
+    share = np.arange(degree + 1) / (degree * np.array(DEGREES)[:, None] + 1)
+    window = np.where(share < 1, i0(TAPER * np.sqrt(np.maximum(1 - share**2, 0))) - 1, 0)
+    window[:, 0] /= 2
+    return np.diff(window / window.sum(1, keepdims=True), axis=0)
+
+
+def _contacts(system: System, x: np.ndarray) -> Contacts:
+    ends = tree(x, system.periods).query_pairs(REACH * system.radius, output_type="ndarray")
+    apart = minimum_image(x[ends[:, 0]] - x[ends[:, 1]], system.periods) / system.radius
+    r = np.maximum(np.hypot(*apart.T), 1e-3)
+    return Contacts(ends, r, apart / r[:, None], len(x))
+
+
+def _bonds(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """K over `STIFFEST`. No eigenvalue exceeds twice the largest of a particle's own block, so those are capped."""
+    stiffness = np.maximum(stiffness - SLACK, 0)
+    nx, ny = contacts.unit.T
+    xx, xy, yy = (contacts.summed(stiffness * part) for part in (nx * nx, nx * ny, ny * ny))
+    bound = np.maximum(xx + yy + np.hypot(xx - yy, 2 * xy), STIFFEST)
+    n = contacts.unit * np.sqrt(stiffness / bound[contacts.ends].max(1))[:, None]
+    return contacts.ends[stiffness > 0], n[stiffness > 0].astype(np.float32)
+
+
+def _solid(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
+    """On (particle, scale). It must be smooth, or weighing by it would turn stiff noise into soft."""
+    held, degree, found = np.tanh((contacts.summed(stiffness) / SOLID) ** 2), contacts.summed(1 + 0 * stiffness), []
+    first, second = contacts.ends.T
+    for _ in range(SCALES):
+        for _ in range(3):
+            flow = (held[second] - held[first]) / (1 + np.maximum(degree[first], degree[second]))
+            held = held + contacts.summed(flow, -1)
+        found.append(held)
+    return np.stack(found, -1)
+
+
+def _signals(
+    system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float, degree: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """b, a second field of the positions alone, and for each band a factor that brings its waves to order one."""
+    force, degrees = system.pair_force, degree * np.array(DEGREES[:-1])
+    if force is None or not (system.v0 and force.k):
+        return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, degrees / 4
+    r = np.maximum(contacts.r, 0.5) * system.radius
+    drift = g + contacts.push(force.magnitude(r) * (r < force.cutoff)) * system.mobility / system.v0
+    noise = max(resolution * system.mobility * force.stiffness_at_contact / system.v0, FINEST)
+    # Through the force's curvature, blur reaches the soft modes too. With this field some of that can be undone.
+    return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), degrees**2 / (5 * noise)
+
+
+def _of_snapshot(system: System, state: State, resolution: float, degree: int, slopes: Slopes) -> Waves:
+    from eprflow.models import chebyshev  # loads Numba
+
+    contacts = _contacts(system, state.x)
+    # A contact's mean stiffness, given its blurred length.
+    steepness = STEEPNESS / math.sqrt(1 + math.pi / 4 * (STEEPNESS * resolution / system.radius) ** 2)
+    stiffness = expit(steepness * (2 - contacts.r))
+    solid = _solid(contacts, stiffness)
+    drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, degree)
+    weights = np.stack([np.ones(contacts.count), solid[:, -1], np.zeros(contacts.count)], -1)
+    probe = slopes.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, np.random.Generator) else 0 * drift
+    columns = np.stack([drift, solid[:, -1:] * drift, solid[:, -1:] * second, probe], -1).astype(np.float32, order="C")
+
+    (ends, n), series = _bonds(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
+    answers = chebyshev.filtered(ends, n, columns, series, contacts.count)
+    if slopes == "exact":
+        groups = list(tiles(state.x, math.ceil(contacts.count / chebyshev.TILE)))
+        blocks = chebyshev.diagonal(ends, n, series, groups, contacts.count)
+    else:
+        blocks = answers[..., -1:] * columns[:, None, :, -1]
+    return Waves(answers[..., :-1].transpose(1, 0, 3, 2), blocks.swapaxes(0, 1), weights, state.g, solid)
+
+
+def waves(system: System, state: State, resolution: Array, degree: int, slopes: Slopes) -> Waves:
+    """Those of snapshots on (sample, particle, axis), whose positions are blurred by `resolution` already."""
+    levels = np.broadcast_to(resolution, len(state.x))
+    each = [_of_snapshot(system, state.at(i), float(level), degree, slopes) for i, level in enumerate(levels)]
+    return Waves(*(np.stack(parts, dtype=np.float32) for parts in zip(*each, strict=True)))
