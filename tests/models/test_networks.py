@@ -26,9 +26,9 @@ from eprflow.physics.systems import system_from
 LOCAL = {"kind": "force_aware", "layers": 2, "channels": 4, "width": 8}
 ATTENDING = {"width": 8, "layers": 2, "heads": 2, "embedding_layers": 1, "neighbours": 6}
 SETUPS = {
-    "box": (periodic(100, 0.7), LOCAL),
+    "box": (periodic(100, 0.7), LOCAL | {"soft_modes": 16}),
     "trap": (TRAP | {"n_particles": 100}, LOCAL | {"layers": 1}),
-    "brownian": (periodic(100, 0.7, system="abp", force="unknown", k=0.0), LOCAL | {"layers": 1}),
+    "brownian": (periodic(100, 0.7, system="abp", force="unknown", k=0.0), LOCAL | {"layers": 1, "soft_modes": 8}),
     "transformer": (TRAP | {"n_particles": 9}, ATTENDING | {"kind": "particle_transformer", "separate": True}),
     "local transformer": (periodic(36, 0.7), ATTENDING | {"kind": "local_transformer"}),
 }
@@ -36,7 +36,10 @@ SETUPS = {
 
 @functools.cache
 def setup(name):
-    return SETUPS[name][0], random_model(*SETUPS[name]), *scattered(SETUPS[name][0])
+    physics, model = SETUPS[name][0], random_model(*SETUPS[name])
+    if name == "trap":
+        model.set_balance([(0, 0), (physics["v0"], -0.05)])
+    return physics, model, *scattered(physics)
 
 
 def velocity(name, x, g):

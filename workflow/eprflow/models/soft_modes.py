@@ -25,9 +25,12 @@ STIFFEST = 5.0  # the largest eigenvalue that K is allowed; that of a lattice of
 DEGREES = (1, 0.72, 0.5, 0.34, 0.22, 0.13)  # of the low-pass filters, as shares of the highest
 TAPER = 8  # Kaiser's β. Blur makes stiff modes a thousand times louder than soft ones, so sidelobes must be low.
 SOLID = 1.0  # a particle's summed stiffness, from which on it is held fast
-FINEST = 0.3  # the least blur that counts for a wave's size, in overlaps that balance a swimmer
+FINEST = 0.2  # the blur below which waves get no quieter, in overlaps that balance a swimmer
 BANDS = len(DEGREES) - 1
-SIGNALS, SCALES = 3, 2  # fields that are filtered; and ranges over which the solid's share is taken
+SIGNALS = 3  # fields that are filtered
+NEAR, FAR = 2, [0, 2, 4]  # the solid is gauged over this many short ranges, and with these low-pass filters
+GAUGES = NEAR + 2 * len(FAR)
+CRYSTALLINE = 4.0  # a particle's summed stiffness in the core of a large cluster
 
 Slopes = Literal["exact"] | np.random.Generator | None  # a generator gives an unbiased estimate
 
@@ -39,7 +42,7 @@ class Waves(NamedTuple):
     slopes: Array  # (band, axis, axis): each filter's diagonal block
     weights: Array  # (signal,): the factor of the particle's g in each signal
     g: Array  # (axis,): where the values were taken
-    solid: Array  # (scale,): the share of the surroundings that is held fast
+    solid: Array  # (gauge,): how solid the surroundings are, from 0 to about 1; it depends on positions alone
 
     def at(self, index: object) -> "Waves":
         return Waves(*(part[index] for part in self))
@@ -49,11 +52,11 @@ class Contacts(NamedTuple):
     ends: np.ndarray  # (pair, 2)
     r: np.ndarray  # in radii
     unit: np.ndarray  # (pair, axis), towards the first
-    count: int  # of particles
+    particles: int
 
     def summed(self, values: np.ndarray, sign: int = 1) -> np.ndarray:
         """Over each particle's pairs, which count with `sign` at their second end."""
-        first, second = (np.bincount(end, values, self.count) for end in self.ends.T)
+        first, second = (np.bincount(end, values, self.particles) for end in self.ends.T)
         return first + sign * second
 
     def push(self, strength: np.ndarray) -> np.ndarray:
@@ -61,12 +64,17 @@ class Contacts(NamedTuple):
 
 
 @functools.cache
-def bands(degree: int) -> np.ndarray:
-    """Chebyshev series of what each low-pass filter adds to the next narrower one. All vanish at K = 0."""
+def _low_passes(degree: int) -> np.ndarray:
+    """Chebyshev series that are 1 at K = 0, the narrowest first."""
     share = np.arange(degree + 1) / (degree * np.array(DEGREES)[:, None] + 1)
     window = np.where(share < 1, i0(TAPER * np.sqrt(np.maximum(1 - share**2, 0))) - 1, 0)
     window[:, 0] /= 2
-    return np.diff(window / window.sum(1, keepdims=True), axis=0)
+    return window / window.sum(1, keepdims=True)
+
+
+def bands(degree: int) -> np.ndarray:
+    """What each low-pass filter adds to the next narrower one. All vanish at K = 0."""
+    return np.diff(_low_passes(degree), axis=0)
 
 
 def _contacts(system: System, x: np.ndarray) -> Contacts:
@@ -86,16 +94,31 @@ def _bonds(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
     return contacts.ends[stiffness > 0], n[stiffness > 0].astype(np.float32)
 
 
-def _solid(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
-    """On (particle, scale). It must be smooth, or weighing by it would turn stiff noise into soft."""
+def _held_nearby(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
+    """The share that is held fast, on (particle, range).
+
+    It must be smooth, or weighing by it would turn stiff noise into soft.
+    """
     held, degree, found = np.tanh((contacts.summed(stiffness) / SOLID) ** 2), contacts.summed(1 + 0 * stiffness), []
     first, second = contacts.ends.T
-    for _ in range(SCALES):
+    for _ in range(NEAR):
         for _ in range(3):
             flow = (held[second] - held[first]) / (1 + np.maximum(degree[first], degree[second]))
             held = held + contacts.summed(flow, -1)
         found.append(held)
     return np.stack(found, -1)
+
+
+def _held_afar(ends: np.ndarray, n: np.ndarray, stiffness: np.ndarray, degree: int) -> np.ndarray:
+    """Means over many contacts, of being caged and of each particle's `stiffness`, on (particle, gauge)."""
+    from eprflow.models import chebyshev  # loads Numba
+
+    # With every bond along the first axis, K is the graph's Laplacian.
+    links, fields = np.zeros_like(n), np.zeros((len(stiffness), 2, 2), np.float32)
+    links[:, 0] = np.sqrt((n**2).sum(-1) / 2)
+    fields[:, 0] = np.stack([np.tanh((2 * stiffness / CRYSTALLINE) ** 4), stiffness / CRYSTALLINE], -1)
+    means = chebyshev.filtered(ends, links, fields, _low_passes(degree)[FAR].astype(np.float32), len(fields))
+    return np.concatenate(means[:, :, 0], -1)
 
 
 def _signals(
@@ -107,7 +130,7 @@ def _signals(
         return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, degrees / 4
     r = np.maximum(contacts.r, 0.5) * system.radius
     drift = g + contacts.push(force.magnitude(r) * (r < force.cutoff)) * system.mobility / system.v0
-    noise = max(resolution * system.mobility * force.stiffness_at_contact / system.v0, FINEST)
+    noise = math.hypot(resolution * system.mobility * force.stiffness_at_contact / system.v0, FINEST)
     # Through the force's curvature, blur reaches the soft modes too. With this field some of that can be undone.
     return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), degrees**2 / (5 * noise)
 
@@ -119,19 +142,21 @@ def _of_snapshot(system: System, state: State, resolution: float, degree: int, s
     # A contact's mean stiffness, given its blurred length.
     steepness = STEEPNESS / math.sqrt(1 + math.pi / 4 * (STEEPNESS * resolution / system.radius) ** 2)
     stiffness = expit(steepness * (2 - contacts.r))
-    solid = _solid(contacts, stiffness)
+    nearby = _held_nearby(contacts, stiffness)
     drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, degree)
-    weights = np.stack([np.ones(contacts.count), solid[:, -1], np.zeros(contacts.count)], -1)
+    held = nearby[:, -1:]
+    weights = np.concatenate([np.ones_like(held), held, np.zeros_like(held)], -1)
     probe = slopes.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, np.random.Generator) else 0 * drift
-    columns = np.stack([drift, solid[:, -1:] * drift, solid[:, -1:] * second, probe], -1).astype(np.float32, order="C")
+    columns = np.stack([drift, held * drift, held * second, probe], -1).astype(np.float32, order="C")
 
     (ends, n), series = _bonds(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
-    answers = chebyshev.filtered(ends, n, columns, series, contacts.count)
+    answers = chebyshev.filtered(ends, n, columns, series, contacts.particles)
     if slopes == "exact":
-        groups = list(tiles(state.x, math.ceil(contacts.count / chebyshev.TILE)))
-        blocks = chebyshev.diagonal(ends, n, series, groups, contacts.count)
+        groups = list(tiles(state.x, math.ceil(contacts.particles / chebyshev.TILE)))
+        blocks = chebyshev.diagonal(ends, n, series, groups, contacts.particles)
     else:
         blocks = answers[..., -1:] * columns[:, None, :, -1]
+    solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), degree)], -1)
     return Waves(answers[..., :-1].transpose(1, 0, 3, 2), blocks.swapaxes(0, 1), weights, state.g, solid)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from eprflow.models.soft_modes import BANDS, SCALES, SIGNALS, Waves
+from eprflow.models.soft_modes import BANDS, GAUGES, SIGNALS, Waves
 
 WIDTH = 32
 LIMIT = 3.0  # on a scaled wave: where contacts are breaking, the drift is large and says little
@@ -28,7 +28,7 @@ class WaveGates(eqx.Module):
 
     def __init__(self, scalars: int, degree: int, key: Array) -> None:
         count, self.degree = BANDS * SIGNALS, degree
-        inputs = scalars + SCALES + count
+        inputs = scalars + GAUGES + count
         self.hidden = jax.random.normal(key, (inputs, WIDTH)) / math.sqrt(inputs)
         self.gates = jnp.zeros((WIDTH + 1, count))
 
