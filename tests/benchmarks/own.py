@@ -76,7 +76,7 @@ def main():
     if TASK == "train":
         settings = mips.training.model_copy(update={"patch": 64}) if large else mips.training
         stream = Stream([Source(system, store, everything(store))], model.network, settings, 0)
-        learner, step = make_step(model.velocity, system, settings)
+        learner, step, _ = make_step(model.velocity, system, settings)
         count = 1 if large else 40
 
         def work():

@@ -44,6 +44,8 @@ from eprflow.physics.parameters import Parameters
         ("trap.system.radii", [1, 2], "list all 64"),
         ("mips.system.obstacles", [[999, 0, 1]], "outside the box"),
         ("mips.training.lambda2", 1, "should be 0"),
+        ("mips.training.start_from", "nowhere", "neither a model's folder nor one of .*trap"),
+        ("mips.training.start_from", "results/models/mips/", "cannot start from itself"),
         ("mips.data.path", "nowhere/*.dump", "no file matches"),
         ("a;rm -r b.system", {"kind": "abp", "gamma": 1}, "letters, digits and underscores"),
         ("models.system", {"kind": "abp", "gamma": 1, "phi": 0.5}, "uses this name"),
@@ -150,3 +152,10 @@ def test_the_config_loads_nothing_heavy():
     program += "[r.lookup('physics.systems', kind) for kind in r.names('physics.systems')]; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()
     assert "pydantic" in loaded and not {"jax", "numba", "scipy", "matplotlib"} & set(loaded)
+
+
+def test_an_adapted_model_starts_from_the_transferred_one_and_gets_a_tenth_of_the_steps():
+    plan = Plan(settings_with())
+    fresh, adapted = plan.fits["mips_N8192_phi0.9"], plan.fits["mips_N8192_phi0.9_adapted"]
+    assert plan.planned_start(fresh) is None and plan.planned_start(adapted) is plan.fits["mips"]
+    assert adapted.cases == fresh.cases and 10 * adapted.training.steps == fresh.training.steps

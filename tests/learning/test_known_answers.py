@@ -55,6 +55,7 @@ def test_a_transformer_learns_that_equilibrium_produces_no_entropy(simulated, tr
     assert rates[1] < min(2e-4, rates[0] / 10)
 
 
+@pytest.mark.slow
 def test_the_stratonovich_loss_finds_the_rings_velocity_from_pairs_of_frames(simulated, trained):
     store = simulated(RING, dt=0.02, replicas=1152, burn_in=100, frames=4000, interval=0.1)
     model = trained(store, 128, SMALL, {"loss": "stratonovich", "steps": 1200, "batch": 4096, "learning_rate": 5e-3})
@@ -62,7 +63,8 @@ def test_the_stratonovich_loss_finds_the_rings_velocity_from_pairs_of_frames(sim
     assert relative_error(RING, fields, interpolated(ring_solution(RING, GroundTruth(x_cells=400, g_cells=160)))) < 0.1
 
 
-@pytest.mark.parametrize("beads", [2, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("beads", [2, 5])
 def test_the_bead_chain_has_the_lyapunov_entropy_production(beads, simulated, trained):
     temperatures = np.linspace(10, 1, beads)
     physics = COMMON | dict(system="custom", n_particles=beads, dimension=1, noise=temperatures.tolist(), v0=0.0)

@@ -64,3 +64,11 @@ def test_two_probes_leave_the_squared_residual_unbiased():
     expected = np.mean((0.25 * epr) ** 2) / 8
     assert loss(0.5, lambda1=0, lambda2=1) == pytest.approx(expected, rel=0.02)
     assert abs(loss(1, lambda1=0, lambda2=1)) < 0.02 * expected
+
+
+def test_smoothing_adds_the_mean_square_of_the_probed_divergence():
+    (xx, xg), (gx, gg) = EXACT.velocity
+    ratio = SYSTEM.block("x").probe_length / SYSTEM.block("g").probe_length
+    squares = 4 * xx**2 + 2 * (xg / ratio) ** 2, 4 * gg**2 + 2 * (gx * ratio) ** 2
+    expected = sum(square / SYSTEM.loss_scale(block) ** 2 for square, block in zip(squares, SYSTEM.blocks, strict=True))
+    assert loss(1, smoothing=0.5) - loss(1) == pytest.approx(0.5 * expected, rel=0.01)

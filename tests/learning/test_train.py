@@ -4,11 +4,12 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
-from systems import RING, scattered, settings_with
+from systems import RING, TRAP, scattered, settings_with
 
-from eprflow import EprflowError
+from eprflow import EprflowError, evaluate
 from eprflow.config.plan import Plan
 from eprflow.config.stages import Model, Split, Training
 from eprflow.learning.data import Source, Stream
@@ -52,6 +53,32 @@ def test_interrupted_training_ends_with_the_same_bits_and_ignores_foreign_checkp
     assert saved == [*range(1, 8), *range(1, 31)]
     assert np.array_equal(weights(tmp_path / "whole"), weights(tmp_path / "broken"))
     assert (tmp_path / "whole/losses.csv").read_text() == (tmp_path / "broken/losses.csv").read_text()
+
+
+def test_a_model_that_starts_from_another_goes_on_where_that_stopped(ring, tmp_path):
+    def fit(name, steps, start=None, architecture=TINY):
+        settings = Training(steps=steps, batch=256, learning_rate=0.02, optimizer="adam")
+        train([ring], Split(replicas=8), architecture, settings, steps, tmp_path / name, start=start)
+        return pd.read_csv(tmp_path / name / "losses.csv")["loss"]
+
+    first = fit("first", 200)
+    assert fit("second", 20, tmp_path / "first")[:5].mean() < first[-20:].mean() / 2 < first[:5].mean()
+    with pytest.raises(EprflowError, match=r"start_from: .* has model\.width = 8"):
+        fit("wider", 20, tmp_path / "first", TINY.model_copy(update={"width": 9}))
+
+
+@pytest.mark.slow
+def test_balancing_makes_the_divergence_vanish_on_other_replicas(simulated, trained):
+    store = simulated(TRAP | {"n_particles": 16}, replicas=8, burn_in=50, frames=500)
+    small = {"layers": 1, "channels": 4, "width": 8}
+    model = trained(store, 4, small, {"steps": 60, "optimizer": "adam", "balance_snapshots": 2000})
+
+    def mean_divergence():
+        return float(evaluate(model, store.isel(replica=slice(4, None)), divergence="probe")["epr_system"].mean())
+
+    after = mean_divergence()
+    model.set_balance([])
+    assert abs(after) < 0.05 * abs(mean_divergence())
 
 
 def test_a_diverging_loss_names_the_learning_rate(ring, tmp_path):
@@ -109,7 +136,7 @@ def test_each_model_of_the_paper_preset_takes_a_training_step(name, kind, ring):
     settings = fit.training.model_copy(update={"batch": 1, "patch": 4})  # the full network, on a small batch
     model, system = untrained([store], fit.model, settings, 0), system_from(physics)
     stream = Stream([Source(system, store, trajectories.everything(store))], model.network, settings, 0)
-    before, step = make_step(model.velocity, system, settings)
+    before, step, _ = make_step(model.velocity, system, settings)
     after, loss = step(before, stream.example(0), np.float32(settings.steps / 10))
     change = [
         np.abs(a - b).max() for a, b in zip(*(named_arrays(s.weights).values() for s in (before, after)), strict=True)

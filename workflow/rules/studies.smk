@@ -42,10 +42,11 @@ rule comparison:
 
 
 rule retrain:
-    """Measure how much gain the transferred model loses to one trained afresh."""
+    """Measure how much gain the transferred model loses to one trained afresh, and how much once it has adapted."""
     input:
         transferred=[f"{case.folder}/summary.csv" for case in retrained_cases()],
         retrained=[score_file(*pair) for pair in zip(retrained_cases(), PLAN.fitted("retrain"))],
+        adapted=[score_file(*pair) for pair in zip(retrained_cases(), PLAN.fitted("adapt"))],
     output:
         table="results/retrain.csv",
     log:

@@ -2,6 +2,7 @@ rule train_model:
     """Fit one model to the training part of its cases."""
     input:
         trajectories=lambda w: stores("trajectory", fit_of(w).cases),
+        start=lambda w: [fit.path for fit in [PLAN.planned_start(fit_of(w))] if fit],
     output:
         model=directory("results/models/{model}"),
     log:
@@ -21,6 +22,6 @@ rule train_model:
         model=lambda w: canonical(fit_of(w).model),
         training=lambda w: canonical(fit_of(w).training),
         seed=lambda w: canonical(fit_of(w).seed),
-        sources=lambda w: fit_of(w).cases[0].system.files,
+        sources=lambda w: fit_of(w).cases[0].system.files + PLAN.own_start(fit_of(w)),
     script:
         "../scripts/train.py"

@@ -58,7 +58,7 @@ def param(name: str) -> Any:
 
 def user_code(attributes: Any) -> dict[str, Any]:
     """For a custom system, the drift from the file that the config names."""
-    if not snakemake.params.sources:
+    if attributes["system"] != "custom":
         return {}
     from eprflow.physics.systems.custom import load_drift
 

@@ -6,5 +6,5 @@ from eprflow.storage.tables import read_table, write_table
 
 if not snakemake.input.retrained:
     raise EprflowError("there is nothing to retrain: no `transfer.retrain_phi` is among `transfer.phi`")
-table = transfer_loss(read_table(snakemake.input.transferred), read_table(snakemake.input.retrained))
+table = transfer_loss(*(read_table(snakemake.input[name]) for name in ("transferred", "retrained", "adapted")))
 write_table(table, snakemake.output.table)

@@ -5,13 +5,15 @@ from eprflow.learning.train import train
 from eprflow.storage.stores import open_store
 
 stores = [open_store(path) for path in snakemake.input.trajectories]
+settings = Training(**param("training"))
 train(
     stores,
     Split(**param("split")),
     Model(**param("model")),
-    Training(**param("training")),
+    settings,
     param("seed"),
     snakemake.output.model,
     snakemake.config["checkpoint_seconds"],
+    next(iter(snakemake.input.start), settings.start_from),
     **user_code(stores[0].attrs),
 )

@@ -22,15 +22,22 @@ def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> 
     return pd.concat([summary, pd.DataFrame(extra)], ignore_index=True) if extra else summary
 
 
-def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame) -> pd.DataFrame:
-    """The share of a fresh model's gain that the transferred one lacks, on the same held-out snapshots."""
+def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame, adapted: pd.DataFrame) -> pd.DataFrame:
+    """The share of a fresh model's gain that the transferred and the adapted one lack, on the same snapshots."""
     keys = ["experiment", "case", "n_particles", "phi", "resolution"]
-    old, new = (t.loc[t["quantity"] == "gain", [*keys, "value", "stderr"]] for t in (transferred, retrained))
-    both = old.merge(new, on=keys).set_axis(
-        [*keys, "transferred", "transferred_stderr", "retrained", "retrained_stderr"], axis=1
-    )
-    kept = np.array([ratio(Estimate(*row[:2]), Estimate(*row[2:])) for row in both.to_numpy()[:, len(keys) :]])
-    return both.assign(gain_lost=1 - kept[:, 0], gain_lost_stderr=kept[:, 1])
+
+    def gains(summary: pd.DataFrame, name: str) -> pd.DataFrame:
+        rows = summary.loc[summary["quantity"] == "gain", [*keys, "value", "stderr"]]
+        return rows.rename(columns={"value": name, "stderr": f"{name}_stderr"})
+
+    def lost(table: pd.DataFrame, name: str, column: str) -> pd.DataFrame:
+        rows = table[[name, f"{name}_stderr", "retrained", "retrained_stderr"]].to_numpy()
+        kept = np.array([ratio(Estimate(*row[:2]), Estimate(*row[2:])) for row in rows])
+        return table.assign(**{column: 1 - kept[:, 0], f"{column}_stderr": kept[:, 1]})
+
+    table = gains(transferred, "transferred").merge(gains(retrained, "retrained"), on=keys)
+    table = lost(table, "transferred", "gain_lost").merge(gains(adapted, "adapted"), on=keys)
+    return lost(table, "adapted", "gain_lost_adapted")
 
 
 def compare_models(scores: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,10 @@
 
 import dataclasses
 import hashlib
+import math
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from eprflow.config.settings import Experiment, Settings
@@ -13,6 +16,8 @@ from eprflow.physics.parameters import Parameters
 from eprflow.physics.systems.base import System
 
 EVALUATED = ("train", "transfer", "crystal")
+MODELS = "results/models"
+ADAPTING = 0.1  # the share of the steps that a model gets when it starts from the transferred one
 CRYSTAL_STEPS = 5000  # of the real dynamics from a harmonic sample: three relaxation times of the softest mode
 
 
@@ -54,7 +59,7 @@ class Case:
 
 @dataclasses.dataclass(frozen=True)
 class Fit:
-    """One model to train. Its role is `main`, `attention`, `retrain` or `comparison`."""
+    """One model to train. Its role is `main`, `attention`, `retrain`, `adapt` or `comparison`."""
 
     name: str
     role: str
@@ -65,7 +70,7 @@ class Fit:
 
     @property
     def path(self) -> str:
-        return f"results/models/{self.name}"
+        return f"{MODELS}/{self.name}"
 
 
 class Plan:
@@ -79,6 +84,27 @@ class Plan:
             for fit in self._fits(name):
                 if self.fits.setdefault(fit.name, fit) is not fit:
                     raise EprflowError(f"experiments.{name}: two models would be named {fit.name!r}; rename one")
+        for fit in self.fits.values():
+            self._require_a_start(fit)
+
+    def planned_start(self, fit: Fit) -> Fit | None:
+        """The model that `training.start_from` names, by its name or its folder, if this run makes it."""
+        name = os.path.normpath(fit.training.start_from or "")
+        return self.fits.get(name.removeprefix(f"{MODELS}/"))
+
+    def own_start(self, fit: Fit) -> list[str]:
+        """Or else the user's folder, if there is one."""
+        return [fit.training.start_from] if fit.training.start_from and not self.planned_start(fit) else []
+
+    def _require_a_start(self, fit: Fit) -> None:
+        key = f"experiments.{fit.cases[0].experiment}.training.start_from = {fit.training.start_from!r}"
+        if any(not Path(folder, "model.json").is_file() for folder in self.own_start(fit)):
+            raise EprflowError(f"{key}: is neither a model's folder nor one of {', '.join(self.fits)}")
+        earlier = self.planned_start(fit)
+        for _ in self.fits:
+            if earlier is fit:
+                raise EprflowError(f"{key}: a model cannot start from itself; copy its folder, and name the copy")
+            earlier = earlier and self.planned_start(earlier)
 
     def of(self, experiment: str | None = None, roles: tuple[str, ...] = EVALUATED) -> list[Case]:
         return [c for c in self.cases.values() if experiment in (None, c.experiment) and c.role in roles]
@@ -127,13 +153,20 @@ class Plan:
         for label in dict.fromkeys(case.model for case in own):
             yield fit(label, "main", [case for case in own if case.model == label], e.model, e.training)
         for case in self.of(name, ("retrain",)):
-            yield fit(case.model, "retrain", [case], e.model, e.training)
+            yield fit(case.model, "retrain", [case], e.model, e.training.model_copy(update={"start_from": None}))
+            brief = {"start_from": featured[0].model, "steps": math.ceil(ADAPTING * e.training.steps)}
+            brief |= {"seconds": e.training.seconds and ADAPTING * e.training.seconds}
+            yield fit(f"{case.model}_adapted", "adapt", [case], e.model, e.training.model_copy(update=brief))
         if e.baseline is None:
             return
         if e.family == "trap" and e.baseline.model.kind == "particle_transformer" != e.model.kind:
             yield fit(f"{name}_transformer", "attention", featured, e.baseline.model, e.baseline.training)
         # Both contestants get the same single case, the baseline's resolutions and the same time.
-        equal = {"seconds": self.settings.comparison.seconds, "resolution": e.baseline.training.resolution}
+        equal: dict[str, Any] = {
+            "seconds": self.settings.comparison.seconds,
+            "resolution": e.baseline.training.resolution,
+        }
+        equal |= {"start_from": None, "balance_snapshots": 0}
         for seed in range(self.settings.comparison.seeds):
             for side, entry in (("model", e), ("baseline", e.baseline)):
                 training = entry.training.model_copy(update=equal)

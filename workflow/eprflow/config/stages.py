@@ -89,6 +89,9 @@ class Training(Section):
     resample_every: Natural = 0
     resample_steps: Count = 250
     buffer_mb: Positive = 256.0
+    smoothing: NonNegative = later(0.0)
+    balance_snapshots: Natural = later(0)
+    start_from: Annotated[str, Field(min_length=1)] | None = later(None)
 
     @model_validator(mode="after")
     def _some_loss(self) -> Self:
@@ -133,6 +136,8 @@ class Checks(Section):
     independent_samples: NonNegative = 10.0
     explained_share: Annotated[float, Field(le=1), Number] = 0.8
     stein: NonNegative = 0.1
+    balance: NonNegative = 0.1
+    shell_balance: NonNegative = 0.33
     premise: NonNegative = 0.1
     equilibrium_epr: NonNegative = 0.005
     unfamiliar_share: Annotated[float, Field(ge=0, le=1), Number] = 0.1

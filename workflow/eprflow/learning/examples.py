@@ -64,12 +64,15 @@ def blurred(picked: Picked, resolution: np.ndarray, rng: np.random.Generator) ->
 
 
 def importance(settings: Training, resolution: np.ndarray, v0: np.ndarray, speeds: Sequence[float]) -> np.ndarray:
-    """Weights under which strong signals do not drown weak ones: the signal goes about as v0²/σ_x."""
+    """Weights under which strong signals do not drown weak ones.
+
+    The signal goes about as v0²/σ_x. But thermal noise goes as v0, and with 1/v0² the slowest case's would drown all.
+    """
     weights = np.ones(len(v0))
     if settings.resolution:
         weights *= resolution / settings.resolution[-1]
     if len(speeds) > 1 and v0.min() > 0:
-        weights *= (v0 / max(speeds)) ** -2
+        weights *= max(speeds) / v0
     return weights.astype(np.float32)
 
 

@@ -52,6 +52,8 @@ def objective(velocity: Velocity, system: System, example: Example, settings: Tr
         loss = settings.lambda1 * denoising(velocity, evidence, system, example, settings.noise)
     else:
         loss = settings.lambda1 * unexplained(evidence, system, example, *first)
+        if settings.smoothing:
+            loss += settings.smoothing * roughness(system, batch, first[1])
     if settings.lambda2:
         # The square of a probe's estimate is biased; the product of two independent ones is not.
         second = first if _is_small(system) else probed(velocity, system, batch, example.normals[1])
@@ -69,6 +71,15 @@ def unexplained(evidence: Evidence, system: System, example: Example, v: State, 
         own = None if divergence is None else divergence[block.name]
         total += evidence.loss(block, v[block.name], observed[block.name], own) / system.loss_scale(whole)
     return (batch.weight * total).sum(-1) / batch.weight.sum(-1) / (2 * system.dimension)
+
+
+def roughness(system: System, batch: Batch, divergence: State) -> PerSample:
+    """The mean square of each particle's probed divergence, which is mostly the noise of the probe.
+
+    The loss is linear in derivatives, so nothing else holds a deep network back from ripples that drown its gradient.
+    """
+    squares = sum((divergence[block.name] / system.loss_scale(block)) ** 2 for block in system.blocks)
+    return (batch.weight * squares).sum(-1) / batch.weight.sum(-1)
 
 
 def residual(system: System, batch: Batch, v: State, divergence: State) -> PerSample:

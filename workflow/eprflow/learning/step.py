@@ -18,6 +18,7 @@ from eprflow.models.model import Velocity
 from eprflow.physics.systems.base import System
 
 OPTIMIZERS = {"adam": optax.scale_by_adam, "radam": optax.scale_by_radam, "soap": scale_by_soap}
+SHORT = 1000  # steps, up to which compiling the loss alone costs more than it saves
 
 
 class Learner(NamedTuple):
@@ -35,8 +36,11 @@ def devices_for(batch: int) -> list[Any]:
 
 def make_step(
     velocity: Velocity, system: System, settings: Training
-) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Any]]]:
-    """The initial learner, and `step(learner, example, position)`, with `position` on the schedule in steps."""
+) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Any]], Callable[[Any, Example], Any]]:
+    """The initial learner, `step(learner, example, position)` and `loss(weights, example)`.
+
+    `position` is that on the schedule, in steps.
+    """
     weights, static = eqx.partition(velocity, eqx.is_inexact_array)
     optimizer = optax.chain(optax.clip_by_global_norm(settings.clip), OPTIMIZERS[settings.optimizer]())
     warmup = round(settings.warmup * settings.steps)
@@ -69,5 +73,9 @@ def make_step(
         average = optax.incremental_update(weights, learner.average, 1 - memory)
         return Learner(weights, average, state, learner.taken + 1), value
 
+    def loss_by_step(weights: Any, example: Example) -> Array:
+        return step(start._replace(weights=weights), example, np.float32(0))[1]
+
     start = Learner(weights, weights, optimizer.init(weights), jnp.zeros((), jnp.int32))
-    return jax.tree.map(np.asarray, start), step
+    start = jax.tree.map(np.asarray, start)
+    return start, step, loss_by_step if settings.steps <= SHORT else jax.jit(loss)

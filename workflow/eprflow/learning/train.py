@@ -1,10 +1,11 @@
 """The training loop."""
 
+import functools
 import math
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -13,16 +14,30 @@ import xarray as xr
 
 from eprflow.config import stages
 from eprflow.errors import EprflowError
+from eprflow.learning import balance
 from eprflow.learning.data import Source, Stream
+from eprflow.learning.monitor import Monitor
 from eprflow.learning.step import devices_for, make_step
 from eprflow.models import familiarity
-from eprflow.models.model import Model, Velocity, named_arrays, with_arrays
+from eprflow.models.model import Model, Velocity, load_model, named_arrays, with_arrays
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.workspace import Workspace
 
-MONITOR_POINTS, MONITOR_BATCHES = 12, 8  # the held-out curve is only recorded; nothing is chosen by it
+CURVE = ["loss", "held_out_loss", "held_out_stderr", "seen_loss", "seen_stderr"]  # the columns of losses.csv
+
+
+class Row(NamedTuple):
+    """The record of one step. Checkpoints store these in this order, and those of version 1 only the first four."""
+
+    loss: float
+    held_out_loss: float = math.nan
+    seconds: float = 0.0  # spent so far
+    idle: float = 0.0  # of those, waiting for data
+    held_out_stderr: float = math.nan
+    seen_loss: float = math.nan
+    seen_stderr: float = math.nan
 
 
 def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings: stages.Training, seed: int) -> Model:
@@ -49,9 +64,13 @@ def train(
     seed: int,
     path: str | Path,
     checkpoint_seconds: float = 60.0,
+    start: str | Path | None = None,
     **extra: Any,
 ) -> None:
-    """Fit one model to the training part of `stores` and write its folder. `extra` goes to `system_of`."""
+    """Fit one model to the training part of `stores` and write its folder.
+
+    `start` is the folder of a model whose weights to begin with. `extra` goes to `system_of`.
+    """
     model = untrained(stores, architecture, settings, seed)
     stores = trajectories.instructive(stores)
     systems, regions = (
@@ -62,25 +81,26 @@ def train(
         [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
     )
     stream = Stream(seen, model.network, settings, seed)
-    small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, 32), "resample_every": 0})
-    usable = not stream.paired or len(unseen[0].region.frames) > 1
-    monitor = [*map(Stream(unseen, model.network, small, seed).example, range(MONITOR_BATCHES * usable))]
+    monitor = Monitor(model, seen, unseen, settings, seed)
     typical = stream.typical()
     model.velocity = Velocity(tuple(network.calibrated(typical) for network in model.velocity.networks))
+    if start is not None:
+        _take_weights(model, start)
 
     key = fingerprint(model.card, split.model_dump(), [store.attrs["fingerprint"] for store in stores])
     workspace = Workspace(path, key, checkpoint_seconds)
-    learner, step = make_step(model.velocity, systems[-1], settings)
-    rows: list[list[float]] = []  # per step: loss, held-out loss, seconds spent, and those waiting for data
+    learner, step, loss_of = make_step(model.velocity, systems[-1], settings)
+    rows: list[Row] = []
     if workspace.restored:
-        learner, rows = with_arrays(learner, workspace.restored), workspace.restored["rows"].tolist()
+        learner = with_arrays(learner, workspace.restored)
+        rows = [Row(*row) for row in workspace.restored["rows"].tolist()]
         stream.restore(len(rows), workspace.restored)
     example = stream.example(len(rows), again=bool(rows))
     step(learner, example, np.float32(0))[1].block_until_ready()  # compile before the clock starts
 
     def position() -> float:
         if settings.seconds and rows:
-            return settings.steps * rows[-1][2] / settings.seconds
+            return settings.steps * rows[-1].seconds / settings.seconds
         return len(rows)
 
     progress = Progress(f"train {Path(path).name}", settings.steps, position())
@@ -90,24 +110,40 @@ def train(
         dispatched = time.perf_counter()
         example = stream.example(len(rows) + 1)  # while the device works
         waited = time.perf_counter() - dispatched if loss.is_ready() else 0.0
-        spent, idle = rows[-1][2:] if rows else (0.0, 0.0)
-        rows.append([float(loss), math.nan, spent + time.perf_counter() - started, idle + waited])
+        last = rows[-1] if rows else Row(math.nan)
+        rows.append(Row(float(loss), math.nan, last.seconds + time.perf_counter() - started, last.idle + waited))
         _require_sane(rows, settings)
-        if monitor and position() * MONITOR_POINTS // settings.steps > before * MONITOR_POINTS // settings.steps:
-            averaged = learner._replace(weights=learner.average)
-            rows[-1][1] = float(np.mean([step(averaged, e, np.float32(0))[1] for e in monitor]))
+        if monitor.is_due(before, position()):
+            rows[-1] = rows[-1]._replace(**monitor.losses(functools.partial(loss_of, learner.average)))
         if workspace.due:
             workspace.save(len(rows), rows=np.array(rows), **named_arrays(learner), **stream.resampled())
-        progress.update(position(), f"loss {np.mean([row[0] for row in rows[-100:]]):.4g}")
+        progress.update(position(), f"loss {np.mean([row.loss for row in rows[-100:]]):.4g}")
 
     if not all(np.isfinite(array).all() for array in named_arrays(learner.average).values()):
         raise _diverged(len(rows), "the weights are NaN", settings)
     model.velocity = eqx.combine(learner.average, model.velocity)
+    if settings.balance_snapshots and balance.applies(model):
+        balance.impose(model, seen, settings.balance_snapshots, seed)
     model.card |= _record(seen, rows, settings)
     model.save(workspace.draft)
-    curve = pd.DataFrame([row[:2] for row in rows], columns=["loss", "held_out_loss"])
+    curve = pd.DataFrame(rows)[CURVE]
     curve.set_axis(curve.index + 1).to_csv(workspace.draft / "losses.csv", index_label="step")
     workspace.publish()
+
+
+def _take_weights(model: Model, folder: str | Path) -> None:
+    earlier = load_model(folder)
+    if "balance" in earlier.card:  # it belongs to the old weights and the old state
+        earlier.set_balance([])
+    ours, theirs = (stages.Model(**own.card["model"]).model_dump() for own in (model, earlier))
+    differences = [f"model.{k} = {theirs.get(k, 0)}" for k in ours | theirs if ours.get(k) != theirs.get(k)]
+    arrays = named_arrays(earlier.velocity)
+    shapes = [{name: array.shape for name, array in own.items()} for own in (arrays, named_arrays(model.velocity))]
+    if differences or shapes[0] != shapes[1]:
+        cause = f"has {', '.join(differences)}" if differences else "is for another kind of system"
+        raise EprflowError(f"training.start_from: the model {folder} {cause}, so its weights do not fit")
+    model.velocity = with_arrays(model.velocity, arrays)
+    model.card["started_from"] = fingerprint([array.tobytes().hex() for array in arrays.values()])
 
 
 def _diverged(step: int, symptom: str, settings: stages.Training) -> EprflowError:
@@ -116,22 +152,22 @@ def _diverged(step: int, symptom: str, settings: stages.Training) -> EprflowErro
     )
 
 
-def _require_sane(rows: list[list[float]], settings: stages.Training) -> None:
+def _require_sane(rows: list[Row], settings: stages.Training) -> None:
     # Losses are of order one or below, unless the first, of the untrained network, says otherwise.
-    recent = float(np.median([row[0] for row in rows[-9:]]))
-    if not math.isfinite(rows[-1][0]) or recent > 1e4 * (1 + abs(rows[0][0])):
-        raise _diverged(len(rows), f"the loss is {rows[-1][0]:.3g}", settings)
+    recent = float(np.median([row.loss for row in rows[-9:]]))
+    if not math.isfinite(rows[-1].loss) or recent > 1e4 * (1 + abs(rows[0].loss)):
+        raise _diverged(len(rows), f"the loss is {rows[-1].loss:.3g}", settings)
 
 
-def _record(sources: Sequence[Source], rows: list[list[float]], settings: stages.Training) -> Mapping[str, Any]:
+def _record(sources: Sequence[Source], rows: list[Row], settings: stages.Training) -> Mapping[str, Any]:
     counts = sum(familiarity.survey(system, store, region) for system, store, region in sources)
     return {
         "trained_on": [trajectories.describe(source.trajectory, source.region) for source in sources],
         "neighbourhoods": np.asarray(counts).tolist(),
         "run": {
             "steps": len(rows),
-            "seconds": rows[-1][2],
-            "seconds_waiting_for_data": rows[-1][3],
+            "seconds": rows[-1].seconds,
+            "seconds_waiting_for_data": rows[-1].idle,
             "devices": len(devices_for(settings.batch)),
         },
     }

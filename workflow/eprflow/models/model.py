@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -65,6 +65,20 @@ class Model:
         build = registry.lookup("models.networks", settings.kind)
         keys = jax.random.split(jax.random.key(seed), max(len(groups), 2))
         self.velocity = Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
+        if "balance" in card:
+            self.set_balance(card["balance"])
+
+    def set_balance(self, shares: Sequence[Sequence[float]]) -> None:
+        """Pairs of v0 and the share α of the drift that makes the mean of ∇·v vanish; or none."""
+        self.card = {key: value for key, value in self.card.items() if key != "balance"}
+        self.card |= {"balance": [list(pair) for pair in shares]} if shares else {}
+        table = jnp.asarray(shares, jnp.float32) if shares else None
+        self.velocity = eqx.tree_at(
+            lambda own: [network.balance for network in own.networks],
+            self.velocity,
+            [table] * len(self.velocity.networks),
+            is_leaf=lambda leaf: leaf is None,
+        )
 
     def __repr__(self) -> str:
         return f"<eprflow model: {self.card['model']['kind']} for {self.system}>"

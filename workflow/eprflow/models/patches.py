@@ -100,4 +100,8 @@ def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.
         particles = snapshot.particles and Particles(*(part[:, padded] for part in snapshot.particles))
         state = snapshot.state.at((slice(None), padded))
         waves = snapshot.waves and snapshot.waves.at((slice(None), padded[:chunk]))
-        yield core, Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, *tables, particles, waves)
+        near, touching = tables
+        yield (
+            core,
+            Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, near, touching, particles, waves),
+        )

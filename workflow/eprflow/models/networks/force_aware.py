@@ -81,11 +81,12 @@ class ForceAware(Network):
     amplify: Array
     encounters: Encounters | None
     wave_gates: WaveGates | None
+    balance: Float[Array, "speed 2"] | None  # v0 and α, where v̂ gains α (b − v̂); see `learning/balance.py`
     cutoff: float = eqx.field(static=True)
     any_size = True
 
     def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
-        self.system, self.blocks, self.cutoff = system, blocks, settings.cutoff
+        self.system, self.blocks, self.cutoff, self.balance = system, blocks, settings.cutoff, None
         keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
         (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.coordinates)
         self.embed_scalars = _weights(keys[0], scalars, channels)
@@ -136,9 +137,20 @@ class ForceAware(Network):
         names = [block.name for block in system.coordinates]
         parts = {name: out[:, : batch.n_out, :, names.index(name)] for name in self.blocks}
         if self.wave_gates:
+            assert batch.waves is not None
             own = summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out]
             parts["g"] += jax.vmap(self.wave_gates)(own, batch.waves, batch.g[:, : batch.n_out])
-        return self.assemble({k: self._scale(k, batch)[:, None, None] * part for k, part in parts.items()}, batch)
+        parts = {name: self._scale(name, batch)[:, None, None] * part for name, part in parts.items()}
+        return self.assemble(parts | self._balanced(parts, batch), batch)
+
+    def _balanced(self, parts: dict[str, Array], batch: Batch) -> dict[str, Array]:
+        system = self.system
+        if self.balance is None or system.driven is None or (name := system.driven.name) not in parts:
+            return {}
+        table = batch.neighbours if math.isfinite(system.reach) else None
+        drift = batch.predicted(batch.for_each(system, type(system).drift, table))[name]
+        share = jnp.interp(batch.v0**2, self.balance[:, 0] ** 2, self.balance[:, 1])[:, None, None]
+        return {name: parts[name] + share * (drift - parts[name])}
 
     def _scale(self, name: str, batch: Batch) -> Float[Array, " sample"]:
         system = self.system

@@ -44,7 +44,8 @@ class OrnsteinUhlenbeckParameters(DiscParameters):
 
     @property
     def _lattice(self) -> Crystal | None:
-        return self.crystal and Crystal(self.crystal.columns, self.crystal.rows, self.crystal.spacing * self.radius)
+        own = self.crystal
+        return Crystal(own.columns, own.rows, own.spacing * self.radius) if own else None
 
     @property
     def label(self) -> str:

@@ -81,6 +81,11 @@ class System(abc.ABC):
         return next((block for block in self.coordinates if block.odd), None)
 
     @property
+    def driven(self) -> Block | None:
+        """The block on which the forces act, if the whole of v is learned."""
+        return (self.velocity or self.coordinates[0]) if self.complete else None
+
+    @property
     def complete(self) -> bool:
         """Whether the learned blocks hold the whole EPR."""
         return all(block.learned or block.reversible for block in self.coordinates)
