@@ -4,12 +4,13 @@ import re
 import equinox as eqx
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.signal import lfilter
 from systems import RING, ROOT, TRAP, periodic
 
 from eprflow import estimates as errors
 from eprflow import open_store
-from eprflow.checks import stationarity, summary
+from eprflow.checks import shells, stationarity, summary
 from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
 from eprflow.evaluation.datasets import write_fields
@@ -25,7 +26,7 @@ MLP = {"kind": "mlp", "width": 32, "layers": 2, "odd": True}
 @pytest.fixture(scope="module")
 def ring(simulated, trained):
     store = simulated(RING, dt=0.02, replicas=512, burn_in=200, frames=200, interval=2)
-    return store, trained(store, 256, MLP, {"lambda2": 1, "steps": 400, "batch": 256})
+    return store, trained(store, 256, MLP, {"lambda2": 10, "steps": 1000, "batch": 256})
 
 
 def reasons(rows):
@@ -104,6 +105,26 @@ def test_sixteen_snapshots_warn_if_they_are_two_in_truth_or_show_nothing():
 )
 def test_the_explained_share_is_judged_with_its_error(share, error, expected):
     assert reasons({"explained_share": errors.Estimate(share, error)}) == expected
+
+
+@pytest.mark.parametrize(
+    "mean, shell, error, fires",
+    [(0.004, 0.015, 1e-4, False), (-0.056, 0, 0.002, True), (0, -0.03, 0.002, True), (-0.02, 0.04, 0.01, False)],
+)
+def test_a_divergence_that_does_not_cancel_is_flagged(mean, shell, error, fires):
+    values = {"epr_system": mean, "epr_system_worst_shell": shell, "div_v_g": 0.05, "div_v_x": mean - 0.05}
+    gain = 1 + 0.01 * np.random.default_rng(0).normal(size=(2, 50))
+    rows = bound_only(gain, gain) | {name: errors.Estimate(value, error) for name, value in values.items()}
+    assert reasons(rows) == ["∇·v does not cancel"] * fires
+
+
+def test_shells_that_cancel_each_other_are_found():
+    x = np.random.default_rng(0).normal(0, 4, (400, 64, 2))
+    r = np.linalg.norm(x, axis=-1)
+    divergence = np.where(r < 2, -3.0, 3 * np.mean(r < 2) / np.mean(r >= 2)) + 100 * (r > 14)
+    variables = {"x": (("sample", "particle", "axis"), x), "epr_system": (("sample", "particle"), divergence)}
+    samples = xr.Dataset(variables, {"replica": ("sample", np.arange(400) // 50)}, TRAP)
+    assert shells.worst(samples)["epr_system_worst_shell"].value == pytest.approx(-3)
 
 
 def test_the_manual_lists_every_check_as_it_is():

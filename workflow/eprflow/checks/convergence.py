@@ -2,7 +2,7 @@
 
 from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import SIGNIFICANT
+from eprflow.estimates import SIGNIFICANT, Estimate
 
 RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
 DETECTED = 3  # standard errors above zero
@@ -11,6 +11,10 @@ DETECTED = 3  # standard errors above zero
 def at_equilibrium(rows: Rows) -> bool:
     """Then there is no signal to explain."""
     return "epr_exact" in rows and rows["epr_exact"].value == 0
+
+
+def _within(found: Estimate, expected: float, tolerance: float) -> bool:
+    return abs(found.value - expected) <= max(tolerance + 2 * found.stderr, SIGNIFICANT * found.stderr)
 
 
 def _judges_a_signal(rows: Rows) -> bool:
@@ -77,8 +81,25 @@ def stein(rows: Rows, limits: Checks) -> str | None:
         return None
     if (ratio := rows.get("stein_ratio")) is None:
         return "the learned field is zero"
-    allowed = max(limits.stein + 2 * ratio.stderr, SIGNIFICANT * ratio.stderr)
-    return None if abs(ratio.value - 1) <= allowed else f"ratio {with_error(ratio, '.2f')}"
+    return None if _within(ratio, 1, limits.stein) else f"ratio {with_error(ratio, '.2f')}"
+
+
+@check("∇·v does not cancel", "warn", "raise `training.balance_snapshots`, or train longer; or trust only its g part")
+def unbalanced(rows: Rows, limits: Checks) -> str | None:
+    """Its mean vanishes in any steady state. It is judged beside its g part, which the rest has to cancel."""
+    if not ({"epr_system", "div_v_g"} <= set(rows) and {"div_v_x", "div_v_p"} & set(rows) and _judges_a_signal(rows)):
+        return None
+    scale = abs(rows["div_v_g"].value)
+    means = {
+        "its mean": (rows["epr_system"], limits.balance),
+        "that in one shell": (rows.get("epr_system_worst_shell"), limits.shell_balance),
+    }
+    found = [
+        f"{name} is {with_error(mean)}"
+        for name, (mean, share) in means.items()
+        if mean and not _within(mean, 0, share * scale)
+    ]
+    return f"{' and '.join(found)}, beside a g part of {scale:.2g}" if found else None
 
 
 @check("no irreversibility detected", "warn", "train longer, or give more data; or there may be none in g")
@@ -91,4 +112,15 @@ def no_signal(rows: Rows, limits: Checks) -> str | None:
     return f"gain {with_error(gain)}"
 
 
-CHECKS = (drifting, unfamiliar, few_samples, spurious, low_share, uncertain_share, impossible_share, stein, no_signal)
+CHECKS = (
+    drifting,
+    unfamiliar,
+    few_samples,
+    spurious,
+    low_share,
+    uncertain_share,
+    impossible_share,
+    stein,
+    unbalanced,
+    no_signal,
+)

@@ -35,7 +35,7 @@ def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:
     if system.complete:
         terms["explained"] = np.sum(list(explained.values()), axis=0)
         terms["v_dot_score"] = terms["epr_medium"] - terms["epr_total"]
-        if not any(block.odd for block in system.blocks):  # else the reversible flow would be missing from it
+        if system.velocity is None:  # else the reversible flow would be missing from it
             terms["fpe_residual"] = terms["epr_system"] + terms["v_dot_score"]
         terms |= _score_identities(system, state, piece, drift.map(np.subtract, v))
     if truth:

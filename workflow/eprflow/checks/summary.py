@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eprflow.checks import identities, stationarity, truth
+from eprflow.checks import identities, shells, stationarity, truth
 from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
 from eprflow.evidence import choice
 from eprflow.models import familiarity
@@ -82,6 +82,8 @@ def summarise(
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """The table of a case, and the per-snapshot statistics of its exact `fields`, for histograms."""
     rows = measure(system, trajectory, samples, solution)
+    if system.family == "trap" and system.complete:
+        rows[0.0] |= shells.worst(samples)
     if choice.is_imported(trajectory):
         rows[0.0] |= choice.premises(system, trajectory, samples)
     if (trained := np.array(card.get("neighbourhoods", 0))).any():
