@@ -21,6 +21,8 @@ STATISTICS = {
     "score_identity_g": r"$|s_g|^2 + \nabla_g\cdot s_g$",
     "score_identity_p": r"$|s_p|^2 + \nabla_p\cdot s_p$",
 }
+SIDES = {"seen": "training snapshots", "held_out": "held-out snapshots"}
+NUDGE = 0.012  # of the axis, by which two points at one step are drawn apart
 
 
 def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
@@ -44,15 +46,20 @@ def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
     figure, axes = canvas(rows, columns, 0.4 + 1.8 * rows, min(WIDTH, 0.8 + 2.8 * columns))
     for axis, (name, curve) in zip(axes.flat, models.items(), strict=False):
         smooth = curve["loss"].rolling(max(len(curve) // 30, 1), min_periods=1, center=True).mean()
-        held_out = curve.dropna(subset="held_out_loss")
-        axis.plot(curve["step"], smooth, label="training, running mean")
-        axis.plot(held_out["step"], held_out["held_out_loss"], "o", label="eight held-out batches, averaged weights")
+        axis.plot(curve["step"], smooth, color="#c4c4c4", label="running mean in training")
+        points = curve.dropna(subset="held_out_loss")
+        for (side, label), colour, shift in zip(SIDES.items(), COLOURS, (-1, 1), strict=False):
+            if f"{side}_loss" in points:
+                errors = 2 * points[f"{side}_stderr"] if f"{side}_stderr" in points else None
+                steps = points["step"] + shift * NUDGE * len(curve)
+                axis.errorbar(steps, points[f"{side}_loss"], errors, fmt="o", color=colour, label=label)
         axis.set(title=plain(name), xlabel="step")
     for axis in axes.flat[len(models) :]:
         axis.set_axis_off()
     for axis in axes[:, 0]:
         axis.set_ylabel("loss, relative to $v = 0$")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns, 2))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns, 3))
+    figure.supxlabel("Points are the averaged weights on fixed batches, with two standard errors.", fontsize=7)
     return figure
 
 

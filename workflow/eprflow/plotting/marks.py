@@ -1,6 +1,7 @@
 """The marks that figures are made of: discs, maps, bands and histograms. Dense layers are rasterised."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from eprflow.physics.geometry import CIRCLE, Geometry
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, Scale
 
 WALL, WALL_WIDTH = "#3b3b3b", 0.03  # its colour, and its thickness as a share of the box
+SMALL, VISIBLE = 0.04, 0.016  # diameters in inches: below the first a disc is a few pixels; the second can be seen
+GAPLESS = 1.2  # enlarged by this, touching discs leave no gaps
+DILUTE = 0.1  # the packing fraction up to which a gas may seem to fill its box
+FAINT = 1e-3  # of the mean count: a window that holds less is empty
 
 
 def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
@@ -36,6 +41,31 @@ def discs(axis: Axes, x: np.ndarray, radius: Any, values: Any = None, shown: Sca
     return axis.add_collection(
         EllipseCollection(size, size, 0, units="xy", offsets=x, offset_transform=axis.transData, **look)
     )
+
+
+def enlargement(store: xr.Dataset, inches: float) -> float:
+    """By how much to enlarge the discs of a box that is drawn this wide. At their true radius, small ones mislead.
+
+    The gaps of a dense solid beat against the pixels in stripes, and a dilute gas all but disappears.
+    """
+    diameter = 2 * store.attrs["radius"] / max(store.attrs["box"]) * inches
+    if diameter > SMALL:
+        return 1.0
+    return max(GAPLESS, min(VISIBLE / diameter, math.sqrt(DILUTE / store.attrs.get("phi", DILUTE))))
+
+
+def crowd(axis: Axes, snapshot: xr.Dataset, factor: float, *colouring: Any, **look: Any) -> Any:
+    """All discs of a snapshot, enlarged by `factor`. Smoothed edges would let the background through again."""
+    look |= {"antialiaseds": False, "linewidths": 0} if factor > 1 else {}
+    return discs(axis, snapshot["x"].values, factor * radii(snapshot), *colouring, **look)
+
+
+def smoothed(values: xr.DataArray, count: xr.DataArray, width: float) -> xr.DataArray:
+    """A periodic map's means over a Gaussian window of `width`, in which each cell weighs by its `count`."""
+    waves = [2 * np.pi * np.fft.fftfreq(values.sizes[dim], float(values[dim][1] - values[dim][0])) for dim in "xy"]
+    window = np.exp(-(width**2) * (waves[0][:, None] ** 2 + waves[1] ** 2) / 2)
+    total, weight = (np.fft.ifft2(np.fft.fft2(part) * window).real for part in ((values * count).fillna(0), count))
+    return values.copy(data=total / np.where(weight > FAINT * weight.mean(), weight, np.nan))
 
 
 def frame(axis: Axes, low: Any, high: Any, background: str = "white") -> None:

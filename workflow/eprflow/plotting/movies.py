@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
 from eprflow.plotting.marks import discs, radii, scene
-from eprflow.plotting.periodic import BACKGROUND, SHOWN, age
+from eprflow.plotting.periodic import SHOWN, age
 from eprflow.plotting.ring import axes_of_plane, streamlines
 from eprflow.plotting.style import COLOURS, QUANTITIES, canvas, colour_bar, describe, scale, sigma
 from eprflow.storage.fields import scalars
@@ -24,7 +24,7 @@ def particles(style: Style, movie: list[xr.Dataset]) -> Iterator[Figure]:
         label, signed = QUANTITIES[name]
         shown = scale([scalars(store.isel(sample=[0, -1]))[name]], signed, style, 0.96)
         layers.append((name, shown, discs(axis, store["x"][0].values, radii(store))))
-        scene(axis, store.attrs, background=BACKGROUND[signed])
+        scene(axis, store.attrs, background=shown.background)
         colour_bar(axis, shown, label)
     for sample in range(store.sizes["sample"]):
         snapshot = store.isel(sample=sample)

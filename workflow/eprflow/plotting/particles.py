@@ -11,7 +11,6 @@ from matplotlib.patches import Patch
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import Geometry, minimum_image, modulo
 from eprflow.plotting.marks import at_resolution, band, discs, heat, radii, scene
-from eprflow.plotting.periodic import BACKGROUND
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, QUANTITIES, canvas, colour_bar, describe, plain, scale, sigma
 from eprflow.storage.fields import species_names
 
@@ -67,7 +66,7 @@ def snapshot(style: Style, fields: Stores, resolution: float) -> Figure:
         label, signed = QUANTITIES[name]
         colours = scale([shown[name]], signed, style, 0.96)
         discs(axis, x, radius, shown[name].values, colours)
-        scene(axis, shown.attrs, _reach(x, shown), BACKGROUND[signed])
+        scene(axis, shown.attrs, _reach(x, shown), colours.background)
         colour_bar(axis, colours, label, shrink=0.7)
         axis.set_title(TITLES[name])
     figure.suptitle(_title(shown, resolution))
@@ -159,7 +158,7 @@ def trails(style: Style, movie: Stores) -> Figure:
             axis.add_collection(
                 LineCollection(list(segments), colors=shades, linewidths=1.3, capstyle="round", rasterized=True)
             )
-            scene(axis, store.attrs, _reach(store["x"].values, store), BACKGROUND[signed])
+            scene(axis, store.attrs, _reach(store["x"].values, store), colours.background)
         colour_bar(row, colours, label)
     for axis, own in zip(axes[0], stretches, strict=True):
         axis.set_title(f"$t$ = {time[own[0]] - time[0]:.3g} to {time[own[-1]] - time[0]:.3g}")

@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import Geometry, recentred
-from eprflow.plotting.marks import at_resolution, discs, heat, radii, scene
+from eprflow.plotting.marks import at_resolution, crowd, enlargement, heat, scene, smoothed
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
     QUANTITIES,
+    WIDTH,
     canvas,
     colour_bar,
     describe,
@@ -25,7 +26,7 @@ from eprflow.plotting.style import (
 from eprflow.storage.fields import scalars
 
 SHOWN = ("speed_g", "div_v_g")
-BACKGROUND = {False: "white", True: "#b4b4b4"}  # by signedness: near-zero discs of a diverging map are white
+WINDOW = 2.5  # radii, over which maps are smoothed: a single cell of the gas holds too few particles
 
 Stores = list[xr.Dataset]
 
@@ -40,26 +41,37 @@ def age(snapshot: xr.Dataset) -> str:
     return rf"$\gamma t = {float(snapshot['time']) * snapshot.attrs['gamma']:.3g}$"
 
 
-def paint(axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], name: str, style: Style, **bar: Any) -> None:
-    """Snapshots coloured by one quantity, on one scale."""
+def paint(
+    axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], factors: Sequence[float], name: str, style: Style, **bar: Any
+) -> None:
+    """Snapshots coloured by one quantity, on one scale, with their discs enlarged by `factors`."""
     label, signed = QUANTITIES[name]
     values = [scalars(snapshot)[name] for snapshot in snapshots]
     shown = scale([np.concatenate(values)], signed, style, 0.96)
-    for axis, snapshot, own in zip(axes, snapshots, values, strict=True):
-        discs(axis, snapshot["x"].values, radii(snapshot), own, shown)
-        scene(axis, snapshot.attrs, background=BACKGROUND[signed])
+    for axis, snapshot, factor, own in zip(axes, snapshots, factors, values, strict=True):
+        crowd(axis, snapshot, factor, own, shown)
+        scene(axis, snapshot.attrs, background=shown.background)
     colour_bar(axes, shown, label, **bar)
+
+
+def _admit(figure: Figure, factors: Sequence[float]) -> None:
+    if max(factors) > 1:
+        texts = [f"{factor:.2g}" for factor in factors]
+        listed = ", ".join(texts) if len(set(texts)) > 1 else texts[0]
+        figure.supxlabel(f"Discs are drawn at {listed} times their radius.", fontsize=7)
 
 
 def snapshot(style: Style, fields: Stores, resolutions: list[float]) -> Figure:
     figure, axes = canvas(len(resolutions), 3, 0.35 + 2.1 * len(resolutions))
+    factors = [enlargement(fields[0], WIDTH / 4)]
+    _admit(figure, factors)
     for row, resolution in zip(axes, resolutions, strict=True):
         shown = latest(fields[0], resolution)
-        discs(row[0], shown["x"].values, radii(shown), facecolors=COLOURS[0])
+        crowd(row[0], shown, factors[0], facecolors=COLOURS[0])
         scene(row[0], shown.attrs)
         row[0].set_ylabel(sigma(resolution))
         for axis, name in zip(row[1:], SHOWN, strict=True):
-            paint([axis], [shown], name, style, shrink=0.75)
+            paint([axis], [shown], factors, name, style, shrink=0.75)
     for axis, title in zip(axes[0], ("Particles", "Orientational current", "Orientational system EPR"), strict=True):
         axis.set_title(title)
     figure.suptitle(f"{describe(shown.attrs)}, {age(shown)}")
@@ -69,8 +81,10 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float]) -> Figure:
 def transfer(style: Style, fields: Stores, resolution: float) -> Figure:
     figure, axes = square_panels(2, len(fields))
     snapshots = [latest(store, resolution) for store in fields]
+    factors = [enlargement(store, (figure.get_figwidth() - 1) / len(fields)) for store in fields]
+    _admit(figure, factors)
     for row, name in zip(axes, SHOWN, strict=True):
-        paint(row, snapshots, name, style, aspect=12)
+        paint(row, snapshots, factors, name, style, aspect=12)
     for axis, store in zip(axes[0], fields, strict=True):
         axis.set_title(describe(store.attrs).replace(", ", "\n") if len(fields) > 4 else describe(store.attrs))
     figure.suptitle(f"One model at {sigma(resolution)}, {age(snapshots[0])}")
@@ -80,17 +94,21 @@ def transfer(style: Style, fields: Stores, resolution: float) -> Figure:
 def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
     figure, axes = canvas(len(resolutions), 3, 0.35 + 1.9 * len(resolutions))
     box, attributes = maps[0].attrs["box"], maps[0].attrs
-    cell = np.prod(box) / maps[0]["count"].size
-    packing = maps[0]["count"] * np.pi * attributes["radius"] ** 2 / (cell * attributes["n_snapshots"])
+    count, width = maps[0]["count"], WINDOW * attributes["radius"]
+    cell = np.prod(box) / count.size
+    packing = count * np.pi * attributes["radius"] ** 2 / (cell * attributes["n_snapshots"])
     for row, resolution in zip(axes, resolutions, strict=True):
         means = at_resolution(maps[0], resolution)
-        panels = [(packing, "packing fraction", False)]
-        panels += [(means[name], f"mean {QUANTITIES[name].label}", QUANTITIES[name].signed) for name in SHOWN]
+        panels = [(smoothed(packing, xr.ones_like(count), width), "packing fraction", False)]
+        for name in SHOWN:
+            label, signed = QUANTITIES[name]
+            panels.append((smoothed(means[name], count, width), f"mean {label}", signed))
         for axis, (values, label, signed) in zip(row, panels, strict=True):
-            shown = scale([values], signed, style, 0.96)
+            shown = scale([values], signed, style)
             heat(axis, values, shown)
             scene(axis, attributes, background=EMPTY)
             colour_bar(axis, shown, label, shrink=0.75)
         row[0].set_ylabel(sigma(resolution))
-    figure.suptitle(f"{describe(attributes)}: {attributes['n_snapshots']} recentred snapshots; empty cells are grey")
+    sample = f"{attributes['n_snapshots']} recentred snapshots"
+    figure.suptitle(f"{describe(attributes)}: {sample}, in a Gaussian window of {WINDOW:g} radii")
     return figure

@@ -15,6 +15,8 @@ from eprflow.config.stages import Style
 WIDTH = 7.2  # inches: two columns of a journal
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]  # Okabe and Ito's
 GREY, EMPTY = "#777777", "#ececec"
+ONE_SIGN = 0.1  # a signal counts as positive if its negative values add up to less than this share of the others
+ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 
 RC: Any = {
     "font.size": 8,
@@ -70,21 +72,33 @@ class Scale(NamedTuple):
     colours: ScalarMappable
     extend: str
 
+    @property
+    def diverges(self) -> bool:
+        return bool(self.colours.get_clim()[0] < 0)
+
+    @property
+    def background(self) -> str:
+        """Discs near the zero of a diverging map are white."""
+        return "#b4b4b4" if self.diverges else "white"
+
 
 def scale(values: Iterable[Any], signed: bool, style: Style, quantile: float = 0.99) -> Scale:
-    """One colour scale for several arrays. Signed values diverge from zero; outliers saturate."""
+    """One colour scale for several arrays. Values of both signs diverge from zero; outliers saturate."""
     arrays = [a[np.isfinite(a)] for a in map(np.asarray, values)]
     top = max((float(np.quantile(np.abs(a), quantile)) for a in arrays if a.size), default=0.0) or 1.0
-    clipped = any((np.abs(a) > top).any() for a in arrays)
-    colours = ScalarMappable(Normalize(-top * signed, top), style.diverging if signed else style.sequential)
-    return Scale(colours, "neither" if not clipped else "both" if signed else "max")
+    negative, positive = (sum(np.clip(sign * a, 0, top).sum() for a in arrays) for sign in (-1, 1))
+    if signed and negative > ONE_SIGN * positive:
+        clipped = any((np.abs(a) > top).any() for a in arrays)
+        return Scale(ScalarMappable(Normalize(-top, top), style.diverging), "both" if clipped else "neither")
+    below, above = any((a < 0).any() for a in arrays), any((a > top).any() for a in arrays)
+    return Scale(ScalarMappable(Normalize(0, top), style.sequential), ENDS[below, above])
 
 
 def colour_bar(axes: Any, shown: Scale, label: str, **options: Any) -> None:
     axes = list(np.ravel(axes))
     formatter = ScalarFormatter(useMathText=True)
     formatter.set_powerlimits((-2, 4))
-    ticks = MaxNLocator(4, symmetric=shown.colours.norm.vmin != 0)
+    ticks = MaxNLocator(4, symmetric=shown.diverges)
     options = {"shrink": 0.82, "pad": 0.02, "aspect": 16} | options
     bar = axes[0].figure.colorbar(shown.colours, ax=axes, extend=shown.extend, ticks=ticks, format=formatter, **options)
     bar.set_label(label)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import LogNorm
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
@@ -69,19 +69,22 @@ def radial(style: Style, profiles: Stores) -> Figure:
 def attention(style: Style, attention: Stores) -> Figure:
     """A row for each case, following four particles from the centre outwards."""
     figure, axes = square_panels(len(attention), 4)
-    weights = np.concatenate([store["attention"].values.ravel() for store in attention])
-    norm = LogNorm(max(np.quantile(weights, 0.3), 1e-5), weights.max())
-    shown = Scale(ScalarMappable(norm, style.sequential), "min")
     for row, store in zip(axes, attention, strict=True):
         x, a = store["x"].values - store["x"].values.mean(0), store.attrs["radius"]
         outwards = np.argsort(np.linalg.norm(x, axis=-1))
-        for axis, i in zip(row, outwards[np.linspace(0, len(x) - 1, 4).astype(int)], strict=True):
-            discs(axis, x, a, store["attention"].values[i], shown)
-            discs(axis, x[[i]], a, facecolors="none", edgecolors=COLOURS[1], linewidths=1.3)
+        followed, rollout = outwards[np.linspace(0, len(x) - 1, 4).astype(int)], store["attention"].values
+        # A particle's own weight is far the largest, and would flatten the pattern of all others.
+        others = np.where(np.eye(len(x), dtype=bool), np.nan, rollout)
+        relative = (others / np.nanmean(others, axis=1, keepdims=True))[followed]
+        shown = Scale(ScalarMappable(Normalize(np.nanmin(relative), np.nanmax(relative)), style.sequential), "neither")
+        colour_bar(row, shown, "weight over their mean", aspect=10)
+        for axis, i, weights in zip(row, followed, relative, strict=True):
+            axis.set_xlabel(f"own weight {rollout[i, i]:.2f}")
+            discs(axis, x, a, weights, shown)
+            discs(axis, x[[i]], a, facecolors="white", edgecolors=COLOURS[1], linewidths=1.3)
             frame(axis, -np.abs(x).max() - 2 * a, np.abs(x).max() + 2 * a)
         row[0].set_ylabel(_title(store))
-    figure.colorbar(shown.colours, ax=axes, label="attention rollout", extend="min", shrink=0.85, pad=0.02)
-    figure.suptitle("What the transformer's output for the outlined particle draws on")
+    figure.suptitle("Attention rollout: the other particles that the transformer draws on for the outlined one")
     return figure
 
 
