@@ -38,14 +38,19 @@ experiments:
       v0: [0, 0.1, 0.2, 0.3, 0.4, 0.5]
       featured: 0.3 # the case for the attention and flow figures, and for the comparison
     simulation: {dt: 0.01, replicas: 32, held_out: 12, burn_in: 100, frames: 1500, interval: 1}
-    model: {kind: force_aware, layers: 3, channels: 16, width: 32} # or particle_transformer, the paper's
-    training: {learning_rate: 2.0e-3, steps: 7000, batch: 8}
+    model: {kind: force_aware, layers: 5, channels: 16, width: 32} # or particle_transformer, the paper's
+    training:
+      learning_rate: 1.2e-3
+      steps: 13000
+      batch: 8
+      smoothing: 1.5e-4 # keeps a deep network stable
+      balance_snapshots: 6000 # of each case, on which E[∇·v] = 0 is imposed
     baseline: # a small copy of the paper's transformer
       model: {kind: particle_transformer, width: 64, layers: 3, heads: 4}
       training: {learning_rate: 3.0e-3, steps: 1000, batch: 8}
     evaluation:
       snapshots: 18000 # with a cheap, unbiased divergence: for means and maps
-      exact_snapshots: 48 # with the exact one: for pictures and histograms
+      exact_snapshots: 240 # with the exact one: for pictures and histograms
     maps: {grid: 256, rotations: 24}
     flow: {paths: 8, frames: 21, interval: 0.5}
 
@@ -63,11 +68,16 @@ experiments:
       exact_snapshots: 1
       crystal: {columns: 30, rows: 34, spacing: 1.9} # a solid whose gain is known exactly
       retrain_phi: [0.1, 0.9] # for the target `retrain`
-    model: {kind: force_aware, layers: 3, channels: 16, width: 32} # or local_transformer, the paper's
+    model:
+      kind: force_aware # or local_transformer, the paper's
+      layers: 3
+      channels: 16
+      width: 32
+      soft_modes: 32 # the degree of the filters that reach the solid's long waves
     training:
       resolution: [0.01, 0.3] # the range of blur σ_x that the model is conditioned on
       learning_rate: 5.0e-3
-      steps: 5000
+      steps: 6000
       batch: 1
       patch: 1024 # particles per training example
     baseline: # for the target `comparison`

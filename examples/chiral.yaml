@@ -17,6 +17,6 @@ experiments:
       eps: 0.1
       k: 5
     simulation: {dt: 0.02, replicas: 32, held_out: 8, burn_in: 80, frames: 250, interval: 1}
-    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8}
+    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8, balance_snapshots: 3000}
     evaluation: {snapshots: 2000, exact_snapshots: 16}
     maps: {grid: 48}

@@ -16,6 +16,6 @@ experiments:
         active: {share: 0.5, v0: 1}
         passive: {share: 0.5, v0: 0, radius: 1.3}
     simulation: {dt: 0.02, replicas: 24, held_out: 8, burn_in: 100, frames: 200, interval: 1}
-    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8}
+    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8, balance_snapshots: 3000}
     evaluation: {snapshots: 1600, exact_snapshots: 16}
     maps: {grid: 32}

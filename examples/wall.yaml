@@ -7,6 +7,6 @@ experiments:
   wall:
     system: {kind: abp, n_particles: 48, phi: 0.25, walls: [y], v0: 1, rotational_diffusion: 0.1, eps: 0.1, k: 5}
     simulation: {dt: 0.02, replicas: 32, held_out: 8, burn_in: 80, frames: 250, interval: 1}
-    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8}
+    training: {learning_rate: 4.0e-3, steps: 1500, batch: 8, balance_snapshots: 3000}
     evaluation: {snapshots: 2000, exact_snapshots: 16}
     maps: {grid: 40}

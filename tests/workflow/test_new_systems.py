@@ -36,7 +36,7 @@ def test_an_inertial_mixture_between_walls_runs_to_figures_that_are_split_by_spe
         "system": HEAVY | {"n_particles": 9, "species": species},
         "simulation": {"dt": 0.05, "replicas": 8, "held_out": 4, "burn_in": 20, "frames": 100},
         "model": {"channels": 4, "width": 8, "layers": 1},
-        "training": {"steps": 300, "batch": 8, "optimizer": "adam", "learning_rate": 0.01},
+        "training": {"steps": 300, "batch": 8, "optimizer": "adam", "learning_rate": 0.01, "balance_snapshots": 400},
         "evaluation": {"exact_snapshots": 4},
         "maps": {"grid": 8},
         "movie": {"frames": 6, "interval": 0.5},
@@ -48,6 +48,7 @@ def test_an_inertial_mixture_between_walls_runs_to_figures_that_are_split_by_spe
     values = pd.read_csv(tmp_path / "results/summary.csv").set_index("quantity")["value"]
     fast, still = values["epr_learned[fast]"], values["epr_learned[still]"]
     assert (fast + 2 * still) / 3 == pytest.approx(values["epr_learned"], rel=1e-4) and fast > 2 * still
+    assert abs(values["epr_system"]) < 0.02
     maps = open_store(tmp_path / "results/mine/N9_phi0.3/maps.zarr")
     assert maps["count_by_species"].sum(["x", "y"]).values.tolist() == [3 * 400, 6 * 400]
     weighted = (maps["epr_total_by_species"] * maps["count_by_species"]).sum(["x", "y"]) / [3 * 400, 6 * 400]

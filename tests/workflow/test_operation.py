@@ -64,7 +64,7 @@ def test_the_paper_preset_and_the_studies_build_their_dags(tmp_path):
     jobs = planned(tmp_path, "all", "movies", "--config", "preset=paper")
     assert (jobs["simulate_case"], jobs["train_model"], jobs["film"]) == (1 + 6 + 1 + 24, 1 + 6 + 1, 2)
     jobs = planned(tmp_path, "comparison", "retrain")
-    assert jobs["score_model"] == 2 * 2 * 3 + 2
+    assert jobs["score_model"] == 2 * 2 * 3 + 2 * 2
 
 
 def test_the_workflow_is_clean_under_snakemakes_linter(tmp_path):

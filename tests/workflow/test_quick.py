@@ -54,7 +54,11 @@ def test_the_summary_shows_that_each_model_learned(run):
     values = summary.set_index(["case", "quantity"]).sort_index()["value"]
     assert values["v0_0.25", "explained_share"].item() > 0.9 and values["v0_0.3", "explained_share"].item() > 0.6
     gains = summary.query("experiment == 'mips' and quantity == 'gain'")
-    assert len(gains) == 8 and (gains["value"] > 3 * gains["stderr"]).all()
+    assert len(gains) == 10
+    crystal, others = gains.query("case == 'crystal'"), gains.query("case != 'crystal'")
+    assert (others["value"] > 3 * others["stderr"]).all()
+    shares = crystal["value"].values / values["crystal", "gain_exact"].values
+    np.testing.assert_allclose(values["crystal", "explained_share"], shares)
 
 
 def test_the_api_reproduces_the_stored_fields(run):

@@ -29,6 +29,7 @@ experiments:
       steps: 250000
       warmup: 0.04
       batch: 64
+      smoothing: 0
     evaluation: {snapshots: 100000, exact_snapshots: 1000}
   mips:
     # Twelve replicas to train on, and two more held out.

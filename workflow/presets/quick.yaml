@@ -11,7 +11,7 @@ experiments:
     sweep: {v0: [0, 0.3]}
     simulation: {replicas: 8, held_out: 4, burn_in: 50, frames: 100}
     model: {layers: 1, channels: 8, width: 16}
-    training: {steps: 150, learning_rate: 1.0e-2, optimizer: adam}
+    training: {steps: 150, learning_rate: 1.0e-2, optimizer: adam, balance_snapshots: 400}
     baseline:
       model: {width: 16, layers: 1, heads: 2}
       training: {steps: 30, optimizer: adam}
@@ -25,11 +25,11 @@ experiments:
       phi: [0.25]
       phi_at: [512]
       simulation: {replicas: 1, frames: 4}
-      crystal: {columns: 20, rows: 24}
+      crystal: {columns: 16, rows: 32}
       crystal_replicas: 12
       retrain_phi: [0.25]
       retrain_frames: 12
-    model: {layers: 1, channels: 8, width: 16}
+    model: {layers: 1, channels: 8, width: 16, soft_modes: 16}
     training: {steps: 200, learning_rate: 1.0e-2, optimizer: adam}
     evaluation: {resolutions: [0.01, 0.1], snapshots: 24}
     movie: {frames: 8}
