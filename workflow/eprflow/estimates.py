@@ -10,6 +10,7 @@ from jaxtyping import Float
 Series = Float[np.ndarray, "replica frame"]
 BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into long blocks of time
 SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
+DETECTED = 3  # standard errors by which a bound must exceed zero
 
 
 class Estimate(NamedTuple):

@@ -21,14 +21,21 @@ def _run(value: Any) -> Any:
 
 
 Columns = Annotated[tuple[str, ...], Listed, BeforeValidator(_words)]
+AUTO, NONE = ("auto",), ("none",)  # in place of names: the usual ones if they are there; and nothing at all
 
 
 class Data(Section):
     path: str
-    positions: Annotated[Columns, Field(max_length=3)] = ()
+    positions: Annotated[Columns, Field(max_length=64)] = ()
     id: str | None = None
     orientation: Annotated[Columns, Field(max_length=4)] = ()
     velocity: Annotated[Columns, Field(max_length=3)] = ()
+    force: Annotated[Columns, Field(max_length=16)] = ()
+    torque: Annotated[Columns, Field(max_length=16)] = ()
+    time: str | None = None
+    mirrored: bool = False
+    gaps: bool = False
+    likelihood: Annotated[float, Field(ge=0, le=1), Number] = 0.6
     quaternion: Literal["auto", "wxyz", "xyzw"] = "auto"
     body_axis: Literal["auto", "x", "y", "z", "-x", "-y", "-z"] = "auto"
     angle_unit: Literal["auto", "radians", "degrees"] = "auto"

@@ -91,6 +91,7 @@ class Training(Section):
     buffer_mb: Positive = 256.0
     smoothing: NonNegative = later(0.0)
     balance_snapshots: Natural = later(0)
+    validation: Annotated[float, Field(ge=0, le=0.5), Number] = later(0.0)
     start_from: Annotated[str, Field(min_length=1)] | None = later(None)
 
     @model_validator(mode="after")
@@ -139,6 +140,7 @@ class Checks(Section):
     balance: NonNegative = 0.1
     shell_balance: NonNegative = 0.33
     premise: NonNegative = 0.1
+    lags: NonNegative = 0.1
     equilibrium_epr: NonNegative = 0.005
     unfamiliar_share: Annotated[float, Field(ge=0, le=1), Number] = 0.1
 

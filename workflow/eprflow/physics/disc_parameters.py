@@ -11,9 +11,10 @@ from eprflow import registry
 from eprflow.physics.geometry import CIRCLE, Geometry
 from eprflow.physics.parameters import SwimmerParameters
 from eprflow.physics.species import Species, arranged, counts
-from eprflow.schema import Label, Listed, Name, NonNegative, Ordered, Positive, Real, Section, Share
+from eprflow.schema import Label, Listed, Name, NonNegative, Ordered, Positive, Real, Section, Share, later
 
 SMALLEST_BOX = 7.2  # radii: twice the range of the soft force
+OBSERVED = ("recorded", "increments", "velocities")  # the kinds of evidence that need nothing stated of the forces
 
 
 class BoxParameters(SwimmerParameters):
@@ -98,13 +99,20 @@ class DiscParameters(BoxParameters):
     radii: tuple[Positive, ...] = ()
     chirality: Real = 0.0
     mass: NonNegative = 0.0
+    evidence: Literal["force_law", "recorded", "increments", "velocities", "free_rotation"] | None = later(None)
+    time_step: NonNegative = later(0.0)
+
+    @property
+    def is_observed(self) -> bool:
+        return self.evidence in OBSERVED
 
     @model_validator(mode="after")
     def _species_fit(self) -> Self:
         for name, own in self.species.items():
             if unknown := set(own.feels) - set(self.species):
                 raise ValueError(f"species.{name}.feels names {unknown.pop()!r}, which is no species")
-            if 0 in (own.gamma, own.rotational_diffusion) and (self.kind != "abp" or own.v0 != 0 or own.chirality):
+            passive = own.v0 == 0 or self.is_observed
+            if 0 in (own.gamma, own.rotational_diffusion) and (self.kind != "abp" or not passive or own.chirality):
                 raise ValueError(f"species.{name}: only a species of `abp` with v0 = 0 may have a rate of 0")
         if self.radii and (len(self.radii) != self.n_particles or self.polydispersity):
             raise ValueError(f"`radii` should list all {self.n_particles} particles, and excludes `polydispersity`")
@@ -141,8 +149,24 @@ class DiscParameters(BoxParameters):
     def largest_radius(self) -> float:
         return float(self._radii().max())
 
+    def _unsupported(self, imported: bool) -> Iterator[str]:
+        """Why the stated evidence cannot serve."""
+        if self.evidence is None:
+            return
+        if not imported:
+            yield "is for imported data"
+        if (self.evidence == "force_law") != (self.force not in (None, "unknown")):
+            yield "`force` should be stated for force_law, and for no other"
+        if self.evidence != "force_law" and (self.evidence == "velocities") != bool(self.mass):
+            yield "`mass` should be stated for velocities, and for no other but force_law"
+        if self.is_observed and not all([own.eps for own in self._species()] or [self.eps]):
+            yield "needs `eps`, which `eprflow inspect` measures"
+        if self.is_observed and (self.orientation_only or getattr(self, "alignment", None)):
+            yield "excludes `orientation_only` and `alignment`"
+
     def conflicts(self, imported: bool) -> Iterator[str]:
         yield from super().conflicts(imported)
+        yield from (f"system.evidence = {self.evidence!r}: {problem}" for problem in self._unsupported(imported))
         if imported:
             if self.radii or self.polydispersity:
                 yield "system: imported data bring their own radii, so leave out `radii` and `polydispersity`"
@@ -159,6 +183,8 @@ class DiscParameters(BoxParameters):
     def attributes(self, imported: bool = False) -> dict[str, Any]:
         values = super().attributes(imported)
         values |= self.model_dump(include={"chirality", "mass", "polydispersity"}, exclude_defaults=True)
+        values |= {"evidence": self.evidence} if self.is_observed else {}
+        values |= {"time_step": self.time_step} if self.time_step and self.evidence == "recorded" else {}
         values |= {"radii": list(self.radii)} if self.radii else {}
         if self.species:
             entries = (vars(own) | {"feels": list(own.feels) or None} for own in self._species())

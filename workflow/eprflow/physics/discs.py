@@ -78,10 +78,6 @@ class Discs(System):
         return self.mass * self.by_particle("mobility")
 
     @property
-    def temperatures(self) -> list[float]:
-        return [eps / mobility for eps, mobility in zip(*map(self.by_species, ("eps", "mobility")), strict=True)]
-
-    @property
     def thermal_speed(self) -> float:
         return math.sqrt(max(self.temperatures) / self.mass)
 

@@ -106,6 +106,16 @@ def wrap(x: Array, periods: Array | None) -> np.ndarray:
     return np.where((sides > 0) & (inside >= sides), np.float32(0), inside)
 
 
+def is_present(x: np.ndarray) -> np.ndarray:
+    """On (..., particle). A tracked particle that is out of sight is at NaN."""
+    return ~np.isnan(x[..., 0])
+
+
+def is_recentred(attributes: Mapping[str, Any]) -> bool:
+    """Whether maps follow the cluster. Those of an observed system do not, since it may have any potential."""
+    return Geometry.of(attributes).homogeneous and attributes.get("n_particles") != 1 and "evidence" not in attributes
+
+
 def recentred(x: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Snapshots on (..., particle, axis). Where all places are alike, each is shifted to centre its mass in the box."""
     if not geometry.homogeneous:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import cKDTree
 
-from eprflow.physics.geometry import wrap
+from eprflow.physics.geometry import is_present, wrap
 from eprflow.physics.state import Array
 
 Positions = Float[np.ndarray, "particle axis"]
@@ -31,9 +31,17 @@ def within(x: Positions, periods: Array | None, distance: float, width: int = 4)
     return table
 
 
+def everyone(present: np.ndarray) -> Int[np.ndarray, "sample particle neighbour"]:
+    """Tables of all the others that are present."""
+    own = np.arange(present.shape[1], dtype=np.int32)[:, None]
+    others = ((own + np.arange(1, max(len(own), 2))) % len(own)).astype(np.int32)
+    return np.where(present[:, :, None] & present[:, others], others, own)
+
+
 def pairs_within(x: Positions, periods: Array | None, distance: float) -> tuple[np.ndarray, np.ndarray]:
     """The numbers of the two particles of each pair within `distance`, with each pair in both orders."""
-    pairs = tree(x, periods).query_pairs(distance, output_type="ndarray").astype(np.int32)
+    present = np.flatnonzero(is_present(x)).astype(np.int32)
+    pairs = present[tree(x[present], periods).query_pairs(distance, output_type="ndarray")]
     own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
     return own, other
 
@@ -44,6 +52,12 @@ def nearest(x: Positions, periods: Array | None, count: int) -> Table:
     return tree(x, periods).query(wrap(x, periods), ranks)[1].astype(np.int32)
 
 
+def nearest_distances(x: Positions, periods: Array | None) -> np.ndarray:
+    """From each particle that is present to its nearest neighbour; none if there are not two."""
+    x = x[is_present(x)]
+    return tree(x, periods).query(wrap(x, periods), [2])[0][:, 0] if len(x) > 1 else np.empty(0)
+
+
 def local_packing(
     x: Positions, periods: Array | None, radius: float, radii: np.ndarray | None = None
 ) -> Float[np.ndarray, " particle"]:
@@ -51,6 +65,10 @@ def local_packing(
 
     With each one's own `radii`, they count by their area.
     """
+    if not (present := is_present(x)).all():
+        packing = np.full(len(x), np.nan)
+        packing[present] = local_packing(x[present], periods, radius, None if radii is None else radii[present])
+        return packing
     if radii is None:
         return tree(x, periods).query_ball_point(wrap(x, periods), 6 * radius, return_length=True) / 36
     own, other = pairs_within(x, periods, 6 * radius)

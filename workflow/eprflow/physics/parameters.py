@@ -44,6 +44,11 @@ class Parameters(Section):
         return []
 
     @property
+    def is_observed(self) -> bool:
+        """Whether imported data stand in for the dynamics."""
+        return False
+
+    @property
     def side(self) -> float | None:
         return self.radius * math.sqrt(self.n_particles * math.pi / self.phi) if self.phi else self.length
 
@@ -80,6 +85,7 @@ class Parameters(Section):
 class SwimmerParameters(Parameters):
     @model_validator(mode="after")
     def _one_rate(self) -> Self:
-        if (self.gamma is None) == (self.rotational_diffusion is None):
+        stated = [rate for rate in (self.gamma, self.rotational_diffusion) if rate]
+        if len(stated) > 1 or not (stated or self.is_observed):
             raise ValueError("needs one rate: `gamma`, or `rotational_diffusion` for active Brownian particles")
         return self

@@ -1,5 +1,6 @@
 """Per-particle fields as extended XYZ and GSD, which OVITO shows as particle properties."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from eprflow.errors import EprflowError
-from eprflow.physics.geometry import Geometry
+from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
 from eprflow.storage.fields import species_names
@@ -25,7 +26,11 @@ def export(fields: xr.Dataset, path: str | Path) -> None:
     writers = {".xyz": _write_xyz, ".extxyz": _write_xyz, ".gsd": _write_gsd}
     if (suffix := Path(path).suffix.lower()) not in writers:
         raise EprflowError(f"{path}: the name should end in .xyz or .gsd")
-    if not {"x", "g"} <= set(fields) or "sample" not in fields.dims or fields.sizes.get("axis") != 2:
+    if (
+        not ("x" in fields and ("g" in fields or "evidence" in fields.attrs))
+        or "sample" not in fields.dims
+        or fields.sizes.get("axis") != 2
+    ):
         raise EprflowError("only fields of discs in 2D, with x and g on (sample, particle, axis), can be exported")
     with replacing(path) as temporary:
         writers[suffix](fields, temporary)
@@ -47,6 +52,9 @@ def _snapshots(fields: xr.Dataset) -> Iterator[tuple[float, Properties]]:
                 values = (variable if level is None else variable.sel(resolution=level)).values
                 label = f"{name}" if level is None else f"{name}_sigma{level:g}".replace(".", "p")
                 properties[label] = np.pad(values, ((0, 0), (0, 1))) if values.ndim == 2 else values
+        properties["id"] = properties.pop("track", ids)
+        present = is_present(properties["x"])
+        properties = {name: values[present] for name, values in properties.items()}
         yield float(snapshot["time"]) if "time" in snapshot.coords else sample, properties
 
 
@@ -69,7 +77,7 @@ def _write_xyz(fields: xr.Dataset, path: Path) -> None:
         for time, properties in _snapshots(fields):
             ids, species = properties.pop("id"), names[properties.pop("species")]
             columns = {"pos": properties.pop("x") + shift} | properties
-            layout = ":".join(f"{name}:R:{values[0].size}" for name, values in columns.items())
+            layout = ":".join(f"{name}:R:{math.prod(values.shape[1:])}" for name, values in columns.items())
             file.write(f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} F" Time={time}\n')
             table = np.column_stack([*columns.values(), ids])
             line = "%s " + "%.9g " * (table.shape[1] - 1) + "%d\n"
@@ -80,7 +88,8 @@ def _write_gsd(fields: xr.Dataset, path: Path) -> None:
     sides, corner, shift = _cell(fields)
     with gsd.hoomd.open(path, "w") as file:
         for number, (time, properties) in enumerate(_snapshots(fields)):
-            frame, half = gsd.hoomd.Frame(), np.arctan2(properties["g"][:, 1], properties["g"][:, 0]) / 2
+            g = properties.get("g", np.zeros_like(properties["x"]))
+            frame, half = gsd.hoomd.Frame(), np.arctan2(g[:, 1], g[:, 0]) / 2
             frame.configuration.step, frame.configuration.box = number, [*sides, 0, 0, 0, 0]
             frame.particles.N, frame.particles.types = len(half), species_names(fields.attrs) or ["A"]
             frame.particles.typeid = properties.pop("species")

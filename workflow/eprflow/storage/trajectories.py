@@ -15,6 +15,8 @@ from eprflow.physics.systems.base import System
 from eprflow.storage.stores import StoreWriter, per_chunk
 
 DIMS = ("replica", "frame", "particle", "axis")
+RECORDED = ("force", "torque")
+UNEVEN = 1.4  # the factor by which the time between two frames may differ from the usual
 
 
 class Split(Protocol):
@@ -37,6 +39,9 @@ class Region(NamedTuple):
     @property
     def size(self) -> int:
         return len(self.replicas) * len(self.frames)
+
+    def later(self, frames: int) -> "Region":
+        return Region(self.replicas, range(self.frames.start + frames, self.frames.stop + frames, self.frames.step))
 
 
 def frame_arrays(
@@ -74,9 +79,30 @@ def system_of(dataset: xr.Dataset, **extra: Any) -> System:
     return system_from(dataset.attrs, given_particles=particles_of(dataset), **extra)
 
 
-def read(trajectory: xr.Dataset, region: Region) -> State:
+def _within(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     replicas, frames = (slice(r.start, r.stop, r.step) for r in region)
-    return state_of(trajectory.isel(replica=replicas, frame=frames))
+    return trajectory.isel(replica=replicas, frame=frames)
+
+
+def read(trajectory: xr.Dataset, region: Region) -> State:
+    return state_of(_within(trajectory, region))
+
+
+def recorded(trajectory: xr.Dataset, region: Region, names: Sequence[str] = RECORDED) -> dict[str, np.ndarray]:
+    """Those of `names` that it holds beside the state, on (sample, particle, ...)."""
+    own = _within(trajectory, region)
+    return {name: own[name].values.reshape(region.size, *own[name].shape[2:]) for name in names if name in own}
+
+
+def usual_lag(trajectory: xr.Dataset) -> float:
+    """The lower median of the times between frames."""
+    lags = np.diff(trajectory["time"].values)
+    return float(np.quantile(lags, 0.5, method="lower")) if lags.size else math.nan
+
+
+def is_usual(lag: np.ndarray, trajectory: xr.Dataset) -> np.ndarray:
+    """Increments belong to one lag, so those across missing frames are left out."""
+    return np.abs(np.log(lag / usual_lag(trajectory))) < math.log(UNEVEN)
 
 
 def everything(trajectory: xr.Dataset) -> Region:
@@ -94,6 +120,22 @@ def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
         raise EprflowError(
             f"{len(frames)} frames leave none to train on after holding out {late} behind a gap of {gap}:"
             " give more frames, or lower data.held_out, data.gap, data.skip or data.stride"
+        )
+    return Region(replicas, frames[: -late - gap]), Region(replicas, frames[-late:])
+
+
+def for_validation(region: Region, share: float) -> tuple[Region, Region]:
+    """Training snapshots, parted into those to take steps on and those that say when to stop."""
+    replicas, frames = region
+    if share * len(replicas) >= 0.5 and len(replicas) > 1:
+        held = min(math.ceil(share * len(replicas)), len(replicas) - 1)
+        return Region(replicas[:-held], frames), Region(replicas[-held:], frames)
+    late = max(math.ceil(share * len(frames)), 2)
+    gap = late // 5
+    if late + gap + 2 > len(frames):
+        raise EprflowError(
+            f"{len(frames)} training frames are too few to keep {late} of them for choosing when to stop:"
+            " give more frames, or set training.validation to 0"
         )
     return Region(replicas, frames[: -late - gap]), Region(replicas, frames[-late:])
 

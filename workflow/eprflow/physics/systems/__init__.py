@@ -9,6 +9,7 @@ import numpy as np
 from eprflow import registry
 from eprflow.physics.alignment import Alignment
 from eprflow.physics.crystal import Crystal
+from eprflow.physics.observed import Observed
 from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
 
@@ -23,7 +24,7 @@ def _hashable(value: Any) -> Any:
 
 def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     """The system that a store's attributes describe. Only `extra` can hand it code to run."""
-    kind = registry.lookup("physics.systems", attributes["system"])
+    kind = Observed if "evidence" in attributes else registry.lookup("physics.systems", attributes["system"])
     known = {field.name for field in dataclasses.fields(kind)}.difference(NOT_STORED)
     values = {key: _hashable(value) for key, value in attributes.items() if key in known}
     if values.get("box") is not None:

@@ -55,6 +55,7 @@ class System(abc.ABC):
 
     parameters: ClassVar[type[Parameters]] = Parameters  # its keys in the config
     discs: ClassVar[bool] = False  # particles with a radius, in the plane, whose neighbourhoods mean something
+    observed: ClassVar[bool] = False  # no formula gives its drift: imported data stand in for one
 
     # ----- what it is made of
 
@@ -117,6 +118,10 @@ class System(abc.ABC):
             return getattr(self, name)
         xp = namespace(self.particles.species)
         return xp.asarray(self.by_species(name), dtype=xp.float32)[self.particles.species][..., None]
+
+    @property
+    def temperatures(self) -> list[float]:
+        return [eps / mobility for eps, mobility in zip(*map(self.by_species, ("eps", "mobility")), strict=True)]
 
     @property
     def largest_radius(self) -> float:
@@ -225,6 +230,11 @@ class System(abc.ABC):
         return sum(block.dot(driving[block.name], drift[block.name]) + divergence[block.name] for block in self.blocks)
 
     # ----- hints for learning
+
+    @property
+    def pooled(self) -> bool:
+        """Whether a network should also see moments of the whole system."""
+        return not self.box
 
     @property
     def cue_names(self) -> tuple[str, ...]:
