@@ -5,7 +5,6 @@ import xarray as xr
 from jaxtyping import Int
 
 from eprflow.physics import neighbours
-from eprflow.physics.geometry import wrap
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 
@@ -17,15 +16,18 @@ RARE = 0.001  # the share of the training particles that live in the bins called
 
 
 def survey(system: System, trajectory: xr.Dataset, region: trajectories.Region) -> Census:
-    """Particles counted by local packing and nearest distance, over a sample of `region`. Zero without discs."""
+    """Particles counted by local packing and nearest distance, over a sample of `region`.
+
+    Zero without discs, and for an observed system, whose model is shown only its own trajectory.
+    """
     census = np.zeros((len(PACKING_EDGES) + 1, len(DISTANCE_EDGES) + 1), int)
-    if not system.discs or system.n_particles == 1:
+    if not system.discs or system.observed or system.n_particles == 1:
         return census
     sample = trajectories.thinned(region, max(100_000 // system.n_particles, 1))
     for block in trajectories.blocks(trajectory, sample):
         for x in trajectories.flat(trajectories.read(trajectory, block)).x:
             packing = neighbours.local_packing(x, system.periods, system.radius)
-            distance = neighbours.tree(x, system.periods).query(wrap(x, system.periods), [2])[0][:, 0] / system.radius
+            distance = neighbours.nearest_distances(x, system.periods) / system.radius
             np.add.at(census, (np.digitize(packing, PACKING_EDGES), np.digitize(distance, DISTANCE_EDGES)), 1)
     return census
 

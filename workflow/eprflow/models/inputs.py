@@ -32,17 +32,30 @@ class Inputs(NamedTuple):
     flights: encounters.Flights | None  # where particles have velocities
 
 
+def _places(system: System, batch: Batch) -> Array:
+    """Positions of order one, from the middle of the trap or of the view."""
+    if batch.box is None:
+        return batch.x / (system.radius * math.sqrt(batch.x.shape[1]))
+    return surroundings.from_the_middle(batch)
+
+
 def moments(system: System, batch: Batch) -> Moments:
     """The long-range path: means of x, g, g ⊗ x and x ⊗ x, which say how the cluster moves, turns and deforms."""
-    y = batch.x / (system.radius * math.sqrt(batch.x.shape[1]))
+
+    def mean(values: Array) -> Array:
+        if not system.observed:
+            return values.mean(1)
+        return jnp.einsum("sp,sp...->s...", batch.weight / jnp.maximum(batch.weight.sum(1, keepdims=True), 1), values)
+
+    y = _places(system, batch)
     g = batch.g if "g" in batch.state.names else 0 * y
-    centred = y - y.mean(1, keepdims=True)
-    products = [(a[..., :, None] * centred[..., None, :]).mean(1).reshape(-1, 4) for a in (4 * g, centred)]
-    return jnp.concatenate([y.mean(1), g.mean(1), *products], -1)
+    centred = y - mean(y)[:, None]
+    products = [mean(a[..., :, None] * centred[..., None, :]).reshape(-1, 4) for a in (4 * g, centred)]
+    return jnp.concatenate([mean(y), mean(g), *products], -1)
 
 
 def _moment_vectors(system: System, batch: Batch, means: Moments) -> list[Array]:
-    y = batch.x / (system.radius * math.sqrt(batch.x.shape[1])) - means[:, None, :2]
+    y = _places(system, batch) - means[:, None, :2]
     strain, shape = means[:, 4:8].reshape(-1, 2, 2), means[:, 8:].reshape(-1, 2, 2)
     vectors = [y, 4 * means[:, None, :2] + 0 * y, 4 * means[:, None, 2:4] + 0 * y, y @ strain, y @ strain.mT, y @ shape]
     vectors += [jnp.trace(m, axis1=1, axis2=2)[:, None, None] * y for m in (strain, shape)]
@@ -120,7 +133,7 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
     near, v0 = _neighbourhood(system, batch, cutoff, radius), jnp.repeat(batch.v0, n)[:, None]
     plain = isinstance(system, Discs) and system.plain
     push, cues = _plain_drift(system, batch, near, v0) if plain else _cues(system, batch, near)  # type: ignore[arg-type]
-    walls = surroundings.of_walls(system, batch, radius)
+    walls, place = surroundings.of_walls(system, batch, radius), surroundings.of_place(system, batch)
 
     # v0 enters beside the thermal speed √(εγ); without thermal noise there is nothing to compare it with.
     activity = v0 / jnp.sqrt(v0**2 + 9 * system.eps * system.gamma + 1e-12)
@@ -128,12 +141,12 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
         [5 * (activity - 0.7) * (system.eps > 0), jnp.repeat(log_resolution(system, batch), n)[:, None]], -1
     )
     scalars = [near.shells.sum(0) / 3, condition, jnp.log1p(jnp.abs(push.sum(0)))[:, None], 1 + 0 * v0]
-    scalars += [scalar[:, None] for scalar in surroundings.of_particles(system, batch) + walls.scalars]
+    scalars += [scalar[:, None] for scalar in surroundings.of_particles(system, batch) + walls.scalars + place.scalars]
     vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.coordinates[1:]]
     vectors += [_soft_clip(cue, limit) / size for cue in cues for limit, size in CLIPS.items()]
     vectors += [] if means is None else _moment_vectors(system, batch, means)
     crowding = jnp.stack([(near.shells * u[..., None]).sum(0) for u in near.unit], 1)
-    stacked = jnp.concatenate([jnp.stack(vectors + walls.vectors, -1), crowding], -1)
+    stacked = jnp.concatenate([jnp.stack(vectors + walls.vectors + place.vectors, -1), crowding], -1)
     contact = near.envelope * jax.nn.sigmoid(7.5 * (2 - near.r)) / 2
     graph = edges(near.unit, contact, 0.4 * near.envelope, near.table)
     stacked = surroundings.handed(stacked) if system.chiral else stacked
@@ -148,6 +161,6 @@ def sizes(system: System, cutoff: float) -> tuple[int, int]:
     one = np.ones(1, np.float32)
     batch = Batch(state, one, one, one[None], box, np.zeros((1, 1, 1), np.int32), None, particles)
     seen = jax.eval_shape(
-        lambda own: describe(system, own, cutoff, None if system.box else moments(system, own)), batch
+        lambda own: describe(system, own, cutoff, moments(system, own) if system.pooled else None), batch
     )
     return seen.scalars.shape[-1], seen.vectors.shape[-1]

@@ -34,6 +34,7 @@ FREE = (
     "radii",
     "polydispersity",
     "crystal",
+    "speeds",
     *NOT_STORED,
 )
 

@@ -9,12 +9,14 @@ import numpy as np
 from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
-from eprflow.physics.geometry import minimum_image
-from eprflow.physics.neighbours import Table, tiles
+from eprflow.physics.geometry import is_present, minimum_image
+from eprflow.physics.neighbours import Table, everyone, tiles
 from eprflow.physics.snapshots import ALL_PAIRS, contacts
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+
+HANDFUL = 13  # particles, up to which a table of all the others is no wider than one of the neighbours
 
 
 def _stack(tables: Sequence[Table | None]) -> np.ndarray | None:
@@ -26,6 +28,14 @@ def _stack(tables: Sequence[Table | None]) -> np.ndarray | None:
     for target, table in zip(stacked, present, strict=True):
         target[:, : table.shape[1]] = table
     return stacked
+
+
+def _neighbours(network: Network, system: System, x: np.ndarray) -> np.ndarray | None:
+    if (first := network.neighbours(x[0], system)) is None:
+        return None
+    if system.observed and x.shape[1] <= HANDFUL:
+        return everyone(is_present(x))
+    return _stack([first, *(network.neighbours(own, system) for own in x[1:])])
 
 
 def particles_of(system: System, samples: int) -> Particles | None:
@@ -45,18 +55,19 @@ def whole(
 ) -> Batch:
     """A batch of the snapshots in `state`, predicting the first `n_out` particles of each.
 
-    `particles` are for snapshots that do not hold all of the system's, in their order.
+    `particles` are for snapshots that do not hold all of the system's, in their order. A particle that is absent
+    gets a harmless place, no neighbours and no weight.
     """
     samples, n, _ = state.x.shape
     state = state.map(lambda part: np.asarray(part, np.float32))
-    first = network.neighbours(state.x[0], system)
+    present = is_present(state.x)
     return Batch(
-        state,
+        state if present.all() else state.map(lambda part: np.nan_to_num(part, nan=1)),
         v0=np.broadcast_to(np.float32(v0), samples),
         resolution=np.broadcast_to(np.float32(resolution), samples),
-        weight=np.ones((samples, n_out or n), np.float32),
+        weight=present[:, :n_out].astype(np.float32),
         box=None if system.box is None else np.asarray(system.box, np.float32),
-        neighbours=None if first is None else _stack([first, *(network.neighbours(x, system) for x in state.x[1:])]),
+        neighbours=_neighbours(network, system, state.x),
         contacts=_stack([contacts(system, x) for x in state.x]) if system.drift_couples and n > ALL_PAIRS else None,
         particles=particles or particles_of(system, samples),
         waves=waves,

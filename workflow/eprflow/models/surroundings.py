@@ -1,9 +1,10 @@
-"""What the force-aware network sees beyond a plain system: kinds of particle, walls and handedness."""
+"""What the force-aware network sees beyond a plain system: kinds of particle, walls, place and handedness."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.models.batch import Batch
@@ -11,6 +12,7 @@ from eprflow.physics.state import turned
 from eprflow.physics.systems.base import System
 
 WALL_RANGES = (0.3, 1.0, 3.0, 9.0)  # in radii, beyond contact: from the force's range to a swimmer's persistence
+HARMONICS = (1, 2, 3, 4)  # of the box, along each axis
 
 Scalar = Float[Array, " particle"]
 Vector = Float[Array, "particle axis"]
@@ -37,6 +39,24 @@ def of_walls(system: System, batch: Batch, radius: Array | float) -> Features:
     gap = (walls.distance - jnp.reshape(radius, (-1, 1))) / system.radius
     nearness = [2 * jax.nn.sigmoid(-gap / length) for length in WALL_RANGES]
     return Features([own.sum(-1) for own in nearness], [(own[..., None] * walls.normal).sum(-2) for own in nearness])
+
+
+def from_the_middle(batch: Batch) -> Float[Array, "sample particle axis"]:
+    """Positions in units of a third of the box's longer side."""
+    assert batch.box is not None
+    return 3 * (batch.x - batch.box / 2) / batch.box.max()
+
+
+def of_place(system: System, batch: Batch) -> Features:
+    """Where each particle is, for a system that may have any potential, arena or drive."""
+    if not system.observed:
+        return Features([], [])
+    periodic = np.asarray(system.periods) > 0
+    phase = (batch.x * np.where(periodic, 2 * np.pi, np.pi) / batch.box).reshape(-1, system.dimension)
+    waves = [wave(n * along) / 2 for n in HARMONICS for wave in (jnp.cos, jnp.sin) for along in phase.T]
+    offset = from_the_middle(batch).reshape(phase.shape) * ~periodic
+    axes = [jnp.broadcast_to(axis / 2, phase.shape) for axis in jnp.eye(system.dimension)]
+    return Features([*waves, (offset**2).sum(-1)], [offset, *axes])
 
 
 def handed(vectors: Float[Array, "particle axis feature"]) -> Float[Array, "particle axis feature"]:

@@ -111,7 +111,7 @@ class ForceAware(Network):
 
     @property
     def halo(self) -> int | None:
-        return len(self.layers) + 1 if self.system.box and math.isfinite(self.system.reach) else None
+        return len(self.layers) + 1 if not self.system.pooled and math.isfinite(self.system.reach) else None
 
     def context(self, patch: int) -> int:
         # A rim of two contacts. A full halo would cost more than the slightly wrong inputs at the rim do.
@@ -163,10 +163,10 @@ class ForceAware(Network):
         return system.gamma * sharpness * activity
 
     def __call__(self, batch: Batch) -> State:
-        return self._velocity(batch, None if self.system.box else inputs.moments(self.system, batch))
+        return self._velocity(batch, inputs.moments(self.system, batch) if self.system.pooled else None)
 
     def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
-        if self.system.box or colours is None:
+        if not self.system.pooled or colours is None:
             return super().divergence(batch, block, colours)
 
         # The chain rule: colour the local part at fixed moments M, then add Σ_a ∂v_i/∂M_a · ∂M_a/∂r_i.
