@@ -1,5 +1,6 @@
 """Species, walls and velocities in other programs' files."""
 
+import gsd.hoomd
 import numpy as np
 import pytest
 from dumps import BOX, assert_holds, dump, truth, write_gsd
@@ -82,3 +83,26 @@ def test_runs_with_other_types_are_no_replicas(tmp_path):
     (tmp_path / "b").write_text(other.replace("element", "type").replace("16 He", "16 2").replace("He", "1"))
     with pytest.raises(EprflowError, match="types or radii differ"), pytest.warns(UserWarning):
         read_trajectory(tmp_path / "*")
+
+
+def test_recorded_forces_and_torques_follow_their_particles(tmp_path):
+    force = np.arange(18.0).reshape(6, 3)
+    with (
+        gsd.hoomd.open(write_gsd(tmp_path / "plain.gsd", [0, 50])) as plain,
+        gsd.hoomd.open(tmp_path / "a.gsd", "w") as file,
+    ):
+        for frame in plain:
+            logged = {"pair/LJ/forces": force, "force/Active/forces": 2 * force, "force/Active/torques": force}
+            frame.log = {f"particles/md/{key}": values for key, values in logged.items()}
+            file.append(frame)
+    lines = "".join(dump(step) for step in (0, 50)).replace("mux muy", "mux muy tqz fy fx").splitlines()
+    for number, line in enumerate(lines):
+        if " He " in line:
+            fx, fy, torque = force[(int(line.split()[0]) - 10) // 3]
+            lines[number] += f" {torque} {3 * fy} {3 * fx}"
+    (tmp_path / "a.dump").write_text("\n".join([*lines, ""]))
+    for name in ("a.gsd", "a.dump"):
+        found = read_trajectory(tmp_path / name, force_columns="auto", torque="auto", orientation="none")
+        np.testing.assert_allclose(found["force"][0, 1], 3 * force[:, :2])
+        np.testing.assert_allclose(found["torque"][0, 1], force[:, 2])
+        assert "g" not in found and found.attrs["step_of_the_file"] == 1

@@ -1,4 +1,4 @@
-"""NPZ files and Zarr groups with `x`, `g` or `theta`, and optionally `p`, `box`, `time`, `id`, `type` and `radius`."""
+"""NPZ files and Zarr groups with `x`, `g` or `theta`, and the optional arrays that docs/formats.md lists."""
 
 import itertools
 import math
@@ -10,15 +10,16 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import zarr
 
-from eprflow.config.data import Data
+from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import Frame, require_size
+from eprflow.reading.frame import Frame, NoOrientation, require_size
 from eprflow.storage.stores import open_store, per_chunk
 from eprflow.storage.trajectories import DIMS
 
 MAGIC = b"PK"
 OPTIONAL = ("box", "time", "id", "type", "species", "radius", "diameter")
+RECORDED = {"velocity": ("p", "v", "velocity"), "force": ("force", "forces", "f"), "torque": ("torque", "torques")}
 
 
 class _Declared(NamedTuple):
@@ -31,7 +32,7 @@ class _Declared(NamedTuple):
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def _declared(member: IO[bytes]) -> _Declared:
+def declared(member: IO[bytes]) -> _Declared:
     major, _ = np.lib.format.read_magic(member)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     return _Declared(*read_header(member))
@@ -47,7 +48,7 @@ class _Archive:
 
     def declared(self, name: str) -> _Declared:
         with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            return _declared(member)
+            return declared(member)
 
     def small(self, name: str) -> np.ndarray | None:
         with np.load(self.path) as file:
@@ -55,7 +56,7 @@ class _Archive:
 
     def frames(self, name: str, leading: int) -> Iterator[np.ndarray]:
         with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            shape, fortran, dtype = _declared(member)
+            shape, fortran, dtype = declared(member)
             if fortran or dtype.kind not in "fiu":  # frames are not contiguous
                 yield from np.asarray(self.small(name), float).reshape(-1, *shape[leading:])
                 return
@@ -101,17 +102,17 @@ def is_store(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
-def _main_arrays(source: Source, name: str, settings: Data) -> tuple[str, str]:
+def _main_arrays(source: Source, name: str, settings: Data) -> tuple[str, str | None]:
     """The names of the positions and of the orientations, once sure that their shapes go together."""
     position = settings.positions[0] if settings.positions else "x"
     turned = next((array for array in (settings.orientation or ("g", "theta")) if array in source.names), None)
-    if position not in source.names or turned is None:
+    if position not in source.names or (turned is None and settings.orientation != NONE):
         lacking = f"positions `{position}`" if position not in source.names else "orientations, `g` or `theta`,"
-        raise EprflowError(
+        raise (NoOrientation if position in source.names else EprflowError)(
             f"{name}, frame 0: the {lacking} are missing; it holds {', '.join(sorted(source.names))}."
             " Name other arrays in `data.positions` and `data.orientation`"
         )
-    shape, other = source.declared(position).shape, source.declared(turned).shape
+    shape, other = source.declared(position).shape, source.declared(turned or position).shape
     if len(shape) not in (3, 4) or shape[-1] not in (2, 3):
         raise EprflowError(f"{name}: {position} has shape {shape}; it should be ([replica,] frame, particle, 2)")
     if other[: len(shape) - 1] != shape[:-1] or other[len(shape) - 1 :] not in ((), (1,), (2,), (3,), (4,)):
@@ -151,48 +152,54 @@ def _kinds(source: Source, name: str, count: int) -> dict[str, Any]:
     return {"types": None if types is None else types.astype(str), "radii": radii}
 
 
-def _velocities(source: Source, name: str, settings: Data, shape: tuple[int, ...]) -> Iterator[np.ndarray | None]:
-    if not settings.velocity:
-        return itertools.repeat(None)
-    array = settings.velocity[0] if len(settings.velocity) == 1 else "p"
-    if array not in source.names or source.declared(array).shape != shape:
-        raise EprflowError(f"{name}: the velocities are missing: expected `{array}` of shape {shape}")
-    return (values.reshape(shape[-2:])[:, :2] for values in source.frames(array, len(shape) - 2))
+def _recorded(source: Source, name: str, settings: Data, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
+    """For each of a frame's velocity, force and torque that is wanted, the array that holds it."""
+    for role, usual in RECORDED.items():
+        if (wanted := getattr(settings, role)) in ((), NONE):
+            continue
+        names = wanted if len(wanted) == 1 and wanted != AUTO else usual
+        array = next((array for array in names if array in source.names), None)
+        fitting = (shape[:-1], (*shape[:-1], 1), (*shape[:-1], 3)) if role == "torque" else (shape,)
+        if array and source.declared(array).shape in fitting:
+            yield role, array
+        elif wanted != AUTO:
+            what = "velocities" if role == "velocity" else f"{role}s"
+            raise EprflowError(f"{name}: the {what} are missing: expected `{names[0]}` of shape {fitting[0]}")
 
 
 def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
     """The frames of each replica in turn. `name` is what messages call the file."""
     source: Source = _Group(path) if path.is_dir() else _Archive(path)
     position, turned = _main_arrays(source, name, settings)
-    used = {
-        position,
-        turned,
-        settings.id,
-        *OPTIONAL,
-        *(("p", *settings.velocity) if settings.velocity else ()),
-    } & source.names
-    allowance.spend(sum(source.declared(str(array)).size for array in used), f"{name}: the arrays declare")
     shape = source.declared(position).shape
+    arrays = (
+        {"x": position} | ({"orientation": turned} if turned else {}) | dict(_recorded(source, name, settings, shape))
+    )
+    used = {*arrays.values(), settings.id, *OPTIONAL} & source.names
+    allowance.spend(sum(source.declared(str(array)).size for array in used), f"{name}: the arrays declare")
     replicas, length, count = (1, *shape)[-4:-1]
     require_size(count, name)
     if settings.id and settings.id not in source.names:
         raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
     time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
     boxes, kinds = _boxes(source, name, length), _kinds(source, name, count)
-    velocities = _velocities(source, name, settings, shape)
     numbers = itertools.product(range(replicas), range(length))
-    pairs = zip(source.frames(position, len(shape) - 2), source.frames(turned, len(shape) - 2), strict=True)
-    for (replica, number), (x, g) in zip(numbers, pairs, strict=True):
+    streams = [source.frames(array, len(shape) - 2) for array in arrays.values()]
+    for (replica, number), *values in zip(numbers, *streams, strict=True):
+        parts = {role: part.reshape(count, -1) for role, part in zip(arrays, values, strict=True)}
         yield Frame(
             f"{name}, frame {number}",
             step=number if time is None else float(time[number]),
-            x=x.reshape(count, -1),
-            orientation=g.reshape(count, -1),
+            x=parts["x"],
+            orientation=parts.get("orientation", parts["x"][:, :0]),
             box=None if boxes is None else boxes[number],
             origin=np.zeros(2),
             ids=ids,
             direction_only=False,
             replica=replica if replicas > 1 else None,
-            velocity=next(velocities),
+            velocity=parts["velocity"][:, :2] if "velocity" in parts else None,
+            force=parts["force"][:, :2] if "force" in parts else None,
+            torque=parts["torque"][:, -1] if "torque" in parts else None,
+            gaps=settings.gaps,
             **({} if number else kinds),
         )

@@ -4,8 +4,9 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from eprflow.config.data import Data
+from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
+from eprflow.reading.frame import NoOrientation
 
 # Names are compared in lower case and without punctuation. {} stands for the axis.
 POSITIONS = ("{}", "{}u", "{}s", "{}su", "pos{}", "position{}", "{}pos", "r{}")
@@ -31,6 +32,8 @@ class Layout(NamedTuple):
     scaled: bool
     orientation: list[int]
     velocity: list[int]
+    force: list[int]
+    torque: list[int]
     id: int | None
     type: int | None
     radius: int | None
@@ -65,7 +68,13 @@ def layout(columns: Sequence[str], settings: Data, where: str) -> Layout:
         for names in choices:
             if set(names) <= set(known):
                 return [known[name] for name in names]
-        raise EprflowError(f"{where}: the {what} are missing: expected {expected}, {found}")
+        error = NoOrientation if what == "orientations" else EprflowError
+        raise error(f"{where}: the {what} are missing: expected {expected}, {found}")
+
+    def recorded(names: Sequence[str], usual: Sequence[str], what: str) -> list[int]:
+        if names == AUTO:
+            return [known[name] for name in usual] if set(usual) <= set(known) else []
+        return [] if names == NONE else named(names, what)
 
     if settings.positions:
         position = named(settings.positions, "positions")
@@ -74,7 +83,9 @@ def layout(columns: Sequence[str], settings: Data, where: str) -> Layout:
         position = usual(pairs, "positions", "x y, xu yu, xs ys, xsu ysu, or columns named in `data.positions`")
     if len(position) == 2 and (z := first_of(*(form.format("z") for form in POSITIONS))) is not None:
         position.append(z)
-    if settings.orientation:
+    if settings.orientation == NONE:
+        orientation = []
+    elif settings.orientation:
         orientation = named(settings.orientation, "orientations")
     else:
         expected = "mux muy, a quaternion, theta, or columns named in `data.orientation`"
@@ -83,7 +94,9 @@ def layout(columns: Sequence[str], settings: Data, where: str) -> Layout:
         position,
         scaled=_plain(columns[position[0]]) in SCALED,
         orientation=orientation,
-        velocity=named(settings.velocity[:2], "velocities"),
+        velocity=recorded(settings.velocity[:2], ["vx", "vy"], "velocities"),
+        force=recorded(settings.force[:2], ["fx", "fy"], "forces"),
+        torque=recorded(settings.torque[-1:], ["tqz"], "torques"),
         id=named([settings.id], "ids")[0] if settings.id else first_of(*IDS),
         type=first_of(*TYPES),
         radius=first_of("radius"),

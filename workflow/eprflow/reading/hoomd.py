@@ -9,9 +9,9 @@ from typing import Any
 import gsd.hoomd
 import numpy as np
 
-from eprflow.config.data import Data
+from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, note, require_size
+from eprflow.reading.frame import Frame, NoOrientation, note, require_size
 
 MAGIC = bytes.fromhex("df65" * 4)
 
@@ -48,24 +48,39 @@ def _require_orientations(trajectory: Any, name: str) -> None:
     """A frame omits what equals the default or frame 0, so only a chunk that is missing throughout tells."""
     stored = [n for n in range(len(trajectory)) if trajectory.file.chunk_exists(n, "particles/orientation")]
     if len(trajectory) and not stored:
-        raise EprflowError(f"{name}, frame 0: the orientations are missing: no frame has particles/orientation")
+        raise NoOrientation(f"{name}, frame 0: the orientations are missing: no frame has particles/orientation")
     if len(trajectory) > 1 and stored == [0]:
-        raise EprflowError(
+        raise NoOrientation(
             f"{name}: the orientations are frozen: they are stored in frame 0 alone. Write them in every frame; in"
             " HOOMD, add 'property' to the GSD writer's `dynamic`, and let the particles rotate"
         )
 
 
+def _logged(trajectory: Any, wanted: tuple[str, ...], what: str, name: str) -> list[str]:
+    """The keys of the log whose sum is each particle's force or torque. HOOMD logs one for each `Force`."""
+    keys = [chunk.removeprefix("log/") for chunk in trajectory.file.find_matching_chunk_names("log/particles/")]
+    if wanted == AUTO:
+        net = [key for key in keys if key.endswith((f"/net_{what}", f"/net_{what}s"))]
+        return net[:1] or [key for key in keys if key.endswith((f"/{what}", f"/{what}s"))]
+    if wanted != NONE and not set(wanted) <= set(keys):
+        raise EprflowError(f"{name}: `data.{what}` should name keys of the log, which has {', '.join(keys) or 'none'}")
+    return [] if wanted == NONE else list(wanted)
+
+
 def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Frame]:
     """`name` is what messages call the file; `folder` takes a copy, if one is needed."""
     with gsd.hoomd.open(_without_cut_frames(path, name, folder)) as trajectory:
-        _require_orientations(trajectory, name)
+        oriented = settings.orientation != NONE
+        if oriented:
+            _require_orientations(trajectory, name)
         # Files written by hand often leave every step at 0.
         counted = bool(trajectory.file.find_matching_chunk_names("configuration/step"))
-        if settings.velocity and not trajectory.file.find_matching_chunk_names("particles/velocity"):
+        moving = settings.velocity not in ((), NONE) and trajectory.file.find_matching_chunk_names("particles/velocity")
+        if settings.velocity not in ((), NONE, AUTO) and not moving:
             raise EprflowError(
                 f"{name}: the velocities are missing; in HOOMD, add 'momentum' to the writer's `dynamic`"
             )
+        forces, torques = (_logged(trajectory, getattr(settings, what), what, name) for what in ("force", "torque"))
         previous = math.inf
         for number in range(len(trajectory)):
             where = f"{name}, frame {number}"
@@ -81,12 +96,15 @@ def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Frame]
             yield Frame(
                 where,
                 step=step,
+                stepped=counted,
                 x=particles.position - [*origin, 0],
-                orientation=particles.orientation,
+                orientation=particles.orientation if oriented else particles.position[:, :0],
                 box=box[:2],
                 origin=origin,
                 ids=frame.log.get("particles/id"),
                 types=np.array(particles.types, str).take(particles.typeid, mode="clip") if starts_run else None,
                 radii=particles.diameter / 2 if starts_run else None,
-                velocity=particles.velocity[:, :2] if settings.velocity else None,
+                velocity=particles.velocity[:, :2] if moving else None,
+                force=sum(frame.log[key][:, :2] for key in forces) if forces else None,
+                torque=sum(frame.log[key].reshape(particles.N, -1)[:, -1] for key in torques) if torques else None,
             )

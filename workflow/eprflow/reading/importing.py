@@ -14,14 +14,13 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
-from eprflow.physics.state import State
 from eprflow.reading import kinds
 from eprflow.reading.recording import Recording, recording
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit, matching_files
-from eprflow.storage.stores import StoreWriter, open_store
-from eprflow.storage.trajectories import DIMS, frame_arrays, put_particles
+from eprflow.storage.stores import StoreWriter, open_store, per_chunk
+from eprflow.storage.trajectories import DIMS, put_particles
 from eprflow.storage.workspace import Workspace
 from eprflow.version import stamp
 
@@ -48,9 +47,15 @@ def read_trajectory(
     body_axis: str = "auto",
     angle_unit: str = "auto",
     run: str | int | None = None,
+    force_columns: str | Sequence[str] = (),
+    torque: str | Sequence[str] = (),
+    time: str | None = None,
+    mirrored: bool = False,
+    gaps: bool = False,
+    likelihood: float = 0.6,
     **physics: Any,
 ) -> xr.Dataset:
-    """Read a LAMMPS text dump, a GSD file, or NPZ or Zarr arrays; `path` may be a glob.
+    """Read a LAMMPS text dump, GSD, extended XYZ, arrays or a table of tracks; `path` may be a glob.
 
     The result has `x` and `g` on (replica, frame, particle, axis), with particles in order of their id. `time` is
     the file's own, or else timestep × `dt`. The first `skip` frames are dropped, and then every `stride`-th is
@@ -60,6 +65,9 @@ def read_trajectory(
     `positions`, `orientation`, `velocity` and `id` name columns that are not the usual ones. `quaternion` is their
     order, "wxyz" or "xyzw", and `body_axis` the axis that they turn into the swimming direction. `angle_unit` is
     "radians" or "degrees". `run` chooses among runs appended to one file: "first", "last", "all" or a number.
+    `force_columns` and `torque` add those that are recorded; "auto" takes the usual names. Tracks and XYZ need no
+    orientation, and nor do other files with `orientation="none"`. Where tracks come and go, the particles are slots:
+    an empty one is at NaN, and `track` says who is in each. The rest are as the keys of `data` in the config.
 
     With `store`, the frames go to a Zarr store of that name instead of into memory, which holds at most 4 GB.
     Files that hold or unpack to more than `max_gb` in all are refused.
@@ -74,7 +82,9 @@ def read_trajectory(
         "quaternion": quaternion,
     }
     options |= {"body_axis": body_axis, "angle_unit": angle_unit, "run": run, "skip": skip, "stride": stride, "dt": dt}
-    for columns in ("positions", "orientation", "velocity"):
+    options |= {"force": force_columns, "torque": torque, "time": time}
+    options |= {"mirrored": mirrored, "gaps": gaps, "likelihood": likelihood}
+    for columns in ("positions", "orientation", "velocity", "force", "torque"):
         options[columns] = options[columns] if isinstance(options[columns], str) else tuple(options[columns])
     try:
         settings = Data.model_validate({"path": str(path), **options})
@@ -91,50 +101,58 @@ def read_trajectory(
 
 def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.Dataset:
     with recording(settings, physics, limit) as data:
-        one = _blank(data)
-        shape = (len(data.replicas), len(data.time), *one.x.shape)
-        if len(one.names) * 4 * math.prod(shape) > IN_MEMORY_GB * 1e9:
+        one, shape = next(data.frames(0)), (len(data.replicas), len(data.time))
+        if sum(part.nbytes for part in one.values()) * math.prod(shape) > IN_MEMORY_GB * 1e9:
             raise EprflowError(
                 f"{settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
             )
-        arrays = one.map(lambda _: np.empty(shape, np.float32))
+        arrays = {name: np.empty((*shape, *part.shape), part.dtype) for name, part in one.items()}
         for replica in range(len(data.replicas)):
-            for frame, state in enumerate(data.states(replica)):
-                for array, part in zip(arrays, state, strict=True):
-                    array[replica, frame] = part
+            for frame, parts in enumerate(data.frames(replica)):
+                for name, array in arrays.items():
+                    array[replica, frame] = parts[name]
     attributes, particles = _described(data, physics)
-    coordinates = {"time": ("frame", data.time), "id": ("particle", data.first.ids)}
+    coordinates = {"time": ("frame", data.time)} | ({} if data.slots else {"id": ("particle", data.first.ids)})
     coordinates |= {name: ("particle", values) for name, values in particles._asdict().items()} if particles else {}
-    return xr.Dataset({name: (DIMS, array) for name, array in arrays.items()}, coordinates, attributes | stamp())
+    variables = {name: (DIMS[: array.ndim], array) for name, array in arrays.items()}
+    return xr.Dataset(variables, coordinates, attributes | stamp())
 
 
 def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Path, limit: Limit) -> None:
     """Stream the files of `settings` into a store."""
     workspace = Workspace(path)
     with workspace.discarded_on_failure(), recording(settings, physics, limit, workspace.folder) as data:
-        if "experiment" in physics and (data.first.box is None) != bool(physics["trap_stiffness"]):
+        stated = "experiment" in physics and "evidence" not in physics
+        if stated and (data.first.box is None) != bool(physics["trap_stiffness"]):
             raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
         writer = StoreWriter(workspace, {})
-        arrays = frame_arrays(writer, len(data.replicas), len(data.time), _blank(data), longest=LONGEST_CHUNK)
+        arrays = _arrays(writer, data)
         for replica in range(len(data.replicas)):
-            states, done = data.states(replica), 0
+            states, done = data.frames(replica), 0
             while chunk := list(itertools.islice(states, arrays["x"].chunks[1])):
                 for name, array in arrays.items():
                     array[replica, done : done + len(chunk)] = np.stack([state[name] for state in chunk])
                 done += len(chunk)
         attributes, particles = _described(data, physics)
+        if data.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
+            raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
     contents = [digest(file) for file in matching_files(settings.path)]
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
     writer.put("time", ["frame"], data.time, coordinate=True)
-    writer.put("id", ["particle"], data.first.ids, coordinate=True)
+    if not data.slots:
+        writer.put("id", ["particle"], data.first.ids, coordinate=True)
     put_particles(writer, particles)
     writer.finish()
 
 
-def _blank(data: Recording) -> State:
-    """Something shaped like a snapshot."""
-    return State(*[np.broadcast_to(0, (len(data.first.x), 2))] * (3 if data.settings.velocity else 2))
+def _arrays(writer: StoreWriter, data: Recording) -> dict[str, Any]:
+    one, shape = next(data.frames(0)), (len(data.replicas), len(data.time))
+    chunk = (1, per_chunk(one["x"].nbytes, LONGEST_CHUNK))
+    return {
+        name: writer.array(name, DIMS[: 2 + part.ndim], (*shape, *part.shape), (*chunk, *part.shape), part.dtype)
+        for name, part in one.items()
+    }
 
 
 def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, Any], Particles | None]:
@@ -142,13 +160,15 @@ def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, A
     frame, settings = data.first, data.settings
     own, particles = kinds.described(data.start, physics, data.turned)
     attributes = {"seed": 0, **physics, **own, "n_particles": len(frame.x), "dt": settings.dt, "resolution": 0.0}
-    if frame.box is None:
+    attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(data, name)}
+    attributes |= {"step_of_the_file": data.time_step} if frame.force is not None and data.time_step else {}
+    if data.geometry.box is None:
         return attributes, particles
-    attributes |= {"box": frame.box.tolist(), "origin": frame.origin.tolist()}
+    attributes |= {"box": data.geometry.box.tolist(), "origin": data.origin.tolist()}
     attributes |= {"walls": list(data.geometry.walls)} if data.geometry.walls else {}
     if "obstacles" in physics:  # they are stated in the file's coordinates
-        attributes["obstacles"] = (np.array(physics["obstacles"]) - [*frame.origin, 0]).tolist()
-    if "radius" in physics or "radius_range" in own:
+        attributes["obstacles"] = (np.array(physics["obstacles"]) - [*data.origin, 0]).tolist()
+    if ("radius" in physics or "radius_range" in own) and not data.open_view:
         squared = float(np.mean(particles.radius.astype(float) ** 2)) if particles else physics["radius"] ** 2
         attributes["phi"] = float(len(frame.x) * math.pi * squared / Geometry.of(attributes).area)
         if attributes["phi"] > MOST_PACKING:

@@ -12,6 +12,7 @@ from eprflow.reading.frame import Frame, note
 
 SAME_SIZE = 0.01  # relative
 MOST_SPECIES = 16
+ALIKE = "and all take the same parameters; list them as species"
 
 
 def walls(frame: Frame, physics: Mapping[str, Any]) -> tuple[str, ...]:
@@ -44,7 +45,7 @@ def described(frame: Frame, physics: Mapping[str, Any], turned: np.ndarray) -> t
         raise EprflowError(f"{frame.where}: has {len(labels)} types of particle; the limit is {MOST_SPECIES}")
     elif len(labels) > 1:
         attributes["n_types"] = len(labels)
-        note(f"the data have {len(labels)} types of particle, and all take the same parameters; list them as species")
+        note(f"the data have {len(labels)} types of particle, {ALIKE}")
         species = [{"name": f"type{number + 1}", "type": label} for number, label in enumerate(labels)]
 
     numbers, radius = np.zeros(len(frame.x), np.int32), np.full(len(frame.x), physics.get("radius", 1.0), np.float32)

@@ -1,6 +1,5 @@
 """LAMMPS text dumps. The format is a few header lines over a table, which NumPy parses."""
 
-import codecs
 import io
 import itertools
 import math
@@ -14,15 +13,11 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.columns import Layout, layout
 from eprflow.reading.frame import Frame, note, require_size
+from eprflow.reading.lines import CutOff, encoding, lines_of
 
-LONGEST_LINE = 2**16
 LONGEST_HEADER = 32  # lines
 
 Items = dict[str, list[list[str]]]  # each item's lines, split into words, with the rest of its title first
-
-
-class _CutOff(Exception):
-    """The file ends within a frame."""
 
 
 class _Header(NamedTuple):
@@ -36,22 +31,9 @@ class _Header(NamedTuple):
     columns: list[str]
 
 
-def _encoding(start: bytes) -> str:
-    return "utf-16" if start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-
-
 def recognises(start: bytes) -> bool:
     """Whether a file that starts with these bytes can be a dump, perhaps one cut off in its first word."""
-    return "ITEM:".startswith(start.decode(_encoding(start), "replace").lstrip()[:5])
-
-
-def _lines(stream: io.BufferedReader) -> Iterator[str]:
-    """The lines that hold anything, whatever the byte-order mark and line endings."""
-    try:
-        with io.TextIOWrapper(stream, _encoding(stream.peek(2)), errors="replace") as text:
-            yield from (line for line in iter(lambda: text.readline(LONGEST_LINE), "") if not line.isspace())
-    except EOFError:
-        raise _CutOff from None
+    return "ITEM:".startswith(start.decode(encoding(start), "replace").lstrip()[:5])
 
 
 def _items(first: str, lines: Iterator[str], where: str) -> tuple[Items, list[str]]:
@@ -59,7 +41,7 @@ def _items(first: str, lines: Iterator[str], where: str) -> tuple[Items, list[st
     items: Items = {}
     for line in itertools.islice(itertools.chain([first], lines), LONGEST_HEADER):
         if not line.endswith("\n") and (items or "ITEM:".startswith(line.strip()[:5])):
-            raise _CutOff
+            raise CutOff
         if title := re.match(r"\s*ITEM:\s+(TIMESTEP|NUMBER OF ATOMS|BOX BOUNDS|ATOMS|\S+)(.*)", line):
             if title[1] == "ATOMS":
                 return items, title[2].split()
@@ -70,7 +52,7 @@ def _items(first: str, lines: Iterator[str], where: str) -> tuple[Items, list[st
             raise EprflowError(f"{where}: expected 'ITEM: TIMESTEP' of a LAMMPS text dump, not {line.strip()[:40]!r}")
     if next(lines, None) is not None:
         raise EprflowError(f"{where}: the header has no 'ITEM: ATOMS' line")
-    raise _CutOff
+    raise CutOff
 
 
 def _box(rows: list[list[str]], where: str) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
@@ -103,7 +85,7 @@ def _rows(header: _Header, lines: Iterator[str]) -> list[str]:
     if any("ITEM:" in row for row in rows):
         raise EprflowError(f"{header.where}: has fewer atom lines than the {header.atoms} that its header states")
     if len(rows) < header.atoms or (_unfinished(rows) and len(rows[-1].split()) < len(header.columns)):
-        raise _CutOff
+        raise CutOff
     return rows
 
 
@@ -120,13 +102,16 @@ def _table(header: _Header, rows: list[str], columns: Sequence[int], dtype: type
         return np.loadtxt(rows, dtype, usecols=columns, ndmin=2, comments=None)
     except ValueError as error:
         if _unfinished(rows):
-            raise _CutOff from None
+            raise CutOff from None
         raise EprflowError(f"{header.where}: the atom lines are malformed ({error})") from None
 
 
 def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
     """The column that holds ids under another name: the only spare one with a different whole number in each row."""
-    taken, words = {*where.position, *where.orientation, where.type}, [row.split() for row in rows]
+    taken, words = (
+        {*where.position, *where.orientation, *where.force, *where.torque, where.type},
+        [row.split() for row in rows],
+    )
     candidates = []
     for number in set(range(len(header.columns))) - taken:
         values = {row[number] for row in words if number < len(row)}
@@ -143,18 +128,24 @@ def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
 
 
 def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool) -> Frame:
-    used = [*where.position, *where.orientation, *where.velocity, *([] if where.id is None else [where.id])]
-    table = _table(header, rows, used)
-    x, g, p, ids = np.split(table, np.cumsum([*map(len, (where.position, where.orientation, where.velocity))]), axis=1)
+    groups = (where.position, where.orientation, where.velocity, where.force, where.torque)
+    used = [*itertools.chain(*groups), *([] if where.id is None else [where.id])]
+    x, g, p, force, torque, ids = np.split(_table(header, rows, used), np.cumsum([*map(len, groups)]), axis=1)
     # Without its newline, the last number may lack digits. Only the length of a direction can vouch for it.
     if _unfinished(rows) and (last := len(header.columns) - 1) in used:
         lengths = np.linalg.norm(g, axis=1)
         if not (last in where.orientation and g.shape[1] > 1 and np.ptp(lengths) < 3e-6 * lengths.max()):
-            raise _CutOff
+            raise CutOff
     x[:, :2] = x[:, :2] * header.box if where.scaled else x[:, :2] - header.origin
     numbers = None if where.id is None else ids[:, 0].astype(np.int64)
     frame = Frame(header.where, header.step, x, g, header.box, header.origin, numbers, direction_only, header.time)
-    return frame._replace(bounded=header.bounded, velocity=p if where.velocity else None)
+    return frame._replace(
+        bounded=header.bounded,
+        stepped=True,
+        velocity=p if where.velocity else None,
+        force=force if where.force else None,
+        torque=torque[:, 0] if where.torque else None,
+    )
 
 
 def _with_kinds(frame: Frame, header: _Header, rows: list[str], where: Layout) -> Frame:
@@ -168,7 +159,7 @@ def _with_kinds(frame: Frame, header: _Header, rows: list[str], where: Layout) -
 
 
 def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
-    lines, number = _lines(stream), 0
+    lines, number = (line for line in lines_of(stream) if not line.isspace()), 0
     columns, previous = None, math.inf  # those of the last frame that had atoms
     try:
         for first in lines:
@@ -184,5 +175,5 @@ def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame
             if rows:
                 columns, previous = header.columns, header.step
             number += 1
-    except _CutOff:
+    except CutOff:
         note(f"{name}, frame {number}: the last frame is cut off, and was dropped")

@@ -8,7 +8,7 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, note
+from eprflow.reading.frame import Frame, NoOrientation, note
 
 IN_PLANE = 1e-4  # the largest z of a unit vector
 SAME_LENGTH = 0.02  # relative: files are often printed with three digits
@@ -50,19 +50,20 @@ def _quaternion_convention(samples: Sequence[Frame], settings: Data) -> tuple[st
     return choices[0]
 
 
-def _in_degrees(samples: Sequence[Frame], settings: Data) -> bool:
-    """Angles beyond 2π are degrees or unwrapped radians. Only what looks like the latter passes unasked."""
-    if settings.angle_unit != "auto" or any(frame.orientation.shape != (len(samples[0].x), 1) for frame in samples):
+def in_degrees(frames: np.ndarray, settings: Data, where: str) -> bool:
+    """Of angles on (frame, particle). Beyond 2π they are degrees or unwrapped radians; only the latter pass unasked."""
+    if settings.angle_unit != "auto":
         return settings.angle_unit == "degrees"
-    angles, turn = np.stack([frame.orientation[:, 0] for frame in samples]), 2.01 * math.pi
-    starts_as_radians = np.abs(angles[0]).max() <= turn and np.ptp(angles[0]) > 1
-    if np.abs(angles).max() <= turn or starts_as_radians:
+    angles, first, change = (part[np.isfinite(part)] for part in (frames, frames[0], np.diff(frames[:2], axis=0)))
+    turn = 2.01 * math.pi
+    starts_as_radians = first.size and np.abs(first).max() <= turn and np.ptp(first) > 1
+    if np.abs(angles).max(initial=0) <= turn or starts_as_radians:
         return False
     within_one_turn_of_degrees = angles.min() >= -180 and angles.max() <= 360 and np.ptp(angles) > 120
-    jumps = len(angles) > 1 and np.median(np.abs(angles[1] - angles[0])) > math.pi / 2
+    jumps = change.size and np.median(np.abs(change)) > math.pi / 2
     if within_one_turn_of_degrees or jumps:
         raise EprflowError(
-            f"{samples[0].where}: the angles span {angles.min():.4g} to {angles.max():.4g}, which looks like degrees."
+            f"{where}: the angles span {angles.min():.4g} to {angles.max():.4g}, which looks like degrees."
             " Set `data.angle_unit` to degrees, or to radians if they are unwrapped"
         )
     return False
@@ -73,7 +74,10 @@ def convention(samples: Sequence[Frame], settings: Data, system: str | None) -> 
     if settings.body_axis != "auto" and samples[0].orientation.shape[1] != 4:
         raise EprflowError(f"{samples[0].where}: `data.body_axis` is for quaternions, which the file does not hold")
     unit_length = system == "abp" or (system is None and samples[0].direction_only)
-    return Convention(*_quaternion_convention(samples, settings), _in_degrees(samples, settings), unit_length)
+    degrees = settings.angle_unit == "degrees"
+    if all(frame.orientation.shape == (len(samples[0].x), 1) for frame in samples):
+        degrees = in_degrees(np.stack([frame.orientation[:, 0] for frame in samples]), settings, samples[0].where)
+    return Convention(*_quaternion_convention(samples, settings), degrees, unit_length)
 
 
 def _require_steady_length(frame: Frame, first: Frame) -> None:
@@ -122,17 +126,18 @@ def planar(frame: Frame, rules: Convention, first: Frame, alone: bool = False) -
 class Turning:
     """Watches whether the particles of a run ever turn."""
 
-    def __init__(self, g: np.ndarray) -> None:
-        self.first, self.turned = g, np.zeros(len(g), bool)
+    def __init__(self, particles: int) -> None:
+        self.first, self.turned = np.full((particles, 2), np.nan), np.zeros(particles, bool)
 
     def see(self, g: np.ndarray) -> None:
+        self.first = np.where(np.isnan(self.first), g, self.first)
         self.turned |= np.abs(g - self.first).max(-1) > FROZEN
 
-    def require(self, where: str) -> None:
+    def require(self, where: str, gaps: bool) -> None:
         if not self.turned.any():
-            raise EprflowError(
+            raise NoOrientation(
                 f"{where}: the orientations are frozen: no particle has turned since the first frame. Dump the"
                 " orientations that the dynamics update, and check `data.orientation` and `data.body_axis`"
             )
-        if not self.turned.all():
+        if not (self.turned.all() or gaps):
             note(f"{np.sum(~self.turned)} of the {len(self.turned)} particles never turn")
