@@ -17,6 +17,7 @@ dependencies:
       - numpy==2.4.6
       - packaging==25.0
       - pandas==3.1.2
+      - pyarrow==26.0.1
       - pydantic==2.14.4
       - pydantic-core==2.50.5
       - python-dateutil==4.0.0

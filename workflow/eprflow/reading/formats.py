@@ -13,16 +13,18 @@ from backports import zstd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, hoomd, lammps
+from eprflow.reading import arrays, hoomd, lammps, npy, tables, xyz
 from eprflow.reading.compression import Allowance, unpacked
 from eprflow.reading.frame import Frame, note
 
 FORMATS = (
-    "a LAMMPS text dump, a GSD file, or NPZ or Zarr arrays;"
+    "a LAMMPS text dump, a GSD file, or NPZ or Zarr arrays; extended XYZ; an NPY array; or a table of tracks, as text"
+    " or Parquet, with the columns x and y or those named in `data.positions`;"
     " a file may be compressed with gzip, bzip2, xz, lzma, zstd, lz4 or zip"
 )
 DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, zstd.ZstdError)
-TELLING_BYTES = 256
+TELLING_BYTES = 1024
+HEADER_BYTES = 2**20  # a file without a table's header in these is not read further
 
 
 def read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None = None) -> Iterator[Frame]:
@@ -49,8 +51,15 @@ def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None
         if lammps.recognises(start):
             yield from lammps.read(stream, str(path), settings)
             return
-        if not start.startswith((hoomd.MAGIC, arrays.MAGIC)):
-            raise EprflowError(f"{path}: the format is unknown (it starts {start[:24]!r}). eprflow reads {FORMATS}")
+        if xyz.recognises(start):
+            yield from xyz.read(stream, str(path), settings)
+            return
+        if not start.startswith((hoomd.MAGIC, arrays.MAGIC, npy.MAGIC, tables.PARQUET)):
+            top = stream.read(HEADER_BYTES)
+            if not tables.has_header(top, settings):
+                raise EprflowError(f"{path}: the format is unknown (it starts {start[:60]!r}). eprflow reads {FORMATS}")
+            yield from tables.frames(tables.of_text(top + stream.read(), str(path), settings), settings)
+            return
         folder, plain = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch))), path
         if compressed:  # these formats need to seek
             plain = folder / "unpacked"
@@ -59,5 +68,9 @@ def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None
             allowance = Allowance(allowance.limit)  # its bytes have been counted once
         if start.startswith(hoomd.MAGIC):
             yield from hoomd.read(plain, str(path), settings, folder)
+        elif start.startswith(npy.MAGIC):
+            yield from npy.read(plain, str(path), settings, allowance)
+        elif start.startswith(tables.PARQUET):
+            yield from tables.frames(tables.of_parquet(plain, str(path), allowance), settings)
         else:
             yield from arrays.read(plain, str(path), settings, allowance)

@@ -1,0 +1,47 @@
+"""NPY files: positions on ([replica,] frame, [particle,] axis) with NaN for gaps, or a table of named fields."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from eprflow.config.data import NONE, Data
+from eprflow.errors import EprflowError
+from eprflow.reading import arrays, tables
+from eprflow.reading.compression import Allowance
+from eprflow.reading.frame import Frame, require_size
+
+MAGIC = b"\x93NUMPY"
+ANGLE = ("angle",)  # as `data.orientation`, it says that the third value is one
+
+
+def _opened(path: Path, name: str, allowance: Allowance) -> np.ndarray:
+    with path.open("rb") as file:
+        declared = arrays.declared(file)
+    if declared.dtype.hasobject:
+        raise EprflowError(
+            f"{name}: holds pickled Python objects, which could run code and are never opened. If you trust it, load it"
+            " yourself with allow_pickle=True, and save the array of positions alone"
+        )
+    allowance.spend(declared.size, f"{name}: the array declares")
+    return np.load(path, mmap_mode="r", allow_pickle=False)
+
+
+def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
+    array = _opened(path, name, allowance)
+    if array.dtype.names:
+        yield from tables.frames(tables.of_columns(pd.DataFrame(np.array(array).ravel()), name), settings)
+        return
+    if array.dtype.kind not in "fiu" or array.ndim not in (2, 3, 4) or array.shape[-1] not in (2, 3):
+        raise EprflowError(f"{name}: holds {array.dtype} of shape {array.shape}; it should be (frame, particle, 2)")
+    oriented = settings.orientation not in ((), NONE)
+    if oriented and (settings.orientation != ANGLE or array.shape[-1] != 3):
+        raise EprflowError(f"{name}: `data.orientation` can only be `angle`, for an array of x, y and an angle")
+    array = array[:, None] if array.ndim == 2 else array
+    require_size(array.shape[-2], name)
+    for replica, run in enumerate(array if array.ndim == 4 else array[None]):
+        for number, values in enumerate(run):
+            x, angle = np.split(np.array(values, float), [2 if oriented else 3], axis=-1)
+            x[~np.isfinite(values).all(-1)] = np.nan
+            yield Frame(f"{name}, frame {number}", number, x, angle, None, np.zeros(2), replica=replica, gaps=True)
