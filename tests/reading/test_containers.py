@@ -59,8 +59,8 @@ def test_a_gsd_file_cut_anywhere_gives_its_whole_frames_or_says_why_not(tmp_path
 
 @pytest.mark.parametrize(
     "content",
-    [b"\x89HDF\r\n\x1a\n", b"6\ncomment\nH 0 0 0\n", gzip.compress(b"x,y\n"), b"\xff" * 9],
-    ids=["hdf5", "xyz", "gzipped table", "no text"],  # gzip's bytes hold the time of day
+    [b"\x89HDF\r\n\x1a\n", b"ATOM 1 CA ALA 0 0 0\n", gzip.compress(b"a,b\n"), b"\xff" * 9],
+    ids=["hdf5", "pdb", "gzipped table", "no text"],  # gzip's bytes hold the time of day
 )
 def test_an_unknown_file_gets_the_list_of_formats(content, tmp_path):
     (tmp_path / "d").write_bytes(content)

@@ -1,0 +1,195 @@
+"""Tables of tracks, NPY and extended XYZ."""
+
+import gzip
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from tracks import brownian
+
+from eprflow import EprflowError, read_trajectory
+from eprflow.reading import tracks
+
+SPOTS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
+
+
+def sightings(trajectory):
+    """As `SPOTS` has them."""
+    frame, slot = np.nonzero(trajectory["x"].notnull().values[0, :, :, 0])
+    x = trajectory["x"].values[0, frame, slot]
+    ids = trajectory["track"].values[0, frame, slot] if "track" in trajectory else trajectory["id"].values[slot]
+    table = pd.DataFrame({"y": x[:, 1], "x": x[:, 0], "frame": trajectory["time"].values[frame], "particle": ids})
+    if "g" in trajectory:
+        table["theta"] = np.arctan2(*trajectory["g"].values[0, frame, slot].T[::-1])
+    return table.sort_values(["frame", "particle"], ignore_index=True)
+
+
+def assert_reads(path, expected=SPOTS, **options):
+    found = sightings(read_trajectory(path, **options))
+    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_dtype=False, atol=1e-4)
+
+
+def renamed(names):
+    return SPOTS.set_axis(names.split("|"), axis=1)
+
+
+def under_trackmates_headers():
+    table = renamed("POSITION_Y|POSITION_X|FRAME|TRACK_ID|theta").assign(ID=range(len(SPOTS)), POSITION_Z=0.0)
+    top, *rows = table.sample(frac=1, random_state=0).to_csv(index=False).splitlines()
+    more = [
+        "Y,X,Frame,Track ID,Angle,Spot ID,Z",
+        "Y,X,Frame,Track ID,Angle,Spot ID,Z",
+        "(micron),(micron),,,,,(micron)",
+    ]
+    return "\n".join([top, *more, *rows, "1.5,1.5,0,,0,999,0.0"]).encode()
+
+
+SAVED = {
+    "trackpy": lambda: SPOTS.assign(mass=7).set_index("frame", drop=False).to_csv().encode(),
+    "trackmate": under_trackmates_headers,
+    "german excel": lambda: (
+        b"sep=;\r\n" + SPOTS.to_csv(sep=";", decimal=",", index=False, lineterminator=";\r\n").encode()
+    ),
+    "quoted decimal commas": lambda: SPOTS.to_csv(decimal=",", index=False).encode("utf-8-sig"),
+    "unicode text": lambda: SPOTS.to_csv(sep="\t", index=False).encode("utf-16"),
+    "no byte-order mark": lambda: SPOTS.to_csv(index=False).encode("utf-16-le"),
+    "units": lambda: renamed("Y (µm)|X (µm)|Frame|Track n°|angle [rad]").to_csv(index=False).encode("cp1252"),
+    "titles": lambda: f"Run 3: x and y of beads\n\n{SPOTS.to_csv(index=False)},,,,\n".replace("\n", "\r").encode(),
+    "aligned": lambda: f"# {SPOTS.to_string(index=False)}".encode(),
+    "degrees": lambda: renamed("y|x|frame|id|angle_deg").assign(angle_deg=np.degrees(SPOTS.theta)).to_csv().encode(),
+    "fasttrack": lambda: (
+        renamed("yBody|xBody|imageNumber|id|tBody")
+        .assign(tBody=-SPOTS.theta % (2 * np.pi), xHead=0, yHead=0)
+        .to_csv(sep="\t")
+        .encode()
+    ),
+    "gzip": lambda: gzip.compress(SPOTS.to_csv().encode()),
+    "parquet": lambda: SPOTS.set_index("frame").to_parquet(),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*lack an id")
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_gives_the_same_tracks_however_it_was_saved(form, tmp_path):
+    (tmp_path / "t").write_bytes(SAVED[form]())
+    assert_reads(tmp_path / "t")
+
+
+def test_any_columns_can_be_named_and_a_stated_time_step_wins(tmp_path):
+    renamed("north|east|k|who|a").assign(time=9 * SPOTS.frame).to_csv(tmp_path / "t")
+    with pytest.raises(EprflowError, match="data.positions"):
+        read_trajectory(tmp_path / "t")
+    assert_reads(tmp_path / "t", positions="east north", time="k", id="who", orientation="a")
+    SPOTS.assign(time=9 * SPOTS.frame).to_csv(tmp_path / "t")
+    assert_reads(tmp_path / "t", SPOTS.assign(frame=9 * SPOTS.frame))
+    assert_reads(tmp_path / "t", SPOTS.assign(frame=SPOTS.frame / 2), dt=0.5)
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("frame,id,x,y\n0,1,1.5,2\n1,1,oops,2\n", "line 3: 'x' holds 'oops'"),
+        ("frame,id,x,y\n0,1,1,5,2,5\n", "line 2: has 6 cells under 4 names"),
+        ("frame id x y\n0 1 1.5\n1 1 1.5 2\n", "line 2: has 3 cells"),
+        ("frame;id;x;y\n0;1;1,234;2\n1;1;987;2\n", "may mark thousands"),
+        ("frame;id;x;y\n0;1;1.234,5;2\n", "may mark thousands"),
+        ("frame,x,y\n0,1,2\n0,3,4\n", "ids are missing"),
+        ("frame,id,x,y\n0,1,1,2\n1,2,3,4\n", "no id appears in two frames"),
+        ("frame,id,x,y\n0,1,1,2\n0,1,3,4\n", "more than once in frame 0"),
+        ("id,x,y\n1,1,2\n", "frames are missing"),
+        ("frame,id,x,y,z\n0,1,1,2,0\n0,2,3,4,5\n", "3D"),
+        ("frame,id,x,y,angle\n0,1,1,2,10\n1,1,3,4,350\n", "looks like degrees"),
+        ("frame,id,x,y\n", "no rows"),
+    ],
+)
+def test_a_table_that_could_be_misread_is_refused(text, cause, tmp_path):
+    (tmp_path / "t").write_text(text)
+    with pytest.raises(EprflowError, match=cause):
+        read_trajectory(tmp_path / "t")
+
+
+@given(st.integers(0, 1000), st.floats(0.05, 0.9))
+def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, chance):
+    frame, place = np.nonzero(np.random.default_rng(seed).random((60, 8)) < chance)
+    ids = place + 8 * ((frame + place) // 4)
+    seen = tracks.Sightings(
+        frame * 1.0, None, ids, None, {"x": np.c_[ids, frame] * 1.0, "orientation": np.empty((len(ids), 0))}
+    )
+    if len(set(ids)) == len(ids):
+        return
+    held = np.stack([own.tracks for own in tracks.frames(seen, "")])
+    assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
+    both = (held[1:] >= 0) & (held[:-1] >= 0)
+    assert (held[1:] == held[:-1])[both].all()
+    assert both.sum() >= len(set(zip(frame, ids, strict=True)) & set(zip(frame + 1, ids, strict=True)))
+
+
+def test_each_file_of_a_glob_is_a_replica_with_its_own_tracks(tmp_path):
+    tables = [brownian(seed, n, 9, missed=0.1) for seed, n in enumerate((4, 9))]
+    for number, table in enumerate(tables):
+        table.to_csv(tmp_path / f"video{number}.csv")
+    both = read_trajectory(tmp_path / "video*.csv")
+    for number, table in enumerate(tables):
+        pd.testing.assert_frame_equal(sightings(both.isel(replica=[number])), table, check_dtype=False, atol=1e-4)
+
+
+def test_deeplabcut_gives_the_middle_and_the_axis_of_each_animal_where_it_is_sure(tmp_path):
+    rng = np.random.default_rng(0)
+    x, angle = rng.random((2, 20, 2)) * 100, rng.uniform(-3, 3, (2, 20))
+    g, columns = np.stack([np.cos(angle), np.sin(angle)], -1), {}
+    for number, animal in enumerate(("left", "right")):
+        for part, side in (("snout", 3), ("tailbase", -3)):
+            sure = np.where((np.arange(20) == 4) & (part == "snout") & (number == 1), 0.1, 0.99)
+            values = zip(("x", "y", "likelihood"), (*(x + side * g)[number].T, sure), strict=True)
+            columns |= {("net", animal, part, name): column for name, column in values}
+    columns |= {("net", "single", "corner", name): np.ones(20) for name in ("x", "y", "likelihood")}
+    pd.DataFrame(columns).rename_axis(columns=["scorer", "individuals", "bodyparts", "coords"]).to_csv(tmp_path / "t")
+    with pytest.warns(UserWarning, match="heading from tailbase to snout"):
+        found = read_trajectory(tmp_path / "t")
+    x[1, 4] = g[1, 4] = np.nan
+    np.testing.assert_allclose(found["x"][0], x.swapaxes(0, 1), atol=1e-4)
+    np.testing.assert_allclose(found["g"][0], g.swapaxes(0, 1), atol=1e-5)
+
+
+def test_arrays_and_wide_tables_keep_their_gaps(tmp_path):
+    x = np.random.default_rng(0).random((6, 3, 2))
+    x[2, 1] = np.nan
+    np.save(tmp_path / "a.npy", x)
+    pd.DataFrame(x.reshape(6, -1), columns=["x1", "y1", "x2", "y2", "x3", "y3"]).to_csv(
+        tmp_path / "a.csv", index_label="time"
+    )
+    for name in ("a.npy", "a.csv"):
+        found = read_trajectory(tmp_path / name)
+        np.testing.assert_allclose(found["x"][0], x, atol=1e-6)
+        assert "g" not in found and found.attrs["has_gaps"]
+
+
+class Tripwire:
+    def __reduce__(self):
+        return warnings.warn, ("it was unpickled",)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_pickle_is_never_opened(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([Tripwire()]), allow_pickle=True)
+    with pytest.raises(EprflowError, match="never opened"):
+        read_trajectory(tmp_path / "a.npy")
+
+
+def test_extended_xyz_gives_its_cell_time_types_and_forces(tmp_path):
+    keys = 'Lattice="8 0 0 0 6 0 0 0 1" Origin="-4 -3 0" pbc="T F F"'
+    keys += " Properties=species:S:1:pos:R:3:theta:R:1:forces:R:3:id:I:1"
+    frames = [f"2\n{keys} Time={n / 4}\nB 1 2 0 {n} 5 6 0 9\nA -1 -2 0 {-n} 7 8 0 3\n" for n in range(3)]
+    (tmp_path / "t").write_text("".join(frames) + "2\n")
+    with pytest.warns(UserWarning) as said:
+        found = read_trajectory(tmp_path / "t", force_columns="auto")
+    assert "cut off" in str(said[0].message) and found["time"].values.tolist() == [0, 0.25, 0.5]
+    assert found["x"].values[0, 2].tolist() == [[3, 1], [5, 5]] and found["force"].values[0, 2].tolist() == [
+        [7, 8],
+        [5, 6],
+    ]
+    np.testing.assert_allclose(found["g"][0, 1, 1], [np.cos(1), np.sin(1)], atol=1e-6)
+    assert found.attrs["walls"] == ["y"] and found["species"].values.tolist() == [0, 1]
