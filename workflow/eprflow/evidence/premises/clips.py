@@ -21,6 +21,7 @@ SHORTEST = 3  # frames: a turn, and the one before it
 class Clip(NamedTuple):
     state: State  # on (frame, particle, axis)
     lag: Float[np.ndarray, " pair"]  # the time from each frame to the next
+    recorded: dict[str, np.ndarray]  # any forces and torques, on (frame, particle, ...)
 
 
 def planar(vectors: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shape"]:
@@ -28,10 +29,10 @@ def planar(vectors: Float[np.ndarray, "*shape 2"]) -> Complex[np.ndarray, "*shap
     return vectors[..., 0].astype(float) + 1j * vectors[..., 1]
 
 
-def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST) -> Iterator[Clip]:
-    """Clips of about `SAMPLE` particle-frames in all, or of `least_frames` if that is more."""
+def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST, sample: int = SAMPLE) -> Iterator[Clip]:
+    """Clips of about `sample` particle-frames in all, or of `least_frames` if that is more."""
     n, (replicas, frames) = trajectory.sizes["particle"], trajectories.everything(trajectory)
-    wanted = min(max(SAMPLE // n, least_frames), MOST_FRAMES)
+    wanted = min(max(sample // n, least_frames), MOST_FRAMES)
     length = min(max(min(CLIP_SIZE // n, wanted), SHORTEST), len(frames))
     starts = frames[: max(len(frames) - 1, 1) : max(length - 1, 1)]
     count = min(len(replicas) * len(starts), math.ceil(wanted / max(length - 1, 1)), MOST_CLIPS)
@@ -39,8 +40,9 @@ def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST) -> Iterator[Clip
     for number in np.linspace(0, len(replicas) * len(starts) - 1, count).round().astype(int):
         replica, start = divmod(int(number), len(starts))
         own = frames[starts[start] : starts[start] + length]
-        state = trajectories.read(trajectory, trajectories.Region(replicas[replica : replica + 1], own))
-        yield Clip(trajectories.flat(state), np.diff(time[own]))
+        region = trajectories.Region(replicas[replica : replica + 1], own)
+        state = trajectories.flat(trajectories.read(trajectory, region))
+        yield Clip(state, np.diff(time[own]), trajectories.recorded(trajectory, region))
 
 
 def held_out_pairs(
