@@ -15,12 +15,18 @@ from eprflow.storage.fields import pieces
 
 Terms = dict[str, Array]
 Truth = Callable[[State], State]
-SPLIT = ("epr_total", "epr_system", "div_v_", "gain")  # the quantities that are also given for each species
+SPLIT = (
+    "epr_total",
+    "epr_system",
+    "epr_bound",
+    "div_v_",
+    "gain",
+)  # the quantities that are also given for each species
 
 
 def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:
     """On (sample, particle)."""
-    state, evidence = trajectories.state_of(piece), choice.from_snapshots(system)
+    state, evidence = trajectories.state_of(piece), choice.of(system)
     drift = drift_of(system, state)
     v = State(**{name: piece[f"v_{name}"].values for name in system.learned})
     observed = evidence.observed(lambda: drift, None)
@@ -29,11 +35,13 @@ def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:
         block.name: -evidence.loss(block, v[block.name], observed[block.name], terms[f"div_v_{block.name}"])
         for block in system.blocks
     }
+    terms["epr_bound"] = np.sum(list(explained.values()), axis=0)
+    terms |= {f"epr_bound_{name}": part for name, part in explained.items()}
     if "g" in system.learned:
         sources = {"gain": explained["g"], "u_squared": terms["epr_total_g"], "div_v_g_over_gamma": terms["div_v_g"]}
         terms |= {name: system.block("g").over_diffusion(values[..., None])[..., 0] for name, values in sources.items()}
     if system.complete:
-        terms["explained"] = np.sum(list(explained.values()), axis=0)
+        terms["explained"] = terms["epr_bound"]
         terms["v_dot_score"] = terms["epr_medium"] - terms["epr_total"]
         if system.velocity is None:  # else the reversible flow would be missing from it
             terms["fpe_residual"] = terms["epr_system"] + terms["v_dot_score"]

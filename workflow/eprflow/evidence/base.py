@@ -6,7 +6,7 @@ is least for the true v, and its negative bounds the EPR from below. Kinds of ev
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import xarray as xr
 
@@ -14,14 +14,27 @@ from eprflow.estimates import Estimate
 from eprflow.physics.blocks import Block
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.storage.trajectories import Region
+
+
+class Observations(NamedTuple):
+    """On (sample, particle, axis), with NaN for a particle that is absent."""
+
+    state: State
+    observed: State  # what stands in for v there, in each learned block
 
 
 class Evidence(abc.ABC):
+    name: ClassVar[str]  # as `system.evidence` has it
     paired: ClassVar[bool] = False  # it needs consecutive frames; otherwise snapshots, and the divergence of v̂
 
     def observed(self, drift: Callable[[], State], rates: State | None) -> State:
-        """What stands in for v: of the irreversible drift and of the rates between frames, the one that it needs."""
-        return drift()
+        """What stands in for v: the `rates` that the data give, if they do, and else the irreversible drift."""
+        return drift() if rates is None else rates
+
+    def observations(self, system: System, trajectory: xr.Dataset, starts: Region, span: int = 1) -> Observations:
+        """What the frames `starts` of an observed system give; if paired, with those `span` frames later."""
+        raise NotImplementedError(f"{self.name} rests on a formula for the drift")
 
     def loss(self, block: Block, v: Array, observed: Array, divergence: Array | None) -> Array:
         """For each particle, an estimate of |v̂|² − 2 v̂·v. By parts, E[v̂·D⁻¹v] = E[v̂·D⁻¹b + ∇·v̂]."""

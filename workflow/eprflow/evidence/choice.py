@@ -7,17 +7,25 @@ from eprflow.evidence.base import Evidence
 from eprflow.evidence.force_law import ForceLaw
 from eprflow.evidence.free_rotation import FreeRotation
 from eprflow.evidence.increments import Increments
+from eprflow.evidence.recorded import Recorded
+from eprflow.evidence.velocities import Velocities
+from eprflow.physics.observed import Observed
 from eprflow.physics.systems.base import System
 
-KINDS = (FreeRotation(), ForceLaw(), Increments())
+KINDS = (FreeRotation(), ForceLaw(), Recorded(), Velocities(), Increments())
 
 
-def from_snapshots(system: System) -> Evidence:
+def of(system: System) -> Evidence:
+    """That on which its held-out figures rest."""
+    if isinstance(system, Observed):
+        return next(kind for kind in KINDS if kind.name == system.evidence)
+    if system.velocity and not system.knows_drift:
+        return Velocities()
     return FreeRotation() if system.learned == ("g",) and FreeRotation().concerns(system) else ForceLaw()
 
 
 def for_training(system: System, loss: str) -> Evidence:
-    return Increments() if loss == "stratonovich" else from_snapshots(system)
+    return Increments() if loss == "stratonovich" and not system.observed else of(system)
 
 
 def is_imported(trajectory: xr.Dataset) -> bool:

@@ -10,6 +10,8 @@ from eprflow.physics.systems.base import System
 class ForceLaw(Evidence):
     """The stated dynamics give the drift of every snapshot, so the frames may be any distance apart."""
 
+    name = "force_law"
+
     def concerns(self, system: System) -> bool:
         return isinstance(system, Discs)
 

@@ -4,17 +4,21 @@ from eprflow.estimates import Estimate
 from eprflow.evidence.base import Evidence
 from eprflow.evidence.premises import rotation
 from eprflow.physics.discs import Discs
+from eprflow.physics.observed import Observed
 from eprflow.physics.systems.base import System
 
 
 class FreeRotation(Evidence):
     """Where nothing but noise and a steady chirality turns g, its drift is known without any force law."""
 
+    name = "free_rotation"
+
     def concerns(self, system: System) -> bool:
+        if isinstance(system, Observed):  # increments need no drift, and recorded torques are one
+            return "g" in system.learned and system.evidence != "increments" and not system.has_torques
         return isinstance(system, Discs) and system.turns_freely
 
     def premises(
         self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
     ) -> dict[str, Estimate]:
-        assert isinstance(system, Discs)
         return rotation.measure(system, trajectory, fields)

@@ -31,7 +31,13 @@ def _pair_field(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray
     return field, np.bincount(own, system.dimension * (1 - u) ** 2 - 2 * u * (1 - u), len(x))
 
 
-def _wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pair_fields(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The same on (frame, particle, axis)."""
+    field, divergence = zip(*(_pair_field(system, own, reach) for own in x), strict=True)
+    return np.stack(field), np.stack(divergence)
+
+
+def wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """f points away from the walls that are near. Round walls add to its divergence, so that is taken numerically."""
 
     def field(points: np.ndarray) -> np.ndarray:
@@ -47,12 +53,11 @@ def _wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each f on (frame, particle, axis), with its divergence."""
     for reach in RANGES:
-        field, divergence = zip(*(_pair_field(system, own, reach * system.radius) for own in x), strict=True)
-        yield np.stack(field), np.stack(divergence)
+        yield pair_fields(system, x, reach * system.radius)
     if system.trap_stiffness:
         yield x, np.full(x.shape[:-1], system.dimension)
     if system.geometry.has_walls:
-        yield _wall_field(system, x)
+        yield wall_field(system, x)
 
 
 def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:

@@ -15,7 +15,6 @@ import xarray as xr
 from eprflow.estimates import SIGNIFICANT, Estimate
 from eprflow.evidence.premises.clips import Clip, clips, held_out_pairs, planar
 from eprflow.physics.blocks import Direction
-from eprflow.physics.discs import Discs
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import pairs_within
 from eprflow.physics.systems.base import System
@@ -193,7 +192,7 @@ def _measure(subject: Subject, trajectory: xr.Dataset, sample: Sequence[Clip], f
     return rows
 
 
-def measure(system: Discs, trajectory: xr.Dataset, fields: xr.Dataset | None = None) -> Rows:
+def measure(system: System, trajectory: xr.Dataset, fields: xr.Dataset | None = None) -> Rows:
     """Rows for the summary, for each species. `fields` are a model's, on snapshots that it was not trained on."""
     sample = list(clips(trajectory)) if trajectory.sizes["frame"] > 1 else []
     rows: Rows = {}

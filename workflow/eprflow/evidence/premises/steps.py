@@ -32,6 +32,8 @@ class Steps(NamedTuple):
 
 def untested_otherwise(system: System) -> list[Block]:
     """The learned blocks whose dynamics neither free rotation nor the centre of mass can test."""
+    if system.observed:
+        return []
     free = isinstance(system, Discs) and system.turns_freely
     return [block for block in system.blocks if not (system.plain or (free and block.name == "g"))]
 
