@@ -20,7 +20,7 @@ GROUP = 1024  # particles evaluated at once
 
 
 def applies(model: Model) -> bool:
-    return model.card["model"]["kind"] == "force_aware" and model.system.complete
+    return model.card["model"]["kind"] == "force_aware" and model.system.complete and not model.system.observed
 
 
 def _share(model: Model, source: Source, snapshots: int, rng: np.random.Generator) -> float:

@@ -11,10 +11,13 @@ import numpy as np
 import xarray as xr
 
 from eprflow.config.stages import Simulation, Training
+from eprflow.errors import EprflowError
 from eprflow.evidence import choice
+from eprflow.evidence.increments import across
 from eprflow.learning import examples
 from eprflow.learning.losses import Example
 from eprflow.models.networks.base import Network
+from eprflow.physics.geometry import is_present
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
 from eprflow.simulation.batched import BatchedStepper
@@ -34,19 +37,24 @@ class Pool(NamedTuple):
 
     state: State
     starts: np.ndarray  # those that an example may start from
-    lag: np.ndarray  # the time from each to the next
+    lag: np.ndarray | None = None  # the time from each to the next
+    observed: State | None = None  # or, for an observed system, what its evidence gives in place of v
 
 
 class Stream:
     def __init__(self, sources: Sequence[Source], network: Network, settings: Training, seed: int) -> None:
         self.sources, self.network, self.settings, self.seed = sources, network, settings, seed
-        self.paired = choice.for_training(sources[0].system, settings.loss).paired
-        self.blocks = [trajectories.blocks(source.trajectory, source.region) for source in sources]
         system = sources[0].system
+        self.evidence = choice.for_training(system, settings.loss)
+        self.paired = self.evidence.paired
+        self.blocks = [trajectories.blocks(source.trajectory, source.region) for source in sources]
         snapshot_bytes = 4 * max(len(system.coordinates), 2) * system.n_particles * system.dimension + 12
+        snapshot_bytes *= 2 if system.observed else 1
         self.capacity = max(int(settings.buffer_mb * 1e6 / len(sources) / snapshot_bytes), 2)
         # A buffer is replaced once examples have drawn about as many particles as it holds.
-        used = settings.batch * (min(settings.patch / system.n_particles, 1) if self._patched else 1)
+        self.snapshots_per_step = used = settings.batch * (
+            min(settings.patch / system.n_particles, 1) if self._patched else 1
+        )
         fits = all(source.region.size <= self.capacity for source in sources)
         self.window_steps = 2**62 if fits else max(math.ceil(self.capacity * len(sources) / used), 20)
         self.window, self.pools = -1, list[Pool]()
@@ -54,31 +62,51 @@ class Stream:
 
     @property
     def _patched(self) -> bool:
-        # Choosing particles by position would bias the score in x, but not those in other blocks.
+        # Choosing particles by position biases the score in x, if only at a patch's rim; and nothing else. Observed
+        # systems come in any size, and their bound is taken on whole frames, so for them that is worth it.
         system, network = self.sources[0].system, self.network
-        local = network.halo is not None and "x" not in system.learned
+        local = network.halo is not None and (system.observed or "x" not in system.learned)
         return local and network.context(self.settings.patch) < system.n_particles
 
     def _load(self, window: int) -> None:
         rng = np.random.default_rng([self.seed, 0, window])
         self.window, self.pools = window, []
         for source, blocks in zip(self.sources, self.blocks, strict=True):
-            pieces, starts, lags, held = [], [], [], 0
-            time = source.trajectory["time"].values
-            for index in rng.permutation(len(blocks)):
-                replicas, frames = blocks[index]
-                if self.paired:  # take the following frame too, so that no pair is lost between chunks
-                    frames = range(frames.start, min(frames.stop + 1, source.region.frames.stop))
-                block = Region(replicas, frames)
-                if held > 1 and held + block.size > self.capacity:
-                    break
-                pieces.append(trajectories.flat(trajectories.read(source.trajectory, block)))
-                numbers = held + np.arange(block.size).reshape(len(replicas), -1)
-                starts.append(numbers[:, : len(frames) - self.paired].ravel())
-                lags.append(np.tile(np.diff(time[frames], append=np.inf).astype(np.float32), len(replicas)))
-                held += block.size
-            state = joined(pieces)
-            self.pools.append(Pool(state, np.concatenate(starts), np.concatenate(lags)))
+            fill = self._observations if source.system.observed else self._snapshots
+            self.pools.append(fill(source, [blocks[index] for index in rng.permutation(len(blocks))]))
+
+    def _snapshots(self, source: Source, blocks: Sequence[Region]) -> Pool:
+        pieces, starts, lags, held = [], [], [], 0
+        time = source.trajectory["time"].values
+        for replicas, frames in blocks:
+            if self.paired:  # take the following frame too, so that no pair is lost between chunks
+                frames = range(frames.start, min(frames.stop + 1, source.region.frames.stop))
+            block = Region(replicas, frames)
+            if held > 1 and held + block.size > self.capacity:
+                break
+            pieces.append(trajectories.flat(trajectories.read(source.trajectory, block)))
+            numbers = held + np.arange(block.size).reshape(len(replicas), -1)
+            starts.append(numbers[:, : len(frames) - self.paired].ravel())
+            lags.append(np.tile(np.diff(time[frames], append=np.inf).astype(np.float32), len(replicas)))
+            held += block.size
+        return Pool(joined(pieces), np.concatenate(starts), np.concatenate(lags))
+
+    def _observations(self, source: Source, blocks: Sequence[Region]) -> Pool:
+        pieces, held, end = [], 0, source.region.frames.stop - self.paired
+        for replicas, frames in blocks:
+            starts = Region(replicas, range(frames.start, min(frames.stop, end)))
+            if held and held + starts.size > self.capacity:
+                break
+            if starts.size:
+                found = self.evidence.observations(source.system, source.trajectory, starts)
+                occupied = is_present(found.state.x).any(-1)
+                pieces.append([part.at(occupied) for part in found])
+                held += occupied.sum()
+        if not held:
+            first, last = source.region.frames[0], source.region.frames[-1]
+            raise EprflowError(f"no particle is followed from one frame to the next in frames {first} to {last}")
+        state, observed = (joined(list(parts)) for parts in zip(*pieces, strict=True))
+        return Pool(state, np.arange(held), observed=observed)
 
     def _resample(self, step: int) -> None:
         """The paper's online resampling: carry every snapshot in memory further along the dynamics."""
@@ -138,6 +166,8 @@ class Stream:
     def _pick(self, index: int, count: int, rng: np.random.Generator) -> examples.Picked:
         system, pool = self.sources[index].system, self.pools[index]
         at = pool.starts[rng.integers(len(pool.starts), size=count)]
-        if self.paired:
-            return examples.midpoints(system, pool.state.at(at), pool.state.at(at + 1), pool.lag[at])
+        if pool.observed is not None:
+            return examples.observed(system, pool.state.at(at), pool.observed.at(at))
+        if self.paired and pool.lag is not None:
+            return examples.observed(system, *across(system, pool.state.at(at), pool.state.at(at + 1), pool.lag[at]))
         return examples.snapshots(system, pool.state.at(at))

@@ -10,6 +10,7 @@ from eprflow.learning.losses import Example
 from eprflow.models import patches
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
+from eprflow.physics.geometry import is_present
 from eprflow.physics.species import GOLDEN, Particles
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
@@ -29,11 +30,9 @@ def snapshots(system: System, state: State) -> Picked:
     return Picked(state, None, patches.particles_of(system, len(state.x)), np.full(len(state.x), system.v0))
 
 
-def midpoints(system: System, before: State, after: State, lag: np.ndarray) -> Picked:
-    """The middle of each pair of frames, and the rate of change across it."""
-    change = {block.name: block.increment(before[block.name], after[block.name]) for block in system.coordinates}
-    middle = State(**{name: system.block(name).midpoint(before[name], step) for name, step in change.items()})
-    return snapshots(system, middle)._replace(rates=State(**change).map(lambda step: step / lag[:, None, None]))
+def observed(system: System, state: State, rates: State) -> Picked:
+    """With what the data give in place of v. Absent particles have no weight, but NaN would still spread."""
+    return snapshots(system, state)._replace(rates=rates.map(np.nan_to_num))
 
 
 def together(parts: Sequence[Picked]) -> Picked:
@@ -78,7 +77,10 @@ def importance(settings: Training, resolution: np.ndarray, v0: np.ndarray, speed
 
 def patch(system: System, picked: Picked, count: int, rng: np.random.Generator) -> Picked:
     """Of each snapshot, the `count` particles nearest to a random one."""
-    chosen = np.stack([patches.around(x, system.periods, int(rng.integers(len(x))), count) for x in picked.state.x])
+    centres = [own[rng.integers(len(own))] for own in map(np.flatnonzero, is_present(picked.state.x))]
+    chosen = np.stack(
+        [patches.around(x, system.periods, n, count) for x, n in zip(picked.state.x, centres, strict=True)]
+    )
     return _of_particles(picked, (np.arange(len(chosen))[:, None], chosen))
 
 

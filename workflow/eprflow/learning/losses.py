@@ -28,7 +28,7 @@ class Example(NamedTuple):
     batch: Batch
     normals: tuple[State, State]
     importance: Float[np.ndarray, " sample"]
-    rates: State | None = None  # (r′ − r)/τ between two frames, whose midpoint the batch holds
+    rates: State | None = None  # a recorded drift; or (r′ − r)/τ between two frames, whose midpoint the batch holds
 
 
 def _is_small(system: System) -> bool:

@@ -14,7 +14,7 @@ import xarray as xr
 
 from eprflow.config import stages
 from eprflow.errors import EprflowError
-from eprflow.learning import balance
+from eprflow.learning import balance, scales, stopping
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.monitor import Monitor
 from eprflow.learning.step import devices_for, make_step
@@ -26,6 +26,7 @@ from eprflow.storage.atomic import fingerprint
 from eprflow.storage.workspace import Workspace
 
 CURVE = ["loss", "held_out_loss", "held_out_stderr", "seen_loss", "seen_stderr"]  # the columns of losses.csv
+VALIDATION = ["validation_loss", "validation_stderr"]  # and those that choosing when to stop adds
 
 
 class Row(NamedTuple):
@@ -38,6 +39,8 @@ class Row(NamedTuple):
     held_out_stderr: float = math.nan
     seen_loss: float = math.nan
     seen_stderr: float = math.nan
+    validation_loss: float = math.nan
+    validation_stderr: float = math.nan
 
 
 def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings: stages.Training, seed: int) -> Model:
@@ -71,6 +74,7 @@ def train(
 
     `start` is the folder of a model whose weights to begin with. `extra` goes to `system_of`.
     """
+    stores = [scales.measured(store, trajectories.split(store, split)[0]) for store in stores]
     model = untrained(stores, architecture, settings, seed)
     stores = trajectories.instructive(stores)
     systems, regions = (
@@ -80,6 +84,10 @@ def train(
     seen, unseen = (
         [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
     )
+    judge = None
+    if settings.validation:
+        seen, apart = _parted(seen, settings.validation)
+        judge = stopping.Stopping(model, apart, settings, seed)
     stream = Stream(seen, model.network, settings, seed)
     monitor = Monitor(model, seen, unseen, settings, seed)
     typical = stream.typical()
@@ -91,7 +99,9 @@ def train(
     workspace = Workspace(path, key, checkpoint_seconds)
     learner, step, loss_of = make_step(model.velocity, systems[-1], settings)
     rows: list[Row] = []
+    chosen = {"chosen": learner.average} if judge else {}  # the weights that did best on the validation snapshots
     if workspace.restored:
+        chosen = with_arrays(chosen, workspace.restored)
         learner = with_arrays(learner, workspace.restored)
         rows = [Row(*row) for row in workspace.restored["rows"].tolist()]
         stream.restore(len(rows), workspace.restored)
@@ -104,7 +114,8 @@ def train(
         return len(rows)
 
     progress = Progress(f"train {Path(path).name}", settings.steps, position())
-    while (before := position()) < settings.steps:
+    looks = [stopping.Look(*row[-2:]) for row in rows if math.isfinite(row.validation_loss)]
+    while (before := position()) < settings.steps and not stopping.overfits(looks):
         started = time.perf_counter()
         learner, loss = step(learner, example, np.float32(before + 0.5))
         dispatched = time.perf_counter()
@@ -115,20 +126,34 @@ def train(
         _require_sane(rows, settings)
         if monitor.is_due(before, position()):
             rows[-1] = rows[-1]._replace(**monitor.losses(functools.partial(loss_of, learner.average)))
+        if judge and judge.is_due(before, position()):
+            looks.append(judge.look(functools.partial(loss_of, learner.average)))
+            rows[-1] = rows[-1]._replace(**dict(zip(VALIDATION, looks[-1], strict=True)))
+            chosen = {"chosen": learner.average} if stopping.best(looks) == len(looks) - 1 else chosen
         if workspace.due:
-            workspace.save(len(rows), rows=np.array(rows), **named_arrays(learner), **stream.resampled())
+            arrays = named_arrays(learner) | named_arrays(chosen) | stream.resampled()
+            workspace.save(len(rows), rows=np.array(rows), **arrays)
         progress.update(position(), f"loss {np.mean([row.loss for row in rows[-100:]]):.4g}")
 
     if not all(np.isfinite(array).all() for array in named_arrays(learner.average).values()):
         raise _diverged(len(rows), "the weights are NaN", settings)
-    model.velocity = eqx.combine(learner.average, model.velocity)
+    model.velocity = eqx.combine(chosen.get("chosen", learner.average), model.velocity)
     if settings.balance_snapshots and balance.applies(model):
         balance.impose(model, seen, settings.balance_snapshots, seed)
     model.card |= _record(seen, rows, settings)
+    if looks:
+        looked_at = [step for step, row in enumerate(rows, 1) if math.isfinite(row.validation_loss)]
+        model.card["run"]["chosen_step"] = looked_at[stopping.best(looks)]
     model.save(workspace.draft)
-    curve = pd.DataFrame(rows)[CURVE]
+    curve = pd.DataFrame(rows)[CURVE + (VALIDATION if judge else [])]
     curve.set_axis(curve.index + 1).to_csv(workspace.draft / "losses.csv", index_label="step")
     workspace.publish()
+
+
+def _parted(sources: Sequence[Source], share: float) -> tuple[list[Source], list[Source]]:
+    """Those to take steps on, and those that say when to stop."""
+    parts = [[own._replace(region=part) for part in trajectories.for_validation(own.region, share)] for own in sources]
+    return [first for first, _ in parts], [second for _, second in parts]
 
 
 def _take_weights(model: Model, folder: str | Path) -> None:
