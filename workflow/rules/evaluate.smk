@@ -26,6 +26,31 @@ rule evaluate_case:
         "../scripts/evaluate.py"
 
 
+rule bound_case:
+    """Measure what the model of an observed system explains of the held-out frames, at each lag."""
+    input:
+        trajectory="results/{experiment}/{case}/trajectory.zarr",
+        model=model_of,
+    output:
+        explained=directory("results/{experiment}/{case}/explained.zarr"),
+    log:
+        "results/logs/bound/{experiment}/{case}.log",
+    benchmark:
+        "results/timings/bound/{experiment}/{case}.tsv"
+    priority: urgency("evaluate")
+    conda:
+        "../../envs/compute.yaml"
+    threads: 1
+    resources:
+        mem_mb=memory(evaluation_cost),
+        runtime=minutes(evaluation_cost),
+        gpu=1,
+    params:
+        split=lambda w: canonical(case_of(w).split),
+    script:
+        "../scripts/bound.py"
+
+
 rule ground_truth:
     """Solve the ring's stationary Fokker-Planck equation on a grid."""
     output:

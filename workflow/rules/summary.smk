@@ -6,6 +6,7 @@ rule summarise_case:
         fields="results/{experiment}/{case}/fields.zarr",
         model=model_of,
         exact=lambda w: stores("exact", [case_of(w)] if experiment_of(w).family == "ring" else []),
+        explained=lambda w: stores("explained", [case_of(w)] if case_of(w).physics.observed else []),
     output:
         table="results/{experiment}/{case}/summary.csv",
         statistics=directory("results/{experiment}/{case}/statistics.zarr"),

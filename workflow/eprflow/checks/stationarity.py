@@ -27,6 +27,11 @@ def _observable(system: System, x: np.ndarray) -> np.ndarray:
     return np.stack([local_packing(snapshot, system.periods, system.radius) for snapshot in x])
 
 
+def _as_others(values: np.ndarray) -> np.ndarray:
+    """Stand-ins for absent particles: the values of those that are present, in turn."""
+    return np.stack([np.resize(own[~np.isnan(own)], len(own)) for own in values])
+
+
 def _looks_independent(later: np.ndarray) -> bool:
     """Whether means on (frame, replica) are many, and differ as much from frame to frame as over all frames."""
     if later.size - later.shape[1] < ENOUGH_FRAMES:
@@ -61,9 +66,16 @@ def drift(system: System, trajectory: xr.Dataset) -> dict[str, Estimate]:
     for frame in (0, *late):
         x = trajectories.read(trajectory, trajectories.Region(replicas, frames[frame : frame + 1])).x[:, 0]
         values = _observable(system, x)
+        if np.isnan(values).all(1).any():  # a frame in which nothing was tracked
+            if not frame:
+                return {}
+            continue
+        values = np.where(np.isnan(values), _as_others(values), values)
         means.append(values.mean(1))
         variances.append(values.var())
         changes += values / len(late) if frame else -values
+    if len(means) < 2:
+        return {}
     spread, later = math.sqrt(np.mean(variances[1:])) or float(np.std(means)) or 1.0, np.array(means[1:])
     # Each replica is compared with its own later self, so that slow differences between them do not hide a trend.
     noise = math.sqrt(later.var(0, ddof=1).mean() / len(replicas)) if len(later) > 1 else 0.0

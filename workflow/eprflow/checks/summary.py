@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eprflow.checks import identities, shells, stationarity, truth
+from eprflow.checks import bounds, identities, shells, stationarity, truth
 from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
 from eprflow.evidence import choice
 from eprflow.models import familiarity
@@ -72,6 +72,23 @@ def measure(
     return rows
 
 
+def _of_imported(system: System, trajectory: xr.Dataset, samples: xr.Dataset) -> Rows:
+    return choice.premises(system, trajectory, samples) if choice.is_imported(trajectory) else {}
+
+
+def _evidence(system: System) -> Rows:
+    return {f"evidence_{choice.of(system).name}": Estimate(1.0, 0.0)}
+
+
+def summarise_observed(
+    system: System, trajectory: xr.Dataset, samples: xr.Dataset, explained: xr.Dataset
+) -> tuple[pd.DataFrame, xr.Dataset]:
+    """As `summarise`. No identity holds for single snapshots without a formula for the drift: no statistics."""
+    rows = without_model(system, trajectory) | _evidence(system) | _of_imported(system, trajectory, samples)
+    statistics = xr.Dataset(attrs=trajectories.inherited(samples.attrs))
+    return table(trajectory.attrs, {0.0: rows | bounds.rows(explained)}), statistics
+
+
 def summarise(
     system: System,
     trajectory: xr.Dataset,
@@ -84,8 +101,7 @@ def summarise(
     rows = measure(system, trajectory, samples, solution)
     if system.family == "trap" and system.complete:
         rows[0.0] |= shells.worst(samples)
-    if choice.is_imported(trajectory):
-        rows[0.0] |= choice.premises(system, trajectory, samples)
+    rows[0.0] |= _evidence(system) | _of_imported(system, trajectory, samples)
     if (trained := np.array(card.get("neighbourhoods", 0))).any():
         shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
         rows[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)

@@ -28,6 +28,7 @@ RESERVED = frozenset(
         "import_case",
         "train_model",
         "evaluate_case",
+        "bound_case",
         "ground_truth",
         "phase_plane",
         "flow_paths",
@@ -91,6 +92,9 @@ def _learning(experiment: Experiment, model: Model, training: Training, prefix: 
     if experiment.family not in suited.get(model.kind, (experiment.family,)):
         other = "force_aware" if experiment.family in suited["force_aware"] else "mlp"
         yield f"{prefix}model.kind = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
+    if system.observed:
+        yield from _unavailable(training, prefix)
+        return
     if training.lambda2 and not system.complete:
         yield f"{prefix}training.lambda2 = {training.lambda2:g}: should be 0, as only the score in g is learned"
     if (training.lambda2 or training.loss == "stratonovich") and any(block.odd for block in system.blocks):
@@ -106,6 +110,13 @@ def _learning(experiment: Experiment, model: Model, training: Training, prefix: 
     shared = len(experiment.sweep.v0) > 1 and not training.per_case and not prefix
     if shared and ("transformer" in model.kind or (system.discs and not system.plain)):
         yield "training.per_case = false: should be true, as this model is not conditioned on v0"
+
+
+def _unavailable(training: Training, prefix: str) -> Iterator[str]:
+    """An observed system has no formula for the drift, and its evidence chooses the loss."""
+    for key in ("loss", "lambda2", "resolution", "resample_every", "balance_snapshots"):
+        if (value := getattr(training, key)) != getattr(Training(), key):
+            yield f"{prefix}training.{key} = {value!r}: does not go with this system.evidence; leave it out"
 
 
 def _resolutions(experiment: Experiment) -> Iterator[str]:

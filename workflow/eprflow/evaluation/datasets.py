@@ -13,6 +13,7 @@ from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
 from eprflow.evaluation.fields import Fields, compute_fields
 from eprflow.models.model import Model
+from eprflow.physics.geometry import is_present
 from eprflow.physics.systems.base import System
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
@@ -45,12 +46,13 @@ def evaluate(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
     require_readable(snapshots.attrs, "the dataset")
-    snapshots = _checked(model, snapshots)
+    snapshots = _in_the_models_view(model, _checked(model, snapshots))
     state = trajectories.state_of(snapshots).map(lambda part: np.asarray(part, np.float32))
-    if not all(np.isfinite(part).all() for part in state):
+    seen = state.at(is_present(state.x)) if model.system.observed else state
+    if not all(np.isfinite(part).all() for part in seen):
         raise EprflowError("the snapshots hold NaN or infinite values")
     system = system_for(model, snapshots, **({"user_drift": drift} if drift else {}))
-    if not all(np.allclose(b.onto(state[b.name]), state[b.name], atol=1e-3, rtol=0) for b in system.coordinates):
+    if not all(np.allclose(b.onto(seen[b.name]), seen[b.name], atol=1e-3, rtol=0) for b in system.coordinates):
         raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
@@ -71,11 +73,21 @@ def system_for(model: Model, snapshots: xr.Dataset, **extra: Any) -> System:
     return model.physics_of(snapshots.attrs, snapshots.sizes["particle"], given_particles=particles, **extra)
 
 
+def _in_the_models_view(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
+    """A model of an open view knows places by their distance from its own corner."""
+    trained = model.card["physics"]
+    if not trained.get("open_view"):
+        return snapshots
+    shift = np.subtract(snapshots.attrs.get("origin", 0.0), trained["origin"])
+    view = {key: trained[key] for key in ("box", "origin", "walls", "open_view")}
+    return snapshots.assign(x=snapshots["x"] + np.float32(shift)).assign_attrs(view)
+
+
 def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
     names = [block.name for block in model.system.coordinates]
     if missing := [name for name in names if name not in snapshots]:
         raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
-    snapshots = snapshots[names].drop_vars("resolution", errors="ignore")
+    snapshots = snapshots[names + ["track"] * ("track" in snapshots)].drop_vars("resolution", errors="ignore")
     if "sample" not in snapshots.dims:
         leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
         snapshots = (
@@ -113,14 +125,15 @@ def write_fields(
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
     length = per_chunk(8 * n, region.size)
 
-    def store(fields: Fields, first: int, level: int | None = None) -> None:
+    def store(fields: Fields, first: int, present: np.ndarray, level: int | None = None) -> None:
         lead = () if level is None or len(levels) == 1 else (level,)
         for name, values in fields.items():
-            if not np.isfinite(values).all():
+            if not np.isfinite(values[present]).all():
                 raise EprflowError(f"{name} is NaN for {path}: retrain with a lower training.learning_rate")
             dims, rest = ("resolution",) * len(lead) + DIMS[: values.ndim], values.shape[1:]
             shape, chunks = (len(levels),) * len(lead) + (region.size, *rest), (1,) * len(lead) + (length, *rest)
-            writer.array(name, dims, shape, chunks, np.float32)[*lead, first : first + len(values)] = values
+            dtype = np.int64 if name == "track" else np.float32
+            writer.array(name, dims, shape, chunks, dtype)[*lead, first : first + len(values)] = values
 
     # A piece is whole replicas or a run of one replica's frames, so its samples are consecutive.
     rows, columns = math.ceil(length / len(region.frames)), min(length, len(region.frames))
@@ -129,13 +142,11 @@ def write_fields(
         for f in range(0, len(region.frames), columns):
             piece = trajectories.Region(region.replicas[r : r + rows], region.frames[f : f + columns])
             state = trajectories.flat(trajectories.read(trajectory, piece))
-            store(dict(state.items()), first)
+            present = is_present(state.x)
+            store(dict(state.items()) | trajectories.recorded(trajectory, piece, ["track"]), first, present)
             for level, resolution in enumerate(levels):
-                store(
-                    compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk),
-                    first,
-                    level,
-                )
+                fields = compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk)
+                store(fields, first, present, level)
             first += piece.size
             progress.update(first)
 

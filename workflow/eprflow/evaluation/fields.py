@@ -14,6 +14,7 @@ from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, probed_apart
 from eprflow.models.model import Model, Velocity
 from eprflow.models.soft_modes import Slopes
+from eprflow.physics.geometry import is_present
 from eprflow.physics.snapshots import drift_of
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -110,6 +111,8 @@ def compute_fields(
             result = _plain(model.velocity, batch)
         for target, values in zip([*v, *div], jax.tree.leaves(result), strict=False):
             target[where] = np.asarray(values)[: len(where[0]), : len(where[1])]
+    for part in (*v, *div):
+        part[~is_present(state.x)] = np.nan
     return entropy_production(system, state, v, div if divergence else None)
 
 

@@ -1,0 +1,66 @@
+"""What a model explains of each held-out frame of an observed system, at each lag."""
+
+from collections import defaultdict
+
+import numpy as np
+import xarray as xr
+
+from eprflow.errors import EprflowError
+from eprflow.evaluation.datasets import system_for
+from eprflow.evaluation.fields import compute_fields
+from eprflow.evidence import choice
+from eprflow.models.model import Model
+from eprflow.physics.geometry import is_present
+from eprflow.physics.systems.base import System
+from eprflow.storage import trajectories
+from eprflow.storage.trajectories import Region
+
+LAGS = (1, 2, 4)  # in frames
+SAMPLE = 600_000  # particle-frames at each lag
+FEWEST = 8  # frames, however large they are
+
+
+def _sums(model: Model, system: System, trajectory: xr.Dataset, starts: Region, span: int) -> dict[str, np.ndarray]:
+    """Over the particles of each frame; and as `<name>[<species>]`, over those of each species."""
+    evidence = choice.of(system)
+    state, observed = evidence.observations(system, trajectory, starts, span)
+    divergence, first = None if evidence.paired else "probe", starts.replicas[0] * trajectory.sizes["frame"]
+    fields = compute_fields(model, system, state, 0.0, divergence, trajectory.attrs["seed"], first + starts.frames[0])
+    present = is_present(state.x)
+    terms = {"count": present, "learned": fields["epr_total"]}
+    for block in system.blocks:
+        name = block.name
+        terms[f"explained_{name}"] = -evidence.loss(
+            block, fields[f"v_{name}"], observed[name], fields.get(f"div_v_{name}")
+        )
+    subsets = {"": present} | {
+        f"[{own.name}]": present & (system.particles.species == number) for number, own in enumerate(system.species)
+    }
+    return {
+        name + suffix: np.sum(values, -1, float, where=own)
+        for suffix, own in subsets.items()
+        for name, values in terms.items()
+    }
+
+
+def explained(model: Model, trajectory: xr.Dataset, held_out: Region) -> xr.Dataset:
+    """Sums on (lag, replica, frame). Every lag starts from the same frames, so that their ratio is precise."""
+    system = system_for(model, trajectory)
+    lags, frames = [1], held_out.frames
+    if choice.of(system).paired:
+        lags = [lag for lag in LAGS if lag == 1 or 2 * lag < len(frames)]
+        frames = frames[: -lags[-1]]
+    if not frames:
+        raise EprflowError("a single frame is held out, but increments need two: give more, or raise data.held_out")
+    starts = trajectories.thinned(Region(held_out.replicas, frames), max(SAMPLE // system.n_particles, FEWEST))
+    sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((len(lags), len(starts.replicas), len(starts.frames))))
+    for piece in trajectories.blocks(trajectory, starts):
+        where = np.ix_(*([whole.index(n) for n in part] for whole, part in zip(starts, piece, strict=True)))
+        for number, lag in enumerate(lags):
+            for name, values in _sums(model, system, trajectory, piece, lag).items():
+                sums[name][number][where] = values.reshape(len(piece.replicas), -1)
+    if not sums["count"][0].any():
+        raise EprflowError("no particle is followed from one held-out frame to the next: raise data.held_out")
+    variables = {name: (("lag", "replica", "frame"), values) for name, values in sums.items()}
+    coordinates = {"lag": lags, "replica": list(starts.replicas), "frame": list(starts.frames)}
+    return xr.Dataset(variables, coordinates, trajectories.inherited(trajectory.attrs))

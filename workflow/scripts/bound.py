@@ -1,0 +1,10 @@
+from job import param, snakemake
+
+from eprflow.config.stages import Split
+from eprflow.evaluation.bounds import explained
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store, write_store
+from eprflow.storage.trajectories import split
+
+model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
+write_store(explained(model, trajectory, split(trajectory, Split(**param("split")))[1]), snakemake.output.explained)
