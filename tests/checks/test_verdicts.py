@@ -72,7 +72,7 @@ def test_a_handful_of_snapshots_is_flagged_and_no_error_reads_nan(ring, snapshot
 
 
 def bound_only(gain, size):
-    return summary.with_model({"gain": gain, "u_squared": size}, None)
+    return summary.with_model({"gain": gain, "epr_bound": gain, "u_squared": size}, None)
 
 
 def test_a_perfect_stein_ratio_still_claims_only_a_lower_bound():

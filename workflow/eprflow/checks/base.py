@@ -8,6 +8,8 @@ from typing import Literal
 from eprflow.config.stages import Checks
 from eprflow.estimates import Estimate
 
+TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
+
 Rows = Mapping[str, Estimate]  # the summary's quantities for one case and resolution
 Finder = Callable[[Rows, Checks], str | None]
 
@@ -29,4 +31,6 @@ def with_error(estimate: Estimate, form: str = ".3g") -> str:
         return "unknown"
     if not math.isfinite(estimate.stderr):
         return f"{estimate.value:{form}} with an unknown error"
+    if form.endswith("g") and 1e3 <= abs(estimate.value) < 1e6:
+        return f"{estimate.value:.0f} ± {estimate.stderr:{'.0f' if estimate.stderr >= 10 else '.2g'}}"
     return f"{estimate.value:{form}} ± {estimate.stderr:{'.2g' if form.endswith('g') else form}}"

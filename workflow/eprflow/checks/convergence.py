@@ -2,10 +2,9 @@
 
 from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import SIGNIFICANT, Estimate
+from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate
 
 RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
-DETECTED = 3  # standard errors above zero
 
 
 def at_equilibrium(rows: Rows) -> bool:
@@ -77,7 +76,7 @@ def impossible_share(rows: Rows, limits: Checks) -> str | None:
 
 @check("failed Stein check", "warn", "train longer, or on this case")
 def stein(rows: Rows, limits: Checks) -> str | None:
-    if not _judges_a_signal(rows):
+    if not _judges_a_signal(rows) or ("gain" not in rows and no_signal.evidence(rows, limits)):
         return None
     if (ratio := rows.get("stein_ratio")) is None:
         return "the learned field is zero"
@@ -102,14 +101,12 @@ def unbalanced(rows: Rows, limits: Checks) -> str | None:
     return f"{' and '.join(found)}, beside a g part of {scale:.2g}" if found else None
 
 
-@check("no irreversibility detected", "warn", "train longer, or give more data; or there may be none in g")
+@check("no irreversibility detected", "warn", "train longer, or give more data; or there may be none to find")
 def no_signal(rows: Rows, limits: Checks) -> str | None:
-    if not _judges_a_signal(rows) or "explained_share" in rows:
+    bound = rows.get("epr_bound")
+    if bound is None or not _judges_a_signal(rows) or "gain_exact" in rows or bound.value > DETECTED * bound.stderr:
         return None
-    gain = rows.get("gain")
-    if gain is None or gain.value > DETECTED * gain.stderr:
-        return None
-    return f"gain {with_error(gain)}"
+    return f"the bound is {with_error(bound)}"
 
 
 CHECKS = (

@@ -2,14 +2,24 @@
 
 from collections.abc import Iterator
 
-from eprflow.checks.base import Rows, check, with_error
+from eprflow.checks import observed
+from eprflow.checks.base import TESTED, Rows, check, with_error
 from eprflow.config.stages import Checks
 from eprflow.estimates import SIGNIFICANT, Estimate
 from eprflow.physics.state import BLOCKS
 
-TESTED = 0.5  # a parameter counts as tested if being off by this share of it would have been seen
 FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something
 ASKEW = 30  # degrees between g and the mean displacement
+
+
+def scopes(rows: Rows) -> dict[str, Rows]:
+    """The rows themselves; and under " for <species>", those called `<name>[<species>]` by their plain names."""
+    found: dict[str, dict[str, Estimate]] = {"": dict(rows)}
+    for quantity, estimate in rows.items():
+        name, _, species = quantity.removesuffix("]").partition("[")
+        if species:
+            found.setdefault(f" for {species}", {})[name] = estimate
+    return dict(found)
 
 
 def _contradicts(measured: Estimate | None, stated: float, tolerance: float) -> bool:
@@ -79,7 +89,7 @@ def chirality(rows: Rows, limits: Checks) -> str | None:
     return f"g turns at the mean rate {with_error(turning)}, not {stated:g}"
 
 
-@check("torques", "fail", "state them in `system.alignment`; other torques are out of reach")
+@check("torques", "fail", "state them in `system.alignment`, or record them; or take increments as evidence")
 def torques(rows: Rows, limits: Checks) -> str | None:
     """Any size counts: a torque that is briefer than the frame interval shows only a part of itself."""
     scores = {
@@ -161,6 +171,7 @@ def _untested(rows: Rows) -> Iterator[str]:
         yield "ε"
     if "k_stated" in rows and not seen("force_imbalance", TESTED):
         yield "the force law"
+    yield from observed.untested(rows)
 
 
 @check("premises untested", "warn", "dump more frames, at intervals well below 1/D_r")
@@ -175,4 +186,18 @@ def mixture(rows: Rows, limits: Checks) -> str | None:
     return f"{rows['n_types'].value:.0f} types share one set of parameters" if "n_types" in rows else None
 
 
-CHECKS = (rate, jumps, size_of_g, chirality, torques, heading, speed, noise, force, dynamics, untested, mixture)
+CHECKS = (
+    rate,
+    jumps,
+    size_of_g,
+    chirality,
+    torques,
+    heading,
+    speed,
+    noise,
+    force,
+    dynamics,
+    *observed.PREMISES,
+    untested,
+    mixture,
+)

@@ -1,34 +1,25 @@
 """Pass, warn or fail for each case, and what is claimed for it, from its rows of the summary."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from eprflow.checks import convergence, premises
+from eprflow.checks import convergence, observed, premises
 from eprflow.checks.base import Check, Rows, with_error
 from eprflow.config.stages import Checks
 from eprflow.estimates import Estimate
+from eprflow.evidence import WORDS
 
-CHECKS = (*premises.CHECKS, *convergence.CHECKS)
-COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies"]
+CHECKS = (*premises.CHECKS, *observed.CHECKS, *convergence.CHECKS)
+COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
 
 Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
-
-
-def _by_species(rows: Rows) -> dict[str, Rows]:
-    """The rows called `<name>[<species>]`, under their plain names."""
-    found: dict[str, dict[str, Estimate]] = {}
-    for quantity, estimate in rows.items():
-        name, _, species = quantity.removesuffix("]").partition("[")
-        if species:
-            found.setdefault(f" for {species}", {})[name] = estimate
-    return dict(found)
 
 
 def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     """The checks that fire, with their evidence. A false premise leaves the others nothing to judge."""
     by_level = {f" at σ_x = {level:g}" if level else "": rows for level, rows in levels.items()}
-    by_species, found = _by_species(levels.get(0.0, {})), {}
+    by_species, found = premises.scopes(levels.get(0.0, {})), {}
     for check in CHECKS:
         scopes = by_level | (by_species if check in premises.CHECKS else {})
         if texts := [text + scope for scope, rows in scopes.items() if (text := check.evidence(rows, limits))]:
@@ -36,9 +27,25 @@ def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     return {check: text for check, text in found.items() if check.consequence == "fail"} or found
 
 
-def claim(levels: Levels) -> tuple[str, str]:
+def _evidence(levels: Levels) -> str:
+    return next((name for name in WORDS if f"evidence_{name}" in levels.get(0.0, {})), "")
+
+
+def _of_observations(rows: Rows, found: Collection[Check], source: str) -> tuple[str, str]:
+    bound = f"{with_error(rows['epr_bound'])} per particle, from {source}"
+    if convergence.no_signal in found:
+        return "lower bound", f"no irreversibility detected; the bound is {bound}"
+    if observed.lags in found:
+        lag = rows["frame_interval"].value
+        return "at one lag", f"irreversibility of {bound} {lag:.3g} apart; it changes with the lag, so it is no EPR"
+    return "lower bound", f"the EPR is at least {bound}"
+
+
+def claim(levels: Levels, found: Collection[Check] = ()) -> tuple[str, str]:
     """Its kind, and its statement. An error is measured only against an exact EPR; the Stein check gives none."""
     level, rows = next((level, rows) for level, rows in levels.items() if "independent_samples" in rows)
+    if "noise_stated_x" in rows or "noise_stated_p" in rows:
+        return _of_observations(rows, found, WORDS[_evidence(levels)])
     if convergence.at_equilibrium(rows):
         return "measured", f"EPR 0 at equilibrium, where the fields give {with_error(rows['epr_learned'])} per particle"
     at = f" at σ_x = {level:g}" if level else ""
@@ -64,11 +71,13 @@ def verdicts(summary: pd.DataFrame, limits: Checks) -> pd.DataFrame:
         levels = _levels(own)
         found = findings(levels, limits)
         verdict = next((check.consequence for check in found), "pass")
-        claimed = ("none", "a premise is false, so the results mean nothing") if verdict == "fail" else claim(levels)
+        claimed = (
+            ("none", "a premise is false, so the results mean nothing") if verdict == "fail" else claim(levels, found)
+        )
         resolutions = " ".join(f"{level:g}" for level in levels if level) or "0"
         reasons = "; ".join(f"{check.reason} ({evidence})" for check, evidence in found.items())
         remedies = ". ".join(dict.fromkeys(check.remedy[0].upper() + check.remedy[1:] for check in found))
-        lines.append([experiment, case, resolutions, verdict, reasons, *claimed, remedies])
+        lines.append([experiment, case, resolutions, verdict, reasons, *claimed, remedies, _evidence(levels)])
     return pd.DataFrame(lines, columns=COLUMNS)
 
 
@@ -78,7 +87,9 @@ def announcement(table: pd.DataFrame) -> str:
     lines, indent = ["Verdicts"], " " * len("  pass  ")
     for row, label in zip(table.itertuples(), labels.str.ljust(labels.str.len().max()), strict=True):
         kind = "no claim" if row.claim == "none" else row.claim
-        lines.append(f"  {row.verdict}  {label}  {kind}: {row.statement}")
+        source = WORDS.get(row.evidence, "")
+        named = "" if source in row.statement else f" (from {source})"
+        lines.append(f"  {row.verdict}  {label}  {kind}: {row.statement}{named}")
         lines += [f"{indent}why: {row.reasons}", f"{indent}remedy: {row.remedies}"] if row.reasons else []
     return "\n".join([*lines, ""])
 
@@ -88,3 +99,14 @@ def failures(summary: pd.DataFrame, limits: Checks) -> list[str]:
     table = verdicts(summary, limits)
     failed = table[table["verdict"] == "fail"].itertuples()
     return [f"Verdict for {row.experiment}: fail. Do not use this figure: {row.reasons}." for row in failed]
+
+
+def cautions(summary: pd.DataFrame, limits: Checks) -> list[str]:
+    """A line for each case whose figures show something else than an EPR, though it does not fail."""
+    wordings = {
+        convergence.no_signal: "No irreversibility detected for “{}”: {}. What is drawn may be noise.",
+        observed.lags: "For “{}” this is irreversibility at one lag, and no EPR: {}.",
+    }
+    cases = summary.groupby(["experiment", "case"], sort=False)
+    found = ((experiment, findings(_levels(own), limits)) for (experiment, _), own in cases)
+    return [text.format(name, own[check]) for name, own in found for check, text in wordings.items() if check in own]
