@@ -4,13 +4,13 @@ import numpy as np
 import xarray as xr
 
 from eprflow.config.stages import Maps
-from eprflow.physics.geometry import Geometry, recentred
+from eprflow.physics.geometry import Geometry, is_present, is_recentred, recentred
 from eprflow.storage.fields import by_resolution, pieces, scalars, species_names
 from eprflow.storage.trajectories import inherited
 
 
 def _is_phase_plane(fields: xr.Dataset) -> bool:
-    return "g" not in fields or fields.sizes["axis"] == 1
+    return ("g" not in fields and "evidence" not in fields.attrs) or fields.sizes["axis"] == 1
 
 
 def _points(piece: xr.Dataset) -> np.ndarray:
@@ -19,7 +19,7 @@ def _points(piece: xr.Dataset) -> np.ndarray:
     if _is_phase_plane(piece):  # (x, g), or the first two coordinates of a general system
         state = np.concatenate([piece[k].values.reshape(len(x), -1) for k in "xg" if k in piece] * 2, -1)
         return np.broadcast_to(state[:, None, :2], (*x.shape[:2], 2))
-    return recentred(x, Geometry.of(piece.attrs)) if x.shape[1] > 1 else x
+    return recentred(x, Geometry.of(piece.attrs)) if is_recentred(piece.attrs) else x
 
 
 def _limits(fields: xr.Dataset) -> np.ndarray:
@@ -59,13 +59,17 @@ def _maps(fields: xr.Dataset, settings: Maps, limits: np.ndarray, chosen: np.nda
         for piece, own in zip(together, values, strict=True):
             if fields.sizes["axis"] == 1:
                 own |= {k: piece[k].values[:, chosen] for k in ("v_x", "v_g") if k in piece}
+            elif "v_x" in piece and "evidence" in fields.attrs:
+                own |= {f"v_x_along_{name}": piece["v_x"].values[:, chosen, n] for n, name in enumerate("xy")}
+        present = is_present(points)
+        points = points[present]
         for angle in 2 * np.pi * np.arange(turns) / turns:
             turned = points @ np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
             i, j = np.clip(((turned - limits[:, 0]) / np.ptp(limits, axis=1) * grid).astype(int), 0, grid - 1).T
             cell = i * grid + j
             count += np.bincount(cell, minlength=grid**2)
             for name in values[0]:
-                added = np.stack([np.bincount(cell, own[name].ravel(), grid**2) for own in values])
+                added = np.stack([np.bincount(cell, own[name].ravel()[present], grid**2) for own in values])
                 sums[name] = sums.get(name, 0) + added
 
     dims = ("x", "g") if "g" in fields and _is_phase_plane(fields) else ("x", "y")

@@ -7,7 +7,7 @@ import xarray as xr
 
 from eprflow.aggregation.cluster import interface_distance
 from eprflow.estimates import BLOCKS
-from eprflow.physics.geometry import Geometry
+from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.neighbours import local_packing
 from eprflow.storage.fields import by_resolution, pieces, scalars, species_names
 from eprflow.storage.trajectories import inherited
@@ -20,6 +20,9 @@ def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
     if geometry.box is None:
         return {"radius": a * np.linspace(0, 4 * math.sqrt(fields.sizes["particle"]), 41)}
     edges = {"packing": (np.arange(0, 48, 2) + 0.5) / 36, "depth": a * np.arange(-30.0, 31, 2)}
+    if "evidence" in fields.attrs and geometry.has_walls:  # such data may be short
+        bins = np.clip(fields.sizes["sample"] * fields.sizes["particle"] // (3 * FEWEST), 4, 40)
+        return edges | {"wall": np.linspace(0, max(geometry.box) / 2, bins + 1)}
     return edges | ({"wall": np.linspace(0, max(geometry.box) / 2, 41)} if geometry.has_walls else {})
 
 
@@ -31,7 +34,10 @@ def _coordinates(piece: xr.Dataset) -> dict[str, np.ndarray]:
     found = {"packing": np.stack([local_packing(snapshot, geometry.periods, a, radii) for snapshot in x])}
     if geometry.has_walls:  # they would pass for an interface
         return found | {"depth": np.full(x.shape[:2], np.nan), "wall": geometry.to_walls(x).distance.min(-1)}
-    return found | {"depth": np.stack([interface_distance(snapshot, np.asarray(geometry.box), a) for snapshot in x])}
+    depth = np.full(x.shape[:2], np.nan)
+    for own, snapshot, present in zip(depth, x, is_present(x), strict=True):
+        own[present] = interface_distance(snapshot[present], np.asarray(geometry.box), a)
+    return found | {"depth": depth}
 
 
 def make_profiles(fields: xr.Dataset) -> xr.Dataset:

@@ -101,7 +101,10 @@ def _particles(plan: Plan, name: str) -> Iterator[Picture]:
     yield Picture(
         f"{name}_profiles", name, "particles.profiles", caption, _stores(main, "profiles") | _tables(main), one
     )
-    if main[0].physics.velocity:
+    if main[0].physics.observed:
+        caption = "The held-out bound and its parts; for increments, also against the lag."
+        yield Picture(f"{name}_bound", name, "observed.bound", caption, _tables(main))
+    elif main[0].physics.velocity:
         yield Picture(f"{name}_trails", name, "particles.trails", "Paths, coloured by EPR.", _stores(main, "movie"))
 
 
@@ -118,7 +121,7 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
     active = plan.settings.active
     for name, experiment in active.items():
         yield from FAMILIES[experiment.family](plan, name)
-        if experiment.physics.complete:
+        if experiment.physics.complete and not experiment.physics.observed:
             caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
             inputs = _stores(plan.of(name, ("train",)), "statistics")
             yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)

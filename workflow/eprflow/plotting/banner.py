@@ -1,8 +1,8 @@
-"""A red band across the top of a figure, for a verdict that must travel with it."""
+"""A band across the top of a figure, for a verdict that must travel with it."""
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -10,17 +10,26 @@ from matplotlib.transforms import Affine2D
 
 from eprflow.plotting.style import plain
 
-RED = "#b2182b"
+RED, SLATE = "#b2182b", "#4d5866"
 LINE_HEIGHT, MARGIN = 0.15, 0.07  # inches
 CHARACTERS_PER_INCH = 13.5
 
 
-def banner(figure: Figure, alerts: Sequence[str]) -> None:
+class Alerts(NamedTuple):
+    failures: Sequence[str]  # they make the band red
+    cautions: Sequence[str] = ()
+
+    @property
+    def lines(self) -> list[str]:
+        return [*self.failures, *self.cautions]
+
+
+def banner(figure: Figure, alerts: Alerts | None) -> None:
     """Make the figure taller, so that nothing in it is covered."""
-    if not alerts:
+    if not (alerts and alerts.lines):
         return
     width, height = figure.get_size_inches()
-    lines = [line for alert in alerts for line in textwrap.wrap(alert, int(CHARACTERS_PER_INCH * width))]
+    lines = [line for alert in alerts.lines for line in textwrap.wrap(alert, int(CHARACTERS_PER_INCH * width))]
     total = height + len(lines) * LINE_HEIGHT + 2 * MARGIN
     below = height / total
     figure.set_size_inches(width, total)
@@ -34,7 +43,8 @@ def banner(figure: Figure, alerts: Sequence[str]) -> None:
         text.set_transform(lowered)
     for legend in figure.legends:
         legend.set_bbox_to_anchor((0, 0, 1, below))
-    band = Rectangle((0, below), 1, 1 - below, transform=figure.transFigure, color=RED, in_layout=False)
+    colour = RED if alerts.failures else SLATE
+    band = Rectangle((0, below), 1, 1 - below, transform=figure.transFigure, color=colour, in_layout=False)
     figure.add_artist(band)
     look: Any = {"color": "white", "weight": "bold", "ha": "center", "va": "center", "in_layout": False}
     figure.text(0.5, (1 + below) / 2, plain("\n".join(lines)), **look)

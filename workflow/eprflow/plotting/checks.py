@@ -53,12 +53,15 @@ def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
                 errors = 2 * points[f"{side}_stderr"] if f"{side}_stderr" in points else None
                 steps = points["step"] + shift * NUDGE * len(curve)
                 axis.errorbar(steps, points[f"{side}_loss"], errors, fmt="o", color=colour, label=label)
+        if "validation_loss" in curve:
+            looks = curve.dropna(subset="validation_loss")
+            axis.plot(looks["step"], looks["validation_loss"], ".-", color=COLOURS[2], label="validation snapshots")
         axis.set(title=plain(name), xlabel="step")
     for axis in axes.flat[len(models) :]:
         axis.set_axis_off()
     for axis in axes[:, 0]:
         axis.set_ylabel("loss, relative to $v = 0$")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns, 3))
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns + 1, 3))
     figure.supxlabel("Points are the averaged weights on fixed batches, with two standard errors.", fontsize=7)
     return figure
 

@@ -20,6 +20,7 @@ WALL, WALL_WIDTH = "#3b3b3b", 0.03  # its colour, and its thickness as a share o
 SMALL, VISIBLE = 0.04, 0.016  # diameters in inches: below the first a disc is a few pixels; the second can be seen
 GAPLESS = 1.2  # enlarged by this, touching discs leave no gaps
 DILUTE = 0.1  # the packing fraction up to which a gas may seem to fill its box
+ARROWS = 16  # along each side of a map, at most
 FAINT = 1e-3  # of the mean count: a window that holds less is empty
 
 
@@ -80,6 +81,8 @@ def scene(axis: Axes, attributes: Mapping[str, Any], reach: float = 0.0, backgro
     if geometry.box is None:
         return frame(axis, -reach, reach, background)
     box = np.asarray(geometry.box)
+    if attributes.get("open_view"):
+        return frame(axis, -attributes["radius"], box + attributes["radius"], background)
     margin = np.where(np.asarray(geometry.periods) > 0, 0, WALL_WIDTH * box.max())
     frame(axis, -margin, box + margin, background)
     outer = Path.unit_rectangle().transformed(Affine2D().scale(*(3 * box)).translate(*-box))
@@ -107,6 +110,21 @@ def heat(axis: Axes, values: xr.DataArray, shown: Scale) -> None:
     colours: Any = shown.colours
     axis.imshow(values.values.T, colours.cmap, colours.norm, origin="lower", extent=tuple(extent), aspect="auto")
     axis.set_facecolor(EMPTY)
+
+
+def currents(axis: Axes, count: xr.DataArray, *means: xr.DataArray) -> None:
+    """Arrows of density times mean velocity, over a few cells each. `means` are the speed and the two components.
+
+    They are scaled by the speed, so that motion which averages to nothing gives short arrows.
+    """
+    cells = dict.fromkeys(count.dims, math.ceil(count.shape[0] / ARROWS))
+    speed, u, v = ((count * part.fillna(0)).coarsen(cells, "trim").sum() for part in means)  # type: ignore[attr-defined]
+    x, y = (u[dim].values for dim in u.dims)
+    if longest := max(float(np.hypot(u, v).max()), float(speed.max()) / 2):
+        length = longest / min(x[1] - x[0], y[1] - y[0])
+        axis.quiver(
+            x, y, u.T, v.T, color="white", angles="xy", scale_units="xy", scale=length, pivot="middle", width=0.007
+        )
 
 
 def density(maps: xr.Dataset) -> xr.DataArray:

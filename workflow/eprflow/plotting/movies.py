@@ -20,7 +20,8 @@ def particles(style: Style, movie: list[xr.Dataset]) -> Iterator[Figure]:
     store = movie[0]
     figure, axes = canvas(1, 2, 3.6, 8.0)
     layers = []
-    for axis, name in zip(axes[0], SHOWN, strict=True):
+    names = ("epr_total", "epr_system") if "evidence" in store.attrs else SHOWN
+    for axis, name in zip(axes[0], names, strict=True):
         label, signed = QUANTITIES[name]
         shown = scale([scalars(store.isel(sample=[0, -1]))[name]], signed, style, 0.96)
         layers.append((name, shown, discs(axis, store["x"][0].values, radii(store))))

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from eprflow.config.stages import Style
-from eprflow.physics.geometry import Geometry, minimum_image, modulo
-from eprflow.plotting.marks import at_resolution, band, discs, heat, radii, scene
+from eprflow.physics.geometry import Geometry, is_present, is_recentred, minimum_image, modulo
+from eprflow.plotting.marks import at_resolution, band, currents, discs, heat, radii, scene
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, QUANTITIES, canvas, colour_bar, describe, plain, scale, sigma
 from eprflow.storage.fields import species_names
 
@@ -37,6 +37,11 @@ def _title(store: xr.Dataset, resolution: float) -> str:
     return describe(store.attrs) + (f", {sigma(resolution)}" if resolution else "")
 
 
+def _caveat(store: xr.Dataset, name: str) -> str:
+    """Nothing holds an observed system's ∇·v to a mean of zero, and no bound covers it."""
+    return " (qualitative)" if name == "epr_system" and "evidence" in store.attrs else ""
+
+
 def _colour(species: int) -> str:
     return COLOURS[species % len(COLOURS)]
 
@@ -45,20 +50,29 @@ def _reach(x: np.ndarray, store: xr.Dataset) -> float:
     return float(np.abs(x).max() + 1.5 * np.max(radii(store)))
 
 
+def _headings(axis: Axes, shown: xr.Dataset, kinds: np.ndarray) -> None:
+    """The direction of g; or, where there is none, that of the learned current."""
+    name = next(name for name in ("g", "v_x", "p") if name in shown)
+    x, vectors = shown["x"].values, shown[name].values
+    # A passive particle's g is noise, and would only distract.
+    swims = np.array([own.get("v0", shown.attrs["v0"]) != 0 for own in shown.attrs.get("species", [{}])])[kinds]
+    swims |= not swims.any()
+    heading = vectors / (np.linalg.norm(vectors, axis=-1, keepdims=True) + 1e-30)
+    tips = x + heading * np.reshape(radii(shown), (-1, 1))
+    axis.add_collection(LineCollection(list(np.stack([x, tips], 1)[swims]), colors="black", linewidths=0.5))
+    axis.set_title(f"Particles, with the direction of ${name}$")
+
+
 def snapshot(style: Style, fields: Stores, resolution: float) -> Figure:
-    shown = at_resolution(fields[0], resolution).isel(sample=-1).load()
+    present = is_present(fields[0]["x"].values)
+    fullest = len(present) - 1 - int(present.sum(-1)[::-1].argmax())
+    shown = at_resolution(fields[0], resolution).isel(sample=fullest).load().isel(particle=present[fullest])
     x, radius, names = shown["x"].values, radii(shown), species_names(shown.attrs)
     figure, axes = canvas(1, 3, 2.65)
     kinds = shown["species"].values if "species" in shown.coords else np.zeros(len(x), int)
     discs(axes[0, 0], x, radius, facecolors=[_colour(kind) for kind in kinds], alpha=0.75)
-    # A passive particle's g is noise, and would only distract.
-    swims = np.array([own.get("v0", shown.attrs["v0"]) != 0 for own in shown.attrs.get("species", [{}])])[kinds]
-    swims |= not swims.any()
-    heading = shown["g"].values / np.linalg.norm(shown["g"].values, axis=-1, keepdims=True)
-    tips = x + heading * np.reshape(radius, (-1, 1))
-    axes[0, 0].add_collection(LineCollection(list(np.stack([x, tips], 1)[swims]), colors="black", linewidths=0.5))
+    _headings(axes[0, 0], shown, kinds)
     scene(axes[0, 0], shown.attrs, _reach(x, shown))
-    axes[0, 0].set_title("Particles, with the direction of $g$")
     if names:
         keys = [Patch(color=_colour(number), alpha=0.75, label=plain(name)) for number, name in enumerate(names)]
         axes[0, 0].legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
@@ -68,7 +82,7 @@ def snapshot(style: Style, fields: Stores, resolution: float) -> Figure:
         discs(axis, x, radius, shown[name].values, colours)
         scene(axis, shown.attrs, _reach(x, shown), colours.background)
         colour_bar(axis, colours, label, shrink=0.7)
-        axis.set_title(TITLES[name])
+        axis.set_title(TITLES[name] + _caveat(shown, name))
     figure.suptitle(_title(shown, resolution))
     return figure
 
@@ -77,16 +91,17 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     """A row for each species, on shared scales."""
     store = at_resolution(maps[0], resolution)
     names, quantities = species_names(store.attrs), _shown(store)
-    rows = [
-        {key: store[f"{key}_by_species"].isel(species=number) for key in ("count", *quantities)}
-        for number in range(len(names))
-    ] or [{key: store[key] for key in ("count", *quantities)}]
+    flow = ["speed_x", "v_x_along_x", "v_x_along_y"] if "v_x_along_x" in store else []
+    keys = ("count", *quantities, *flow)
+    rows = [{key: store[f"{key}_by_species"].isel(species=number) for key in keys} for number in range(len(names))]
+    rows = rows or [{key: store[key] for key in keys}]
     cell = np.prod([float(store[dim][1] - store[dim][0]) for dim in store["count"].dims])
     per_area = store.attrs["n_snapshots"] * store.attrs["rotations"] * cell
     figure, axes = canvas(len(rows), 3, 0.5 + 1.85 * len(rows))
     columns = [("number density", False, [row["count"] / per_area for row in rows])]
     columns += [
-        (f"mean {QUANTITIES[key].label}", QUANTITIES[key].signed, [row[key] for row in rows]) for key in quantities
+        (f"mean {QUANTITIES[key].label}{_caveat(store, key)}", QUANTITIES[key].signed, [row[key] for row in rows])
+        for key in quantities
     ]
     for column, (label, signed, panels) in zip(axes.T, columns, strict=True):
         colours = scale(panels, signed, style, 0.98)
@@ -96,9 +111,11 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
         colour_bar(column, colours, label, shrink=0.75, aspect=16 * len(rows))
     for axis, name in zip(axes[:, 0], names, strict=False):
         axis.set_ylabel(plain(name))
-    centred = "recentred " if Geometry.of(store.attrs).homogeneous else ""
+    for axis, row in zip(axes[:, 0], rows if flow else (), strict=False):
+        currents(axis, row["count"], *(row[key] for key in flow))
+    centred, arrows = "recentred " if is_recentred(store.attrs) else "", "; arrows are the current" if flow else ""
     figure.suptitle(
-        f"{_title(store, resolution)}: {store.attrs['n_snapshots']} {centred}snapshots; empty cells are grey"
+        f"{_title(store, resolution)}: {store.attrs['n_snapshots']} {centred}snapshots; empty cells are grey{arrows}"
     )
     return figure
 
@@ -106,15 +123,17 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
 def _bars(axis: Axes, summary: pd.DataFrame, names: list[str]) -> None:
     """Each species' total EPR, stacked by block, beside the exact mean over all."""
     values = summary.set_index("quantity")["value"]
+    stem = "epr_total" if any(f"epr_total_{block}" in values for block in SHADES) else "epr_bound"
     suffixes, bottom = [f"[{name}]" for name in names] + [""], 0
     for block, shade in SHADES.items():
-        if f"epr_total_{block}" in values:
-            heights = np.array([values[f"epr_total_{block}{suffix}"] for suffix in suffixes])
+        if f"{stem}_{block}" in values:
+            heights = np.array([max(values.get(f"{stem}_{block}{suffix}", 0), 0) for suffix in suffixes])
             axis.bar([*map(plain, names), "all"], heights, 0.6, bottom=bottom, color=shade, label=f"in ${block}$")
             bottom = bottom + heights
     if "epr_exact" in values:
         axis.hlines(values["epr_exact"], len(names) - 0.4, len(names) + 0.4, COLOURS[1], label="exact")
-    axis.set(ylabel="EPR per particle", ylim=(0, 1.45 * axis.get_ylim()[1]), xlim=(-0.8, len(names) + 0.8))
+    axis.set_ylabel("EPR per particle" if stem == "epr_total" else "bound per particle")
+    axis.set(ylim=(0, 1.45 * axis.get_ylim()[1]), xlim=(-0.8, len(names) + 0.8))
     axis.legend(loc="upper center", ncols=2, columnspacing=1, handlelength=1.2)
 
 
@@ -130,9 +149,10 @@ def profiles(style: Style, profiles: Stores, summaries: pd.DataFrame, resolution
             own[along], own[f"count_{key}"] / own[f"count_{key}"].sum(), color=_colour(number), label=plain(label)
         )
         band(how_much, own, f"{name}_{key}", color=_colour(number))
+    place = "distance to the view's edge" if store.attrs.get("open_view") else ALONG[along]
     occupied = store[along][store[f"count_by_{along}"] > 0]
     for axis, label in ((where, "share of the particles"), (how_much, f"mean {QUANTITIES[name].label}")):
-        axis.set(xlabel=ALONG[along], ylabel=label, xlim=(0, float(occupied.max())), ylim=(0, None))
+        axis.set(xlabel=place, ylabel=label, xlim=(0, float(occupied.max())), ylim=(0, None))
     if names:
         where.legend()
     _bars(parts, summaries[summaries["resolution"].isin([0, resolution])], names)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 from eprflow.config.stages import Style
-from eprflow.plotting.banner import banner
+from eprflow.plotting.banner import Alerts, banner
 from eprflow.plotting.style import RC
 from eprflow.storage.atomic import replacing
 from eprflow.storage.stores import open_store
@@ -40,13 +40,13 @@ def render_figure(
     options: Mapping[str, Any],
     style: Style,
     paths: Sequence[str],
-    alerts: Sequence[str] = (),
+    alerts: Alerts | None = None,
 ) -> None:
     """`alerts` are shown above the figure, and a PNG file also holds them as text."""
     with mpl.rc_context(RC):
         figure = _call(drawer, inputs, options, style)
         banner(figure, alerts)
-        described = {"Warning": " ".join(alerts)} if alerts else None
+        described = {"Warning": " ".join(alerts.lines)} if alerts and alerts.lines else None
         for path in paths:
             pdf = path.endswith(".pdf")
             with replacing(path) as temporary:
@@ -59,7 +59,7 @@ def render_figure(
 
 
 def render_movie(
-    drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str, alerts: Sequence[str] = ()
+    drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str, alerts: Alerts | None = None
 ) -> None:
     """The drawer yields its figure anew for each frame."""
     with mpl.rc_context(RC), replacing(path) as temporary:

@@ -113,7 +113,7 @@ def sigma(resolution: float) -> str:
 def describe(attributes: Mapping[str, Any]) -> str:
     """A case's size and packing fraction."""
     packing = rf", $\phi = {attributes['phi']:.2g}$" if "phi" in attributes else ""
-    return f"$N = {attributes['n_particles']}${packing}"
+    return f"$N {'≤' if attributes.get('has_gaps') else '='} {attributes['n_particles']}${packing}"
 
 
 def plain(text: Any) -> str:
