@@ -38,15 +38,22 @@ def _decimal(text: str) -> int | str:
     return int(text) if re.fullmatch(r"[-+]?\d+(_\d+)*", text) else text
 
 
+def parse_yaml(text: str, where: str) -> Any:
+    try:
+        require_modest(text)
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise EprflowError(f"{where}: {error}") from None
+
+
 def read_yaml(path: str | Path) -> dict[str, Any]:
     try:
         raw = Path(path).read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
-        require_modest(text)
-        values = yaml.load(text, _Loader)
+        values = parse_yaml(text, str(path))
     except UnicodeDecodeError as error:
         raise EprflowError(f"{path}: save it as UTF-8 ({error})") from None
-    except (OSError, yaml.YAMLError) as error:
+    except OSError as error:
         raise EprflowError(f"{path}: {error}") from None
     if not isinstance(values, dict | None):
         raise EprflowError(f"{path}: should hold `key: value` pairs, not {values!r:.60}")
@@ -81,11 +88,16 @@ def load(files: Iterable[str | Path], overrides: Mapping[str, Any], presets: Pat
     return validate(values)
 
 
-def validate(values: Mapping[str, Any]) -> Settings:
+def typed(values: Mapping[str, Any]) -> Settings:
+    """Each section is valid, but they may not agree."""
     try:
-        settings = Settings.model_validate(values)
+        return Settings.model_validate(values)
     except ValidationError as error:
         raise EprflowError("\n".join(_explain(problem, values) for problem in error.errors())) from None
+
+
+def validate(values: Mapping[str, Any]) -> Settings:
+    settings = typed(values)
     problems = [f"experiments.{name}.{text}" for name, e in settings.active.items() for text in conflicts(e)]
     problems += [
         f"experiments.{name}: the workflow uses this name itself; choose another"
@@ -114,8 +126,9 @@ def _explain(problem: Any, values: Mapping[str, Any]) -> str:
     path = ".".join(map(str, location)) or "the config"
     if problem["type"] == "extra_forbidden":
         section: type[BaseModel] = Settings
-        for part in location[:-1]:
-            if part in section.model_fields:
+        for place, part in enumerate(location[:-1]):
+            is_a_name = place == 1 and location[0] == "experiments"
+            if not is_a_name and part in section.model_fields:
                 section = section_in(section.model_fields[part].annotation) or section
             if section is Parameters:
                 section = parameters_of(values["experiments"][location[1]]["system"]["kind"])

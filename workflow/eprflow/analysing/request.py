@@ -1,0 +1,79 @@
+"""What the user gave on the command line."""
+
+import dataclasses
+import functools
+import glob
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from eprflow.config import loading
+from eprflow.config.settings import Experiment, Settings
+from eprflow.errors import EprflowError
+from eprflow.storage.sources import matching_files
+
+EXPERIMENT = "data"  # the name of the one experiment, and so of its folder and its figures
+SHARED = set(Settings.model_fields) - {"experiments", "preset"}  # keys that belong to the whole config
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    path: str
+    stated: dict[str, Any]  # by dotted key
+
+    @classmethod
+    def of(cls, path: str, radius: str | None, dt: str | None, settings: Sequence[str]) -> "Request":
+        """The path becomes absolute, since the workflow runs in another directory."""
+        if not matching_files(path):
+            raise EprflowError(f"no file matches {path}")
+        own = Path(path).expanduser()
+        whole = own.absolute() if own.exists() else Path(glob.escape(str(Path.cwd())), own)
+        stated: dict[str, Any] = {}
+        options = [f"{key}={value}" for key, value in (("system.radius", radius), ("data.dt", dt)) if value is not None]
+        for setting in [*options, *settings]:
+            key, equals, text = setting.partition("=")
+            if not (equals and key.strip()):
+                raise EprflowError(f"--set {setting}: should be KEY=VALUE, as in --set system.eps=0.1")
+            for name, value in _flat(key.strip(), loading.parse_yaml(text, f"--set {key}")).items():
+                if stated.setdefault(name, value) != value:
+                    raise EprflowError(f"{name} is given twice, as {stated[name]!r} and {value!r}")
+        if refused := {"data.path", "enabled"} & set(stated):
+            raise EprflowError(f"--set {refused.pop()}: is the command's own to set")
+        return cls(str(whole), stated)
+
+    def config(self, inferred: dict[str, Any]) -> dict[str, Any]:
+        """The whole config, in which what is stated wins."""
+        values = {"data.path": self.path} | inferred | self.stated
+        return loading.merge({}, {full_key(key): value for key, value in values.items()})
+
+    @functools.cached_property
+    def typed(self) -> Settings:
+        """What is stated, with its keys and types checked before any data are read."""
+        return loading.typed(self.config({"system.kind": "abp", "system.eps": 1} | self._enough))
+
+    @property
+    def _enough(self) -> dict[str, Any]:
+        """Stands in for the rate, which swimmers must have."""
+        rated = {"system.gamma", "system.rotational_diffusion"} & set(self.stated)
+        return {} if rated or self.stated.get("system.kind") == "tracer" else {"system.gamma": 1}
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.typed.experiments[EXPERIMENT]
+
+    def states(self, key: str) -> bool:
+        return any(own == key or own.startswith(f"{key}.") for own in self.stated)
+
+    def system(self, key: str) -> Any:
+        """A key of `system`, or None if it is not stated."""
+        return getattr(self.experiment.system, key, None) if self.states(f"system.{key}") else None
+
+
+def full_key(key: str) -> str:
+    return key if key.split(".")[0] in SHARED else f"experiments.{EXPERIMENT}.{key}"
+
+
+def _flat(key: str, value: Any) -> dict[str, Any]:
+    if not (isinstance(value, dict) and value):
+        return {key: value}
+    return {name: leaf for own, part in value.items() for name, leaf in _flat(f"{key}.{own}", part).items()}
