@@ -1,0 +1,77 @@
+"""The best evidence that the data support.
+
+Each kind is a function of its name, which gives the keys that it needs or raises `Unsupported`.
+"""
+
+from typing import NamedTuple
+
+from eprflow.analysing.contents import Inferences, Inferred
+from eprflow.analysing.from_forces import recorded
+from eprflow.analysing.from_velocities import inertia, velocities
+from eprflow.analysing.measuring import Measurements, Unsupported
+from eprflow.errors import EprflowError
+from eprflow.evidence.premises import noise, tracking
+
+CLOSE = 0.5  # the frame interval times the rate of rotation, up to which increments say more than free rotation
+
+
+class Choice(NamedTuple):
+    evidence: str | None  # None if the data support none
+    inferred: Inferences
+    passed_over: dict[str, str]  # the other kinds, each with what speaks against it, if anything does
+
+
+def _has_law(data: Measurements) -> bool:
+    return data.stated("force") not in (None, "unknown")
+
+
+def force_law(data: Measurements) -> Inferences:
+    if not _has_law(data):
+        raise Unsupported("no system.force is stated")
+    found = inertia(data) if data.stated("mass") else data.eps()
+    return found if data.kind == "tracer" else found | data.rate(data.turns, "rate_measured")
+
+
+def increments(data: Measurements) -> Inferences:
+    if data.stated("mass"):
+        raise Unsupported("system.mass is stated")
+    if data.stated("eps") == 0 or data.stated("orientation_only") or data.request.states("training.resolution"):
+        raise Unsupported("what is stated asks for the orientational part alone")
+    if data.single is None or len(data.single.lag) < noise.FEWEST:
+        raise Unsupported("too few particles are followed from one frame to the next")
+    return data.eps() | data.rate(data.diffusions, "step_noise_g")
+
+
+def free_rotation(data: Measurements) -> Inferences:
+    data.require_every_particle()
+    if data.stated("mass"):
+        raise Unsupported("system.mass is stated")
+    if data.trajectory.attrs.get("open_view") and not data.stated("trap_stiffness"):
+        raise Unsupported("the file has no box")
+    return data.free_rotation()
+
+
+def _frames_are_close(data: Measurements) -> bool:
+    if data.single is None or not tracking.can_be_followed(data.contents.system(), data.single):
+        return False
+    rate = data.steps.get("step_noise_g")
+    return data.kind == "tracer" or (rate is not None and rate.value * data.steps["frame_interval"].value <= CLOSE)
+
+
+def choose(data: Measurements) -> Choice:
+    last = (increments, free_rotation) if _frames_are_close(data) else (free_rotation, increments)
+    supported, objections = {}, {}
+    for kind in (force_law, recorded, velocities, *last):
+        try:
+            supported[kind.__name__], objections[kind.__name__] = kind(data), ""
+        except Unsupported as why:
+            objections[kind.__name__] = str(why)
+    stated = data.stated("evidence") or ("force_law" if _has_law(data) else None)
+    if stated and stated not in supported:
+        raise EprflowError(f"system.evidence = {stated!r}: {objections[stated]}")
+    if not (chosen := stated or next(iter(supported), None)):
+        return Choice(None, {}, objections)
+    del objections[chosen]
+    return Choice(
+        chosen, supported[chosen] | {"system.evidence": Inferred(chosen, "the best that the data support")}, objections
+    )
