@@ -5,37 +5,19 @@ import shutil
 import sys
 from pathlib import Path
 
+from eprflow import scaffold
 from eprflow.errors import EprflowError
 from eprflow.provenance.generations import leftovers
 from eprflow.version import __version__
 
-# pyproject.toml packs the same list into the wheel.
-TEMPLATE = [
-    "Snakefile",
-    "config.yaml",
-    "envs",
-    "examples",
-    "profiles",
-    "workflow/presets",
-    "workflow/profiles",
-    "workflow/report",
-    "workflow/rules",
-    "workflow/scripts",
-]
-
 
 def init(target: Path) -> None:
     """Write a working directory. Nothing that is already there is ever replaced."""
-    package = Path(__file__).parent
-    source = package / "template" if (package / "template").is_dir() else package.parents[1]
-    if taken := [name for name in TEMPLATE if (target / name).exists()]:
+    if taken := scaffold.taken(target):
         raise EprflowError(f"{target} already holds {', '.join(taken)}; choose another directory")
     target.mkdir(parents=True, exist_ok=True)
-    for name in TEMPLATE:
-        if (source / name).is_dir():
-            shutil.copytree(source / name, target / name, ignore=shutil.ignore_patterns("__pycache__"))
-        else:
-            shutil.copy(source / name, target / name)
+    for name in scaffold.FILES:
+        scaffold.copy(name, target)
     print(f"Wrote {target}. There, edit config.yaml and run: snakemake --cores 8 --resources gpu=1 all")
     if not (shutil.which("snakemake") or shutil.which("snakemake", path=Path(sys.executable).parent)):
         print("That command is missing. To get it back: pip install --force-reinstall --no-deps snakemake")
@@ -52,18 +34,64 @@ def prune(directory: Path) -> None:
     print(f"Freed {size / 1e6:,.0f} MB of earlier results and checkpoints.")
 
 
-def main() -> None:
+def inspect(data: str, radius: str | None, dt: str | None, settings: list[str]) -> None:
+    from eprflow.analysing import describing, request, survey  # not before, as they are slow to import
+
+    print(describing.describe(survey.survey(request.Request.of(data, radius, dt, settings))))
+
+
+def analyse(data: str, out: Path | None, radius: str | None, dt: str | None, settings: list[str]) -> None:
+    from eprflow.analysing import directory, request
+
+    asked = request.Request.of(data, radius, dt, settings)
+    out = out or directory.default_for(asked)
+    directory.prepare(asked, out)
+    if directory.run(out):
+        raise EprflowError(f"the workflow failed; its logs are in {out / 'results/logs'}")
+    print((out / "results/verdicts.txt").read_text())
+    print(f"The figures are in {out / 'results/figures'}, and the numbers in {out / 'results/summary.csv'}.")
+
+
+def _add_data(command: argparse.ArgumentParser) -> None:
+    command.add_argument("data", metavar="DATA", help="a trajectory or a table of tracks; quote a glob")
+    command.add_argument("--radius", metavar="R", help="of a particle, in the file's units; by default it is measured")
+    command.add_argument("--dt", metavar="DT", help="the time of one timestep or frame number")
+    command.add_argument(
+        "--set",
+        dest="settings",
+        metavar="KEY=VALUE",
+        nargs="+",
+        action="extend",
+        default=[],
+        help="keys of an experiment, such as system.eps=0.1",
+    )
+
+
+def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="eprflow", description="Entropy production of active matter.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True)
+    command = commands.add_parser("inspect", help="say what a file holds, and which evidence it supports")
+    _add_data(command)
+    command.set_defaults(run=inspect)
+    command = commands.add_parser("analyse", aliases=["analyze"], help="learn the entropy production of a file")
+    _add_data(command)
+    command.add_argument("--out", metavar="DIR", type=Path, help="the working directory; by default <name>_eprflow")
+    command.set_defaults(run=analyse)
     command = commands.add_parser("init", help="write a working directory")
-    command.add_argument("directory", type=Path)
+    command.add_argument("target", metavar="directory", type=Path)
     command.set_defaults(run=init)
     command = commands.add_parser("prune", help="delete the earlier results that are kept for going back")
     command.add_argument("directory", type=Path, nargs="?", default=Path(), help="by default, this one")
     command.set_defaults(run=prune)
-    arguments = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    arguments = vars(_parser().parse_args())
     try:
-        arguments.run(arguments.directory)
+        arguments.pop("run")(**arguments)
     except (EprflowError, OSError) as error:
         sys.exit(f"eprflow: {error}")
+    except KeyboardInterrupt:
+        sys.exit("eprflow: interrupted; the same command resumes")

@@ -1,0 +1,3 @@
+from eprflow.cli import main
+
+main()

@@ -1,0 +1,121 @@
+"""A survey in words: what `eprflow inspect` prints."""
+
+import textwrap
+from collections.abc import Iterator
+
+from eprflow.analysing.survey import Survey
+from eprflow.checks import observed
+from eprflow.checks.base import with_error
+from eprflow.estimates import Estimate
+from eprflow.evidence import WORDS
+
+WIDTH, LABEL = 118, 13  # characters
+HOLDINGS = {"x": "positions", "g": "orientations", "p": "velocities", "force": "forces", "torque": "torques"}
+LAMMPS = "dump frames all custom 1000 run.lammpstrj id type x y mux muy {columns}"
+HOOMD_FORCES = (
+    "logger = hoomd.logging.Logger()",
+    "for force in integrator.forces: logger.add(force, quantities=['forces', 'torques'])",
+    "hoomd.write.GSD(hoomd.trigger.Periodic(1000), 'run.gsd', dynamic=['property'], logger=logger)",
+)
+HOOMD_VELOCITIES = "hoomd.write.GSD(hoomd.trigger.Periodic(100), 'run.gsd', dynamic=['property', 'momentum'])"
+
+
+def _particles(found: Survey) -> str:
+    if not found.attributes.get("has_gaps"):
+        return f"{found.sizes['particle']:,}"
+    return f"{found.typical_count:,.0f} in a typical frame; they come and go"
+
+
+def _species(found: Survey) -> str:
+    species, radii = found.attributes.get("species", ()), found.attributes.get("radius_range")
+    kinds = ", ".join(f"type {entry['type']} ({entry['share']:.0%})" for entry in species) or "one"
+    return kinds + (f"; radii from {radii[0]:.3g} to {radii[1]:.3g}" if radii else "")
+
+
+def _geometry(found: Survey) -> str:
+    sides, walls = " × ".join(f"{side:.4g}" for side in found.attributes["box"]), found.attributes.get("walls")
+    if found.attributes.get("open_view"):
+        return f"no box: an open view of {sides}"
+    return f"a box of {sides}, " + (f"with walls: {', '.join(walls)}" if walls else "periodic")
+
+
+def _frames(found: Survey) -> str:
+    replicas, spacing = found.sizes["replica"], found.measured.get("frame_interval")
+    text = f"{found.sizes['frame']:,}" + (f" in each of {replicas} runs" if replicas > 1 else "")
+    unit = "" if found.request.states("data.dt") else " (in the file's own time, steps or frames; --dt sets the unit)"
+    return text + (f", {spacing.value:.4g} apart{unit}" if spacing else "")
+
+
+def _rates(found: Survey) -> Iterator[str]:
+    for block, name in (("x", "translational diffusion"), ("g", "rotational diffusion")):
+        first, second = (found.measured.get(f"step_noise_{block}{lag}") for lag in ("", "_lag2"))
+        if first:
+            yield f"{name} {with_error(first)}" + (f", and {second.value:.3g} over two frames" if second else "")
+        elif block in found.holds:
+            yield f"{name} cannot be measured: the frames are too far apart or too few"
+
+
+def _evidence(found: Survey) -> Iterator[str]:
+    chosen = found.choice.evidence
+    yield f"{WORDS[chosen]}: would be used" if chosen else "none is supported"
+    for name, why in found.choice.passed_over.items():
+        yield f"{WORDS[name]}: {f'no, as {why}' if why else 'supported too'}"
+
+
+def _cautions(found: Survey) -> Iterator[str]:
+    yield from found.notes
+    rows = found.measured | {f"evidence_{found.choice.evidence}": Estimate(1, 0)}
+    for check in (observed.localisation, observed.common_drift) if found.choice.evidence == "increments" else ():
+        if text := check.evidence(rows, found.request.typed.checks):
+            yield f"{check.reason}: {text}"
+
+
+def _next_time(found: Survey) -> Iterator[str]:
+    if found.choice.evidence == "velocities":
+        yield "keep frames well within the time over which friction acts, so that it can be tested"
+        yield f"LAMMPS: {LAMMPS.format(columns='vx vy')}"
+        yield f"HOOMD:  {HOOMD_VELOCITIES}"
+        return
+    if found.choice.evidence != "recorded" or "torque" not in found.holds:
+        yield "forces and torques, propulsion included, give the whole EPR at any spacing; with inertia, add vx vy"
+        yield f"LAMMPS: {LAMMPS.format(columns='fx fy tqz')}"
+        yield from (f"{'' if number else 'HOOMD:':8}{line}" for number, line in enumerate(HOOMD_FORCES))
+    if found.attributes.get("open_view"):
+        yield "in an experiment: track the body's orientation, and keep each step well below a radius"
+
+
+def inferences(found: Survey) -> Iterator[str]:
+    for key, (value, reason) in found.inferred.items():
+        if key.startswith(("data.", "system.")):
+            yield f"{key} = {value:.4g} ({reason})" if isinstance(value, float) else f"{key} = {value} ({reason})"
+
+
+def section(label: str, lines: list[str]) -> Iterator[str]:
+    """Text from a user's file may hold control characters, which a terminal would obey."""
+    for number, line in enumerate(lines):
+        printable = "".join(character if character.isprintable() else "?" for character in line)
+        lead = ("" if number else label).ljust(LABEL)
+        yield textwrap.fill(
+            printable,
+            WIDTH,
+            initial_indent=lead,
+            subsequent_indent=" " * (LABEL + 2),
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+
+
+def describe(found: Survey, advice: bool = True) -> str:
+    sections = {
+        "particles": [_particles(found)],
+        "species": [_species(found)],
+        "geometry": [_geometry(found)],
+        "frames": [_frames(found)],
+        "holds": [", ".join(words for name, words in HOLDINGS.items() if name in found.holds)],
+        "rates": list(_rates(found)),
+        "evidence": list(_evidence(found)),
+        "inferred": list(inferences(found)),
+        "note": list(_cautions(found)),
+        "next time": list(_next_time(found)) if advice else [],
+    }
+    return "\n".join(line for label, lines in sections.items() for line in section(label, lines))

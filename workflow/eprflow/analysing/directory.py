@@ -1,0 +1,103 @@
+"""The working directory of `eprflow analyse`: writing it, and running the workflow in it."""
+
+import contextlib
+import fcntl
+import itertools
+import json
+import re
+import subprocess
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+from eprflow import runtime, scaffold
+from eprflow.analysing import describing, writing
+from eprflow.analysing.request import Request
+from eprflow.analysing.survey import survey
+from eprflow.config import loading
+from eprflow.errors import EprflowError
+from eprflow.storage.atomic import fingerprint, write_text
+from eprflow.storage.digests import digest
+from eprflow.storage.sources import matching_files
+from eprflow.version import __version__
+
+RECORD = ".analyse.json"  # what the config was inferred from
+RUNNING = ".analyse.lock"  # locked while a run lives, and not empty if one was killed
+
+
+def default_for(request: Request) -> Path:
+    stem = re.sub(r"[^\w-]+", "_", Path(request.path).name.split(".")[0]).strip("_-")
+    return Path(f"{stem or 'data'}_eprflow")
+
+
+def _record(directory: Path) -> dict[str, Any]:
+    with contextlib.suppress(FileNotFoundError, ValueError):
+        return json.loads((directory / RECORD).read_text())
+    if taken := scaffold.taken(directory):
+        raise EprflowError(
+            f"{directory} holds {', '.join(taken)}, which `eprflow analyse` did not write; choose another with --out"
+        )
+    return {}
+
+
+def _inferred_config(request: Request) -> str:
+    found = survey(request)
+    print(describing.describe(found, advice=not found.choice.evidence), end="\n\n", flush=True)
+    if not found.choice.evidence:
+        raise EprflowError(f"{request.path} supports no kind of evidence, for the reasons above")
+    text = writing.config_text(found)
+    loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))
+    return text
+
+
+def _keep_if_edited(config: Path, record: dict[str, Any]) -> None:
+    if config.exists() and fingerprint(config.read_bytes().hex()) != record.get("config"):
+        kept = next(path for n in itertools.count(1) if not (path := config.with_name(f"config.{n}.yaml")).exists())
+        config.rename(kept)
+        print(f"Your edits to the config are kept in {kept}.")
+
+
+def prepare(request: Request, directory: Path) -> None:
+    """Infer the config, unless the directory has that of the same data and options. No options mean the same."""
+    record, config = _record(directory), directory / "config.yaml"
+    contents = fingerprint([digest(file) for file in matching_files(request.path)])
+    same_file = record.get("path") == request.path
+    if same_file and not request.stated:
+        request = Request(request.path, record["stated"])
+    now = {"path": request.path, "stated": json.loads(json.dumps(request.stated, default=str)), "contents": contents}
+    resumes = config.exists() and all(record.get(key) == value for key, value in now.items())
+    text = None if resumes else _inferred_config(request)
+    directory.mkdir(parents=True, exist_ok=True)
+    with _alone(directory):
+        write_text(directory / RECORD, json.dumps(record))  # from here on the directory is ours
+        scaffold.write(directory, renew=record.get("version") != __version__)
+        if text is not None:
+            _keep_if_edited(config, record)
+            write_text(config, text)
+            record = now | {"config": fingerprint(config.read_bytes().hex())}
+        write_text(directory / RECORD, json.dumps(record | {"version": __version__}))
+    print(f"{'Resuming with' if resumes else 'Wrote'} {config}.", flush=True)
+
+
+@contextlib.contextmanager
+def _alone(directory: Path) -> Iterator[IO[str]]:
+    with (directory / RUNNING).open("a+") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise EprflowError(f"another `eprflow analyse` is running in {directory}") from None
+        yield file
+
+
+def run(directory: Path) -> int:
+    """Snakemake's exit status. It inherits our lock, so a free lock proves that a killed run is gone."""
+    command = [sys.executable, "-m", "snakemake", "--cores", str(runtime.usable_cores())]
+    with _alone(directory) as lock:
+        if lock.tell():
+            subprocess.run([*command, "--unlock"], cwd=directory, capture_output=True)
+        print("running", file=lock, flush=True)
+        status = subprocess.run([*command, "--quiet", "all"], cwd=directory, pass_fds=[lock.fileno()]).returncode
+        if status >= 0:  # it ended by itself, and so removed its own lock
+            lock.truncate(0)
+    return status

@@ -1,0 +1,45 @@
+"""The files that make a folder a working directory."""
+
+import itertools
+import shutil
+from pathlib import Path
+
+# pyproject.toml packs the same list into the wheel.
+FILES = [
+    "Snakefile",
+    "config.yaml",
+    "envs",
+    "examples",
+    "profiles",
+    "workflow/presets",
+    "workflow/profiles",
+    "workflow/report",
+    "workflow/rules",
+    "workflow/scripts",
+]
+OF_ONE_VERSION = ("Snakefile", "workflow/rules", "workflow/scripts")  # they call the library's internals
+PAPERS_OWN = ("config.yaml", "examples")
+
+
+def taken(target: Path) -> list[str]:
+    return [name for name in FILES if (target / name).exists()]
+
+
+def copy(name: str, target: Path) -> None:
+    package = Path(__file__).parent
+    source = package / "template" if (package / "template").is_dir() else package.parents[1]
+    if (source / name).is_dir():
+        shutil.copytree(source / name, target / name, ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True)
+    else:
+        shutil.copy(source / name, target / name)
+
+
+def write(target: Path, renew: bool) -> None:
+    """The workflow without the paper's experiments. With `renew`, rules that are there are set aside for ours."""
+    aside = next(path for n in itertools.count(1) if not (path := target / f"earlier_rules_{n}").exists())
+    for name in set(FILES) - set(PAPERS_OWN):
+        if renew and name in OF_ONE_VERSION and (target / name).exists():
+            (aside / name).parent.mkdir(parents=True, exist_ok=True)
+            (target / name).rename(aside / name)
+        if not (target / name).exists():
+            copy(name, target)
