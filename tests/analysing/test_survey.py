@@ -1,0 +1,116 @@
+"""What is inferred of a file, against the values that made it."""
+
+import numpy as np
+import pytest
+from observing import planned, surveyed
+from swimmers import aligning, swimmers
+from systems import ROOT
+from tracks import brownian, langevin_gas, trapped_swimmers
+
+from eprflow import EprflowError
+from eprflow.analysing import directory
+from eprflow.analysing.describing import describe
+from eprflow.analysing.request import Request
+from eprflow.analysing.survey import survey
+
+
+def system_of(found):
+    return planned(found).featured("data").system
+
+
+def arrays(trajectory):
+    return {name: trajectory[name].values for name in ("x", "g", "time")} | {"box": trajectory.attrs["box"]}
+
+
+def test_recorded_forces_give_the_mobility_the_noise_and_the_rate(tmp_path):
+    system = system_of(surveyed(trapped_swimmers(n=200), tmp_path))
+    assert (system.kind, system.evidence) == ("abp", "recorded")
+    assert (system.mobility, system.eps, system.rotational_diffusion) == pytest.approx((2, 0.25, 1), rel=0.1)
+
+
+def test_far_frames_do_not_pass_swimming_off_as_noise(tmp_path):
+    found = surveyed(trapped_swimmers(n=200, stride=100, frames=60), tmp_path)
+    assert found.choice.evidence == "recorded" and "assumed" in found.inferred["system.mobility"].reason
+
+
+def test_forces_that_leave_out_the_propulsion_are_passed_over(tmp_path):
+    data = arrays(swimmers(frames=200))
+    found = surveyed(data | {"force": 0 * data["x"]}, tmp_path)
+    assert found.choice.evidence == "increments" and "propulsion" in found.choice.passed_over["recorded"]
+    assert (system_of(found).eps, system_of(found).rotational_diffusion) == pytest.approx((0.1, 1), rel=0.15)
+
+
+def test_velocities_give_the_friction_and_the_temperature(tmp_path):
+    system = system_of(surveyed(langevin_gas(), tmp_path))
+    assert (system.kind, system.evidence) == ("tracer", "velocities")
+    assert (1 / system.mobility, system.eps / system.mobility) == pytest.approx((2, 0.5), rel=0.08)
+
+
+def test_far_frames_fall_back_on_free_rotation_unless_there_are_torques(tmp_path):
+    free = surveyed(arrays(swimmers(lag=0.8, v0=0.3)), tmp_path)
+    assert free.choice.evidence == "free_rotation" and "evidence" not in planned(free).featured("data").attributes
+    aligned = surveyed(arrays(swimmers(n=40, lag=0.8, v0=0.3, torque=aligning(1.0))), tmp_path)
+    assert aligned.choice.evidence == "increments" and "turn freely" in aligned.choice.passed_over["free_rotation"]
+
+
+def test_a_heading_that_was_taken_from_the_motion_is_dropped_and_a_mirrored_one_turned(tmp_path):
+    gas = langevin_gas(frames=60)
+    found = surveyed(gas | {"theta": np.arctan2(gas["p"][..., 1], gas["p"][..., 0])}, tmp_path)
+    assert system_of(found).kind == "tracer" and "from the motion" in describe(found)
+    data = arrays(swimmers())
+    assert "data.mirrored" not in surveyed(data, tmp_path).inferred
+    assert surveyed(data | {"g": data["g"] * [1, -1]}, tmp_path).inferred["data.mirrored"].value
+
+
+def test_what_is_stated_wins_and_the_config_keeps_any_text(tmp_path):
+    (folder := tmp_path / "a: #b {c} 'd\"\n[e]").mkdir()
+    found = surveyed(brownian(n=30), folder, "system.eps=1e-1", "system={radius: 0.4}", "training.steps=7", "seed=3")
+    settings = planned(found).settings
+    own = settings.experiments["data"]
+    assert (own.system.eps, own.system.radius, own.training.steps, settings.seed) == (0.1, 0.4, 7, 3)
+    assert own.data.path == str(folder / "data.csv")
+
+
+@pytest.mark.parametrize(
+    "setting, cause",
+    [
+        ("system.epss=1", "Did you mean 'eps'"),
+        ("system.eps=-1", "system.eps = -1"),
+        ("system.eps", "KEY=VALUE"),
+        ("system.evidence=recorded", "records no forces"),
+        ("system.kind=abp", "orientations are missing"),
+    ],
+)
+def test_a_statement_that_cannot_hold_is_refused(setting, cause, tmp_path):
+    with pytest.raises(EprflowError, match=cause):
+        surveyed(brownian(n=5, frames=20), tmp_path, setting)
+
+
+def test_a_dump_is_described_with_its_radius_and_what_to_dump_next():
+    found = survey(Request.of(str(ROOT / "tests/data/abp.lammpstrj.gz"), None, "1e-4", []))
+    assert found.inferred["system.radius"].value == pytest.approx(0.5, rel=0.1)
+    assert all(words in describe(found) for words in ("1,512", "periodic", "fx fy tqz", "hoomd.write.GSD"))
+
+
+def test_a_directory_resumes_keeps_edits_and_is_never_taken_from_its_owner(tmp_path):
+    brownian(n=10, frames=60).to_csv(tmp_path / "t.csv")
+    config = tmp_path / "out/config.yaml"
+
+    def prepare(*settings, out="out"):
+        directory.prepare(Request.of(str(tmp_path / "t.csv"), None, None, settings), tmp_path / out)
+
+    prepare("system.eps=0.3")
+    config.write_text(edited := config.read_text() + "seed: 5\n")
+    prepare("system.eps=0.3")
+    prepare()
+    assert config.read_text() == edited
+    prepare("system.eps=0.7")
+    assert "eps: 0.7 # stated" in config.read_text() and (tmp_path / "out/config.1.yaml").read_text() == edited
+    before = config.read_text()
+    brownian(n=40, frames=60).to_csv(tmp_path / "t.csv")
+    prepare()
+    assert config.read_text() != before and "eps: 0.7" in config.read_text()
+    (tmp_path / "config.yaml").write_text("mine")
+    with pytest.raises(EprflowError, match="did not write"):
+        prepare(out=".")
+    assert (tmp_path / "config.yaml").read_text() == "mine"
