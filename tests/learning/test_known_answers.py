@@ -105,6 +105,7 @@ def test_a_brownian_swimmer_in_a_periodic_potential_matches_the_grid(simulated, 
     assert float(fields["div_v_g"].mean()) == pytest.approx(grid.epr.g, rel=0.05)
 
 
+@pytest.mark.slow
 def test_free_brownian_swimmers_give_zero_and_colliding_ones_do_not(simulated, trained):
     gains = []
     for k in (0.0, 20.0):

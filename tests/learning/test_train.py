@@ -104,6 +104,7 @@ def test_the_stream_covers_the_training_replicas_through_a_small_buffer_and_no_o
     assert drawn == set(seen.replicas) and not drawn & set(unseen.replicas)
 
 
+@pytest.mark.slow
 def test_four_devices_train_the_model_that_one_does(ring, tmp_path):
     settings = Training(steps=10, batch=16, optimizer="radam")
     train([ring], Split(replicas=8), TINY, settings, 0, tmp_path / "one")

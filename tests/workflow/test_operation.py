@@ -8,6 +8,7 @@ import time
 import numpy as np
 import pandas as pd
 import psutil
+import pytest
 import xarray as xr
 import yaml
 from matplotlib.colors import to_rgb
@@ -31,6 +32,7 @@ def kill_at_checkpoint(folder, arguments, checkpoint):
     snakemake(folder, "--unlock", *arguments)
 
 
+@pytest.mark.slow
 def test_runs_killed_while_simulating_and_training_end_with_the_same_bits(tmp_path):
     (tmp_path / "small.yaml").write_text(TRAP_ONLY)
     arguments = ("train", "--configfile", tmp_path / "small.yaml")
@@ -71,6 +73,7 @@ def test_the_workflow_is_clean_under_snakemakes_linter(tmp_path):
     assert "good condition" in snakemake(tmp_path, "--lint")
 
 
+@pytest.mark.slow
 def test_imported_data_go_through_the_usual_rules(tmp_path):
     (tmp_path / "my data").mkdir()
     (tmp_path / "my data/run [1] $x {a} <b>.gz").write_bytes((ROOT / "tests/data/abp.lammpstrj.gz").read_bytes())

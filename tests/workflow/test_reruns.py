@@ -90,6 +90,7 @@ def test_undoing_an_edit_that_failed_brings_everything_back_without_a_job(moved)
     assert not planned(moved, FIGURE)
 
 
+@pytest.mark.slow
 def test_a_preset_and_its_edits_do_not_displace_the_default_run_until_it_is_pruned(moved):
     before = content(moved)
     unused = "{enabled: false, system: {kind: aoup, gamma: 1}}"

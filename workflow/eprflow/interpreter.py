@@ -1,6 +1,7 @@
-"""A name for this Python that a shell can be given unquoted, as Snakemake gives it."""
+"""Fitting this Python to Snakemake: a name that a shell can be given unquoted, and less time spent on garbage."""
 
 import atexit
+import gc
 import hashlib
 import shlex
 import shutil
@@ -33,3 +34,9 @@ def plain_name(python: str, state: Path, shared: bool) -> str:
         script.write_text(f'#!/bin/sh\nexec {shlex.quote(python)} "$@"\n')
         script.chmod(0o755)
     return str(script)
+
+
+def collect_less() -> None:
+    """Imports and tracing make many objects that live on. Sweeping them, and again at exit, slows short jobs."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

@@ -11,6 +11,7 @@ from pathlib import Path
 import yaml
 
 from eprflow.config.aliases import TooLarge, require_modest
+from eprflow.interpreter import collect_less
 
 RESOURCE_OPTIONS = ("--resources", "--res")
 CONFIG_OPTIONS = ("--config", "-C")
@@ -83,6 +84,7 @@ def prepare() -> None:
     sys.argv[1:] = targets_first(sys.argv[1:])
     workflow = Path(next(_values(sys.argv[1:], ("-s", "--snakefile")), "Snakefile")).parent / "workflow"
     if _is_eprflows(workflow):
+        collect_less()
         _refuse_old_rules(workflow)
         _refuse_huge_configs(sys.argv[1:])
 

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 
 from eprflow.devices import claim_gpus, jax_supports_gpus
+from eprflow.interpreter import collect_less
 
 
 def usable_cores() -> int:
@@ -29,6 +30,7 @@ def configure(threads: int, gpus: int = 0, state: Path = Path(".snakemake")) -> 
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str((state / "compiled").resolve()))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     _keep_freed_memory()
+    collect_less()
     return devices
 
 
