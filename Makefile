@@ -45,10 +45,12 @@ format: install
 	$(BIN)/ruff format .
 	$(BIN)/snakefmt Snakefile workflow/rules
 
-validate: install
+validate: install .venv-peers/installed
 	$(BIN)/python -m pytest --numprocesses 2 -m slow
 	$(BIN)/python tests/validation/false_alarms.py
 	$(BIN)/python tests/validation/known_answers.py
+	$(BIN)/python tests/validation/own_data.py
+	$(BIN)/python tests/validation/against_sfi.py
 
 # The peers get an environment of their own, so that they cannot move a pin of ours.
 .venv-peers/installed: tests/benchmarks/peers.lock
