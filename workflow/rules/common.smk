@@ -70,4 +70,6 @@ def score_file(case, fit):
     return f"{case.folder}/scores/{fit.name}.csv"
 
 
+FEATURED = {name: PLAN.featured(name).name for name in SETTINGS.active}
+PAGE = "results/index.html"
 EVERYTHING = [*stores("fields"), *stores("maps"), "results/summary.csv", "results/verdicts.csv", *figure_files()]

@@ -36,6 +36,7 @@ rule gather:
         summary=report("results/summary.csv", category="Tables", labels={"table": "summary (CSV)"}),
         verdicts=report("results/verdicts.csv", category="Tables", labels={"table": "verdicts (CSV)"}),
         text="results/verdicts.txt",
+        headlines="results/headlines.txt",
     log:
         "results/logs/gather.log",
     benchmark:
@@ -50,5 +51,6 @@ rule gather:
     params:
         checks=canonical(SETTINGS.checks),
         references=canonical(PLAN.references),
+        featured=canonical(FEATURED),
     script:
         "../scripts/gather.py"

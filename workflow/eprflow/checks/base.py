@@ -18,12 +18,13 @@ Finder = Callable[[Rows, Checks], str | None]
 class Check:
     reason: str
     consequence: Literal["warn", "fail"]
+    meaning: str  # for a reader who does not know the method
     remedy: str
     evidence: Finder  # what it found, in words; None if nothing, or if the rows lack what it looks at
 
 
-def check(reason: str, consequence: Literal["warn", "fail"], remedy: str) -> Callable[[Finder], Check]:
-    return lambda evidence: Check(reason, consequence, remedy, evidence)
+def check(reason: str, consequence: Literal["warn", "fail"], meaning: str, remedy: str) -> Callable[[Finder], Check]:
+    return lambda evidence: Check(reason, consequence, meaning, remedy, evidence)
 
 
 def with_error(estimate: Estimate, form: str = ".3g") -> str:

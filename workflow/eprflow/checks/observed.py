@@ -34,7 +34,12 @@ def _is_off(ratio: Estimate | None, tolerance: float, errors: float = SIGNIFICAN
     return ratio is not None and abs(ratio.value - 1) > tolerance + errors * ratio.stderr
 
 
-@check("wrong noise", "fail", "correct `system.eps` or the rate, or `data.dt`; or leave them to be measured")
+@check(
+    "wrong noise",
+    "fail",
+    meaning="The random part of the steps is not as large as was stated.",
+    remedy="correct `system.eps` or the rate, or `data.dt`; or leave them to be measured",
+)
 def wrong_noise(rows: Rows, limits: Checks) -> str | None:
     found = []
     for block, first, second in _noises(rows):
@@ -47,7 +52,12 @@ def wrong_noise(rows: Rows, limits: Checks) -> str | None:
     return " and ".join(found) or None
 
 
-@check("heading taken from the motion", "fail", "set `data.orientation` to none, and `system.kind` to tracer")
+@check(
+    "heading taken from the motion",
+    "fail",
+    meaning="The orientation was computed from the steps, so even equilibrium would seem active.",
+    remedy="set `data.orientation` to none, and `system.kind` to tracer",
+)
 def copied_heading(rows: Rows, limits: Checks) -> str | None:
     return "g is the direction of the steps or of the velocity" if "heading_from_motion" in rows else None
 
@@ -55,7 +65,8 @@ def copied_heading(rows: Rows, limits: Checks) -> str | None:
 @check(
     "the recorded drift is not the real one",
     "fail",
-    "record every force; correct `eps`, `mobility`, `mass` or `data.dt`",
+    meaning="The recorded forces or velocities do not account for the motion.",
+    remedy="record every force; correct `eps`, `mobility`, `mass` or `data.dt`",
 )
 def wrong_drift(rows: Rows, limits: Checks) -> str | None:
     wordings = {
@@ -78,7 +89,12 @@ def _growth(first: Estimate, second: Estimate) -> Estimate:
     return Estimate(ratio, ratio * first.stderr / (first.value or 1))
 
 
-@check("the lags disagree", "warn", "record frames closer together, or forces; if motion is smooth, velocities")
+@check(
+    "the lags disagree",
+    "warn",
+    meaning="The number depends on the frame rate, so it is not the system's entropy production.",
+    remedy="record frames closer together, or forces; if motion is smooth, velocities",
+)
 def lags(rows: Rows, limits: Checks) -> str | None:
     """Only then do the frames resolve a diffusion, so that what they show is a rate of its own."""
     if "evidence_increments" not in rows or "epr_bound" not in rows or not is_detected(rows):
@@ -104,7 +120,12 @@ def _without_drift(first: Estimate, second: Estimate | None) -> float:
     return min(first.value, 2 * first.value - second.value) if second else first.value
 
 
-@check("more noise than stated", "warn", "check `system.eps` and the rate: the bound goes as their inverse")
+@check(
+    "more noise than stated",
+    "warn",
+    meaning="The steps are noisier than was assumed, which makes the bound too high.",
+    remedy="check `system.eps` and the rate: the bound goes as their inverse",
+)
 def noisier(rows: Rows, limits: Checks) -> str | None:
     found = [
         f"{with_error(first)} times in {block}"
@@ -114,7 +135,12 @@ def noisier(rows: Rows, limits: Checks) -> str | None:
     return None if localisation.evidence(rows, limits) else " and ".join(found) or None
 
 
-@check("localisation noise", "warn", "state the true `system.eps`, or raise `data.stride`")
+@check(
+    "localisation noise",
+    "warn",
+    meaning="Errors in the positions pass for diffusion, which makes the bound too low.",
+    remedy="state the true `system.eps`, or raise `data.stride`",
+)
 def localisation(rows: Rows, limits: Checks) -> str | None:
     """An error σ in each position adds σ²/τ to the diffusion at the lag τ."""
     first, second = rows.get("step_noise_x"), rows.get("step_noise_x_lag2")
@@ -132,7 +158,12 @@ def localisation(rows: Rows, limits: Checks) -> str | None:
     )
 
 
-@check("common drift", "warn", "if it is the stage or a flow, subtract it from the tracks")
+@check(
+    "common drift",
+    "warn",
+    meaning="Everything moves one way, and that alone counts as entropy production.",
+    remedy="if it is the stage or a flow, subtract it from the tracks",
+)
 def common_drift(rows: Rows, limits: Checks) -> str | None:
     drift = rows.get("common_drift")
     if drift is None or not drift.value > SIGNIFICANT * drift.stderr:
@@ -143,7 +174,12 @@ def common_drift(rows: Rows, limits: Checks) -> str | None:
     return f"all particles move at {with_error(drift)}, which alone gives an EPR of {epr:.2g}"
 
 
-@check("the temperature is not exact enough", "warn", "check `system.eps` and `time_step`, or give more frames")
+@check(
+    "the temperature is not exact enough",
+    "warn",
+    meaning="A slightly wrong temperature could account for part of the bound.",
+    remedy="check `system.eps` and `time_step`, or give more frames",
+)
 def inexact_temperature(rows: Rows, limits: Checks) -> str | None:
     spurious = rows.get("epr_of_temperature_error")
     if spurious is None or "epr_bound" not in rows or not is_detected(rows):

@@ -44,7 +44,12 @@ def _against_stated(rows: Rows, name: str, limits: Checks) -> str | None:
     return f"the frames give {with_error(measured)}, not {stated:g}"
 
 
-@check("wrong rotational rate", "fail", "correct `system.rotational_diffusion` or `gamma`, or `data.dt`")
+@check(
+    "wrong rotational rate",
+    "fail",
+    meaning="Particles lose their direction faster or more slowly than was stated.",
+    remedy="correct `system.rotational_diffusion` or `gamma`, or `data.dt`",
+)
 def rate(rows: Rows, limits: Checks) -> str | None:
     if "rate_stated" not in rows:
         return None
@@ -58,7 +63,12 @@ def rate(rows: Rows, limits: Checks) -> str | None:
     return None
 
 
-@check("orientations do not diffuse", "fail", "give each of `system.species` its own rate; tumbling is out of reach")
+@check(
+    "orientations do not diffuse",
+    "fail",
+    meaning="Particles turn in jumps, or at rates that differ among them.",
+    remedy="give each of `system.species` its own rate; tumbling is out of reach",
+)
 def jumps(rows: Rows, limits: Checks) -> str | None:
     """Under diffusion, the mean of cos 2Δθ decays four times as fast as that of cos Δθ."""
     first, second = rows.get("rate_measured"), rows.get("rate_from_double_angle")
@@ -69,7 +79,12 @@ def jumps(rows: Rows, limits: Checks) -> str | None:
     return f"cos Δθ gives the rate {with_error(first)}, but cos 2Δθ gives {with_error(second)}"
 
 
-@check("wrong size of g", "fail", "for directions, set `system.kind` to abp; else scale g to a variance of 1")
+@check(
+    "wrong size of g",
+    "fail",
+    meaning="The orientations do not have the spread that this kind of swimmer has.",
+    remedy="for directions, set `system.kind` to abp; else scale g to a variance of 1",
+)
 def size_of_g(rows: Rows, limits: Checks) -> str | None:
     variance = rows.get("g_variance")
     if variance is None or not _contradicts(variance, 1, limits.premise) or rate.evidence(rows, limits):
@@ -77,7 +92,12 @@ def size_of_g(rows: Rows, limits: Checks) -> str | None:
     return f"its noise would give each component a variance of {with_error(variance)} at the stated rate, not 1"
 
 
-@check("chirality", "fail", "state it in `system.chirality`")
+@check(
+    "chirality",
+    "fail",
+    meaning="Particles keep turning one way, at another rate than was stated.",
+    remedy="state it in `system.chirality`",
+)
 def chirality(rows: Rows, limits: Checks) -> str | None:
     turning = rows.get("chirality")
     if turning is None:
@@ -89,7 +109,12 @@ def chirality(rows: Rows, limits: Checks) -> str | None:
     return f"g turns at the mean rate {with_error(turning)}, not {stated:g}"
 
 
-@check("torques", "fail", "state them in `system.alignment`, or record them; or take increments as evidence")
+@check(
+    "torques",
+    "fail",
+    meaning="Something turns the particles, though they were taken to turn freely.",
+    remedy="state them in `system.alignment`, or record them; or take increments as evidence",
+)
 def torques(rows: Rows, limits: Checks) -> str | None:
     """Any size counts: a torque that is briefer than the frame interval shows only a part of itself."""
     scores = {
@@ -103,7 +128,12 @@ def torques(rows: Rows, limits: Checks) -> str | None:
     return f"the {cause} predicts the next turn, by {scores[cause]:.0f} standard errors"
 
 
-@check("swimming is not along g", "fail", "correct `data.body_axis` or `data.orientation`")
+@check(
+    "swimming is not along g",
+    "fail",
+    meaning="Particles do not swim in the direction that was read as their orientation.",
+    remedy="correct `data.body_axis` or `data.orientation`",
+)
 def heading(rows: Rows, limits: Checks) -> str | None:
     offset = rows.get("heading_offset")
     if offset is None or abs(offset.value) <= ASKEW or chirality.evidence(rows, limits):
@@ -111,17 +141,32 @@ def heading(rows: Rows, limits: Checks) -> str | None:
     return f"particles move at {offset.value:.0f}° to it"
 
 
-@check("wrong v0", "fail", "correct `system.v0`, or `data.dt`")
+@check(
+    "wrong v0",
+    "fail",
+    meaning="Particles swim at another speed than was stated.",
+    remedy="correct `system.v0`, or `data.dt`",
+)
 def speed(rows: Rows, limits: Checks) -> str | None:
     return _against_stated(rows, "v0", limits)
 
 
-@check("wrong ε", "fail", "correct `system.eps`, or `data.dt`")
+@check(
+    "wrong ε",
+    "fail",
+    meaning="The thermal noise in the frames is not what was stated.",
+    remedy="correct `system.eps`, or `data.dt`",
+)
 def noise(rows: Rows, limits: Checks) -> str | None:
     return _against_stated(rows, "eps", limits)
 
 
-@check("wrong force law", "fail", "correct the force, `k`, `radius`, `mobility`, `v0` or `eps`; or state no force")
+@check(
+    "wrong force law",
+    "fail",
+    meaning="The stated forces do not balance in these frames.",
+    remedy="correct the force, `k`, `radius`, `mobility`, `v0` or `eps`; or state no force",
+)
 def force(rows: Rows, limits: Checks) -> str | None:
     imbalance = rows.get("force_imbalance")
     if imbalance is None or abs(imbalance.value) <= limits.premise + SIGNIFICANT * imbalance.stderr:
@@ -131,7 +176,12 @@ def force(rows: Rows, limits: Checks) -> str | None:
     return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.1f')}%"
 
 
-@check("wrong dynamics", "fail", "correct the parameters of that block, or `data.dt`")
+@check(
+    "wrong dynamics",
+    "fail",
+    meaning="From one frame to the next, particles do not move as was stated.",
+    remedy="correct the parameters of that block, or `data.dt`",
+)
 def dynamics(rows: Rows, limits: Checks) -> str | None:
     wordings = {
         "noise_ratio": (1, "the noise in {} is {} times the stated one"),
@@ -174,14 +224,24 @@ def _untested(rows: Rows) -> Iterator[str]:
     yield from observed.untested(rows)
 
 
-@check("premises untested", "warn", "dump more frames, at intervals well below 1/D_r")
+@check(
+    "premises untested",
+    "warn",
+    meaning="The result rests on assumptions that these frames could neither confirm nor refute.",
+    remedy="dump more frames, at intervals well below 1/D_r",
+)
 def untested(rows: Rows, limits: Checks) -> str | None:
     if not (names := list(_untested(rows))):
         return None
     return f"the frames are too far apart or too few to test {', '.join(names)}"
 
 
-@check("a mixture, taken as alike", "warn", "list the types under `system.species`")
+@check(
+    "a mixture, taken as alike",
+    "warn",
+    meaning="Particles of different types were given the same dynamics.",
+    remedy="list the types under `system.species`",
+)
 def mixture(rows: Rows, limits: Checks) -> str | None:
     return f"{rows['n_types'].value:.0f} types share one set of parameters" if "n_types" in rows else None
 

@@ -1,5 +1,6 @@
 """Pass, warn or fail for each case, and what is claimed for it, from its rows of the summary."""
 
+import dataclasses
 from collections.abc import Collection, Mapping
 
 import pandas as pd
@@ -41,9 +42,14 @@ def _of_observations(rows: Rows, found: Collection[Check], source: str) -> tuple
     return "lower bound", f"the EPR is at least {bound}"
 
 
+def finest(levels: Levels) -> tuple[float, Rows]:
+    """The finest resolution at which the model was evaluated, and its rows."""
+    return next((level, rows) for level, rows in levels.items() if "independent_samples" in rows)
+
+
 def claim(levels: Levels, found: Collection[Check] = ()) -> tuple[str, str]:
     """Its kind, and its statement. An error is measured only against an exact EPR; the Stein check gives none."""
-    level, rows = next((level, rows) for level, rows in levels.items() if "independent_samples" in rows)
+    level, rows = finest(levels)
     if "noise_stated_x" in rows or "noise_stated_p" in rows:
         return _of_observations(rows, found, WORDS[_evidence(levels)])
     if convergence.at_equilibrium(rows):
@@ -58,6 +64,30 @@ def claim(levels: Levels, found: Collection[Check] = ()) -> tuple[str, str]:
     return "lower bound", f"the true gain{at} is at least {with_error(rows['gain'])}, and may be far more"
 
 
+@dataclasses.dataclass(frozen=True)
+class Judged:
+    """One case, with the checks that fired."""
+
+    experiment: str
+    case: str
+    levels: Levels
+    found: dict[Check, str]
+
+    @property
+    def verdict(self) -> str:
+        return next((check.consequence for check in self.found), "pass")
+
+    @property
+    def claim(self) -> tuple[str, str]:
+        if self.verdict == "fail":
+            return "none", "a premise is false, so the results mean nothing"
+        return claim(self.levels, self.found)
+
+    @property
+    def evidence(self) -> str:
+        return _evidence(self.levels)
+
+
 def _levels(own: pd.DataFrame) -> Levels:
     return {
         level: {row.quantity: Estimate(row.value, row.stderr) for row in part.itertuples()}
@@ -65,19 +95,22 @@ def _levels(own: pd.DataFrame) -> Levels:
     }
 
 
+def judged(summary: pd.DataFrame, limits: Checks) -> list[Judged]:
+    cases = {names: _levels(own) for names, own in summary.groupby(["experiment", "case"], sort=False)}
+    return [Judged(experiment, case, levels, findings(levels, limits)) for (experiment, case), levels in cases.items()]
+
+
+def capitalised(text: str) -> str:
+    return text[0].upper() + text[1:]
+
+
 def verdicts(summary: pd.DataFrame, limits: Checks) -> pd.DataFrame:
     lines = []
-    for (experiment, case), own in summary.groupby(["experiment", "case"], sort=False):
-        levels = _levels(own)
-        found = findings(levels, limits)
-        verdict = next((check.consequence for check in found), "pass")
-        claimed = (
-            ("none", "a premise is false, so the results mean nothing") if verdict == "fail" else claim(levels, found)
-        )
-        resolutions = " ".join(f"{level:g}" for level in levels if level) or "0"
-        reasons = "; ".join(f"{check.reason} ({evidence})" for check, evidence in found.items())
-        remedies = ". ".join(dict.fromkeys(check.remedy[0].upper() + check.remedy[1:] for check in found))
-        lines.append([experiment, case, resolutions, verdict, reasons, *claimed, remedies, _evidence(levels)])
+    for own in judged(summary, limits):
+        resolutions = " ".join(f"{level:g}" for level in own.levels if level) or "0"
+        reasons = "; ".join(f"{check.reason} ({evidence})" for check, evidence in own.found.items())
+        remedies = ". ".join(dict.fromkeys(capitalised(check.remedy) for check in own.found))
+        lines.append([own.experiment, own.case, resolutions, own.verdict, reasons, *own.claim, remedies, own.evidence])
     return pd.DataFrame(lines, columns=COLUMNS)
 
 
@@ -107,6 +140,9 @@ def cautions(summary: pd.DataFrame, limits: Checks) -> list[str]:
         convergence.no_signal: "No irreversibility detected for “{}”: {}. What is drawn may be noise.",
         observed.lags: "For “{}” this is irreversibility at one lag, and no EPR: {}.",
     }
-    cases = summary.groupby(["experiment", "case"], sort=False)
-    found = ((experiment, findings(_levels(own), limits)) for (experiment, _), own in cases)
-    return [text.format(name, own[check]) for name, own in found for check, text in wordings.items() if check in own]
+    return [
+        text.format(own.experiment, own.found[check])
+        for own in judged(summary, limits)
+        for check, text in wordings.items()
+        if check in own.found
+    ]
