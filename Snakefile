@@ -8,6 +8,7 @@ min_version("9.17")
 include: "workflow/rules/config.smk"
 include: "workflow/rules/common.smk"
 include: "workflow/rules/scheduling.smk"
+include: "workflow/rules/console.smk"
 include: "workflow/rules/hooks.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/train.smk"

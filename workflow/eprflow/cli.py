@@ -40,16 +40,16 @@ def inspect(data: str, radius: str | None, dt: str | None, settings: list[str]) 
     print(describing.describe(survey.survey(request.Request.of(data, radius, dt, settings))))
 
 
-def analyse(data: str, out: Path | None, radius: str | None, dt: str | None, settings: list[str]) -> None:
+def analyse(
+    data: str, out: Path | None, radius: str | None, dt: str | None, settings: list[str], verbose: bool
+) -> None:
     from eprflow.analysing import directory, request
 
     asked = request.Request.of(data, radius, dt, settings)
     out = out or directory.default_for(asked)
     directory.prepare(asked, out)
-    if directory.run(out):
-        raise EprflowError(f"the workflow failed; its logs are in {out / 'results/logs'}")
-    print((out / "results/verdicts.txt").read_text())
-    print(f"The figures are in {out / 'results/figures'}, and the numbers in {out / 'results/summary.csv'}.")
+    if directory.run(out, verbose):
+        sys.exit(1)  # the workflow has said why
 
 
 def _add_data(command: argparse.ArgumentParser) -> None:
@@ -77,6 +77,7 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("analyse", aliases=["analyze"], help="learn the entropy production of a file")
     _add_data(command)
     command.add_argument("--out", metavar="DIR", type=Path, help="the working directory; by default <name>_eprflow")
+    command.add_argument("--verbose", action="store_true", help="show Snakemake's own account of the run")
     command.set_defaults(run=analyse)
     command = commands.add_parser("init", help="write a working directory")
     command.add_argument("target", metavar="directory", type=Path)

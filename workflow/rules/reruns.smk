@@ -5,7 +5,7 @@ from collections import Counter
 
 import snakemake.dag
 
-from eprflow.provenance import generations, review
+from eprflow.provenance import generations, locks, review
 from eprflow.provenance.jobs import Job as RecordedJob
 
 RECORDED_RULES = {rule.name for rule in workflow.rules if rule.output}
@@ -44,6 +44,8 @@ class RecordedDAG(snakemake.dag.DAG):
         return job in self.hidden or super().finished(job)
 
     async def postprocess(self, *arguments, check_initial=False, **options):
+        if check_initial and SIGNS_LOCKS:
+            locks.sign(locks.present() - OTHERS_LOCKS)
         await super().postprocess(*arguments, check_initial=check_initial, **options)
         if check_initial:  # a run is about to start, and holds its lock
             self.explain()
@@ -54,10 +56,12 @@ class RecordedDAG(snakemake.dag.DAG):
         causes = Counter(" and ".join(changed) for changed in self.review.reasons.values())
         for cause, count in causes.items():
             why = f"{cause} changed" if cause else "nothing says what they were made from"
-            logger.info(f"Out of date: the results of {count} job{'s' * (count > 1)}, as {why}.")
+            logger.info(f"Out of date: the results of {count} job{'s' * (count > 1)}, as {why}.", extra=SHOWN)
         if self.review.kept:
             verb = "would come" if self.workflow.dryrun else "come"
-            logger.info(f"The results of {len(self.review.kept)} jobs {verb} back from {generations.PREVIOUS}.")
+            logger.info(
+                f"The results of {len(self.review.kept)} jobs {verb} back from {generations.PREVIOUS}.", extra=SHOWN
+            )
 
     def rearrange(self):
         for job in self.settled.intersection(self.jobs):
@@ -65,10 +69,13 @@ class RecordedDAG(snakemake.dag.DAG):
         to_run = [job for job in self.needrun_jobs() if job in self.recorded]
         forced = [self.recorded[job] for job in to_run if self.is_forced_by_user(job)]
         if to_run and (count := review.make_way([self.recorded[job] for job in to_run], forced)):
-            logger.info(f"Keeping the earlier results of {count} jobs in {generations.PREVIOUS}.")
+            logger.info(f"Keeping the earlier results of {count} jobs in {generations.PREVIOUS}.", extra=SHOWN)
 
 
 if workflow.is_main_process:
+    if not workflow.output_settings.dryrun and locks.remove_if_orphaned():
+        logger.warning("The last run here was killed. Nothing of it is left, so its lock was removed.")
+    SIGNS_LOCKS, OTHERS_LOCKS = not workflow.output_settings.dryrun and locks.hold() and LOCAL, locks.present()
     executing = sys.modules[type(workflow).__module__]
     if not issubclass(getattr(executing, "DAG", object), snakemake.dag.DAG):
         sys.exit("eprflow cannot tell what is up to date under this Snakemake: install the version that it pins.")

@@ -76,6 +76,17 @@ def analysis_cost(wildcards):
     return budget.analysis(case_of(wildcards), experiment_of(wildcards).maps.grid)
 
 
+# For the console's forecast. Other rules are light.
+EXPECTED = {
+    "simulate_case": simulation_cost,
+    "import_case": simulation_cost,
+    "train_model": training_cost,
+    **dict.fromkeys(["evaluate_case", "bound_case", "score_model", "movie_frames"], evaluation_cost),
+    **dict.fromkeys(["flow_paths", "phase_plane", "attention_rollout"], lambda wildcards: budget.COMPILED),
+    "summarise_case": analysis_cost,
+}
+
+
 def simulation_threads(wildcards):
     """Threads pay only in large systems, and only once there are cores to spare for them."""
     case = case_of(wildcards)

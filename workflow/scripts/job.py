@@ -4,6 +4,7 @@ within its resources. The job ends here if its results turn out to exist already
 import importlib.util
 import json
 import logging
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -23,8 +24,9 @@ def _import_package(folder: Path) -> None:
 _import_package(Path(snakemake.config["package"]))
 
 from eprflow import EprflowError, devices, runtime  # noqa: E402
-from eprflow.progress import log  # noqa: E402
-from eprflow.provenance import review  # noqa: E402
+from eprflow.console.status import Reporter  # noqa: E402
+from eprflow.progress import log, report_to  # noqa: E402
+from eprflow.provenance import locks, review  # noqa: E402
 from eprflow.provenance.jobs import Job  # noqa: E402
 
 JOB = Job.of(snakemake.rule, dict(snakemake.params.items()), snakemake.input, snakemake.output)
@@ -33,15 +35,31 @@ LABEL = " ".join([snakemake.rule, *snakemake.wildcards])
 
 def _open_log() -> None:
     record = logging.FileHandler(snakemake.log[0], encoding="utf-8")
-    log.handlers, log.propagate = [record, logging.StreamHandler()], False
+    log.handlers, log.propagate = [record], False
     log.setLevel(logging.DEBUG)
-    log.handlers[1].setLevel(logging.INFO)
+    if snakemake.config.get("watched"):  # the terminal is the console's, so even a library's output goes to the log
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(record.stream.fileno(), stream.fileno())  # type: ignore[union-attr]
+    else:
+        log.addHandler(echo := logging.StreamHandler())
+        echo.setLevel(logging.INFO)
+
+
+def _report_to_the_console() -> None:
+    reporter = Reporter(snakemake.log[0])
 
     def explain(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        log.error("%s: %s", LABEL, error, exc_info=None if isinstance(error, EprflowError | OSError) else error)
+        foreseen = isinstance(error, EprflowError | OSError)
+        log.error("%s: %s", LABEL, error, exc_info=None if foreseen else error)
+        reporter.fail(str(error) if foreseen else f"{kind.__name__}: {error}")
 
-    sys.excepthook = explain
-    warnings.showwarning = lambda message, *_: log.warning("Warning: %s", message)
+    def warn(message: Warning | str, category: type[Warning], *_: Any) -> None:
+        log.warning("Warning: %s", message)
+        if category is UserWarning:  # the other kinds are for developers
+            reporter.warn(str(message))
+
+    sys.excepthook, warnings.showwarning = explain, warn  # type: ignore[assignment]
+    report_to(reporter.progress)
 
 
 def _take_resources() -> None:
@@ -65,7 +83,9 @@ def user_code(attributes: Any) -> dict[str, Any]:
     return {"user_drift": load_drift(snakemake.params.sources[0], (attributes["n_particles"], attributes["dimension"]))}
 
 
+locks.hold()
 _open_log()
+_report_to_the_console()
 _take_resources()
 if not review.begin(JOB, snakemake.config["preset"]):
     log.info("%s: its inputs are as they were, so its earlier results were taken", LABEL)

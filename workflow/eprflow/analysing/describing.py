@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from eprflow.analysing.survey import Survey
 from eprflow.checks import observed
 from eprflow.checks.base import with_error
+from eprflow.console.display import printable
 from eprflow.estimates import Estimate
 from eprflow.evidence import WORDS
 
@@ -91,12 +92,10 @@ def inferences(found: Survey) -> Iterator[str]:
 
 
 def section(label: str, lines: list[str]) -> Iterator[str]:
-    """Text from a user's file may hold control characters, which a terminal would obey."""
     for number, line in enumerate(lines):
-        printable = "".join(character if character.isprintable() else "?" for character in line)
         lead = ("" if number else label).ljust(LABEL)
         yield textwrap.fill(
-            printable,
+            printable(line),
             WIDTH,
             initial_indent=lead,
             subsequent_indent=" " * (LABEL + 2),

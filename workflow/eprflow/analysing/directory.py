@@ -23,7 +23,7 @@ from eprflow.storage.sources import matching_files
 from eprflow.version import __version__
 
 RECORD = ".analyse.json"  # what the config was inferred from
-RUNNING = ".analyse.lock"  # locked while a run lives, and not empty if one was killed
+RUNNING = ".analyse.lock"  # locked while a run lives
 
 
 def default_for(request: Request) -> Path:
@@ -90,14 +90,13 @@ def _alone(directory: Path) -> Iterator[IO[str]]:
         yield file
 
 
-def run(directory: Path) -> int:
-    """Snakemake's exit status. It inherits our lock, so a free lock proves that a killed run is gone."""
+def run(directory: Path, verbose: bool = False) -> int:
+    """Snakemake's exit status. It inherits our lock, which thus outlasts us if only we are killed."""
     command = [sys.executable, "-m", "snakemake", "--cores", str(runtime.usable_cores())]
-    with _alone(directory) as lock:
-        if lock.tell():
-            subprocess.run([*command, "--unlock"], cwd=directory, capture_output=True)
-        print("running", file=lock, flush=True)
-        status = subprocess.run([*command, "--quiet", "all"], cwd=directory, pass_fds=[lock.fileno()]).returncode
-        if status >= 0:  # it ended by itself, and so removed its own lock
-            lock.truncate(0)
-    return status
+    command += ["--verbose"] if verbose else []
+    with _alone(directory) as lock, subprocess.Popen(command, cwd=directory, pass_fds=[lock.fileno()]) as process:
+        try:
+            return process.wait()
+        except KeyboardInterrupt:  # it got the same signal, and has a last word to say
+            process.wait()
+            raise

@@ -1,37 +1,59 @@
 """Estimates of memory, disk and time, for refusing oversized requests and for asking schedulers.
 
-They are rough by design: within a small factor of a CPU's needs, and on the generous side.
+They are rough by design: within a small factor of a CPU's needs. What is asked for is on the generous side.
 """
 
+import contextlib
+import json
+from pathlib import Path
 from typing import NamedTuple
 
 from eprflow.config.plan import Case, Fit, Plan
-from eprflow.config.stages import Model
+from eprflow.config.stages import Evaluation, Model
 from eprflow.errors import EprflowError
 from eprflow.storage.sources import Limit, require_within
 
 IMPORTED_PARTICLES = 100_000  # stands in for a size that is unknown until the data are read
+PROBED_PASSES, EXACT_PASSES = 4, 100  # through a network, for one snapshot's divergence
+GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
+STARTING, IMPORTING, COMPILING = 2.5, 10.0, 12.0  # seconds: for any job, a typical file, and a network
 
 
 class Cost(NamedTuple):
     megabytes: float
-    minutes: float
+    work: float = 0.0  # in seconds, generously
+    start: float = STARTING
+    spare: float = 15.0  # minutes
+
+    @property
+    def minutes(self) -> float:
+        """To ask a scheduler for."""
+        return self.spare + self.work / 60
+
+    @property
+    def expected(self) -> float:
+        """Seconds, for the console's forecast."""
+        return self.start + self.work / GENEROSITY
 
 
-LIGHT = Cost(2000, 15)
+LIGHT, COMPILED = Cost(2000), Cost(2000, start=COMPILING)
 
 
 def particles(case: Case) -> int:
-    return case.system.n_particles if case.simulation else IMPORTED_PARTICLES
+    if case.simulation:
+        return case.system.n_particles
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        return json.loads(Path(case.path("trajectory"), "zarr.json").read_bytes())["attributes"]["n_particles"]
+    return IMPORTED_PARTICLES
 
 
 def simulation(case: Case) -> Cost:
     s, n = case.simulation, particles(case)
     if s is None:
-        return Cost(3000, 60)
+        return Cost(3000, start=IMPORTING, spare=60)
     pairs = n * n if s.backend == "jax" and case.physics.discs else n
     steps = s.replicas * (s.burn_in + s.frames * s.interval) / s.dt
-    return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), 10 + steps * pairs / 1e7 / 60)
+    return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), steps * pairs / 1e7)
 
 
 def _per_particle(model: Model, n: int) -> tuple[float, float]:
@@ -51,21 +73,27 @@ def training(fit: Fit) -> Cost:
     batch = t.batch * (n if fit.cases[0].system.trap_stiffness else min(n, t.patch))
     kept, work = _per_particle(fit.model, n)
     seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
-    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, 15 + seconds / 60)
+    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, seconds, 2 * COMPILING)
+
+
+def probed_share(e: Evaluation) -> float:
+    """Of an evaluation's work, that for the many snapshots with a probe."""
+    return PROBED_PASSES * e.snapshots / (PROBED_PASSES * e.snapshots + EXACT_PASSES * e.exact_snapshots)
 
 
 def evaluation(case: Case, model: Model) -> Cost:
     e, n = case.evaluation, particles(case)
     kept, work = _per_particle(model, n)
-    passes = max(len(e.resolutions), 1) * n * (4 * e.snapshots + 200 * e.exact_snapshots)
+    exact_passes = min(EXACT_PASSES, PROBED_PASSES * n)  # a few particles need no more colours than they are
+    passes = max(len(e.resolutions), 1) * n * (PROBED_PASSES * e.snapshots + exact_passes * e.exact_snapshots)
     held = n if case.system.trap_stiffness else 0
-    return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, 15 + passes * work / 2e10 / 60)
+    return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, passes * work / 2e10, COMPILING)
 
 
 def analysis(case: Case, grid: int = 256) -> Cost:
     maps = 3e-4 * grid**2 * max(len(case.evaluation.resolutions), 1)
     frames = case.simulation.replicas * case.simulation.frames if case.simulation else 1000
-    return Cost(1500 + 2e-3 * particles(case) + maps + 1e-4 * frames, 15 + frames * particles(case) / 1e7)
+    return Cost(1500 + 2e-3 * particles(case) + maps + 1e-4 * frames, frames * particles(case) / 2e5)
 
 
 def disk_gb(case: Case, grid: int) -> float:
@@ -87,7 +115,7 @@ def require_within_limits(plan: Plan) -> None:
         needs[f"evaluating {label}"] = evaluation(case, e.model)
         needs[f"mapping {label}"] = analysis(case, e.maps.grid)
         if e.family == "ring":
-            needs[f"the grid solution of {label}"] = Cost(3e-3 * e.ground_truth.x_cells * e.ground_truth.g_cells, 0)
+            needs[f"the grid solution of {label}"] = Cost(3e-3 * e.ground_truth.x_cells * e.ground_truth.g_cells)
         disk[label] = disk_gb(case, e.maps.grid)
         if e.data:
             require_within(e.data.path, Limit(limits.import_gb, "limits.import_gb"))

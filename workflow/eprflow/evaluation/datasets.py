@@ -147,8 +147,8 @@ def write_fields(
             for level, resolution in enumerate(levels):
                 fields = compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk)
                 store(fields, first, present, level)
+                progress.update(first + piece.size * (level + 1) / len(levels))
             first += piece.size
-            progress.update(first)
 
     frames = np.tile(region.frames, len(region.replicas))
     writer.put("replica", ["sample"], np.repeat(region.replicas, len(region.frames)), coordinate=True)
