@@ -142,23 +142,3 @@ rule attention_rollout:
         gpu=0,
     script:
         "../scripts/attention.py"
-
-
-rule export_case:
-    """Write the fields in forms that OVITO opens."""
-    input:
-        fields="results/{experiment}/{case}/fields.zarr",
-    output:
-        xyz="results/{experiment}/{case}/fields.xyz",
-        gsd="results/{experiment}/{case}/fields.gsd",
-    log:
-        "results/logs/export/{experiment}/{case}.log",
-    conda:
-        "../../envs/analysis.yaml"
-    threads: 1
-    resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
-    script:
-        "../scripts/export.py"

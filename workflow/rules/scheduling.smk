@@ -72,6 +72,11 @@ def evaluation_cost(wildcards):
     return budget.evaluation(case, PLAN.fits[wildcards.get("model", case.model)].model)
 
 
+def export_cost(wildcards):
+    case, experiment = case_of(wildcards), experiment_of(wildcards)
+    return budget.export(case, experiment.model, experiment.export)
+
+
 def analysis_cost(wildcards):
     return budget.analysis(case_of(wildcards), experiment_of(wildcards).maps.grid)
 
@@ -83,6 +88,7 @@ EXPECTED = {
     "train_model": training_cost,
     **dict.fromkeys(["evaluate_case", "bound_case", "score_model", "movie_frames"], evaluation_cost),
     **dict.fromkeys(["flow_paths", "phase_plane", "attention_rollout"], lambda wildcards: budget.COMPILED),
+    "_export_frames": export_cost,
     "summarise_case": analysis_cost,
 }
 

@@ -8,7 +8,8 @@ STAGES = {
     "summary": ["results/summary.csv"],
     "figures": figure_files(),
     "movies": expand("results/movies/{name}.mp4", name=MOVIES),
-    "export": [f"{case.folder}/fields.xyz" for case in PLAN.of() if case.physics.discs],
+    "export": [f"{case.folder}/fields.xyz" for case in PLAN.of() if case.physics.discs]
+    + [f"{case.folder}/fields.csv" for case in PLAN.of() if case.simulation is None],
 }
 EXPERIMENTS = {
     name: [*stores("maps", PLAN.of(name)), *(f"{c.folder}/summary.csv" for c in PLAN.of(name)), *figure_files(name)]

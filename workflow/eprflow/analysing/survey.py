@@ -65,7 +65,9 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
         "training.averaging": Inferred(0.997 if evidence == "increments" else 0.99, ""),
         "training.validation": Inferred(validation, "the share of the training data that says when to stop"),
         "evaluation.snapshots": Inferred(max(MAPPED // slots, 8), "held-out frames in the maps"),
-        "evaluation.exact_snapshots": Inferred(4 if slots <= PER_STEP else 1, "those in the pictures and exports"),
+        "evaluation.exact_snapshots": Inferred(4 if slots <= PER_STEP else 1, "those in the pictures"),
+        "export.frames": Inferred("all", "for the target `export`"),
+        "export.replica": Inferred("all", ""),
         "maps.grid": Inferred(int(grid), f"about {PER_CELL} sightings to a cell"),
     }
 

@@ -4,19 +4,28 @@ They are rough by design: within a small factor of a CPU's needs. What is asked 
 """
 
 import contextlib
+import dataclasses
 import json
 from pathlib import Path
 from typing import NamedTuple
 
 from eprflow.config.plan import Case, Fit, Plan
-from eprflow.config.stages import Evaluation, Model
+from eprflow.config.stages import Evaluation, Export, Model
 from eprflow.errors import EprflowError
 from eprflow.storage.sources import Limit, require_within
 
-IMPORTED_PARTICLES = 100_000  # stands in for a size that is unknown until the data are read
 PROBED_PASSES, EXACT_PASSES = 4, 100  # through a network, for one snapshot's divergence
 GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
 STARTING, IMPORTING, COMPILING = 2.5, 10.0, 12.0  # seconds: for any job, a typical file, and a network
+
+
+class Shape(NamedTuple):
+    replicas: int
+    frames: int
+    particles: int
+
+
+UNREAD = Shape(1, 1000, 100_000)  # stands in for imported data until they are read
 
 
 class Cost(NamedTuple):
@@ -39,12 +48,16 @@ class Cost(NamedTuple):
 LIGHT, COMPILED = Cost(2000), Cost(2000, start=COMPILING)
 
 
-def particles(case: Case) -> int:
+def _shape(case: Case) -> Shape:
     if case.simulation:
-        return case.system.n_particles
+        return Shape(case.simulation.replicas, case.simulation.frames, case.system.n_particles)
     with contextlib.suppress(OSError, ValueError, KeyError):
-        return json.loads(Path(case.path("trajectory"), "zarr.json").read_bytes())["attributes"]["n_particles"]
-    return IMPORTED_PARTICLES
+        return Shape(*json.loads(Path(case.path("trajectory"), "x", "zarr.json").read_bytes())["shape"][:3])
+    return UNREAD
+
+
+def particles(case: Case) -> int:
+    return _shape(case).particles
 
 
 def simulation(case: Case) -> Cost:
@@ -90,9 +103,23 @@ def evaluation(case: Case, model: Model) -> Cost:
     return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, passes * work / 2e10, COMPILING)
 
 
+def exact_frames(case: Case, model: Model, count: int) -> Cost:
+    """Of `count` snapshots with the exact divergence, at all of the case's resolutions."""
+    only = case.evaluation.model_copy(update={"snapshots": 0, "exact_snapshots": count})
+    return evaluation(dataclasses.replace(case, evaluation=only), model)
+
+
+def export(case: Case, model: Model, asked: Export) -> Cost:
+    replicas, frames, _ = _shape(case)
+    count = asked.frames if isinstance(asked.frames, int) else frames
+    return exact_frames(
+        case, model, min(count, frames // asked.stride + 1) * (replicas if asked.replica == "all" else 1)
+    )
+
+
 def analysis(case: Case, grid: int = 256) -> Cost:
     maps = 3e-4 * grid**2 * max(len(case.evaluation.resolutions), 1)
-    frames = case.simulation.replicas * case.simulation.frames if case.simulation else 1000
+    frames = _shape(case).replicas * _shape(case).frames
     return Cost(1500 + 2e-3 * particles(case) + maps + 1e-4 * frames, frames * particles(case) / 2e5)
 
 

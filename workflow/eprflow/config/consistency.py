@@ -6,7 +6,8 @@ from eprflow.config.settings import Experiment
 from eprflow.config.stages import Model, Training
 from eprflow.storage.sources import matching_files
 
-# Folders under results/, and the workflow's own rules and targets.
+# Folders under results/, and the workflow's own rules and targets. A name that is added here would break a config that
+# uses it, so newer rules start with an underscore, as no experiment can.
 RESERVED = frozenset(
     [
         "all",

@@ -8,6 +8,7 @@ from eprflow.config.data import Data
 from eprflow.config.stages import (
     Checks,
     Evaluation,
+    Export,
     Flow,
     GroundTruth,
     Maps,
@@ -17,6 +18,7 @@ from eprflow.config.stages import (
     Simulation,
     Style,
     Training,
+    Viewer,
 )
 from eprflow.config.system import SystemSettings, described
 from eprflow.physics.parameters import Parameters
@@ -70,6 +72,8 @@ class Experiment(Section):
     flow: Flow = Flow()
     movie: Movie = Movie()
     shown: Shown = Shown()
+    viewer: Viewer = Viewer()
+    export: Export = Export()
 
     @property
     def physics(self) -> System:

@@ -2,9 +2,10 @@
 
 import difflib
 import math
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from eprflow.schema import (
     Count,
@@ -130,6 +131,37 @@ class Flow(Section):
 class Movie(Section):
     frames: Count = 100
     interval: Positive = 20.0
+
+
+class Viewer(Section):
+    frames: Count | None = None
+
+
+def _whole_or_all(value: Any) -> Any:
+    """So that a wrong choice gets one message."""
+    if value is None or value == "all":
+        return value
+    if not re.fullmatch(r"-?\d+", str(value)):
+        raise ValueError("should be a whole number or 'all'")
+    return int(value)
+
+
+WholeOrAll = Annotated[int | Literal["all"], BeforeValidator(_whole_or_all)]
+
+
+class Export(Section):
+    frames: Annotated[int | Literal["all"] | None, BeforeValidator(_whole_or_all)] = None
+    first: Annotated[int, Number] = 0
+    stride: Count = 1
+    replica: WholeOrAll = -1
+
+    @model_validator(mode="after")
+    def _some_frames(self) -> Self:
+        if isinstance(self.frames, int) and self.frames < 1:
+            raise ValueError(f"frames = {self.frames} should be 1 or more, or 'all'")
+        if self.frames is None and self.model_dump(exclude_defaults=True):
+            raise ValueError("`first`, `stride` and `replica` choose among `frames`, so state that too")
+        return self
 
 
 class Checks(Section):

@@ -154,6 +154,8 @@ def write_fields(
     writer.put("replica", ["sample"], np.repeat(region.replicas, len(region.frames)), coordinate=True)
     writer.put("frame", ["sample"], frames, coordinate=True)
     writer.put("time", ["sample"], trajectory["time"].values[frames], coordinate=True)
+    if "step" in trajectory.coords:
+        writer.put("step", ["sample"], trajectory["step"].values[np.ix_(*region)].ravel(), coordinate=True)
     if "id" in trajectory.coords:
         writer.put("id", ["particle"], trajectory["id"].values, coordinate=True)
     trajectories.put_particles(writer, trajectories.particles_of(trajectory))

@@ -54,7 +54,7 @@ def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings
         "v0": [min(speeds), max(speeds)],
         "resolution": list(settings.resolution),
     }
-    for label in ("experiment", "case", "seed", "resolution", "format_version", "eprflow_version"):
+    for label in ("experiment", "case", "seed", "resolution", "format_version", "eprflow_version", "track_names"):
         card["physics"].pop(label, None)
     return Model(card, seed)
 

@@ -70,5 +70,5 @@ def sightings(table: Table, settings: Data) -> Sightings:
         g = (front - rear) / np.where(length > 0, length, np.nan)
     heading = f", heading from {axis[0]} to {axis[1]}" if axis else ""
     note(f"{table.where}: each position is the mean of {', '.join(settings.positions or usual)}{heading}")
-    ids = np.repeat(np.arange(len(individuals)), len(table.cells))
+    ids = np.repeat(np.array(individuals if any(individuals) else [0], object), len(table.cells))
     return Sightings(np.tile(table.numbers(0), len(individuals)), None, ids, None, {"x": x, "orientation": g})

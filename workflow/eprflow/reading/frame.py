@@ -36,6 +36,8 @@ class Frame(NamedTuple):
     stepped: bool = False  # `step` counts an integrator's steps
     gaps: bool = False  # a particle at NaN is absent
     tracks: Any = None  # (particle,), in place of `ids` where the rows are slots that change hands
+    tabled: bool = False  # it comes from a table, whose rows `step` and the ids lead back to
+    names: Any = None  # on a file's first frame, the own ids that `ids` or `tracks` count through, if they are text
 
     def rows(self, chosen: np.ndarray) -> "Frame":
         return self._replace(**{name: getattr(self, name)[chosen] for name in self.per_particle})

@@ -112,8 +112,8 @@ def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.D
                 for name, array in arrays.items():
                     array[replica, frame] = parts[name]
     attributes, particles = _described(data, physics)
-    coordinates = {"time": ("frame", data.time)} | ({} if data.slots else {"id": ("particle", data.first.ids)})
-    coordinates |= {name: ("particle", values) for name, values in particles._asdict().items()} if particles else {}
+    coordinates = data.coordinates
+    coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()} if particles else {}
     variables = {name: (DIMS[: array.ndim], array) for name, array in arrays.items()}
     return xr.Dataset(variables, coordinates, attributes | stamp())
 
@@ -139,9 +139,8 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
     contents = [digest(file) for file in matching_files(settings.path)]
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
-    writer.put("time", ["frame"], data.time, coordinate=True)
-    if not data.slots:
-        writer.put("id", ["particle"], data.first.ids, coordinate=True)
+    for name, (dims, values) in data.coordinates.items():
+        writer.put(name, dims, values, coordinate=True)
     put_particles(writer, particles)
     writer.finish()
 
@@ -162,6 +161,7 @@ def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, A
     attributes = {"seed": 0, **physics, **own, "n_particles": len(frame.x), "dt": settings.dt, "resolution": 0.0}
     attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(data, name)}
     attributes |= {"step_of_the_file": data.time_step} if frame.force is not None and data.time_step else {}
+    attributes |= {"track_names": data.names.listed} if data.names.listed else {}
     if data.geometry.box is None:
         return attributes, particles
     attributes |= {"box": data.geometry.box.tolist(), "origin": data.origin.tolist()}

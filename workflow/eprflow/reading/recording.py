@@ -14,6 +14,7 @@ from eprflow.physics.geometry import Geometry, wrap
 from eprflow.reading import formats, kinds, orientations, runs
 from eprflow.reading.compression import Allowance
 from eprflow.reading.frame import Frame, NoOrientation, note
+from eprflow.reading.names import Names
 from eprflow.reading.spool import Entry, Spool
 from eprflow.storage.sources import Limit, matching_files, require_within
 
@@ -29,7 +30,8 @@ class Recording:
         self.spool, self.settings = spool, settings
         self.replicas = _of_equal_length(found, settings)
         starts = [spool.frame(run.first) for run in found]
-        self.slots = _slots(starts)
+        self.names = Names(starts)
+        self.slots = _slots([*map(self.names.renumbered, starts)])
         self.first = self._frame(self.replicas[0][0])
         self.oriented = _is_oriented(self.first, physics)
         self.time = np.empty(len(self.replicas[0]))  # filled by reading the first replica
@@ -60,8 +62,18 @@ class Recording:
             return None
         return float(np.median(np.diff(self.time) / steps))
 
+    @property
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """Those of a store, once the frames have been read."""
+        found: dict[str, Any] = {"time": (("frame",), self.time)}
+        if not self.slots:
+            found["id"] = ("particle",), self.first.ids
+        if self.first.tabled:
+            found["step"] = ("replica", "frame"), np.array([[own.step for own in run] for run in self.replicas])
+        return found
+
     def _frame(self, entry: Entry) -> Frame:
-        frame = self.spool.frame(entry)
+        frame = self.names.renumbered(self.spool.frame(entry))
         return frame.with_slots(self.slots) if self.slots else frame
 
     def _view(self) -> tuple[np.ndarray, np.ndarray]:
@@ -173,8 +185,9 @@ def _is_oriented(frame: Frame, physics: Mapping[str, Any]) -> bool:
 
 
 def _slots(starts: Sequence[Frame]) -> int:
-    """How many slots every frame gets, if particles come and go; or else 0."""
-    if all(frame.tracks is None for frame in starts):
+    """How many slots every frame gets, if particles come and go or tables differ in their ids; or else 0."""
+    others = any(frame.tabled and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
+    if not others and all(frame.tracks is None for frame in starts):
         return 0
     if len({len(frame.x) for frame in starts}) > 1 and any(frame.types is not None for frame in starts):
         raise EprflowError(f"{starts[0].where}: tracks of several types cannot be joined with those of other files")

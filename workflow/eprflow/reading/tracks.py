@@ -34,20 +34,21 @@ class Sightings(NamedTuple):
         return Sightings(*plain, {name: values[chosen] for name, values in self.vectors.items()})  # type: ignore[arg-type,call-arg]
 
 
-def _numbered(ids: np.ndarray) -> np.ndarray:
+def _numbered(ids: np.ndarray) -> tuple[np.ndarray, list[str] | None]:
+    """Ids that are not whole numbers from 0 up are counted in order of appearance, and then come back as names."""
     numbers = pd.to_numeric(ids, errors="coerce")
     if (
         np.isfinite(numbers).all()
         and (numbers == np.round(numbers)).all()
         and 0 <= numbers.min() <= numbers.max() < 2**63
     ):
-        return numbers.astype(np.int64)
-    note("the ids are not whole numbers from 0 up, so the tracks were numbered in order of appearance")
-    return pd.factorize(ids)[0].astype(np.int64)
+        return numbers.astype(np.int64), None
+    numbers, names = pd.factorize(ids)
+    return numbers.astype(np.int64), [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
 
 
-def _usable(seen: Sightings, where: str) -> Sightings:
-    """Sorted by frame and id."""
+def _usable(seen: Sightings, where: str) -> tuple[Sightings, list[str] | None]:
+    """Sorted by frame and id; and the names that the ids stand for, if any."""
     placed = np.isfinite(seen.step) & np.isfinite(seen.vectors["x"][:, :2]).all(-1)
     whole = placed & ~pd.isna(seen.ids) & np.isfinite(seen.vectors["orientation"]).all(-1)
     whole &= ~pd.Series(seen.ids).isin([ABSENT]).to_numpy()  # how several trackers mark an unlinked spot
@@ -56,17 +57,18 @@ def _usable(seen: Sightings, where: str) -> Sightings:
     if dropped := np.sum(placed & ~whole):
         note(f"{where}: {dropped:,} of {placed.sum():,} spots lack an id or an orientation, and were dropped")
     seen = seen.rows(whole)
-    seen = seen._replace(ids=_numbered(seen.ids))
+    numbers, names = _numbered(seen.ids)
+    own_ids, seen = seen.ids, seen._replace(ids=numbers)
     doubled = pd.DataFrame({"step": seen.step, "id": seen.ids}).duplicated(keep=False).to_numpy()
     if doubled.mean() > MOST_DOUBLED:
         raise EprflowError(
-            f"{where}: the id {seen.ids[doubled][0]} appears more than once in frame {seen.step[doubled][0]:g}, as do"
+            f"{where}: the id {own_ids[doubled][0]} appears more than once in frame {seen.step[doubled][0]:g}, as do"
             " many others. Name the column of the tracks in `data.id`, and give each recording a file of its own"
         )
     if doubled.any():
         note(f"{where}: {doubled.sum():,} spots share their id with another in the same frame, and were dropped")
     seen = seen.rows(~doubled)
-    return seen.rows(np.lexsort((seen.ids, seen.step)))
+    return seen.rows(np.lexsort((seen.ids, seen.step))), names
 
 
 def _steps(seen: Sightings) -> np.ndarray:
@@ -107,7 +109,7 @@ def _slots_by_type(frame: np.ndarray, seen: Sightings) -> tuple[np.ndarray, np.n
 
 
 def frames(seen: Sightings, where: str) -> Iterator[Frame]:
-    seen = _usable(seen, where)
+    seen, names = _usable(seen, where)
     steps = _steps(seen)
     frame = np.searchsorted(steps, seen.step)
     if len(steps) > 1 and len(np.unique(seen.ids)) == len(frame):
@@ -135,5 +137,7 @@ def frames(seen: Sightings, where: str) -> Iterator[Frame]:
             time=None if times is None else float(times[number]),
             replica=zlib.crc32(os.fsencode(where)),  # each file is a recording of its own, whatever its ids
             types=None if number else types,
+            tabled=True,
+            names=None if number else names,
             **parts,
         )

@@ -1,39 +1,78 @@
-"""Per-particle fields as extended XYZ and GSD, which OVITO shows as particle properties."""
+"""Per-particle fields as extended XYZ and GSD, which OVITO shows as particle properties, and as tables."""
 
+import functools
+import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import gsd.hoomd
 import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
 import xarray as xr
 
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import species_names
+from eprflow.storage.fields import own_ids, pieces, species_names
 from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
 
 
-def export(fields: xr.Dataset, path: str | Path) -> None:
-    """Write the result of `evaluate`, or a `fields.zarr`, to a `.xyz` or `.gsd` file with a frame a sample.
+class Cell(NamedTuple):
+    sides: np.ndarray
+    corner: np.ndarray
+    shift: np.ndarray  # it returns stored positions to the user's coordinates
 
-    Where there are several resolutions, each field gets a suffix such as `_sigma0p01`.
+
+class Snapshot(NamedTuple):
+    attributes: Mapping[str, Any]
+    cell: Cell
+    time: float
+    properties: Properties  # of the particles that are present, with vectors in three dimensions
+
+
+def export(fields: xr.Dataset | Iterable[xr.Dataset], path: str | Path) -> None:
+    """Write the result of `evaluate`, or a `fields.zarr`, to a file with a frame a sample.
+
+    `.xyz` and `.gsd` are for OVITO. `.csv` and `.parquet` have a row for each particle in each frame, under its own
+    id. Where there are several resolutions, each field gets a suffix such as `_sigma0p01`. `fields` may also be many
+    datasets, such as a generator's, of which only one is held at a time.
     """
-    writers = {".xyz": _write_xyz, ".extxyz": _write_xyz, ".gsd": _write_gsd}
+    writers: dict[str, Any] = {".xyz": _write_xyz, ".extxyz": _write_xyz, ".gsd": _write_gsd}
+    writers |= {".csv": _write_csv, ".parquet": _write_parquet}
     if (suffix := Path(path).suffix.lower()) not in writers:
-        raise EprflowError(f"{path}: the name should end in .xyz or .gsd")
-    if (
-        not ("x" in fields and ("g" in fields or "evidence" in fields.attrs))
-        or "sample" not in fields.dims
-        or fields.sizes.get("axis") != 2
-    ):
-        raise EprflowError("only fields of discs in 2D, with x and g on (sample, particle, axis), can be exported")
+        raise EprflowError(f"{path}: the name should end in .xyz, .gsd, .csv or .parquet")
     with replacing(path) as temporary:
-        writers[suffix](fields, temporary)
+        writers[suffix](_checked(fields if _is_many(fields) else [fields]), temporary)
+
+
+def _is_many(fields: Any) -> bool:
+    return isinstance(fields, Iterable) and not isinstance(fields, xr.Dataset | str)
+
+
+def _is_of_discs(fields: Any) -> bool:
+    if not (isinstance(fields, xr.Dataset) and "x" in fields and ("g" in fields or "evidence" in fields.attrs)):
+        return False
+    return "sample" in fields.dims and fields.sizes.get("axis") == 2
+
+
+def _checked(datasets: Iterable[Any]) -> Iterator[xr.Dataset]:
+    first = None
+    for fields in datasets:
+        if not _is_of_discs(fields):
+            raise EprflowError("only fields of discs in 2D, with x and g on (sample, particle, axis), can be exported")
+        layout = sorted(map(str, fields.variables)), np.ravel(fields.get("resolution", 0)).tolist()
+        if layout != (first := first or layout):
+            raise EprflowError("the datasets to export should all have the same fields and resolutions")
+        yield fields
+    if first is None:
+        raise EprflowError("there are no fields to export")
 
 
 def _kinds(fields: xr.Dataset) -> Properties:
@@ -42,63 +81,111 @@ def _kinds(fields: xr.Dataset) -> Properties:
     return (particles_of(fields) or alike)._asdict()
 
 
-def _snapshots(fields: xr.Dataset) -> Iterator[tuple[float, Properties]]:
-    ids = fields["id"].values if "id" in fields.coords else np.arange(fields.sizes["particle"])
-    for sample in range(fields.sizes["sample"]):
-        snapshot, properties = fields.isel(sample=sample), {"id": ids, **_kinds(fields)}
-        for name, variable in snapshot.data_vars.items():
-            levels = variable["resolution"].values if "resolution" in variable.dims else [None]
-            for level in levels:
-                values = (variable if level is None else variable.sel(resolution=level)).values
-                label = f"{name}" if level is None else f"{name}_sigma{level:g}".replace(".", "p")
-                properties[label] = np.pad(values, ((0, 0), (0, 1))) if values.ndim == 2 else values
-        properties["id"] = properties.pop("track", ids)
-        present = is_present(properties["x"])
-        properties = {name: values[present] for name, values in properties.items()}
-        yield float(snapshot["time"]) if "time" in snapshot.coords else sample, properties
+def _properties(piece: xr.Dataset) -> Properties:
+    """On (sample, particle[, axis]), absent particles included."""
+    ids = piece["id"].values if "id" in piece.coords else np.arange(piece.sizes["particle"])
+    shape = piece.sizes["sample"], piece.sizes["particle"]
+    properties = {name: np.broadcast_to(values, shape) for name, values in {"id": ids, **_kinds(piece)}.items()}
+    for name, variable in piece.data_vars.items():
+        for level in variable["resolution"].values if "resolution" in variable.dims else [None]:
+            label = f"{name}" if level is None else f"{name}_sigma{level:g}".replace(".", "p")
+            properties[label] = (variable if level is None else variable.sel(resolution=level)).values
+    properties["id"] = properties.pop("track", properties["id"])
+    return properties
 
 
-def _cell(fields: xr.Dataset) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The cell's sides and corner, and the shift that returns stored positions to the user's coordinates."""
+def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
+    numbers = itertools.count()
+    for fields in datasets:
+        cell = _cell(fields)
+        for piece in pieces(fields):
+            properties = _properties(piece)
+            for sample, number in zip(range(piece.sizes["sample"]), numbers, strict=False):
+                present = is_present(properties["x"][sample])
+                own = {name: values[sample][present] for name, values in properties.items()}
+                own |= {name: np.pad(values, ((0, 0), (0, 1))) for name, values in own.items() if values.ndim == 2}
+                time = _by_sample(piece, "time")[sample] if "time" in piece.coords else number
+                yield Snapshot(fields.attrs, cell, float(time), own)
+
+
+def _by_sample(piece: xr.Dataset, coordinate: str) -> np.ndarray:
+    return np.broadcast_to(piece[coordinate].values, piece.sizes["sample"])
+
+
+def _cell(fields: xr.Dataset) -> Cell:
     if "box" in fields.attrs:
         origin = np.asarray(fields.attrs.get("origin", (0.0, 0.0)))
-        return np.asarray(fields.attrs["box"]), origin, np.append(origin, 0)
-    reach = float(abs(fields["x"]).max()) + fields.attrs.get("radius", 1.0)
-    return np.full(2, 2 * reach), np.full(2, -reach), np.zeros(3)
+        return Cell(np.asarray(fields.attrs["box"]), origin, np.append(origin, 0))
+    reach = max(float(abs(piece["x"]).max()) for piece in pieces(fields[["x"]])) + fields.attrs.get("radius", 1.0)
+    return Cell(np.full(2, 2 * reach), np.full(2, -reach), np.zeros(3))
 
 
-def _write_xyz(fields: xr.Dataset, path: Path) -> None:
-    (sides, corner, shift), radius = _cell(fields), fields.attrs.get("radius", 1.0)
-    periods = Geometry.of(fields.attrs).periods
-    periodic = " ".join("T" if period else "F" for period in ((0, 0) if periods is None else periods))
-    names = np.array(species_names(fields.attrs) or ["X"])
-    cell = f'Lattice="{sides[0]} 0 0 0 {sides[1]} 0 0 0 {2 * radius}" Origin="{corner[0]} {corner[1]} {-radius}"'
+def _xyz_cell(attributes: Mapping[str, Any], cell: Cell) -> str:
+    (width, height), (left, bottom), radius = cell.sides, cell.corner, attributes.get("radius", 1.0)
+    return f'Lattice="{width} 0 0 0 {height} 0 0 0 {2 * radius}" Origin="{left} {bottom} {-radius}"'
+
+
+def _xyz_periodicity(attributes: Mapping[str, Any]) -> str:
+    periods = Geometry.of(attributes).periods
+    return " ".join("T" if period else "F" for period in (*((0, 0) if periods is None else periods), 0))
+
+
+def _write_xyz(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with path.open("w") as file:
-        for time, properties in _snapshots(fields):
+        for attributes, cell, time, properties in _snapshots(datasets):
+            names = np.array(species_names(attributes) or ["X"])
             ids, species = properties.pop("id"), names[properties.pop("species")]
-            columns = {"pos": properties.pop("x") + shift} | properties
+            columns = {"pos": properties.pop("x") + cell.shift} | properties
             layout = ":".join(f"{name}:R:{math.prod(values.shape[1:])}" for name, values in columns.items())
-            file.write(f'{len(ids)}\n{cell} Properties=species:S:1:{layout}:id:I:1 pbc="{periodic} F" Time={time}\n')
-            table = np.column_stack([*columns.values(), ids])
-            line = "%s " + "%.9g " * (table.shape[1] - 1) + "%d\n"
-            file.writelines(line % (name, *row) for name, row in zip(species, table.tolist(), strict=True))
+            file.write(f"{len(ids)}\n{_xyz_cell(attributes, cell)} Properties=species:S:1:{layout}:id:I:1")
+            file.write(f' pbc="{_xyz_periodicity(attributes)}" Time={time}\n')
+            table = np.column_stack(list(columns.values()))
+            line = "%s " + "%.9g " * table.shape[1] + "%d\n"
+            rows = zip(species, table.tolist(), ids.tolist(), strict=True)
+            file.writelines(line % (name, *row, own) for name, row, own in rows)
 
 
-def _write_gsd(fields: xr.Dataset, path: Path) -> None:
-    sides, corner, shift = _cell(fields)
+def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with gsd.hoomd.open(path, "w") as file:
-        for number, (time, properties) in enumerate(_snapshots(fields)):
+        for number, (attributes, cell, time, properties) in enumerate(_snapshots(datasets)):
             g = properties.get("g", np.zeros_like(properties["x"]))
             frame, half = gsd.hoomd.Frame(), np.arctan2(g[:, 1], g[:, 0]) / 2
-            frame.configuration.step, frame.configuration.box = number, [*sides, 0, 0, 0, 0]
-            frame.particles.N, frame.particles.types = len(half), species_names(fields.attrs) or ["A"]
+            frame.configuration.step, frame.configuration.box = number, [*cell.sides, 0, 0, 0, 0]
+            frame.particles.N, frame.particles.types = len(half), species_names(attributes) or ["A"]
             frame.particles.typeid = properties.pop("species")
-            frame.particles.position = (
-                properties.pop("x") + shift - np.append(corner + sides / 2, 0)
-            )  # GSD centres the box
+            centre = np.append(cell.corner + cell.sides / 2, 0)  # GSD puts it at the origin
+            frame.particles.position = properties.pop("x") + cell.shift - centre
             frame.particles.orientation = np.stack([np.cos(half), 0 * half, 0 * half, np.sin(half)], 1)
             frame.particles.diameter = 2 * properties.pop("radius")
-            frame.log = {f"particles/{name}": values for name, values in properties.items()} | {
-                "time": np.array([time])
-            }
+            frame.log = {f"particles/{name}": values for name, values in properties.items()}
+            frame.log["time"] = np.array([time])
             file.append(frame)
+
+
+def _table(piece: xr.Dataset) -> pa.Table:
+    properties, attributes = _properties(piece), piece.attrs
+    present = is_present(properties["x"])
+    sources = {"replica": "replica", "frame": "step" if "step" in piece.coords else "frame", "time": "time"}
+    sample = np.nonzero(present)[0]
+    columns = {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
+    own = {name: values[present] for name, values in properties.items()}
+    columns["id"] = own_ids(attributes, own.pop("id"))
+    columns["x"], columns["y"] = (own.pop("x") + attributes.get("origin", 0.0)).T
+    species = own.pop("species")
+    if labels := [entry.get("type", entry["name"]) for entry in attributes.get("species", ())]:
+        columns["species"] = np.array(labels)[species]
+    for name, values in own.items():
+        columns |= {name: values} if values.ndim == 1 else {f"{name}.x": values[:, 0], f"{name}.y": values[:, 1]}
+    return pa.table(columns)
+
+
+def _write_rows(writer: Callable[[Path, pa.Schema], Any], datasets: Iterable[xr.Dataset], path: Path) -> None:
+    tables = (_table(piece) for fields in datasets for piece in pieces(fields))
+    first = next(tables)
+    with writer(path, first.schema) as file:
+        for table in itertools.chain([first], tables):
+            file.write_table(table)
+
+
+_write_csv = functools.partial(_write_rows, pyarrow.csv.CSVWriter)
+_write_parquet = functools.partial(_write_rows, pyarrow.parquet.ParquetWriter)

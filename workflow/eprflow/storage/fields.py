@@ -38,3 +38,8 @@ def scalars(fields: xr.Dataset) -> dict[str, np.ndarray]:
 def species_names(attributes: Mapping[str, Any]) -> list[str]:
     """In the order of the numbers in the coordinate `species`; empty if all particles are of one kind."""
     return [entry["name"] for entry in attributes.get("species", ())]
+
+
+def own_ids(attributes: Mapping[str, Any], numbers: np.ndarray) -> np.ndarray:
+    """The ids that the user's file had, for the numbers in `id` or `track`."""
+    return np.array(attributes["track_names"])[numbers] if "track_names" in attributes else numbers

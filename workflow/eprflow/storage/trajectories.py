@@ -44,14 +44,9 @@ class Region(NamedTuple):
         return Region(self.replicas, range(self.frames.start + frames, self.frames.stop + frames, self.frames.step))
 
 
-def frame_arrays(
-    writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1, longest: int | None = None
-) -> dict[str, Any]:
-    """The array of each block, for snapshots shaped like `first`.
-
-    A chunk holds `together` replicas, and at most `longest` frames, by default as many as there are.
-    """
-    length = per_chunk(together * first.x.size * 4, longest or frames)
+def frame_arrays(writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1) -> dict[str, Any]:
+    """The array of each block, for snapshots shaped like `first`. A chunk holds `together` replicas."""
+    length = per_chunk(together * first.x.size * 4, frames)
     return {
         name: writer.array(name, DIMS, (replicas, frames, *part.shape), (together, length, *part.shape), np.float32)
         for name, part in first.items()
@@ -157,6 +152,15 @@ def thinned(region: Region, limit: int) -> Region:
     count = min(limit // len(replicas), len(region.frames))
     step = len(region.frames) // count
     return Region(replicas, region.frames[len(region.frames) - 1 - (count - 1) * step :: step])
+
+
+def chosen(trajectory: xr.Dataset, replica: int | None, first: int, stride: int, count: int | None) -> Region:
+    """Of one replica, or else of all, at most `count` frames. Negative numbers count from the end."""
+    replicas, frames = everything(trajectory)
+    for name, number, size in (("replica", replica or 0, len(replicas)), ("first", first, len(frames))):
+        if not -size <= number < size:
+            raise EprflowError(f"export.{name} = {number}: should be from {-size} to {size - 1} for this trajectory")
+    return Region(replicas if replica is None else replicas[replica:][:1], frames[first::stride][:count])
 
 
 def blocks(trajectory: xr.Dataset, region: Region) -> list[Region]:

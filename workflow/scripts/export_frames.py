@@ -1,0 +1,13 @@
+from job import param, snakemake
+
+from eprflow.config.stages import Evaluation, Export
+from eprflow.evaluation.datasets import write_fields
+from eprflow.models.model import load_model
+from eprflow.storage.stores import open_store
+from eprflow.storage.trajectories import chosen
+
+model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
+asked = Export(**param("export"))
+replica, count = (None if choice == "all" else choice for choice in (asked.replica, asked.frames))
+region = chosen(trajectory, replica, asked.first, asked.stride, count)
+write_fields(model, trajectory, region, Evaluation(resolutions=param("resolutions")), "exact", snakemake.output.fields)
