@@ -14,7 +14,9 @@ dependencies:
       - google-crc32c==1.9.1
       - imageio-ffmpeg==0.8.2
       - jaxtyping==0.3.11
+      - jinja2==3.1.6
       - kiwisolver==1.5.1
+      - markupsafe==3.0.4
       - matplotlib==3.11.2
       - numcodecs==0.16.6
       - numpy==2.4.6

@@ -12,7 +12,7 @@ SHARED = ["jaxtyping", "numpy", "pandas", "pydantic", "pyyaml", "tqdm", "xarray"
 ENVIRONMENTS = {
     "compute": [*SHARED, "diffrax", "equinox", "jax", "numba", "optax", "scipy"],
     "analysis": [*SHARED, "backports-zstd", "gsd", "lz4", "pyarrow", "scipy"],
-    "plotting": [*SHARED, "imageio-ffmpeg", "matplotlib"],
+    "plotting": [*SHARED, "imageio-ffmpeg", "jinja2", "matplotlib"],
 }
 
 

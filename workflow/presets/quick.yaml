@@ -17,6 +17,7 @@ experiments:
       training: {steps: 30, optimizer: adam}
     evaluation: {snapshots: 400, exact_snapshots: 16}
     flow: {paths: 2, frames: 6}
+    viewer: {frames: 16}
   mips:
     system: {n_particles: 512}
     simulation: {replicas: 2, held_out: 1, burn_in: 10000, frames: 24, interval: 100}
@@ -33,6 +34,7 @@ experiments:
     training: {steps: 200, learning_rate: 1.0e-2, optimizer: adam}
     evaluation: {resolutions: [0.01, 0.1], snapshots: 24}
     movie: {frames: 8}
+    viewer: {frames: 4}
 
 comparison: {seconds: 2, seeds: 1}
 figures: {dpi: 100}

@@ -72,4 +72,4 @@ def score_file(case, fit):
 
 FEATURED = {name: PLAN.featured(name).name for name in SETTINGS.active}
 PAGE = "results/index.html"
-EVERYTHING = [*stores("fields"), *stores("maps"), "results/summary.csv", "results/verdicts.csv", *figure_files()]
+EVERYTHING = [*stores("fields"), *stores("maps"), "results/summary.csv", "results/verdicts.csv", *figure_files(), PAGE]

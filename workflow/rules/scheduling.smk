@@ -77,6 +77,11 @@ def export_cost(wildcards):
     return budget.export(case, experiment.model, experiment.export)
 
 
+def clips_cost(wildcards):
+    e, cases = experiment_of(wildcards), PLAN.viewed(wildcards.experiment)
+    return budget.together([budget.clip(c, PLAN.played_resolutions(c), e.model, e.viewer.frames) for c in cases])
+
+
 def analysis_cost(wildcards):
     return budget.analysis(case_of(wildcards), experiment_of(wildcards).maps.grid)
 
@@ -89,6 +94,7 @@ EXPECTED = {
     **dict.fromkeys(["evaluate_case", "bound_case", "score_model", "movie_frames"], evaluation_cost),
     **dict.fromkeys(["flow_paths", "phase_plane", "attention_rollout"], lambda wildcards: budget.COMPILED),
     "_export_frames": export_cost,
+    "_clips": clips_cost,
     "summarise_case": analysis_cost,
 }
 

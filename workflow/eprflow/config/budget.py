@@ -6,6 +6,7 @@ They are rough by design: within a small factor of a CPU's needs. What is asked 
 import contextlib
 import dataclasses
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from eprflow.errors import EprflowError
 from eprflow.storage.sources import Limit, require_within
 
 PROBED_PASSES, EXACT_PASSES = 4, 100  # through a network, for one snapshot's divergence
+CLIP_SIZE, CLIP_FRAMES = 2**15, (4, 48)  # particle-frames; and the fewest and the most frames
+MOST_PLAYED = 2**16  # particles
 GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
 STARTING, IMPORTING, COMPILING = 2.5, 10.0, 12.0  # seconds: for any job, a typical file, and a network
 
@@ -107,6 +110,24 @@ def exact_frames(case: Case, model: Model, count: int) -> Cost:
     """Of `count` snapshots with the exact divergence, at all of the case's resolutions."""
     only = case.evaluation.model_copy(update={"snapshots": 0, "exact_snapshots": count})
     return evaluation(dataclasses.replace(case, evaluation=only), model)
+
+
+def clip_frames(n_particles: int, stated: int | None) -> int:
+    """How many frames the page's viewer plays. They cost time, and make the page larger."""
+    if stated or n_particles > MOST_PLAYED:
+        return stated or 1
+    return min(max(CLIP_SIZE // n_particles, CLIP_FRAMES[0]), CLIP_FRAMES[1])
+
+
+def clip(case: Case, resolutions: tuple[float, ...], model: Model, stated: int | None) -> Cost:
+    count = min(clip_frames(particles(case), stated), _shape(case).frames)
+    only = case.evaluation.model_copy(update={"resolutions": resolutions})
+    return exact_frames(dataclasses.replace(case, evaluation=only), model, count if count > 1 else 0)
+
+
+def together(costs: Sequence[Cost]) -> Cost:
+    """Of one job that does them all."""
+    return costs[0]._replace(megabytes=max(cost.megabytes for cost in costs), work=sum(cost.work for cost in costs))
 
 
 def export(case: Case, model: Model, asked: Export) -> Cost:

@@ -126,6 +126,16 @@ class Plan:
         e = self.settings.experiments[experiment]
         return e.shown.transfer_resolution or (e.evaluation.resolutions or (0.0,))[-1]
 
+    def viewed(self, experiment: str | None = None) -> list[Case]:
+        """The cases that the page's viewer offers, the featured ones first."""
+        cases = [case for case in self.of(experiment) if case.physics.discs]
+        return sorted(cases, key=lambda case: case != self.featured(case.experiment))
+
+    def played_resolutions(self, case: Case) -> tuple[float, ...]:
+        """Those at which the viewer has more than one frame. All of every case would make the page too large."""
+        resolutions = case.evaluation.resolutions
+        return resolutions if case.role == "train" or not resolutions else (self.shown_resolution(case.experiment),)
+
     @property
     def references(self) -> dict[str, str]:
         """For each transfer case at the training φ, the case of the training size and the same age."""

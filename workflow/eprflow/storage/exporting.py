@@ -18,7 +18,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import own_ids, pieces, species_names
+from eprflow.storage.fields import own_ids, pieces, species_labels, species_names
 from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
@@ -172,7 +172,7 @@ def _table(piece: xr.Dataset) -> pa.Table:
     columns["id"] = own_ids(attributes, own.pop("id"))
     columns["x"], columns["y"] = (own.pop("x") + attributes.get("origin", 0.0)).T
     species = own.pop("species")
-    if labels := [entry.get("type", entry["name"]) for entry in attributes.get("species", ())]:
+    if labels := species_labels(attributes):
         columns["species"] = np.array(labels)[species]
     for name, values in own.items():
         columns |= {name: values} if values.ndim == 1 else {f"{name}.x": values[:, 0], f"{name}.y": values[:, 1]}

@@ -40,6 +40,11 @@ def species_names(attributes: Mapping[str, Any]) -> list[str]:
     return [entry["name"] for entry in attributes.get("species", ())]
 
 
+def species_labels(attributes: Mapping[str, Any]) -> list[str]:
+    """As `species_names`, but an imported species goes by its type in the user's file."""
+    return [entry.get("type", entry["name"]) for entry in attributes.get("species", ())]
+
+
 def own_ids(attributes: Mapping[str, Any], numbers: np.ndarray) -> np.ndarray:
     """The ids that the user's file had, for the numbers in `id` or `track`."""
     return np.array(attributes["track_names"])[numbers] if "track_names" in attributes else numbers

@@ -1,0 +1,161 @@
+// The viewer's controls. Text reaches the page through `textContent` and `Option` alone, and so stays text.
+
+const CLIP_SECONDS = 4; // how long a clip plays, as far as these rates allow:
+const [SLOWEST, FASTEST] = [3, 12]; // frames a second
+const POINTING_SLACK = 6; // CSS pixels
+const TIP_OFFSET = 14; // CSS pixels
+
+const element = (id) => document.getElementById(id);
+const painter = new Painter(element("canvas"));
+const view = { clip: null, camera: null, frame: 0, pointer: null, timer: null, redrawing: false, request: 0 };
+
+function rounded(value, digits = 3) {
+  const size = Math.abs(value);
+  const text = size && (size < 1e-3 || size >= 1e6) ? value.toExponential(digits - 1) : Number(value.toPrecision(digits));
+  return String(text).replaceAll("-", "−");
+}
+
+/** Keep the choice if the new options have it too. */
+function offer(select, options, preferred) {
+  const before = select.value;
+  select.replaceChildren(...options.map(([value, label]) => new Option(label, value)));
+  const wanted = [before, preferred].find((choice) => options.some(([value]) => value === choice));
+  select.value = wanted ?? options[0][0];
+  select.disabled = options.length < 2;
+}
+
+const chosenCase = () => DATA.cases[element("case").selectedIndex];
+const chosenOf = (kind, select) => view.clip[kind].find((own) => own.name === element(select).value);
+
+function showValues(particle) {
+  const tip = element("values");
+  tip.hidden = particle === null;
+  if (tip.hidden) return;
+  const { clip, frame } = view;
+  const at = frame * clip.count + particle;
+  const place = clip.x.map((values, axis) => rounded(values[at] + clip.scene.origin[axis], 4));
+  const rows = [
+    ["id", clip.names ? clip.names[clip.ids[at % clip.ids.length]] : particle],
+    ...(clip.labels ? [["species", clip.labels[clip.species[particle]]]] : []),
+    ["x, y", place.join(", ")],
+    ...clip.fields.map((field) => [field.label, rounded(field.values[at])]),
+  ];
+  tip.replaceChildren(
+    ...rows.map(([name, value]) => {
+      const row = document.createElement("div");
+      row.append(name, Object.assign(document.createElement("b"), { textContent: value }));
+      return row;
+    }),
+  );
+  const [left, top] = [tip.offsetWidth, tip.offsetHeight].map((side, axis) => {
+    const beyond = view.pointer[axis] + TIP_OFFSET;
+    return beyond + side < view.camera.size[axis] ? beyond : Math.max(view.pointer[axis] - TIP_OFFSET - side, 0);
+  });
+  Object.assign(tip.style, { left: `${left}px`, top: `${top}px` });
+}
+
+function showLegend(field) {
+  const stops = DATA.colours[mapOf(field)].filter((_, number) => number % 15 === 0).map(css);
+  element("colours").style.background = `linear-gradient(to right, ${stops})`;
+  element("lowest").textContent = (field.signed ? "≤ " : "") + rounded(field.range[0], 2);
+  element("highest").textContent = `≥ ${rounded(field.range[1], 2)}`;
+}
+
+function showMoment() {
+  const { clip, frame } = view;
+  const window = clip.count < clip.of ? `; the central ${clip.count} of ${clip.of} particles` : "";
+  const position = `${frame + 1} of ${clip.times.length}`;
+  element("moment").textContent = `Frame ${clip.frames[frame]} (${position}), t = ${rounded(clip.times[frame], 6)}${window}`;
+  element("frame").value = frame;
+}
+
+function redraw() {
+  if (view.redrawing || !view.clip) return;
+  view.redrawing = true;
+  requestAnimationFrame(() => {
+    view.redrawing = false;
+    const field = chosenOf("fields", "field");
+    painter.draw({ ...view, field, arrows: chosenOf("arrows", "arrows") });
+    const particle = view.pointer && painter.nearest(view.pointer, POINTING_SLACK);
+    painter.ring(particle);
+    showValues(particle);
+    showLegend(field);
+    showMoment();
+  });
+}
+
+function goTo(frame) {
+  view.frame = frame;
+  redraw();
+}
+
+function play(wanted) {
+  clearInterval(view.timer);
+  const count = view.clip.times.length;
+  const rate = clamp(count / CLIP_SECONDS, SLOWEST, FASTEST);
+  view.timer = wanted && count > 1 ? setInterval(() => goTo((view.frame + 1) % count), 1000 / rate) : null;
+  element("play").textContent = view.timer ? "Pause" : "Play";
+}
+
+async function openClip(sameCase) {
+  const request = ++view.request;
+  const clip = await opened(chosenCase().clips[element("resolution").selectedIndex]);
+  if (request !== view.request) return;
+  const count = clip.times.length;
+  const sameFrame = sameCase ? clip.times.indexOf(view.clip?.times[view.frame]) : -1;
+  const camera = new Camera(element("canvas"), clip);
+  if (sameCase && view.camera) Object.assign(camera, { centre: view.camera.centre, zoom: view.camera.zoom });
+  Object.assign(view, { clip, camera, pointer: null, frame: sameFrame < 0 ? count - 1 : sameFrame });
+  const named = (entries) => entries.map((own) => [own.name, own.label]);
+  offer(element("field"), named(clip.fields));
+  offer(element("arrows"), [["", "None"], ...named(clip.arrows)]);
+  element("frame").max = count - 1;
+  element("frame").disabled = element("play").disabled = count < 2;
+  play(view.timer !== null);
+  element("canvas").dataset.shows = `${chosenCase().name} ${clip.resolution}`;
+  redraw();
+}
+
+function openCase() {
+  const { clips, verdict, caveats } = chosenCase();
+  const plays = clips.filter((clip) => clip.times.length > 1);
+  const label = (clip) => (clip.resolution ? `σ = ${clip.resolution}` : "Sharp") + (plays.includes(clip) ? "" : " (one frame)");
+  element("resolution").value = "";
+  offer(element("resolution"), clips.map((clip) => [String(clip.resolution), label(clip)]), String(plays[0]?.resolution));
+  const badge = Object.assign(document.createElement("span"), { className: `badge ${verdict}`, textContent: verdict });
+  const lead = verdict === "fail" ? ["Do not use this picture."] : [];
+  element("caveat").replaceChildren(badge, ["", ...lead, ...caveats].join(" "));
+  element("caveat").className = `wide ${verdict}`;
+  return openClip(false);
+}
+
+/** Change the camera, once there is one. */
+function steer(change) {
+  if (view.camera) change(view.camera);
+  redraw();
+}
+
+if ("DecompressionStream" in window) {
+  offer(element("case"), DATA.cases.map(({ name }) => [name, name]));
+  element("case").addEventListener("change", openCase);
+  element("resolution").addEventListener("change", () => openClip(true));
+  element("field").addEventListener("change", redraw);
+  element("arrows").addEventListener("change", redraw);
+  element("frame").addEventListener("input", (event) => {
+    play(false);
+    goTo(event.target.valueAsNumber);
+  });
+  element("play").addEventListener("click", () => play(view.timer === null));
+  element("in").addEventListener("click", () => steer((camera) => camera.magnify(ZOOM_STEP)));
+  element("out").addEventListener("click", () => steer((camera) => camera.magnify(1 / ZOOM_STEP)));
+  element("reset").addEventListener("click", () => steer((camera) => camera.reset()));
+  listenTo(element("canvas"), {
+    pan: (...shift) => steer((camera) => camera.pan(...shift)),
+    magnify: (...how) => steer((camera) => camera.magnify(...how)),
+    point: (place) => steer(() => (view.pointer = place)),
+  });
+  new ResizeObserver(redraw).observe(element("canvas"));
+  openCase();
+} else {
+  element("caveat").textContent = "The viewer needs a browser from 2023 or later.";
+}

@@ -1,0 +1,142 @@
+"""Putting the page together. The template escapes all that it is given."""
+
+import base64
+import hashlib
+import io
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+import yaml
+from markupsafe import Markup
+from PIL import Image
+
+from eprflow.checks import answers, verdicts
+from eprflow.checks.base import with_error
+from eprflow.checks.verdicts import Judged
+from eprflow.config.stages import Checks, Style
+from eprflow.estimates import Estimate
+from eprflow.page import viewer
+from eprflow.storage.stores import open_store
+from eprflow.version import __version__
+
+ASSETS = Path(__file__).with_name("assets")
+SCRIPTS = ("unpacking.js", "drawing.js", "gestures.js", "viewer.js")
+WIDEST, QUALITY = 1440, 75  # pixels, and WebP's scale
+
+
+class Picture(NamedTuple):
+    path: str
+    experiment: str | None
+    caption: str
+
+
+class Viewed(NamedTuple):
+    """A case that the viewer offers."""
+
+    experiment: str
+    case: str
+    fields: str
+    clip: str  # it need not exist
+
+
+def _embedded(picture: Picture) -> dict[str, Any]:
+    with Image.open(picture.path) as original:
+        image, inches = original.convert("RGB"), original.width / original.info["dpi"][0]
+    image.thumbnail((WIDEST, 2 * WIDEST), Image.Resampling.LANCZOS)
+    image.save(encoded := io.BytesIO(), "WEBP", quality=QUALITY)
+    source = f"data:image/webp;base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    name = Path(picture.path).stem
+    return picture._asdict() | {"name": name, "source": source, "size": image.size, "inches": inches}
+
+
+def _description(rows: pd.DataFrame) -> str:
+    first = rows.iloc[0]
+    may_come_and_go = (rows["quantity"] == "evidence_increments").any()
+    count = first["n_particles"] if first["n_particles"] > 1 else 0  # the ring's one stands for two
+    parts = {"N ≤ {:,.0f}" if may_come_and_go else "N = {:,.0f}": count}
+    parts |= {"φ = {:.3g}": first["phi"], "v0 = {:.3g}": first["v0"]}
+    return ", ".join(form.format(value) for form, value in parts.items() if value > 0)
+
+
+def _cell(estimate: Estimate | None) -> str:
+    if estimate is None:
+        return ""
+    return f"{estimate.value:.6g}" if estimate.stderr == 0 and math.isfinite(estimate.value) else with_error(estimate)
+
+
+def _numbers(case: Judged) -> list[list[str]]:
+    """A row for each quantity, and a column for each resolution."""
+    names = sorted({name for rows in case.levels.values() for name in rows})
+    head = ["quantity", *(f"σ_x = {level:g}" if level else "sharp positions" for level in case.levels)]
+    return [head, *([name, *(_cell(rows.get(name)) for rows in case.levels.values())] for name in names)]
+
+
+def _viewer(viewed: Sequence[Viewed], cases: Sequence[Judged], style: Style) -> dict[str, Any]:
+    blobs, offered = viewer.Blobs(), []
+    by_name = {(case.experiment, case.case): case for case in cases}
+    for own in viewed:
+        judged, clip = by_name[own.experiment, own.case], open_store(own.clip) if Path(own.clip).exists() else None
+        offered.append(
+            {
+                "name": f"{own.experiment}/{own.case}",
+                "verdict": judged.verdict,
+                "caveats": [check.meaning for check in judged.found],
+                "clips": viewer.clips_of(open_store(own.fields), clip, style, blobs),
+            }
+        )
+    return {"cases": offered, **viewer.shared(style, blobs)}
+
+
+def _with_code(text: str) -> Markup:
+    """Backticks mark a key of the config."""
+    parts = text.split("`")
+    return Markup().join(Markup("<code>{}</code>").format(own) if n % 2 else own for n, own in enumerate(parts))
+
+
+def _typeset(text: str) -> Markup:
+    """With subscripts, and no line breaks within a value."""
+    escaped = Markup.escape(text)
+    for sign in "±=":
+        escaped = escaped.replace(f" {sign} ", f"\N{NO-BREAK SPACE}{sign}\N{NO-BREAK SPACE}")
+    for symbol in ("σ_x", "k_B", "D_r"):
+        escaped = escaped.replace(symbol, Markup("{}<sub>{}</sub>").format(*symbol.split("_")))
+    return escaped
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(ASSETS), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    environment.filters |= {"code": _with_code, "maths": _typeset, "capitalised": verdicts.capitalised}
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment.get_template("index.html")
+
+
+def page(
+    summary: pd.DataFrame,
+    featured: Mapping[str, str],
+    pictures: Sequence[Picture],
+    viewed: Sequence[Viewed],
+    settings: Mapping[str, Any],
+) -> str:
+    """`featured` names the case that stands for each experiment, and `settings` are the whole config."""
+    cases = verdicts.judged(summary, Checks(**settings["checks"]))
+    script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    return _template().render(
+        answers=answers.answers(cases, featured),
+        unit=answers.UNIT,
+        cases=cases,
+        descriptions={names: _description(rows) for names, rows in summary.groupby(["experiment", "case"])},
+        numbers=_numbers,
+        pictures=[_embedded(picture) for picture in pictures],
+        viewer=_viewer(viewed, cases, Style(**settings["figures"])),
+        settings=yaml.safe_dump(dict(settings), default_flow_style=None, allow_unicode=True, width=100),
+        version=__version__,
+        style=Markup((ASSETS / "page.css").read_text(encoding="utf-8")),
+        script=Markup(script),
+        script_digest=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )

@@ -1,0 +1,74 @@
+OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus"}  # settings that decide no result
+
+
+def clips_of(experiment):
+    return f"results/{experiment}/clips"
+
+
+def clip_settings(case):
+    return {"case": case.name, "split": case.split, "resolutions": PLAN.played_resolutions(case)}
+
+
+def viewed(case):
+    return [case.experiment, case.name, case.path("fields"), f"{clips_of(case.experiment)}/{case.name}.zarr"]
+
+
+def settings_shown():
+    values = SETTINGS.model_dump(exclude=OPERATIONAL)
+    hidden = {"export", "movie"}  # the page does not depend on them
+    return values | {"experiments": {name: e.model_dump(exclude=hidden) for name, e in SETTINGS.active.items()}}
+
+
+rule _clips:
+    """Evaluate consecutive frames of each case, for the viewer. One job serves them all, to compile only once."""
+    input:
+        trajectories=lambda w: stores("trajectory", PLAN.viewed(w.experiment)),
+        models=lambda w: [PLAN.fits[case.model].path for case in PLAN.viewed(w.experiment)],
+    output:
+        clips=directory(clips_of("{experiment}")),
+    log:
+        "results/logs/clips/{experiment}.log",
+    benchmark:
+        "results/timings/clips/{experiment}.tsv"
+    priority: 15  # it is long, so it goes before the evaluations
+    conda:
+        "../../envs/compute.yaml"
+    threads: 1
+    resources:
+        mem_mb=memory(clips_cost),
+        runtime=minutes(clips_cost),
+        gpu=1,
+    params:
+        cases=lambda w: canonical([clip_settings(case) for case in PLAN.viewed(w.experiment)]),
+        viewer=lambda w: canonical(experiment_of(w).viewer),
+    script:
+        "../scripts/clips.py"
+
+
+rule _page:
+    """Put the answers, the viewer, the figures, the tables and the settings into one file."""
+    input:
+        summary="results/summary.csv",
+        figures=[f"results/figures/{name}.png" for name in FIGURES],
+        fields=stores("fields", PLAN.viewed()),
+        clips=[clips_of(name) for name in SETTINGS.active if PLAN.viewed(name)],
+    output:
+        page=PAGE,
+    log:
+        "results/logs/page.log",
+    benchmark:
+        "results/timings/page.tsv"
+    conda:
+        "../../envs/plotting.yaml"
+    threads: 1
+    resources:
+        mem_mb=memory(light),
+        runtime=minutes(light),
+        gpu=0,
+    params:
+        featured=canonical(FEATURED),
+        captions=canonical([[picture.experiment, picture.caption] for picture in FIGURES.values()]),
+        viewed=canonical([viewed(case) for case in PLAN.viewed()]),
+        settings=lambda w: canonical(settings_shown()),
+    script:
+        "../scripts/page.py"
