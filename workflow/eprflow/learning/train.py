@@ -14,7 +14,7 @@ import xarray as xr
 
 from eprflow.config import stages
 from eprflow.errors import EprflowError
-from eprflow.learning import balance, scales, stopping
+from eprflow.learning import balance, marks, scales, stopping
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.monitor import Monitor
 from eprflow.learning.step import devices_for, make_step
@@ -95,7 +95,7 @@ def train(
     if start is not None:
         _take_weights(model, start)
 
-    key = fingerprint(model.card, split.model_dump(), [store.attrs["fingerprint"] for store in stores])
+    key = fingerprint(model.card, split.model_dump(), [store.attrs.get("fingerprint") for store in stores])
     workspace = Workspace(path, key, checkpoint_seconds)
     learner, step, loss_of = make_step(model.velocity, systems[-1], settings)
     rows: list[Row] = []
@@ -141,12 +141,13 @@ def train(
     if settings.balance_snapshots and balance.applies(model):
         balance.impose(model, seen, settings.balance_snapshots, seed)
     model.card |= _record(seen, rows, settings)
+    model.card |= marks.of_training([(store, own[0]) for store, own in zip(stores, regions, strict=True)], split.gap)
     if looks:
         looked_at = [step for step, row in enumerate(rows, 1) if math.isfinite(row.validation_loss)]
         model.card["run"]["chosen_step"] = looked_at[stopping.best(looks)]
-    model.save(workspace.draft)
     curve = pd.DataFrame(rows)[CURVE + (VALIDATION if judge else [])]
-    curve.set_axis(curve.index + 1).to_csv(workspace.draft / "losses.csv", index_label="step")
+    model.losses = curve.set_axis(pd.RangeIndex(1, len(curve) + 1, name="step"))
+    model.save(workspace.draft)
     workspace.publish()
 
 

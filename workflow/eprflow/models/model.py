@@ -1,5 +1,6 @@
 """A trained model: its networks, and the record of what they were trained on."""
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
@@ -10,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from eprflow import registry
 from eprflow.config import stages
@@ -20,9 +22,10 @@ from eprflow.models.networks.base import Network
 from eprflow.physics.state import State
 from eprflow.physics.systems import NOT_STORED, system_from
 from eprflow.physics.systems.base import System
-from eprflow.storage.atomic import read_card
+from eprflow.storage.atomic import read_card, replacing, write_text
 from eprflow.version import stamp
 
+LOSSES = "losses.csv"
 # A model is tied to all of a system's fields but these. Whether N and the box may change depends on the model.
 FREE = (
     "n_particles",
@@ -35,6 +38,7 @@ FREE = (
     "polydispersity",
     "crystal",
     "speeds",
+    "has_torques",
     *NOT_STORED,
 )
 
@@ -61,6 +65,7 @@ class Model:
 
     def __init__(self, card: dict[str, Any], seed: int = 0) -> None:
         self.card, self.system = card, system_from(card["physics"])
+        self.losses: pd.DataFrame | None = None  # at each step of training
         settings, blocks = stages.Model(**card["model"]), self.system.learned
         groups = [(block,) for block in blocks] if settings.separate else [blocks]
         build = registry.lookup("models.networks", settings.kind)
@@ -131,9 +136,16 @@ class Model:
             raise EprflowError(f"resolution = {resolution:g}, but the model was trained on {span}")
         return resolution
 
-    def save(self, folder: Path) -> None:
-        np.savez(folder / "weights.npz", allow_pickle=False, **named_arrays(self.velocity))
-        (folder / "model.json").write_text(json.dumps(self.card | stamp(), indent=1))
+    def save(self, folder: str | Path) -> None:
+        """Write the folder that `load_model` reads. A model that is there is replaced, once all is written."""
+        folder = Path(folder)
+        if folder.exists() and not folder.is_dir():
+            raise EprflowError(f"{folder} is a file, but a model is a folder: choose another name")
+        with replacing(folder / "model.json") as card, replacing(folder / "weights.npz") as weights:
+            np.savez(weights, allow_pickle=False, **named_arrays(self.velocity))
+            card.write_text(json.dumps(self.card | stamp(), indent=1))
+            if self.losses is not None:
+                write_text(folder / LOSSES, self.losses.to_csv())
 
 
 def _kinds_for(trained: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -183,5 +195,7 @@ def load_model(path: str | Path) -> Model:
         raise
     except Exception as error:  # damaged JSON and archives raise many kinds
         raise EprflowError(f"{path} is not a whole eprflow model: {error}") from error
+    with contextlib.suppress(OSError, ValueError):  # a model is whole without them
+        model.losses = pd.read_csv(Path(path, LOSSES), index_col="step")
     model.card["path"] = f"models/{Path(path).resolve().name}"
     return model

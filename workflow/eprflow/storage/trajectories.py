@@ -74,18 +74,18 @@ def system_of(dataset: xr.Dataset, **extra: Any) -> System:
     return system_from(dataset.attrs, given_particles=particles_of(dataset), **extra)
 
 
-def _within(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
+def within(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     replicas, frames = (slice(r.start, r.stop, r.step) for r in region)
     return trajectory.isel(replica=replicas, frame=frames)
 
 
 def read(trajectory: xr.Dataset, region: Region) -> State:
-    return state_of(_within(trajectory, region))
+    return state_of(within(trajectory, region))
 
 
 def recorded(trajectory: xr.Dataset, region: Region, names: Sequence[str] = RECORDED) -> dict[str, np.ndarray]:
     """Those of `names` that it holds beside the state, on (sample, particle, ...)."""
-    own = _within(trajectory, region)
+    own = within(trajectory, region)
     return {name: own[name].values.reshape(region.size, *own[name].shape[2:]) for name in names if name in own}
 
 

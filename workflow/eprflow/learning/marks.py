@@ -1,0 +1,74 @@
+"""Marks by which a model knows its training snapshots again, however they were read, cut or thinned since.
+
+A mark is the mean and the spread of a snapshot's coordinates, so it depends neither on the order of the particles nor
+on where an open view has its corner. A few hundred are kept, the first and the last snapshots among them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from eprflow.storage import trajectories
+from eprflow.storage.trajectories import Region
+
+MOST, FEWEST, MOST_REPLICAS = 256, 8, 16
+SAMPLE = 20_000_000  # particle-frames that are read for them
+SAME, SHIFTED = 1e-12, 1e-6  # relative: the rounding of a sum; and that of positions which were moved in float32
+
+
+def _marks(snapshots: xr.Dataset) -> np.ndarray:
+    """On (snapshot, number). Those of empty snapshots are NaN."""
+    state = trajectories.flat(trajectories.state_of(snapshots))
+    values = state.x if state.x[0].size > 1 else np.concatenate(list(state), -1)
+    seen = np.ma.masked_invalid(values.astype(float))
+    mean = seen.mean(1) + (snapshots.attrs["origin"] if snapshots.attrs.get("open_view") else 0)
+    return np.ma.concatenate([mean, seen.std(1)], -1).filled(np.nan)
+
+
+def _spread_over(numbers: range, count: int) -> np.ndarray:
+    return np.unique(np.linspace(numbers[0], numbers[-1], count).round().astype(int))
+
+
+def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[str, Any]:
+    """For a model's card. `gap` is the share of the frames that has to lie between these and any held-out one."""
+    found = []
+    for trajectory, region in parts:
+        count = int(np.clip(SAMPLE // trajectory.sizes["particle"], FEWEST, MOST))
+        replicas = _spread_over(region.replicas, min(MOST_REPLICAS, count // 2))
+        frames = _spread_over(region.frames, count // len(replicas))
+        found.append(_marks(trajectory.isel(replica=replicas, frame=frames)))
+    marks = np.concatenate(found)
+    marks = marks[np.isfinite(marks).all(-1)]
+    if marks.shape[1] == 2:  # snapshots of a single number would recur by chance
+        return {}
+    return {"training_marks": {"gap": gap, "values": " ".join(map(repr, marks.ravel().tolist()))}}
+
+
+def _found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
+    """The replicas and the frames of the marked snapshots that are in the trajectory."""
+    shape, blocks = (trajectory.sizes["replica"], trajectory.sizes["frame"]), []
+    for block in trajectories.blocks(trajectory, trajectories.everything(trajectory)):
+        numbers = np.ravel_multi_index(np.ix_(*block), shape).ravel()
+        blocks.append(np.column_stack([numbers, _marks(trajectories.within(trajectory, block))]))
+    table = np.concatenate(blocks)
+    table = table[np.isfinite(table).all(-1)]
+    known = np.array(card["training_marks"]["values"].split(), float).reshape(-1, table.shape[1] - 1)
+    distance, nearest = KDTree(table[:, 1:]).query(known)
+    tolerance = (SHIFTED if trajectory.attrs.get("open_view") else SAME) * np.abs(known).max()
+    return np.unravel_index(table[nearest[distance <= tolerance], 0].astype(int), shape)
+
+
+def unseen(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[int, Region]:
+    """The frame at which training began, and the snapshots after all that it saw; they may be none."""
+    whole = trajectories.everything(trajectory)
+    replicas, frames = _found_in(card, trajectory)
+    if not replicas.size:
+        return 0, whole
+    if later := whole.replicas[replicas.max() + 1 :]:
+        return int(frames.min()), Region(later, whole.frames[frames.min() :])
+    gap = math.ceil(card["training_marks"]["gap"] * (len(whole.frames) - frames.min()))
+    return int(frames.min()), Region(whole.replicas, whole.frames[frames.max() + 1 + gap :])
