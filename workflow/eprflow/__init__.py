@@ -12,19 +12,39 @@ from eprflow.version import __version__
 if TYPE_CHECKING:
     from eprflow.evaluation.datasets import evaluate
     from eprflow.models.model import load_model
+    from eprflow.notebook.fitting import fit
+    from eprflow.notebook.simulating import simulate
+    from eprflow.notebook.summarising import summarise
+    from eprflow.plotting.single import plot
     from eprflow.reading.importing import read_trajectory
     from eprflow.storage.exporting import export
     from eprflow.storage.stores import open_store
 
-__all__ = ["EprflowError", "__version__", "evaluate", "export", "load_model", "open_store", "read_trajectory"]
+__all__ = [
+    "EprflowError",
+    "__version__",
+    "evaluate",
+    "export",
+    "fit",
+    "load_model",
+    "open_store",
+    "plot",
+    "read_trajectory",
+    "simulate",
+    "summarise",
+]
 
 # Imported on first use, so that reading the config does not load JAX.
 _HOMES = {
     "evaluate": "evaluation.datasets",
     "export": "storage.exporting",
+    "fit": "notebook.fitting",
     "load_model": "models.model",
     "open_store": "storage.stores",
+    "plot": "plotting.single",
     "read_trajectory": "reading.importing",
+    "simulate": "notebook.simulating",
+    "summarise": "notebook.summarising",
 }
 
 

@@ -29,12 +29,12 @@ def configure(threads: int, gpus: int = 0, state: Path = Path(".snakemake")) -> 
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str((state / "compiled").resolve()))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
-    _keep_freed_memory()
+    keep_freed_memory()
     collect_less()
     return devices
 
 
-def _keep_freed_memory() -> None:
+def keep_freed_memory() -> None:
     """XLA allocates its scratch space on every call. Fresh pages from glibc each time would halve its speed."""
     trim_threshold, mmap_max, arena_max = -1, -4, -8
     with contextlib.suppress(OSError, AttributeError):

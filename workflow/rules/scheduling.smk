@@ -100,10 +100,7 @@ EXPECTED = {
 
 
 def simulation_threads(wildcards):
-    """Threads pay only in large systems, and only once there are cores to spare for them."""
-    case = case_of(wildcards)
-    spare = workflow.cores // 4 if LOCAL else 8
-    return max(min(case.system.n_particles // 16384, spare), 1) if case.simulation.backend == "numba" else 1
+    return case_of(wildcards).threads(spare=workflow.cores // 4 if LOCAL else 8)
 
 
 def urgency(stage):

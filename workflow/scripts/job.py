@@ -76,11 +76,9 @@ def param(name: str) -> Any:
 
 def user_code(attributes: Any) -> dict[str, Any]:
     """For a custom system, the drift from the file that the config names."""
-    if attributes["system"] != "custom":
-        return {}
-    from eprflow.physics.systems.custom import load_drift
+    from eprflow.physics.systems.custom import drift_argument
 
-    return {"user_drift": load_drift(snakemake.params.sources[0], (attributes["n_particles"], attributes["dimension"]))}
+    return drift_argument(attributes, snakemake.params.sources)
 
 
 locks.hold()

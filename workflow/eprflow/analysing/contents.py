@@ -74,9 +74,9 @@ def _imported(request: Request, folder: Path, **changes: Any) -> tuple[xr.Datase
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         settings = data.model_copy(update=offered | {"gaps": True} | changes)
-        import_trajectory(
-            settings, physics, folder / "data.zarr", Limit(request.typed.limits.import_gb, "limits.import_gb")
-        )
+        files = Limit(request.typed.limits.import_gb, "limits.import_gb")
+        source = files if request.trajectory is None else request.trajectory
+        import_trajectory(settings, physics, folder / "data.zarr", source)
     notes = [str(own.message) for own in caught if own.category is UserWarning and kinds.ALIKE not in str(own.message)]
     return open_store(folder / "data.zarr"), list(dict.fromkeys(notes))
 

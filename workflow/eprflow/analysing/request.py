@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import glob
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+
+import xarray as xr
 
 from eprflow.config import loading
 from eprflow.config.settings import Experiment, Settings
@@ -20,6 +22,7 @@ SHARED = set(Settings.model_fields) - {"experiments", "preset"}  # keys that bel
 class Request:
     path: str
     stated: dict[str, Any]  # by dotted key
+    trajectory: xr.Dataset | None = None  # in place of files, which `path` then only names in messages
 
     @classmethod
     def of(cls, path: str, radius: str | None, dt: str | None, settings: Sequence[str]) -> "Request":
@@ -28,18 +31,19 @@ class Request:
             raise EprflowError(f"no file matches {path}")
         own = Path(path).expanduser()
         whole = own.absolute() if own.exists() else Path(glob.escape(str(Path.cwd())), own)
-        stated: dict[str, Any] = {}
         options = [f"{key}={value}" for key, value in (("system.radius", radius), ("data.dt", dt)) if value is not None]
-        for setting in [*options, *settings]:
-            key, equals, text = setting.partition("=")
-            if not (equals and key.strip()):
-                raise EprflowError(f"--set {setting}: should be KEY=VALUE, as in --set system.eps=0.1")
-            for name, value in _flat(key.strip(), loading.parse_yaml(text, f"--set {key}")).items():
+        return cls.stating(str(whole), map(_pair, [*options, *settings]))
+
+    @classmethod
+    def stating(cls, path: str, pairs: Iterable[tuple[str, Any]], trajectory: xr.Dataset | None = None) -> "Request":
+        stated: dict[str, Any] = {}
+        for pair in pairs:
+            for name, value in _flat(*pair).items():
                 if stated.setdefault(name, value) != value:
                     raise EprflowError(f"{name} is given twice, as {stated[name]!r} and {value!r}")
         if refused := {"data.path", "enabled"} & set(stated):
             raise EprflowError(f"--set {refused.pop()}: is the command's own to set")
-        return cls(str(whole), stated)
+        return cls(path, stated, trajectory)
 
     def config(self, inferred: dict[str, Any]) -> dict[str, Any]:
         """The whole config, in which what is stated wins."""
@@ -69,11 +73,26 @@ class Request:
         return getattr(self.experiment.system, key, None) if self.states(f"system.{key}") else None
 
 
+def _pair(setting: str) -> tuple[str, Any]:
+    key, equals, text = setting.partition("=")
+    if not (equals and key.strip()):
+        raise EprflowError(f"--set {setting}: should be KEY=VALUE, as in --set system.eps=0.1")
+    return key.strip(), loading.parse_yaml(text, f"--set {key}")
+
+
 def full_key(key: str) -> str:
     return key if key.split(".")[0] in SHARED else f"experiments.{EXPERIMENT}.{key}"
 
 
+def _plain(value: Any) -> Any:
+    """As YAML would have given it, where a program passed tuples, paths or NumPy's types."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    return str(value) if isinstance(value, Path) else value
+
+
 def _flat(key: str, value: Any) -> dict[str, Any]:
-    if not (isinstance(value, dict) and value):
-        return {key: value}
+    if not (isinstance(value, Mapping) and value):
+        return {key: _plain(value)}
     return {name: leaf for own, part in value.items() for name, leaf in _flat(f"{key}.{own}", part).items()}

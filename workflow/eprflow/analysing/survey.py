@@ -49,6 +49,10 @@ def _geometry(found: Contents, request: Request) -> Inferences:
     return inferred
 
 
+def mapped_snapshots(slots: int) -> int:
+    return max(MAPPED // slots, FEWEST_FRAMES)
+
+
 def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Inferences:
     """A few minutes on one core at most, however large the data."""
     slots = trajectory.sizes["particle"]
@@ -64,7 +68,7 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
         "training.learning_rate": Inferred(0.005, ""),
         "training.averaging": Inferred(0.997 if evidence == "increments" else 0.99, ""),
         "training.validation": Inferred(validation, "the share of the training data that says when to stop"),
-        "evaluation.snapshots": Inferred(max(MAPPED // slots, 8), "held-out frames in the maps"),
+        "evaluation.snapshots": Inferred(mapped_snapshots(slots), "held-out frames in the maps"),
         "evaluation.exact_snapshots": Inferred(4 if slots <= PER_STEP else 1, "those in the pictures"),
         "export.frames": Inferred("all", "for the target `export`"),
         "export.replica": Inferred("all", ""),

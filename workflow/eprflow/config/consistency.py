@@ -1,9 +1,11 @@
 """Rules that tie one section of an experiment to another."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from eprflow.config.settings import Experiment
 from eprflow.config.stages import Model, Training
+from eprflow.physics.systems.base import System
 from eprflow.storage.sources import matching_files
 
 # Folders under results/, and the workflow's own rules and targets. A name that is added here would break a config that
@@ -49,13 +51,29 @@ RESERVED = frozenset(
 )
 
 
+class Learned(NamedTuple):
+    """The data that a model is to learn from."""
+
+    system: System
+    imported: bool
+    frames: int
+    speeds: int = 1  # the values of v0 in a sweep
+
+
 def conflicts(experiment: Experiment) -> Iterator[str]:
     """Each problem, as `key: what is wrong`, with keys relative to the experiment."""
-    yield from experiment.system.conflicts(imported=experiment.data is not None)
+    if experiment.data and not matching_files(experiment.data.path):
+        yield f"data.path = {experiment.data.path!r}: no file matches"
+    yield from among_sections(experiment)
+
+
+def among_sections(experiment: Experiment) -> Iterator[str]:
+    """Those that need no look at any file."""
     yield from _source(experiment)
-    yield from _learning(experiment, experiment.model, experiment.training, "")
+    data = Learned(experiment.physics, bool(experiment.data), experiment.simulation.frames, len(experiment.sweep.v0))
+    yield from of_learning(data, experiment.model, experiment.training)
     if experiment.baseline:
-        yield from _learning(experiment, experiment.baseline.model, experiment.baseline.training, "baseline.")
+        yield from of_learning(data, experiment.baseline.model, experiment.baseline.training, "baseline.")
     yield from _resolutions(experiment)
     transfer = experiment.transfer
     if transfer.n_particles or transfer.phi:
@@ -72,26 +90,30 @@ def _source(experiment: Experiment) -> Iterator[str]:
     if experiment.sweep.v0 and (experiment.data or experiment.system.files):
         yield "sweep.v0: imported data and custom systems cannot be swept"
     if experiment.data:
-        if not matching_files(experiment.data.path):
-            yield f"data.path = {experiment.data.path!r}: no file matches"
+        yield from experiment.system.conflicts(imported=True)
         if not system.discs:
             yield f"system.kind = {experiment.system.kind!r}: only discs, such as 'abp' or 'aoup', can be imported"
         return
     if simulation.held_out >= simulation.replicas:
         yield f"simulation.held_out = {simulation.held_out}: should be below replicas = {simulation.replicas}"
-    if simulation.backend == "numba" and not system.plain:
+    yield from of_simulating(experiment)
+
+
+def of_simulating(experiment: Experiment) -> Iterator[str]:
+    yield from experiment.system.conflicts(imported=False)
+    if experiment.simulation.backend == "numba" and not experiment.physics.plain:
         yield "simulation.backend = 'numba': it steps only equal, overdamped discs without walls or torques; use 'jax'"
 
 
-def _learning(experiment: Experiment, model: Model, training: Training, prefix: str) -> Iterator[str]:
-    system = experiment.physics
+def of_learning(data: Learned, model: Model, training: Training, prefix: str = "") -> Iterator[str]:
+    system = data.system
     suited = {
         "force_aware": ("trap", "periodic", "particles"),
         "local_transformer": ("periodic",),
         "particle_transformer": ("trap",),
     }
-    if experiment.family not in suited.get(model.kind, (experiment.family,)):
-        other = "force_aware" if experiment.family in suited["force_aware"] else "mlp"
+    if system.family not in suited.get(model.kind, (system.family,)):
+        other = "force_aware" if system.family in suited["force_aware"] else "mlp"
         yield f"{prefix}model.kind = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
     if system.observed:
         yield from _unavailable(training, prefix)
@@ -104,11 +126,11 @@ def _learning(experiment: Experiment, model: Model, training: Training, prefix: 
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
     elif training.resolution and system.drift_couples:
         yield f"{prefix}training.resolution: blurring would change the torques, which depend on the positions"
-    if training.resample_every and experiment.data:
+    if training.resample_every and data.imported:
         yield f"{prefix}training.resample_every = {training.resample_every}: should be 0 for imported data"
-    if training.loss == "stratonovich" and experiment.simulation.frames < 2:
+    if training.loss == "stratonovich" and data.frames < 2:
         yield "simulation.frames = 1: the stratonovich loss needs pairs of frames"
-    shared = len(experiment.sweep.v0) > 1 and not training.per_case and not prefix
+    shared = data.speeds > 1 and not training.per_case and not prefix
     if shared and ("transformer" in model.kind or (system.discs and not system.plain)):
         yield "training.per_case = false: should be true, as this model is not conditioned on v0"
 

@@ -18,6 +18,8 @@ from eprflow.config.system import parameters_of
 from eprflow.errors import EprflowError
 from eprflow.physics.parameters import Parameters
 
+Root = typing.TypeVar("Root", bound=BaseModel)
+
 
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
@@ -88,12 +90,21 @@ def load(files: Iterable[str | Path], overrides: Mapping[str, Any], presets: Pat
     return validate(values)
 
 
+def parsed(root: type[Root], values: Mapping[str, Any]) -> Root:
+    try:
+        return root.model_validate(values)
+    except ValidationError as error:
+        raise EprflowError("\n".join(_explain(root, problem, values) for problem in error.errors())) from None
+
+
 def typed(values: Mapping[str, Any]) -> Settings:
     """Each section is valid, but they may not agree."""
-    try:
-        return Settings.model_validate(values)
-    except ValidationError as error:
-        raise EprflowError("\n".join(_explain(problem, values) for problem in error.errors())) from None
+    return parsed(Settings, values)
+
+
+def refuse(problems: Iterable[str]) -> None:
+    if text := "\n".join(problems):
+        raise EprflowError(text)
 
 
 def validate(values: Mapping[str, Any]) -> Settings:
@@ -104,8 +115,7 @@ def validate(values: Mapping[str, Any]) -> Settings:
         for name in settings.active
         if name in RESERVED
     ]
-    if problems:
-        raise EprflowError("\n".join(problems))
+    refuse(problems)
     return settings
 
 
@@ -121,11 +131,11 @@ def _nearest(word: Any, choices: Iterable[str]) -> str:
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def _explain(problem: Any, values: Mapping[str, Any]) -> str:
+def _explain(root: type[BaseModel], problem: Any, values: Mapping[str, Any]) -> str:
     location, value = [part for part in problem["loc"] if part != "[key]"], problem["input"]
     path = ".".join(map(str, location)) or "the config"
     if problem["type"] == "extra_forbidden":
-        section: type[BaseModel] = Settings
+        section = root
         for place, part in enumerate(location[:-1]):
             is_a_name = place == 1 and location[0] == "experiments"
             if not is_a_name and part in section.model_fields:

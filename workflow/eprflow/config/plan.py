@@ -16,6 +16,7 @@ from eprflow.physics.parameters import Parameters
 from eprflow.physics.systems.base import System
 
 EVALUATED = ("train", "transfer", "crystal")
+PER_THREAD = 16384  # particles
 MODELS = "results/models"
 ADAPTING = 0.1  # the share of the steps that a model gets when it starts from the transferred one
 CRYSTAL_STEPS = 5000  # of the real dynamics from a harmonic sample: three relaxation times of the softest mode
@@ -46,6 +47,11 @@ class Case:
 
     def path(self, store: str) -> str:
         return f"{self.folder}/{store}.zarr"
+
+    def threads(self, spare: int) -> int:
+        """For simulating it, given this many cores. They pay only in large systems."""
+        compiled = self.simulation is not None and self.simulation.backend == "numba"
+        return max(min(self.system.n_particles // PER_THREAD, spare), 1) if compiled else 1
 
     @property
     def physics(self) -> System:

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eprflow.config.budget import probed_share
 from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
 from eprflow.evaluation.fields import Fields, compute_fields
 from eprflow.models.model import Model
 from eprflow.physics.geometry import is_present
 from eprflow.physics.systems.base import System
-from eprflow.progress import Progress
+from eprflow.progress import Progress, part
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import require_readable
 from eprflow.storage.stores import StoreWriter, per_chunk
@@ -46,10 +47,10 @@ def evaluate(
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
     require_readable(snapshots.attrs, "the dataset")
-    snapshots = _in_the_models_view(model, _checked(model, snapshots))
-    state = trajectories.state_of(snapshots).map(lambda part: np.asarray(part, np.float32))
+    snapshots = in_the_models_view(model, _checked(model, snapshots))
+    state = trajectories.state_of(snapshots).map(lambda own: np.asarray(own, np.float32))
     seen = state.at(is_present(state.x)) if model.system.observed else state
-    if not all(np.isfinite(part).all() for part in seen):
+    if not all(np.isfinite(own).all() for own in seen):
         raise EprflowError("the snapshots hold NaN or infinite values")
     system = system_for(model, snapshots, **({"user_drift": drift} if drift else {}))
     if not all(np.allclose(b.onto(seen[b.name]), seen[b.name], atol=1e-3, rtol=0) for b in system.coordinates):
@@ -73,7 +74,7 @@ def system_for(model: Model, snapshots: xr.Dataset, **extra: Any) -> System:
     return model.physics_of(snapshots.attrs, snapshots.sizes["particle"], given_particles=particles, **extra)
 
 
-def _in_the_models_view(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
+def in_the_models_view(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
     """A model of an open view knows places by their distance from its own corner."""
     trained = model.card["physics"]
     if not trained.get("open_view"):
@@ -162,3 +163,20 @@ def write_fields(
     if len(levels) > 1:
         writer.put("resolution", ["resolution"], levels)
     writer.finish()
+
+
+def write_held_out(
+    model: Model,
+    trajectory: xr.Dataset,
+    held_out: trajectories.Region,
+    settings: Evaluation,
+    samples: str | Path,
+    fields: str | Path,
+    **extra: Any,
+) -> None:
+    """Many snapshots with a probe into the store `samples`, and a few with the exact divergence into `fields`."""
+    many, few = (trajectories.thinned(held_out, count) for count in (settings.snapshots, settings.exact_snapshots))
+    with part(0, probed_share(settings)):
+        write_fields(model, trajectory, many, settings, "probe", samples, **extra)
+    with part(probed_share(settings), 1):
+        write_fields(model, trajectory, few, settings, "exact", fields, **extra)

@@ -13,8 +13,8 @@ from eprflow.version import __version__
 
 CACHE = Path(".snakemake/digests")
 # An upgrade leaves these alone. All else is cheap, and is made again, so that no old verdict outlives its checks.
-COSTLY = ("simulate_case", "train_model", "evaluate_case", "score_model", "flow_paths", "movie_frames")
-COSTLY += ("_export_frames", "_clips")
+COSTLY = {"simulate_case", "train_model", "evaluate_case", "score_model", "flow_paths", "movie_frames"}
+COSTLY |= {"_export_frames", "_clips"}
 
 Places = Mapping[Path, Path]  # where the current generation of an input lies, if not under its own name
 

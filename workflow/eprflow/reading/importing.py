@@ -15,7 +15,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
 from eprflow.reading import kinds
-from eprflow.reading.recording import Recording, recording
+from eprflow.reading.recording import Recording, Source, recording
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit, matching_files
@@ -29,6 +29,8 @@ MOST_PACKING = 2.0
 LONGEST_CHUNK = 2**20  # frames; so a chunk's shape follows from N alone
 PHYSICS: tuple[str, ...] = ("system", "v0", "gamma", "eps", "k", "force", "radius", "mobility", "trap_stiffness")
 PHYSICS += ("chirality", "mass", "walls", "obstacles")
+OF_THE_FRAMES = {"n_particles", "box", "origin", "phi", "open_view", "has_gaps", "has_torques", "radius_range"}
+OF_THE_FRAMES |= {"dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
 
 
 def read_trajectory(
@@ -118,10 +120,10 @@ def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.D
     return xr.Dataset(variables, coordinates, attributes | stamp())
 
 
-def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Path, limit: Limit) -> None:
-    """Stream the files of `settings` into a store."""
+def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Path, source: Source) -> None:
+    """Stream the frames into a store."""
     workspace = Workspace(path)
-    with workspace.discarded_on_failure(), recording(settings, physics, limit, workspace.folder) as data:
+    with workspace.discarded_on_failure(), recording(settings, physics, source, workspace.folder) as data:
         stated = "experiment" in physics and "evidence" not in physics
         if stated and (data.first.box is None) != bool(physics["trap_stiffness"]):
             raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
@@ -136,13 +138,33 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
         attributes, particles = _described(data, physics)
         if data.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
             raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
-    contents = [digest(file) for file in matching_files(settings.path)]
+    contents = [digest(file) for file in matching_files(settings.path)] if isinstance(source, Limit) else None
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
     for name, (dims, values) in data.coordinates.items():
         writer.put(name, dims, values, coordinate=True)
     put_particles(writer, particles)
     writer.finish()
+
+
+def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str, Any], path: Path) -> xr.Dataset:
+    """What importing the files of a trajectory from `read_trajectory` would give under this physics."""
+    import_trajectory(settings, physics, path, trajectory)
+    return open_store(path)
+
+
+def in_the_files_coordinates(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Obstacles are stated there, and stored as measured from the box's corner."""
+    if "obstacles" not in attributes:
+        return dict(attributes)
+    obstacles = np.array(attributes["obstacles"]) + [*attributes.get("origin", (0, 0)), 0]
+    return {**attributes, "obstacles": obstacles.tolist()}
+
+
+def stated_physics(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """A store's attributes without those that its own frames gave it, to import other frames under."""
+    own = {*OF_THE_FRAMES, "walls"} if attributes.get("open_view") else OF_THE_FRAMES
+    return {key: value for key, value in in_the_files_coordinates(attributes).items() if key not in own}
 
 
 def _arrays(writer: StoreWriter, data: Recording) -> dict[str, Any]:

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, wrap
-from eprflow.reading import formats, kinds, orientations, runs
+from eprflow.reading import datasets, formats, kinds, orientations, runs
 from eprflow.reading.compression import Allowance
 from eprflow.reading.frame import Frame, NoOrientation, note
 from eprflow.reading.names import Names
@@ -22,6 +23,7 @@ LATER_SAMPLES = 3  # frames beyond the first two from which conventions are judg
 FEWEST_STEPS = 10  # between frames; with fewer, the file may just be counting frames
 MARGIN = 1e-3  # of an open view's size, left free on each side
 
+Source = Limit | xr.Dataset  # the files of `data.path`, within this limit; or a trajectory in their place
 Arrays = dict[str, np.ndarray]  # one frame of a store's variables
 
 
@@ -135,21 +137,27 @@ class Recording:
 
 @contextlib.contextmanager
 def recording(
-    settings: Data, physics: Mapping[str, Any], limit: Limit, scratch: Path | None = None
+    settings: Data, physics: Mapping[str, Any], source: Source, scratch: Path | None = None
 ) -> Iterator[Recording]:
     """Parse each file once. Until the block ends its frames are kept under `scratch`, or in the temporary folder."""
     settings = _as_needed(settings, physics)
-    files = matching_files(settings.path)
-    if not files:
-        raise EprflowError(f"no file matches {settings.path}")
-    require_within(settings.path, limit)
-    allowance, found = Allowance(limit), []
     with contextlib.closing(Spool(scratch)) as spool:
-        for file in files:
-            found += runs.pieces(file, formats.read(file, settings, allowance, scratch), spool)
+        found = [piece for own in _parsed(settings, source, scratch) for piece in runs.pieces(*own, spool)]
         data = Recording(spool, runs.replicas(found, spool, settings.run), settings, physics)
         _require_recorded(data.first, physics)
         yield data
+
+
+def _parsed(settings: Data, source: Source, scratch: Path | None) -> Iterator[tuple[Path, Iterator[Frame]]]:
+    if isinstance(source, xr.Dataset):
+        yield Path(settings.path), datasets.frames(source, settings)
+        return
+    if not (files := matching_files(settings.path)):
+        raise EprflowError(f"no file matches {settings.path}")
+    require_within(settings.path, source)
+    allowance = Allowance(source)
+    for file in files:
+        yield file, formats.read(file, settings, allowance, scratch)
 
 
 def _as_needed(settings: Data, physics: Mapping[str, Any]) -> Data:

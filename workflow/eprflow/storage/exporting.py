@@ -18,7 +18,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import own_ids, pieces, species_labels, species_names
+from eprflow.storage.fields import is_of_discs, own_ids, pieces, species_labels, species_names
 from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
@@ -56,16 +56,10 @@ def _is_many(fields: Any) -> bool:
     return isinstance(fields, Iterable) and not isinstance(fields, xr.Dataset | str)
 
 
-def _is_of_discs(fields: Any) -> bool:
-    if not (isinstance(fields, xr.Dataset) and "x" in fields and ("g" in fields or "evidence" in fields.attrs)):
-        return False
-    return "sample" in fields.dims and fields.sizes.get("axis") == 2
-
-
 def _checked(datasets: Iterable[Any]) -> Iterator[xr.Dataset]:
     first = None
     for fields in datasets:
-        if not _is_of_discs(fields):
+        if not is_of_discs(fields):
             raise EprflowError("only fields of discs in 2D, with x and g on (sample, particle, axis), can be exported")
         layout = sorted(map(str, fields.variables)), np.ravel(fields.get("resolution", 0)).tolist()
         if layout != (first := first or layout):

@@ -9,6 +9,12 @@ import xarray as xr
 from eprflow.storage.stores import per_chunk
 
 
+def is_of_discs(fields: Any) -> bool:
+    if not (isinstance(fields, xr.Dataset) and "x" in fields and ("g" in fields or "evidence" in fields.attrs)):
+        return False
+    return "sample" in fields.dims and fields.sizes.get("axis") == 2
+
+
 def pieces(fields: xr.Dataset) -> Iterator[xr.Dataset]:
     """The fields in memory, a few samples at a time."""
     length = per_chunk(8 * fields.sizes["particle"], fields.sizes["sample"])

@@ -1,7 +1,7 @@
 import dataclasses
 import functools
 import runpy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -113,6 +113,13 @@ def load_drift(path: str | Path, shape: tuple[int, int]) -> Callable[[Array], Ar
     if result != shape:
         raise EprflowError(f"drift(x) in {path} returns shape {result} for x of shape {shape}")
     return drift
+
+
+def drift_argument(attributes: Mapping[str, Any], files: Sequence[str | Path]) -> dict[str, Any]:
+    """What `system_from` needs beside these attributes: for a custom system, the drift from the first file."""
+    if attributes["system"] != "custom":
+        return {}
+    return {"user_drift": load_drift(files[0], (attributes["n_particles"], attributes["dimension"]))}
 
 
 ENTRY = Custom

@@ -1,0 +1,1 @@
+"""The workflow's stages as functions of datasets in memory, for use without Snakemake."""

@@ -1,0 +1,54 @@
+"""Checking arguments as the config's keys are checked."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from eprflow import progress
+from eprflow.analysing.request import EXPERIMENT
+from eprflow.errors import EprflowError
+from eprflow.storage.atomic import require_readable
+from eprflow.storage.trajectories import DIMS
+
+SOURCE = "the trajectory"  # what messages call it, in place of a path
+
+
+@contextlib.contextmanager
+def stage(bars: bool) -> Iterator[Path]:
+    """A temporary folder to work in. Errors name a key as the caller gave it, and not by its place in a config."""
+    try:
+        with tempfile.TemporaryDirectory(prefix="eprflow-") as folder, progress.bars(bars):
+            yield Path(folder)
+    except EprflowError as error:
+        error.args = (str(error).replace(f"experiments.{EXPERIMENT}.", ""),)
+        raise
+
+
+def given(**sections: Any) -> dict[str, Any]:
+    return {name: values for name, values in sections.items() if values is not None}
+
+
+def as_trajectory(trajectory: Any) -> xr.Dataset:
+    """On (replica, frame, ...), even if one replica was picked out."""
+    if not isinstance(trajectory, xr.Dataset):
+        raise EprflowError(
+            f"{SOURCE} should be a dataset from read_trajectory, simulate or open_store, not {trajectory!r:.60}"
+        )
+    require_readable(trajectory.attrs, SOURCE)
+    if "x" in trajectory and trajectory["x"].dims == DIMS[1:]:
+        steps = {"step": trajectory["step"].expand_dims("replica")} if "step" in trajectory.coords else {}
+        trajectory = trajectory.expand_dims("replica").assign_coords(steps)
+    if "x" not in trajectory or trajectory["x"].dims != DIMS or "time" not in trajectory.coords:
+        raise EprflowError(f"{SOURCE} should have x on {DIMS}, and the coordinate `time`")
+    if 0 in trajectory["x"].shape:
+        raise EprflowError(f"{SOURCE} is empty: its sizes are {dict(trajectory.sizes)}")
+    return trajectory
+
+
+def is_described(trajectory: xr.Dataset) -> bool:
+    """Whether it was simulated, or imported by the workflow, so that its attributes say all about its physics."""
+    return "experiment" in trajectory.attrs

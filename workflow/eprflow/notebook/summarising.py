@@ -1,0 +1,111 @@
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import xarray as xr
+
+from eprflow import runtime
+from eprflow.analysing.request import EXPERIMENT
+from eprflow.analysing.survey import mapped_snapshots
+from eprflow.checks import summary
+from eprflow.checks.verdicts import verdicts
+from eprflow.config import loading, stages
+from eprflow.config.data import AUTO, Data
+from eprflow.config.plan import derive_seed
+from eprflow.errors import EprflowError
+from eprflow.evaluation.bounds import explained
+from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
+from eprflow.learning import marks
+from eprflow.models.model import Model
+from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
+from eprflow.reading.importing import imported_again, stated_physics
+from eprflow.schema import Section
+from eprflow.storage import trajectories
+from eprflow.storage.stores import open_store
+from eprflow.storage.trajectories import Region
+
+CASE = "imported"
+
+
+class Tables(NamedTuple):
+    summary: pd.DataFrame
+    verdicts: pd.DataFrame
+
+
+class _Arguments(Section):
+    evaluation: stages.Evaluation
+    checks: stages.Checks = stages.Checks()
+
+
+def _under_the_models_physics(model: Model, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
+    if not model.system.discs:
+        raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
+    system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # what was stated on reading must agree
+    labels = {"experiment": EXPERIMENT, "case": CASE, "seed": derive_seed(0, EXPERIMENT, CASE)}
+    physics = stated_physics(model.card["physics"]) | {"v0": trajectory.attrs.get("v0", model.system.v0)} | labels
+    settings = Data(path=SOURCE, velocity=AUTO if model.system.velocity else ())
+    return imported_again(trajectory, settings, physics, path)
+
+
+def _unseen(model: Model, trajectory: xr.Dataset) -> tuple[xr.Dataset, Region]:
+    """The trajectory from where training began, and its held-out part."""
+    if "training_marks" not in model.card:
+        return trajectory, _unseen_without_marks(model, trajectory)
+    first, region = marks.unseen(model.card, trajectory)
+    if not region.size:
+        raise EprflowError(f"{SOURCE} ends before the frames that the model was not trained on: pass all of it")
+    return trajectory.isel(frame=slice(first, None)), region.later(-first)
+
+
+def _unseen_without_marks(model: Model, trajectory: xr.Dataset) -> Region:
+    """An older model knows a store by its fingerprint, and a file not at all. That is then split as usual."""
+    whole, key = trajectories.everything(trajectory), trajectory.attrs.get("fingerprint")
+    trained = next((own for own in model.card.get("trained_on", ()) if own["fingerprint"] == key), None)
+    if trained is None and "integrator" in trajectory.attrs:
+        return whole
+    if trained and len(whole.replicas) > trained["replicas"]:
+        return whole._replace(replicas=whole.replicas[trained["replicas"] :])
+    usual = trajectories.split(trajectory, stages.Split())[1]
+    if trained and usual.frames.start < trained["frames"]:
+        raise EprflowError(f"the model was trained on the part of {SOURCE} that would be held out: pass all of it")
+    return usual
+
+
+def summarise(
+    model: Model,
+    trajectory: xr.Dataset,
+    *,
+    evaluation: Mapping[str, Any] | None = None,
+    checks: Mapping[str, Any] | None = None,
+    drift: Callable[[Any], Any] | None = None,
+    progress: bool = True,
+) -> Tables:
+    """The tables `summary` and `verdicts`, in the form of the workflow's CSV files of those names.
+
+    The model knows its training snapshots again, and is measured on those that follow them; on all, if the
+    trajectory is another. `evaluation` and `checks` hold keys of the config's sections of those names. By default the
+    resolutions are the ends of the model's range. `drift` is a custom system's function b(x).
+    """
+    if not isinstance(model, Model):
+        raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
+    trajectory, code = as_trajectory(trajectory), given(user_drift=drift)
+    usual = {"resolutions": model.card["resolution"]}
+    usual |= {} if is_described(trajectory) else {"snapshots": mapped_snapshots(trajectory.sizes["particle"])}
+    asked = loading.parsed(
+        _Arguments, loading.merge({"evaluation": usual}, given(evaluation=evaluation, checks=checks))
+    )
+    runtime.keep_freed_memory()
+    with stage(progress) as folder:
+        if not is_described(trajectory):
+            trajectory = _under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
+        trajectory, held_out = _unseen(model, trajectory)
+        trajectory = in_the_models_view(model, trajectory)
+        paths = folder / "samples.zarr", folder / "fields.zarr"
+        write_held_out(model, trajectory, held_out, asked.evaluation, *paths, **code)
+        system, (samples, fields) = trajectories.system_of(trajectory, **code), map(open_store, paths)
+        if system.observed:
+            table, _ = summary.summarise_observed(system, trajectory, samples, explained(model, trajectory, held_out))
+        else:
+            table, _ = summary.summarise(system, trajectory, samples, fields, model.card)
+    return Tables(table, verdicts(table, asked.checks))
