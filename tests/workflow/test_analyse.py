@@ -3,12 +3,15 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 from matplotlib.image import imread
 from PIL import Image
+from running import snakemake
 from tracks import brownian
 
 from eprflow import open_store
+from eprflow.provenance import locks
 
 TINY = ["model={layers: 1, channels: 4, width: 4}", "training.steps=8", "training.optimizer=adam", "figures.dpi=50"]
 
@@ -33,10 +36,18 @@ def test_tracks_end_in_figures_that_say_that_nothing_was_detected(tmp_path):
     fields = open_store(results / "data/imported/fields.zarr").isel(sample=-1)
     assert set(fields["track"].values) - {-1} == set(table.query(f"frame == {int(fields['frame'])}")["particle"])
 
+    assert said.endswith(f"Open {results / 'index.html'}\n")
+
+    snakemake(results.parent, "export")
+    exported = pd.read_csv(results / "data/imported/fields.csv").merge(table, on="frame", suffixes=("", "_own"))
+    own = exported.query("id == particle")
+    assert len(own) == len(table) and np.allclose(own[["x", "y"]], own[["x_own", "y_own"]], atol=1e-4)
+    assert (results / "data/imported/fields.xyz").read_text().count("Lattice") == 120
+
     # As a killed run would leave it.
-    (results.parent / ".analyse.lock").write_text("running\n")
-    (results.parent / ".snakemake/locks").mkdir(exist_ok=True)
-    (results.parent / ".snakemake/locks/0.output.lock").write_text("results/summary.csv\n")
+    (lock := results.parent / ".snakemake/locks/0.output.lock").parent.mkdir(exist_ok=True)
+    lock.write_text("results/summary.csv\n")
+    locks.sign({lock})
     (results / "verdicts.txt").unlink()
     trained = (results / "models/data/weights.npz").stat().st_mtime_ns
     assert "Resuming" in eprflow(tmp_path, "analyze", "my $tracks.csv")

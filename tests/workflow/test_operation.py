@@ -29,7 +29,6 @@ def kill_at_checkpoint(folder, arguments, checkpoint):
     family = process.children(recursive=True)
     os.killpg(process.pid, signal.SIGKILL)
     psutil.wait_procs([process, *family], timeout=5)
-    snakemake(folder, "--unlock", *arguments)
 
 
 @pytest.mark.slow
@@ -57,7 +56,8 @@ def test_a_bad_config_stops_before_any_job_without_a_traceback(tmp_path):
 
 def test_a_failing_job_names_the_setting_without_a_traceback(tmp_path):
     edit = "experiments={trap: {simulation: {dt: 0.5}}}"
-    snakemake(tmp_path, "results/trap/v0_0/trajectory.zarr", "--config", edit, succeeds=False)
+    said = snakemake(tmp_path, "results/trap/v0_0/trajectory.zarr", "--config", edit, succeeds=False)
+    assert said.count("lower simulation.dt") == said.count("logs/simulate/trap/v0_0.log") == 1
     log = (tmp_path / "results/logs/simulate/trap/v0_0.log").read_text()
     assert "lower simulation.dt" in log and "Traceback" not in log
 

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pages
 import pandas as pd
 import pytest
 import xarray as xr
@@ -29,6 +30,21 @@ def run(tmp_path_factory):
 def test_the_run_says_once_that_it_has_no_gpu_and_ends_with_verdicts(run):
     assert run[1].count("running on the CPU") == 1
     assert "ring/v0_0.25" in run[1].split("Verdicts")[-1]
+    assert run[1].endswith(f"Open {run[0] / 'results/index.html'}\n") and len(run[1].splitlines()) < 60
+
+
+@pytest.mark.skipif(not pages.CHROMIUM, reason="needs Chromium")
+def test_the_page_has_every_answer_figure_and_case(run):
+    summary = pd.read_csv(run[0] / "results/summary.csv").set_index(["case", "quantity"])["value"].sort_index()
+    with pages.browser() as chromium, pages.opened(chromium, run[0] / "results/index.html") as tab:
+        assert f"EPR {summary['v0_0.3', 'epr_exact'].item():.4g} ± " in tab.locator(".card").last.text_content()
+        assert (tab.locator(".card").count(), tab.locator("figure").count()) == (3, 23)
+        cases = tab.locator("#case option").all_text_contents()
+        for case in cases:
+            tab.select_option("#case", case)
+            tab.wait_for_selector(f"canvas[data-shows^='{case} ']")
+            assert tab.is_enabled("#play") == (case != "mips/crystal")
+        assert len(cases) == 7
 
 
 def test_every_store_opens_without_warnings_and_has_its_form(run):
@@ -113,12 +129,13 @@ def test_a_second_run_and_cosmetic_edits_do_nothing(run, tmp_path):
         ),
         (
             "experiments={mips: {transfer: {phi: [0.1, 0.25]}}}",
-            dict.fromkeys(["simulate_case", "evaluate_case", "map_case", "summarise_case", "gather"], 1) | {"draw": 2},
+            dict.fromkeys(["simulate_case", "evaluate_case", "map_case", "summarise_case", "gather"], 1)
+            | {"draw": 2, "_clips": 1},
         ),
     ],
 )
 def test_an_edit_reruns_exactly_what_depends_on_it(run, edit, jobs):
-    assert planned(run[0], "all", *QUICK, edit) == jobs | {"all": 1}
+    assert planned(run[0], "all", *QUICK, edit) == jobs | {"_page": 1, "all": 1}
 
 
 def test_movies_exports_and_the_report(run):

@@ -31,6 +31,7 @@ UNIT = r"\s*[(\[].*|[\s_/]+(px|pix(els?)?|[nuµμmc]?m|microns?|m?s|sec(onds)?|m
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(UNIT, "", name.strip().lower()))
+LONGEST_ID = 2**53  # that a float holds exactly
 
 
 class _Columns:
@@ -105,10 +106,15 @@ def _clock(table: Table, columns: _Columns, settings: Data) -> tuple[np.ndarray,
 
 def _ids(table: Table, columns: _Columns, settings: Data, step: np.ndarray) -> np.ndarray:
     if chosen := columns.named([settings.id], "ids") if settings.id else columns.one(IDS):
+        if (cells := table.cells[chosen[0]]).dtype.kind in "iu":  # as floats, long ones would run together
+            return cells.to_numpy()
         try:
-            return table.numbers(chosen[0])
+            numbers = table.numbers(chosen[0])
         except EprflowError:  # they are names
-            return table.cells[chosen[0]].str.strip().to_numpy(object, na_value=None)
+            return cells.str.strip().to_numpy(object, na_value=None)
+        if (np.abs(numbers) > LONGEST_ID).any():
+            raise EprflowError(f"{table.where}: ids of over 15 digits need a column of whole numbers, without blanks")
+        return numbers
     if pd.Series(step).dropna().duplicated().any():
         raise columns.missing("ids", "particle, track or id. Link the spots, or name the column in `data.id`")
     return np.zeros(len(step))

@@ -1,0 +1,92 @@
+"""A page with known content, and a real browser to open it in."""
+
+import contextlib
+import shutil
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
+
+from eprflow.checks.summary import table
+from eprflow.config.stages import Checks, Style
+from eprflow.estimates import Estimate
+from eprflow.page.building import Picture, Viewed, page
+from eprflow.storage.stores import write_store
+
+CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+HOSTILE = "</script><img src=x onerror=\"document.title='run'\">{{ 7*7 }}&amp;"
+DIMS = ("sample", "particle", "axis")
+LAPTOP, PHONE = {"width": 1366, "height": 768}, {"width": 360, "height": 740}
+
+
+def crowd(columns=256, rows=128, frames=3):
+    """A square lattice, which each frame moves half a radius to the right. The EPR is 1 + x, over the resolution."""
+    sites = 1 + 2 * np.stack(np.meshgrid(np.arange(columns), np.arange(rows)), -1).reshape(-1, 2)
+    x = np.float32([sites + [frame / 2, 0] for frame in range(frames)]) % [2 * columns, 2 * rows]
+    levels = np.array([0.01, 0.1])
+    epr = (1 + x[..., 0]) / levels[:, None, None]
+    variables = {"x": (DIMS, x), "g": (DIMS, 0 * x + [0, 1]), "epr_total_g": (("resolution", *DIMS[:2]), epr)}
+    variables["div_v_g"] = ("resolution", *DIMS[:2]), np.sin(epr)
+    coordinates = {"resolution": levels} | _samples(frames)
+    return xr.Dataset(variables, coordinates, {"box": [2 * columns, 2 * rows], "radius": 1, "walls": ["x", "y"]})
+
+
+def _samples(count):
+    frames = np.arange(count)
+    return {"frame": ("sample", frames), "time": ("sample", 10.0 * frames), "replica": ("sample", 0 * frames)}
+
+
+def named_tracks():
+    """In the middle of the view, one track is followed by another in the same slot; the other slot empties."""
+    x = np.float32([[[5, 5], [1, 1]], [[5, 5], [np.nan, np.nan]]])
+    variables = {"x": (DIMS, x), "epr_total": (DIMS[:2], x[..., 0] / 8), "track": (DIMS[:2], [[0, 1], [2, -1]])}
+    attributes = {"box": [10, 10], "radius": 1, "walls": ["x", "y"], "open_view": True, "origin": [100, 200]}
+    attributes |= {"evidence": "increments", "track_names": ["first", "other", HOSTILE]}
+    attributes["species"] = [{"name": "a", "type": HOSTILE}]
+    kinds = {"species": ("particle", [0, 0]), "radius": ("particle", [1.0, 1.0])}
+    return xr.Dataset(variables, _samples(2) | kinds, attributes)
+
+
+def summary_of(experiment, **rows):
+    """A lower bound of 1.25 ± 0.05 that passes, but for `rows`."""
+    usual = {"epr_bound": (1.25, 0.05), "gain": (12.5, 0.5), "stein_ratio": (1, 0.01), "evidence_free_rotation": (1, 0)}
+    usual |= {"independent_samples": (50, 0), "snapshots": (50, 0), "correlation_by_chance": (1, 0)}
+    estimates = {name: Estimate(*pair) for name, pair in (usual | rows).items()}
+    return table({"experiment": experiment, "case": "imported", "n_particles": 2}, {0.0: estimates})
+
+
+def written(folder):
+    """The path of a page with the experiments `crowd`, which warns, and `tracks`, which fails."""
+    viewed = []
+    for name, fields in (("crowd", crowd()), ("tracks", named_tracks())):
+        write_store(fields, folder / f"{name}_clip.zarr")
+        write_store(fields.isel(sample=[-1]), folder / f"{name}.zarr")
+        viewed.append(Viewed(name, "imported", folder / f"{name}.zarr", folder / f"{name}_clip.zarr"))
+    summaries = [summary_of("crowd", stein_ratio=(0.5, 0.01)), summary_of("tracks", heading_from_motion=(1, 0))]
+    Figure((7.2, 2)).savefig(folder / "figure.png")
+    settings = {"checks": Checks().model_dump(), "figures": Style().model_dump(), "path": HOSTILE}
+    featured, pictures = dict.fromkeys(["crowd", "tracks"], "imported"), [Picture(folder / "figure.png", None, HOSTILE)]
+    (folder / "index.html").write_text(page(pd.concat(summaries), featured, pictures, viewed, settings))
+    return folder / "index.html"
+
+
+@contextlib.contextmanager
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM)
+
+
+@contextlib.contextmanager
+def opened(chromium, path, **options):
+    """The tab, offline, once the viewer has drawn. It must end without an error, or a request for another file."""
+    tab, complaints = chromium.new_context(offline=True, **{"viewport": LAPTOP} | options).new_page(), []
+    tab.on("pageerror", complaints.append)
+    tab.on("console", lambda message: message.type == "error" and complaints.append(message.text))
+    tab.on("request", lambda asked: asked.url.startswith(("data:", path.as_uri())) or complaints.append(asked.url))
+    tab.goto(path.as_uri())
+    tab.wait_for_selector("canvas[data-shows]")
+    yield tab
+    tab.context.close()
+    assert not complaints

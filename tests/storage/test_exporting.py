@@ -1,0 +1,79 @@
+"""Fields go back to the user under the user's own frames, ids and coordinates."""
+
+import gsd.hoomd
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pages import crowd
+from systems import settings_with
+from tracks import brownian
+
+from eprflow import EprflowError, export, read_trajectory
+from eprflow.storage.trajectories import chosen
+
+NAMES = ['Nemo, "the" fish', "=1+1", "ü\tß", "007", "a\nb", "-3"]
+
+
+def as_fields(trajectory):
+    """With a field that says where each particle is."""
+    fields = trajectory.stack(sample=["replica", "frame"]).reset_index("sample").transpose("sample", ...)
+    return fields.assign(epr_total=fields["x"].sum("axis")).assign_attrs(evidence="increments")
+
+
+@pytest.mark.parametrize("missed", [0, 0.2])
+@pytest.mark.parametrize("named", [False, True])
+def test_tracks_of_several_files_come_back_as_the_rows_that_they_were(tmp_path, missed, named):
+    rng, tables = np.random.default_rng(0), []
+    for replica, ids in enumerate([NAMES[:4], NAMES[:1:-1]] if named else [[3, 5, 2**60 + 1, 9], [9, 4, 5, 70]]):
+        table = pd.DataFrame({"frame": np.repeat(100 * replica + 2 * np.arange(8), 4), "particle": ids * 8})
+        table[["x", "y"]] = 50 + rng.random((32, 2))
+        table = table[(rng.random(32) >= missed) | (table.index % 4 == 0)]
+        table.to_parquet(tmp_path / f"{replica}.parquet")
+        tables.append(table.assign(replica=replica).rename(columns={"particle": "id"}))
+    fields, keys = as_fields(read_trajectory(tmp_path / "*.parquet")), ["replica", "frame", "id"]
+    expected = pd.concat(tables).set_index(keys).sort_index()
+    for name, read in (("f.csv", pd.read_csv), ("f.parquet", pd.read_parquet)):
+        export(fields, tmp_path / name)
+        found = read(tmp_path / name).set_index(keys).sort_index()
+        assert found.index.tolist() == expected.index.tolist()
+        np.testing.assert_allclose(found[["x", "y"]], expected[["x", "y"]], rtol=1e-6)
+        np.testing.assert_allclose(found["epr_total"], expected["x"] + expected["y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["xyz", "csv"])
+def test_a_stream_of_datasets_gives_the_same_file_as_the_whole(tmp_path, suffix):
+    fields = crowd(3, 2, 5)
+    export(fields, whole := tmp_path / f"whole.{suffix}")
+    export((fields.isel(sample=[n]) for n in range(5)), streamed := tmp_path / f"streamed.{suffix}")
+    assert streamed.read_bytes() == whole.read_bytes()
+    with pytest.raises(EprflowError, match="the same fields"):
+        export([fields, fields.drop_vars("div_v_g")], streamed)
+    with pytest.raises(EprflowError, match="no fields"):
+        export([], streamed)
+    assert streamed.read_bytes() == whole.read_bytes()
+
+
+def test_tracks_that_come_and_go_play_as_gsd(tmp_path):
+    table = brownian(n=6, frames=30, missed=0.2)
+    table.to_csv(tmp_path / "t.csv")
+    export(as_fields(read_trajectory(tmp_path / "t.csv")), tmp_path / "f.gsd")
+    with gsd.hoomd.open(tmp_path / "f.gsd") as file:
+        assert [set(frame.log["particles/id"]) for frame in file] == [*table.groupby("frame")["particle"].agg(set)]
+
+
+@given(st.integers(-3, 2), st.integers(-9, 8), st.integers(1, 4), st.none() | st.integers(1, 12))
+def test_frames_are_chosen_as_python_slices_them(replica, first, stride, count):
+    trajectory = crowd(1, 1, 9).rename(sample="step").drop_vars(["frame", "replica"]).rename(step="frame")
+    region = chosen(trajectory.expand_dims(replica=3), replica, first, stride, count)
+    assert [*region.replicas] == [replica % 3] and [*region.frames] == [*range(9)][first::stride][:count]
+
+
+@pytest.mark.parametrize(
+    "keys, message",
+    [({"frames": 0}, "1 or more"), ({"frames": "every"}, "whole number or 'all'"), ({"stride": 2}, "state that too")],
+)
+def test_a_wrong_choice_of_frames_is_refused(keys, message):
+    with pytest.raises(EprflowError, match=message):
+        settings_with({"experiments.trap.export": keys})
