@@ -31,6 +31,8 @@ UNIT = r"\s*[(\[].*|[\s_/]+(px|pix(els?)?|[nuµμmc]?m|microns?|m?s|sec(onds)?|m
 
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(UNIT, "", name.strip().lower()))
+
+
 LONGEST_ID = 2**53  # that a float holds exactly
 
 
