@@ -47,7 +47,7 @@ def unfamiliar(rows: Rows, limits: Checks) -> str | None:
     "too few independent samples",
     "warn",
     meaning="The error bars rest on so little data that they are uncertain themselves.",
-    remedy="evaluate more snapshots or replicas",
+    remedy="record for longer, or evaluate more snapshots or replicas",
 )
 def few_samples(rows: Rows, limits: Checks) -> str | None:
     if "independent_samples" not in rows:
