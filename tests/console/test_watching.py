@@ -58,7 +58,7 @@ def test_a_warning_and_a_cause_are_said_once_and_a_silent_death_is_explained(tmp
     for key in "abc":
         watch.started(key, task(1))
         reporter = status.Reporter(f"{key}.log")
-        reporter.warn("spots were dropped")
+        reporter.tell("spots were dropped")
         if key != "c":
             reporter.fail("no such column")
         for _ in range(2):

@@ -63,7 +63,8 @@ def test_the_config_means_the_same(released):
 def test_an_upgrade_simulates_and_trains_nothing_again(released):
     before = {path: path.read_bytes() for path in Path("results/models").glob("*/*")}
     assert planned(released, "train", *SMALL) == {"import_case": 1, "train_model": 1, "train": 1}
-    assert "its earlier results were taken" in snakemake(released, "train", *SMALL)  # once the data are seen unchanged
+    # Once the data are seen to be unchanged:
+    assert "its earlier results were taken" in snakemake(released, "train", *SMALL, "--verbose")
     assert {path: path.read_bytes() for path in Path("results/models").glob("*/*")} == before
     assert "Nothing to be done" in snakemake(released, "train", *SMALL)
 

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 log = logging.getLogger("eprflow")
 
+NOTICE = logging.INFO + 5  # the level of what even a calm console passes on
 BAR = "{desc} {percentage:3.0f}% |{bar:20}| {elapsed} spent, {remaining} left{postfix}"
 
 

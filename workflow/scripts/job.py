@@ -25,7 +25,7 @@ _import_package(Path(snakemake.config["package"]))
 
 from eprflow import EprflowError, devices, runtime  # noqa: E402
 from eprflow.console.status import Reporter  # noqa: E402
-from eprflow.progress import log, report_to  # noqa: E402
+from eprflow.progress import NOTICE, log, report_to  # noqa: E402
 from eprflow.provenance import locks, review  # noqa: E402
 from eprflow.provenance.jobs import Job  # noqa: E402
 
@@ -54,11 +54,15 @@ def _report_to_the_console() -> None:
         reporter.fail(str(error) if foreseen else f"{kind.__name__}: {error}")
 
     def warn(message: Warning | str, category: type[Warning], *_: Any) -> None:
-        log.warning("Warning: %s", message)
-        if category is UserWarning:  # the other kinds are for developers
-            reporter.warn(str(message))
+        log.log(NOTICE if category is UserWarning else logging.WARNING, "Warning: %s", message)
+
+    def pass_on(record: logging.LogRecord) -> bool:
+        if record.levelno == NOTICE:
+            reporter.tell(record.getMessage())
+        return True
 
     sys.excepthook, warnings.showwarning = explain, warn  # type: ignore[assignment]
+    log.addFilter(pass_on)
     report_to(reporter.progress)
 
 

@@ -15,7 +15,7 @@ EVERY = 0.5  # seconds between reports of progress
 @dataclasses.dataclass
 class Status:
     share: float | None = None  # of the work that is done, once that is known
-    warnings: list[str] = dataclasses.field(default_factory=list)
+    notices: list[str] = dataclasses.field(default_factory=list)
     cause: str | None = None  # of its failure
 
 
@@ -55,9 +55,9 @@ class Reporter:
         if time.monotonic() - self.sent >= EVERY:
             self._send()
 
-    def warn(self, text: str) -> None:
-        if text not in self.status.warnings:
-            self.status.warnings.append(text)
+    def tell(self, text: str) -> None:
+        if text not in self.status.notices:
+            self.status.notices.append(text)
             self._send()
 
     def fail(self, cause: str) -> None:

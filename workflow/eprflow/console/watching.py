@@ -69,8 +69,8 @@ class Watch:
         if told := task.log and status.read(task.log):
             if told.share is not None:
                 task.report(now, told.share)
-            for text in told.warnings:
-                self.say_once(f"Warning: {text}", "yellow")
+            for text in told.notices:
+                self.say_once(text, "yellow")
 
     def say(self, text: str, colour: str = "") -> None:
         with self.guard:

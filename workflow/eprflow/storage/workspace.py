@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from eprflow.progress import log
+from eprflow.progress import NOTICE, log
 from eprflow.storage.atomic import replacing, require_readable
 from eprflow.version import FORMAT_VERSION
 
@@ -39,7 +39,7 @@ class Workspace:
         """Make the folder that of this key, if there is one, and keep any other checkpoint."""
         saved = self._read()
         if saved and (other := str(saved["key"])) != self.key:
-            log.info("%s: the checkpoint was made under other settings, and is set aside", self.output)
+            log.log(NOTICE, "%s: the checkpoint was made under other settings, and is set aside", self.output)
             shutil.rmtree(self._set_aside(other), ignore_errors=True)
             self.folder.rename(self._set_aside(other))
         if self._set_aside(self.key).exists() and not self.checkpoint.exists():
@@ -55,7 +55,7 @@ class Workspace:
         except PermissionError:
             raise
         except Exception as error:  # a damaged archive raises many kinds
-            log.warning("%s: the checkpoint is unreadable (%s); starting afresh", self.output, error)
+            log.log(NOTICE, "%s: the checkpoint is unreadable (%s); starting afresh", self.output, error)
             self.checkpoint.unlink()
             return None
         require_readable({"format_version": int(arrays.pop("format_version"))}, self.checkpoint)
@@ -63,7 +63,7 @@ class Workspace:
 
     def _restore(self) -> dict[str, np.ndarray] | None:
         if arrays := self._read():
-            log.info("%s: resuming from the checkpoint at step %d", self.output, arrays["step"])
+            log.log(NOTICE, "%s: resuming from the checkpoint at step %d", self.output, arrays["step"])
         return arrays
 
     @contextlib.contextmanager
