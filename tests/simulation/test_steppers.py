@@ -92,13 +92,30 @@ def test_steppers_agree_with_brute_force_on_the_same_noise(kind, noise, case, in
 def test_no_pair_is_dropped_whatever_the_box_and_however_small_the_buffer(sides, threads, skin):
     p = periodic(int(sides[0] * sides[1] / 5), **WARM) | {"box": list(sides)}
     stepper = CompiledStepper(system_from(p), 0.02, INTEGRATORS["euler-maruyama"], threads, skin)
-    stepper.pairs = stepper.pairs[:, :1].copy()
+    stepper.pairs = stepper.pairs[..., :1].copy()
     check(stepper, compiled_noise, p, "euler-maruyama", State(*scattered(p)), steps=15)
-    assert stepper.pairs.shape[1] > 1
+    assert stepper.pairs.shape[-1] > 1
 
 
-def test_threads_skin_and_interruptions_leave_every_bit_alone():
-    p, ends = periodic(3000, **WARM), []
+def test_slow_particles_that_feel_the_tail_only_now_and_then_stay_with_brute_force(monkeypatch):
+    p, dt, steps, integrator = periodic(200, 0.8), 0.1, 400, "euler-maruyama"
+    stepper = CompiledStepper(system_from(p), dt, INTEGRATORS[integrator])
+    assert stepper.tail.every > 1
+    start = stepper.decode(stepper.advance(stepper.encode(State(*scattered(p))), KEYS, 0, 4000))  # settled
+    end = stepper.decode(stepper.advance(stepper.encode(start), KEYS, 0, steps))
+
+    def off_by():
+        x, _ = brute_force(p, start.x[0], start.g[0], dt, steps, integrator, compiled_noise(200))
+        return np.sqrt(np.mean(minimum_image(end.x[0] - x, p["box"]) ** 2))
+
+    error, whole = off_by(), LAWS["soft"]
+    monkeypatch.setitem(LAWS, "soft", lambda r: whole(r) * (r < stepper.tail.start))
+    assert error < 1e-4 and error < off_by() / 10
+
+
+@pytest.mark.parametrize("physics", [WARM, {}], ids=["thermal", "slow"])
+def test_threads_skin_and_interruptions_leave_every_bit_alone(physics):
+    p, ends = periodic(3000, **physics), []
     for threads, skin, stops in [(1, None, [300]), (2, None, [300]), (3, 0.2, [1, 17, 300])]:
         stepper = CompiledStepper(system_from(p), 0.02, INTEGRATORS["leimkuhler-matthews"], threads, skin)
         state = stepper.encode(State(*scattered(p)))

@@ -22,6 +22,13 @@ def pack(x: Any, y: Any) -> Any:
     return i64(i32(np.rint(x))) + (i64(i32(np.rint(y))) << 32)
 
 
+@inlined
+def unpack_at(halves: np.ndarray, i: Any) -> tuple[Any, Any]:
+    """`unpack`, from a 32-bit view of the packed array. Loops over that fit twice as many particles in a vector."""
+    low = halves[2 * i]
+    return f32(low), f32(i32(halves[2 * i + 1] - (low >> i32(31))))
+
+
 @kernel
 def sort_by_cell(position: np.ndarray, columns: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """A counting sort: the order of the particles by cell, row by row, and where each cell starts in it."""
@@ -98,4 +105,15 @@ def list_pairs(
                     dx, dy = unpack(own - position[j])
                     pairs[count] = i + (i64(j) << 32)
                     count += u64((dx * unit[0]) ** 2 + (dy * unit[1]) ** 2 < limit)
+    return i64(count)
+
+
+@kernel
+def prune(position: np.ndarray, pairs: np.ndarray, unit: tuple[Any, Any], reach: float, near: np.ndarray) -> int:
+    """Copy the `pairs` that are within `reach` to `near`, and return their number."""
+    count, limit = u64(0), f32(reach * reach)
+    for pair in pairs:
+        dx, dy = unpack(position[u32(pair)] - position[u32(pair >> 32)])
+        near[count] = pair
+        count += u64((dx * unit[0]) ** 2 + (dy * unit[1]) ** 2 < limit)
     return i64(count)

@@ -14,6 +14,7 @@ from eprflow.simulation import verlet
 from eprflow.simulation.compiler import f32
 from eprflow.simulation.integrators import Integrator
 from eprflow.simulation.kernels import Constants
+from eprflow.simulation.tails import tail_of
 
 TABLE_SIZE = 2048  # linear interpolation is then good to 1e-6 k a for the soft force
 
@@ -28,9 +29,11 @@ class CompiledStepper:
         assert force is not None
         self.system, self.dt = system, dt
         self.sides = np.asarray(system.box or [_open_side(system)] * 2)
-        if skin is None:  # about 15 steps between listings
-            skin = min(max(140 * system.v0 * dt + 15 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
+        if skin is None:  # about 20 steps between listings
+            skin = min(max(170 * system.v0 * dt + 15 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
+        r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)
+        self.tail = tail_of(system, dt, r, force.magnitude(r))
         # In a dilute gas, larger cells keep the number of empty ones of order N.
         cell = max(reach, math.sqrt(self.sides.prod() / (4 * system.n_particles)))
         unit_orientation = isinstance(system.block("g"), Direction)
@@ -43,6 +46,8 @@ class CompiledStepper:
             rows=max(int(self.sides[1] / cell), 1),
             reach=float(reach),
             skin=float(skin),
+            near_reach=float(self.tail.start + skin),
+            tail_every=self.tail.every,
             table_scale=f32(scale),
             swim=f32(system.v0 * dt),
             trap=f32(system.mobility * system.trap_stiffness * dt),
@@ -54,14 +59,11 @@ class CompiledStepper:
             unit_orientation=unit_orientation,
             jump_limit=float(2 * a),
         )
-        r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)
         # The cap keeps a wild step inside the integers, where the jump limit then catches it.
         shove = np.minimum(system.mobility * dt * force.magnitude(r), 2.5 * a) * scale
-        entries = np.stack([shove, np.diff(shove, append=0)], axis=-1).astype(np.float32)
-        entries[-1] = 0
-        self.table = entries.view(np.int64).ravel()
+        self.tables = np.stack([_table(shove * np.where(r < self.tail.start, 1, n)) for n in (self.tail.every, 0)])
         self.threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-        self.pairs = np.empty((threads, 8 * system.n_particles // threads), np.int64)
+        self.pairs = np.empty((threads, 2, 8 * system.n_particles // threads), np.int64)
 
     def encode(self, state: State) -> State:
         units = np.rint(np.asarray(state.x, np.float64) / self.sides * 2**32).astype(np.int64)
@@ -75,13 +77,20 @@ class CompiledStepper:
         if self.threads > 1:
             numba.set_num_threads(self.threads)
         for x, g, key in zip(state.x, state.g, keys, strict=True):
-            reached, self.pairs = verlet.advance(x, g, key, first, last, self.table, self.constants, self.pairs)
+            reached, self.pairs = verlet.advance(x, g, key, first, last, self.tables, self.constants, self.pairs)
             if reached < last:
                 raise EprflowError(
                     f"the time step is unstable: at t = {reached * self.dt:g} a particle moved more than its"
                     f" diameter in one step. Lower simulation.dt (now {self.dt:g})"
                 )
         return state
+
+
+def _table(values: np.ndarray) -> np.ndarray:
+    """Each entry packs a value and the slope to the next. The last serves all pairs beyond the cutoff."""
+    entries = np.stack([values, np.diff(values, append=0)], axis=-1).astype(np.float32)
+    entries[-1] = 0
+    return entries.view(np.int64).ravel()
 
 
 def _open_side(system: System) -> float:

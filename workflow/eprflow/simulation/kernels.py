@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eprflow.simulation.cells import pack, unpack
+from eprflow.simulation.cells import pack, unpack, unpack_at
 from eprflow.simulation.compiler import f32, i32, inlined, kernel, u32
 from eprflow.simulation.normals import cos_sin, fill_normals
 
 # Pairs or particles at a time. The scratch arrays stay in the first-level cache, and since their length is no
 # power of two, they do not share cache sets.
 BLOCK = 448
+SCRATCH_ROWS = 6
 G_STREAM, X_STREAM = 0, 1
 
 
@@ -23,6 +24,8 @@ class Constants(NamedTuple):
     rows: int
     reach: float
     skin: float
+    near_reach: float  # that of the pairs whose force acts in every step
+    tail_every: int  # steps, for the others
     table_scale: Any  # table entries per length
     swim: Any
     trap: Any
@@ -46,24 +49,25 @@ def add_pair_forces(
     position: np.ndarray, pairs: np.ndarray, table: np.ndarray, c: Constants, push: np.ndarray, scratch: np.ndarray
 ) -> None:
     """Add each pair's displacement μ f Δt to `push`. `table` packs a value and a slope into each entry."""
-    packed, entry, slot, r = scratch[0], scratch[1], scratch[2].view(u32), scratch[3].view(f32)
-    last = f32(len(table) - 1)
+    packed, entry, slot = scratch[0], scratch[1], scratch[2].view(u32)
+    r, x, y = scratch[3].view(f32), scratch[4].view(f32), scratch[5].view(f32)
+    halves, values, last = packed.view(i32), entry.view(f32), f32(len(table) - 1)
     for begin in range(0, len(pairs), BLOCK):
         block = pairs[begin : begin + BLOCK]
         for e in range(len(block)):
             packed[e] = position[u32(block[e])] - position[u32(block[e] >> 32)]
         for e in range(len(block)):
-            dx, dy = unpack(packed[e])
+            dx, dy = unpack_at(halves, e)
             length = np.sqrt((dx * c.unit_x) ** 2 + (dy * c.unit_y) ** 2) * c.table_scale
-            r[e] = max(min(length, last), f32(1e-3))
-            slot[e] = i32(r[e])
+            length = max(min(length, last), f32(1e-3))
+            r[e], slot[e], x[e], y[e] = length, i32(length), dx, dy
         for e in range(len(block)):
             entry[e] = table[slot[e]]
         for e in range(len(block)):
-            dx, dy = unpack(packed[e])
-            value, slope = i32(entry[e]).view(f32), i32(entry[e] >> 32).view(f32)
-            weight = (value + slope * (r[e] - f32(i32(slot[e])))) / r[e]
-            packed[e] = pack(weight * dx, weight * dy)
+            value, slope = values[2 * e], values[2 * e + 1]
+            r[e] = (value + slope * (r[e] - f32(i32(slot[e])))) / r[e]  # from here on, the force over r
+        for e in range(len(block)):
+            packed[e] = pack(r[e] * x[e], r[e] * y[e])
         # Consecutive pairs share a particle. Taking four distant ones in turn keeps their sums from queueing.
         quarter = len(block) // 4
         for e in range(quarter):

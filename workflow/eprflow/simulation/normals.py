@@ -78,9 +78,12 @@ def cos_sin(turns: Any) -> tuple[Any, Any]:
 def fill_normals(key: np.ndarray, stream: int, step: int, ids: np.ndarray, one: np.ndarray, two: np.ndarray) -> None:
     """Two standard normals for each particle in `ids`. They reach 6.6 standard deviations."""
     k0, k1 = u32(key[0]), u32(key[1] + u32(stream + 2 * (step >> 32)))
+    # Each stage is one long chain of operations. In short loops, the processor overlaps more of them.
     for i in range(len(ids)):
         a, b = threefry(k0, k1, ids[i], u32(step))
-        uniform = (f32(i32(a >> u32(1))) + f32(0.5)) * f32(2.0**-31)
-        length = np.sqrt(f32(2) * abs(_minus_log(uniform)))
-        cos, sin = cos_sin(f32(i32(b)) * f32(2.0**-32))
+        one[i], two[i] = (f32(i32(a >> u32(1))) + f32(0.5)) * f32(2.0**-31), f32(i32(b)) * f32(2.0**-32)
+    for i in range(len(ids)):
+        one[i] = np.sqrt(f32(2) * abs(_minus_log(one[i])))
+    for i in range(len(ids)):
+        length, (cos, sin) = one[i], cos_sin(two[i])
         one[i], two[i] = length * cos, length * sin
