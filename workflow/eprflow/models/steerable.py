@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from eprflow.models.aggregate import aggregate
+from eprflow.models.aggregate import Coupling, aggregate
+from eprflow.models.neighbour_sums import Term
 
 Features = Float[Array, "particle component channel"]
 
@@ -37,6 +38,17 @@ def _paths() -> Float[np.ndarray, "path filter component component"]:
 
 
 PATHS = _paths()
+
+
+def _into(components: slice) -> tuple[np.ndarray, Coupling]:
+    """The paths that end in these components, and the sums that they need, on (component out, path)."""
+    paths = np.flatnonzero(PATHS[..., components].any((1, 2, 3)))
+    tensor = PATHS[paths][..., components].transpose(3, 0, 1, 2).reshape(-1, len(PARITY), 3)
+    terms = tuple(Term._make([*where, int(tensor[*where])]) for where in np.argwhere(tensor).tolist())
+    return paths, Coupling(terms, len(tensor), PARITY)
+
+
+INTO_SCALARS, INTO_VECTORS = _into(slice(1)), _into(slice(1, 3))
 
 
 class Edges(NamedTuple):
@@ -65,6 +77,9 @@ class Convolution(eqx.Module):
 
     def __call__(self, h: Features, graph: Edges) -> Features:
         n, _, channels = h.shape
-        kernel = jnp.einsum("pfab,pcd->facbd", PATHS, self.weight.reshape(-1, channels, channels))
-        gathered = aggregate(graph.filters, h.reshape(n, 1, -1), graph.table, PARITY)
-        return (gathered.reshape(n, -1) @ kernel.reshape(-1, 3 * channels)).reshape(h.shape)
+        parts = []
+        for paths, coupling in (INTO_SCALARS, INTO_VECTORS):
+            weight = self.weight.reshape(-1, channels, channels)[paths].reshape(-1, channels)
+            gathered = aggregate(graph.filters, h, graph.table, coupling)
+            parts.append((gathered.reshape(-1, len(weight)) @ weight).reshape(n, -1, channels))
+        return jnp.concatenate(parts, 1)
