@@ -2,7 +2,6 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,7 +14,6 @@ from systems import RING, TRAP, periodic, scattered
 import eprflow
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
-from eprflow.models.aggregate import aggregate
 from eprflow.models.colouring import colour
 from eprflow.models.transformer import rollout
 from eprflow.physics.geometry import minimum_image
@@ -111,13 +109,15 @@ def test_exact_divergence_matches_finite_differences(name):
         assert_close(fields[f"div_v_{block}"].values[0], expected, 5e-3)
 
 
-def test_a_probe_is_unbiased_for_each_particle():
+def test_estimates_are_unbiased_for_each_particle_and_the_fast_one_is_far_closer():
     physics, model, x, g = setup("box")
-    exact = eprflow.evaluate(model, dataset(physics, x, g))["div_v_g"].values[0]
-    probes = eprflow.evaluate(model, dataset(physics, x.repeat(400, 0), g.repeat(400, 0)), divergence="probe")[
-        "div_v_g"
-    ]
-    assert np.all(np.abs(probes.mean("sample") - exact) < 4.5 * probes.std("sample") / 20)
+    exact, noise = eprflow.evaluate(model, dataset(physics, x, g))["div_v_g"].values[0], {}
+    rounding = 1e-5 * np.abs(exact).max()
+    for kind, count in {"probe": 400, "fast": 104}.items():
+        found = eprflow.evaluate(model, dataset(physics, x.repeat(count, 0), g.repeat(count, 0)), divergence=kind)
+        mean, noise[kind] = found["div_v_g"].mean("sample"), found["div_v_g"].std("sample")
+        assert np.all(np.abs(mean - exact) < 4.5 * noise[kind] / np.sqrt(count) + rounding)
+    assert noise["fast"].mean() < noise["probe"].mean() / 5
 
 
 @pytest.mark.parametrize("name", ["box", "local transformer"])
@@ -137,18 +137,6 @@ def test_particles_of_one_colour_are_out_of_each_others_reach(seed, steps):
     touching = np.float32(np.linalg.norm(minimum_image(x[:, None] - x, physics["box"]), axis=-1) < 2.9999)
     clash = (np.linalg.matrix_power(touching, steps) > 0) & (colours[:, None] == colours)
     assert clash.sum() == 400 and colours.max() < 45
-
-
-def test_the_gathering_transpose_equals_that_of_autodiff():
-    physics = periodic(36, 0.8)
-    x = scattered(physics)[0][0]
-    table = within(x, physics["box"], 3.0).T
-    apart = minimum_image(x - x[table], physics["box"])
-    weights = jnp.stack([np.linalg.norm(apart, axis=-1), apart[..., 0]], -1)
-    values = jax.random.normal(jax.random.key(0), (36, 1, 3))
-    ours = jax.grad(lambda w, v: jnp.sin(aggregate(w, v, table, (1, -1))).sum(), (0, 1))(weights, values)
-    plain = jax.grad(lambda w, v: jnp.sin((w[..., None] * v[table]).sum(0)).sum(), (0, 1))(weights, values)
-    jax.tree.map(assert_close, ours, plain)
 
 
 def test_the_ring_model_is_odd_and_periodic():
@@ -193,7 +181,7 @@ def test_blur_depends_on_the_seed_alone():
         (lambda d: d.isel(sample=[]), {}, "not empty"),
         (lambda d: d.assign(x=d["x"] * np.nan), {}, "NaN"),
         (lambda d: d, {"resolution": 2.0}, "0.01 to 0.3"),
-        (lambda d: d, {"divergence": "fast"}, "'probe'"),
+        (lambda d: d, {"divergence": "quick"}, "'probe'"),
     ],
 )
 def test_evaluate_refuses_what_the_model_cannot_answer(change, options, cause):

@@ -62,7 +62,7 @@ def test_the_waves_alone_hold_most_of_the_crystals_gain(simulated):
     def moments(replicas):
         state = joined([State(store["x"].values[i], store["g"].values[i]) for i in replicas], np.stack)
         blurred = state.replace(x=state.x + np.float32(0.01) * rng.standard_normal(state.x.shape, np.float32))
-        waves = soft_modes.waves(system, blurred, 0.01, 32, rng)
+        waves = soft_modes.waves(system, blurred, 0.01, 32, soft_modes.Probes(rng))
         u = waves.values[..., 0, :].astype(float)
         linear = np.einsum("spba,spa->b", u, state.g) - np.einsum("spbaa->b", waves.slopes)
         return np.einsum("spba,spca->bc", u, u) / u[..., 0, 0].size, linear / u[..., 0, 0].size

@@ -10,4 +10,5 @@ model, trajectory = load_model(snakemake.input.model), open_store(snakemake.inpu
 asked = Export(**param("export"))
 replica, count = (None if choice == "all" else choice for choice in (asked.replica, asked.frames))
 region = chosen(trajectory, replica, asked.first, asked.stride, count)
-write_fields(model, trajectory, region, Evaluation(resolutions=param("resolutions")), "exact", snakemake.output.fields)
+settings = Evaluation(resolutions=param("resolutions"))
+write_fields(model, trajectory, region, settings, asked.divergence, snakemake.output.fields)

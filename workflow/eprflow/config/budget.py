@@ -15,7 +15,7 @@ from eprflow.config.stages import Evaluation, Export, Model
 from eprflow.errors import EprflowError
 from eprflow.storage.sources import Limit, require_within
 
-PROBED_PASSES, EXACT_PASSES = 4, 100  # through a network, for one snapshot's divergence
+PASSES = {"probe": 4, "fast": 35, "exact": 100}  # through a network, for one snapshot's divergence
 CLIP_SIZE, CLIP_FRAMES = 2**15, (4, 48)  # particle-frames; and the fewest and the most frames
 MOST_PLAYED = 2**16  # particles
 GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
@@ -94,22 +94,22 @@ def training(fit: Fit) -> Cost:
 
 def probed_share(e: Evaluation) -> float:
     """Of an evaluation's work, that for the many snapshots with a probe."""
-    return PROBED_PASSES * e.snapshots / (PROBED_PASSES * e.snapshots + EXACT_PASSES * e.exact_snapshots)
+    probed = PASSES["probe"] * e.snapshots
+    return probed / (probed + PASSES["exact"] * e.exact_snapshots)
 
 
 def evaluation(case: Case, model: Model) -> Cost:
+    return fields(case, model, probe=case.evaluation.snapshots, exact=case.evaluation.exact_snapshots)
+
+
+def fields(case: Case, model: Model, **counts: int) -> Cost:
+    """Of so many snapshots with each kind of divergence, at all of the case's resolutions."""
     e, n = case.evaluation, particles(case)
     kept, work = _per_particle(model, n)
-    exact_passes = min(EXACT_PASSES, PROBED_PASSES * n)  # a few particles need no more colours than they are
-    passes = max(len(e.resolutions), 1) * n * (PROBED_PASSES * e.snapshots + exact_passes * e.exact_snapshots)
+    most = PASSES["probe"] * n  # a few particles need no more colours than they are
+    passes = max(len(e.resolutions), 1) * n * sum(min(PASSES[kind], most) * count for kind, count in counts.items())
     held = n if case.system.trap_stiffness else 0
     return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, passes * work / 2e10, COMPILING)
-
-
-def exact_frames(case: Case, model: Model, count: int) -> Cost:
-    """Of `count` snapshots with the exact divergence, at all of the case's resolutions."""
-    only = case.evaluation.model_copy(update={"snapshots": 0, "exact_snapshots": count})
-    return evaluation(dataclasses.replace(case, evaluation=only), model)
 
 
 def clip_frames(n_particles: int, stated: int | None) -> int:
@@ -122,7 +122,7 @@ def clip_frames(n_particles: int, stated: int | None) -> int:
 def clip(case: Case, resolutions: tuple[float, ...], model: Model, stated: int | None) -> Cost:
     count = min(clip_frames(particles(case), stated), _shape(case).frames)
     only = case.evaluation.model_copy(update={"resolutions": resolutions})
-    return exact_frames(dataclasses.replace(case, evaluation=only), model, count if count > 1 else 0)
+    return fields(dataclasses.replace(case, evaluation=only), model, fast=count if count > 1 else 0)
 
 
 def together(costs: Sequence[Cost]) -> Cost:
@@ -133,9 +133,8 @@ def together(costs: Sequence[Cost]) -> Cost:
 def export(case: Case, model: Model, asked: Export) -> Cost:
     replicas, frames, _ = _shape(case)
     count = asked.frames if isinstance(asked.frames, int) else frames
-    return exact_frames(
-        case, model, min(count, frames // asked.stride + 1) * (replicas if asked.replica == "all" else 1)
-    )
+    count = min(count, frames // asked.stride + 1) * (replicas if asked.replica == "all" else 1)
+    return fields(case, model, **{asked.divergence: count})
 
 
 def analysis(case: Case, grid: int = 256) -> Cost:

@@ -154,13 +154,14 @@ class Export(Section):
     first: Annotated[int, Number] = 0
     stride: Count = 1
     replica: WholeOrAll = -1
+    divergence: Literal["fast", "exact"] = "fast"
 
     @model_validator(mode="after")
     def _some_frames(self) -> Self:
         if isinstance(self.frames, int) and self.frames < 1:
             raise ValueError(f"frames = {self.frames} should be 1 or more, or 'all'")
         if self.frames is None and self.model_dump(exclude_defaults=True):
-            raise ValueError("`first`, `stride` and `replica` choose among `frames`, so state that too")
+            raise ValueError("`first`, `stride`, `replica` and `divergence` apply to `frames`, so state that too")
         return self
 
 

@@ -19,4 +19,4 @@ def write_clip(
     count = budget.clip_frames(trajectory.sizes["particle"], frames)
     region = Region(held_out.replicas[:1], held_out.frames[-count:])
     if region.size > 1:
-        write_fields(model, trajectory, region, Evaluation(resolutions=tuple(resolutions)), "exact", path)
+        write_fields(model, trajectory, region, Evaluation(resolutions=tuple(resolutions)), "fast", path)

@@ -39,11 +39,12 @@ def evaluate(
 
     `snapshots` holds `x` and `g` on (sample, particle, axis), or on (replica, frame, particle, axis), with a
     trajectory's attributes. `resolution` blurs the positions by that σ_x first, the same way for the same
-    `seed`; a list of values adds a `resolution` dimension. `divergence` is "exact", "probe" (unbiased, noisy and
-    far cheaper) or None. For a custom system, `drift` is its function b(x); without it there is no medium EPR.
+    `seed`; a list of values adds a `resolution` dimension. `divergence` is "exact"; "fast" (unbiased, and within a
+    few percent); "probe" (unbiased, noisy and far cheaper); or None. For a custom system, `drift` is its function
+    b(x); without it there is no medium EPR.
     """
-    if divergence not in ("exact", "probe", None):
-        raise EprflowError(f"divergence = {divergence!r}: should be 'exact', 'probe' or None")
+    if divergence not in ("exact", "fast", "probe", None):
+        raise EprflowError(f"divergence = {divergence!r}: should be 'exact', 'fast', 'probe' or None")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
     require_readable(snapshots.attrs, "the dataset")

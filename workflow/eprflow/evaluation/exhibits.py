@@ -84,4 +84,4 @@ def movie_frames(
         variables = {name: (DIMS, part) for name, part in film.items()}
         trajectory = xr.Dataset(variables, coordinates | {"time": ("frame", time)}, trajectory.attrs)
         region = everything(trajectory)
-    write_fields(model, trajectory, region, Evaluation(resolutions=(resolution,) if resolution else ()), "exact", path)
+    write_fields(model, trajectory, region, Evaluation(resolutions=(resolution,) if resolution else ()), "fast", path)

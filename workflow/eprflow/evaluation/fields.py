@@ -1,7 +1,7 @@
 """From snapshots and a model to per-particle velocities and entropy production rates."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +11,9 @@ import numpy as np
 from eprflow.config.stages import Evaluation
 from eprflow.models import patches
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, probed_apart
+from eprflow.models.divergence import Colours, coloured_diagonal, probed_apart
 from eprflow.models.model import Model, Velocity
-from eprflow.models.soft_modes import Slopes
+from eprflow.models.soft_modes import Probes, Slopes
 from eprflow.physics.geometry import is_present
 from eprflow.physics.snapshots import drift_of
 from eprflow.physics.state import State
@@ -21,6 +21,8 @@ from eprflow.physics.systems.base import System
 
 Fields = dict[str, np.ndarray]
 CHUNK = Evaluation().chunk
+FAST_COLOURS = 9  # enough for first and second neighbours in a solid to differ
+WAVE_COLOURS = {"probe": 0, "fast": 64}  # the soft modes reach much further
 SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
 
 
@@ -39,19 +41,36 @@ def _exact(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tup
     return velocity(batch), velocity.divergence(batch, colours)
 
 
-def _colours(model: Model, batch: Batch) -> dict[str, Colours]:
-    colours: dict[str, Any] = {}
-    for block in model.system.learned:
-        if (steps := model.network.colour_steps(block)) is not None:
-            from eprflow.models.colouring import colour  # loads Numba, which nothing else here needs
+@eqx.filter_jit
+def _fast(velocity: Velocity, batch: Batch, colours: Colours, signs: Any) -> tuple[State, State]:
+    parts = {
+        name: coloured_diagonal(network, network.system.block(name), batch, colours, signs)
+        for network in velocity.networks
+        for name in network.blocks
+    }
+    return velocity(batch), State(**parts)
 
-            rows = []
-            for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
-                wanted = np.flatnonzero(weight)
-                # Sweeping across the box packs colours more tightly than a random order does.
-                rows.append(colour(table, wanted[np.argsort(x[wanted, 0], kind="stable")], steps))
-            colours[block] = np.stack(rows)
-    return colours
+
+def _coloured(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
+    rows = []
+    for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
+        wanted = np.flatnonzero(weight)
+        # Sweeping across the box packs colours more tightly than a random order does.
+        rows.append(colouring(table, wanted[np.argsort(x[wanted, 0], kind="stable")], argument))
+    return np.stack(rows)
+
+
+def _with_colours(model: Model, batch: Batch, rng: np.random.Generator | None) -> tuple[State, State]:
+    """v and its divergence: the fast one, given `rng`, and else the exact one."""
+    steps = {block: n for block in model.system.learned if (n := model.network.colour_steps(block)) is not None}
+    if not steps:
+        return _exact(model.velocity, batch, {})
+    from eprflow.models import colouring  # loads Numba, which nothing else here needs
+
+    if rng is None:
+        return _exact(model.velocity, batch, {b: _coloured(batch, colouring.colour, n) for b, n in steps.items()})
+    colours = _coloured(batch, colouring.spread, FAST_COLOURS)
+    return _fast(model.velocity, batch, colours, rng.choice([-1, 1], batch.x.shape).astype(np.float32))
 
 
 def blur(x: np.ndarray, resolution: float, seed: int, first: int = 0) -> np.ndarray:
@@ -100,10 +119,10 @@ def compute_fields(
     seen = state.replace(x=blur(state.x, resolution, seed, first))
     v = State(**{name: np.zeros(state[name].shape, np.float32) for name in system.learned})
     div = v.map(lambda part: np.zeros(part.shape[:2], np.float32))
-    slopes: Slopes = "exact" if divergence == "exact" else rng if divergence else None
+    slopes: Slopes = "exact" if divergence == "exact" else Probes(rng, WAVE_COLOURS[divergence]) if divergence else None
     for where, batch in _pieces(model, system, seen, condition, chunk, slopes):
-        if divergence == "exact":
-            result: Any = _exact(model.velocity, batch, _colours(model, batch))
+        if divergence in ("exact", "fast"):
+            result: Any = _with_colours(model, batch, rng if divergence == "fast" else None)
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
             result = _probed(model.velocity, batch, normal)

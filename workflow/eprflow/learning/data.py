@@ -17,6 +17,7 @@ from eprflow.evidence.increments import across
 from eprflow.learning import examples
 from eprflow.learning.losses import Example
 from eprflow.models.networks.base import Network
+from eprflow.models.soft_modes import Probes
 from eprflow.physics.geometry import is_present
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
@@ -158,7 +159,7 @@ class Stream:
         if n_out:  # the filters of the soft modes reach one contact further for each degree
             widest = (math.sqrt(network.context(n_out)) + 2 * network.wave_degree) ** 2
             picked = examples.patch(system, picked, min(round(widest), system.n_particles), rng)
-        picked = picked._replace(waves=network.waves(system, picked.state, resolution, rng))
+        picked = picked._replace(waves=network.waves(system, picked.state, resolution, Probes(rng)))
         if n_out:
             picked = examples.nearest(picked, network.context(n_out))
         return examples.with_probes(network, system, picked, resolution, weights, n_out, rng)

@@ -8,6 +8,7 @@ import numba
 import numpy as np
 
 TILE = 16  # particles whose diagonal blocks are found together
+COLOURS_AT_ONCE = 16
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -75,4 +76,19 @@ def diagonal(ends: np.ndarray, n: np.ndarray, series: np.ndarray, tiles: list[np
         answers = filtered(place[ends[own]], n[own], units, series, size)
         blocks[:, tile] = np.einsum("piaib->piab", answers.reshape(-1, size, 2, size, 2))
         place[members] = -1
+    return blocks
+
+
+def coloured_diagonal(
+    ends: np.ndarray, n: np.ndarray, series: np.ndarray, colours: np.ndarray, signs: np.ndarray
+) -> np.ndarray:
+    """As `diagonal`, but all particles of a colour are probed together. Their random `signs` keep that unbiased."""
+    count = len(colours)
+    blocks = np.zeros((len(series), count, 2, 2), np.float32)
+    for first in range(0, colours.max() + 1, COLOURS_AT_ONCE):
+        own = np.flatnonzero((colours >= first) & (colours < first + COLOURS_AT_ONCE))
+        probes = np.zeros((count, 2, COLOURS_AT_ONCE, 2), np.float32)
+        probes[own, :, colours[own] - first] = signs[own, None] * np.eye(2)
+        answers = filtered(ends, n, probes.reshape(count, 2, -1), series, count).reshape(-1, *probes.shape)
+        blocks[:, own] = answers[:, own, :, colours[own] - first].swapaxes(0, 1) * signs[own, None]
     return blocks

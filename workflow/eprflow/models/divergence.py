@@ -49,13 +49,18 @@ def probed_apart(field: Field, system: System, batch: Batch, normal: State) -> t
     return State(**velocity), State(**divergence)
 
 
-def coloured_diagonal(field: Field, block: Block, batch: Batch, colours: Colours) -> Scalars:
-    """The exact divergence, from one derivative for each colour and direction.
+def coloured_diagonal(
+    field: Field, block: Block, batch: Batch, colours: Colours, signs: Array | None = None
+) -> Scalars:
+    """The divergence, from one derivative for each colour and direction. Particles of colour −1 are skipped.
 
-    Particles of one colour must not affect each other. Those of colour −1 are skipped.
+    It is exact if those of one colour do not affect each other. Otherwise, random `signs` on (sample, particle, axis)
+    leave what they add to each other with a mean of zero.
     """
     values = jnp.asarray(batch.state[block.name])
     basis = block.directions(values)
+    if signs is not None:
+        basis = basis * jnp.moveaxis(signs, -1, 0)[: len(basis), ..., None]
     labels = np.arange(batch.x.shape[1]) if colours is None else colours
     _, linear = jax.linearize(varying(field, batch, block.name), values)
 

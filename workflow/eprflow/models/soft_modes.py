@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit, i0
 
 from eprflow.physics.geometry import minimum_image
-from eprflow.physics.neighbours import tiles, tree
+from eprflow.physics.neighbours import places_in_tiles, tiles, tree
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 
@@ -32,7 +32,15 @@ NEAR, FAR = 2, [0, 2, 4]  # the solid is gauged over this many short ranges, and
 GAUGES = NEAR + 2 * len(FAR)
 CRYSTALLINE = 4.0  # a particle's summed stiffness in the core of a large cluster
 
-Slopes = Literal["exact"] | np.random.Generator | None  # a generator gives an unbiased estimate
+
+class Probes(NamedTuple):
+    """For an unbiased estimate of the slopes."""
+
+    rng: np.random.Generator
+    colours: int = 0  # particles are probed in this many turns, each axis apart; 0 probes all at once
+
+
+Slopes = Literal["exact"] | Probes | None
 
 
 class Waves(NamedTuple):
@@ -146,7 +154,7 @@ def _of_snapshot(system: System, state: State, resolution: float, degree: int, s
     drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, degree)
     held = nearby[:, -1:]
     weights = np.concatenate([np.ones_like(held), held, np.zeros_like(held)], -1)
-    probe = slopes.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, np.random.Generator) else 0 * drift
+    probe = slopes.rng.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, Probes) else 0 * drift
     columns = np.stack([drift, held * drift, held * second, probe], -1).astype(np.float32, order="C")
 
     (ends, n), series = _bonds(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
@@ -154,6 +162,8 @@ def _of_snapshot(system: System, state: State, resolution: float, degree: int, s
     if slopes == "exact":
         groups = list(tiles(state.x, math.ceil(contacts.particles / chebyshev.TILE)))
         blocks = chebyshev.diagonal(ends, n, series, groups, contacts.particles)
+    elif isinstance(slopes, Probes) and slopes.colours:
+        blocks = chebyshev.coloured_diagonal(ends, n, series, places_in_tiles(state.x, slopes.colours), probe)
     else:
         blocks = answers[..., -1:] * columns[:, None, :, -1]
     solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), degree)], -1)

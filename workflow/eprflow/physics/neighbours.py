@@ -1,5 +1,6 @@
 """Who is near whom in one snapshot, from a k-d tree."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -87,3 +88,12 @@ def tiles(x: Positions, pieces: int, members: np.ndarray | None = None) -> Itera
     members = members[np.argpartition(own[:, np.ptp(own, axis=0).argmax()], cut)]
     yield from tiles(x, pieces // 2, members[:cut])
     yield from tiles(x, pieces - pieces // 2, members[cut:])
+
+
+def places_in_tiles(x: Positions, count: int) -> np.ndarray:
+    """Each particle's number within a compact tile of at most `count`. Like numbers lie about a tile apart."""
+    places = np.empty(len(x), int)
+    for tile in tiles(x, math.ceil(len(x) / count)):
+        rows = np.array_split(tile[np.argsort(x[tile, 1], kind="stable")], math.isqrt(count))
+        places[np.concatenate([row[np.argsort(x[row, 0], kind="stable")] for row in rows])] = np.arange(len(tile))
+    return places
