@@ -20,14 +20,14 @@ def with_gpu_support(folder):
 @pytest.mark.parametrize("supported, gpus, queue", [(True, None, 1), (False, 1, 2), (False, None, 2)])
 def test_jobs_queue_for_one_card_only_if_they_can_use_it(supported, gpus, queue, tmp_path):
     environment = (with_gpu_support(tmp_path) if supported else dict(os.environ)) | {"CUDA_VISIBLE_DEVICES": "0"}
-    output = snakemake(tmp_path, "results/force.zarr", gpus=gpus, env=environment)
+    output = snakemake(tmp_path, "results/force.zarr", "--verbose", gpus=gpus, env=environment)
     slots = int(re.search(r"Provided resources: gpu=\D*(\d+)", output)[1])
     assert slots == min(queue, runtime.usable_cores())
     assert ("JAX here has no GPU support" in output) != supported
 
 
 def test_a_job_does_not_take_most_of_a_card_at_once(tmp_path):
-    with mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="0"), mock.patch.object(runtime, "_keep_freed_memory"):
+    with mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="0"), mock.patch.object(runtime, "keep_freed_memory"):
         assert runtime.configure(1, gpus=1, state=tmp_path) == ["0"]
         assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
@@ -87,5 +87,5 @@ def test_slurm_profiles_ask_for_gpus_only_where_they_help_under_the_manuals_opti
     options += [] if gpus else ["--set-resources", "train_model:runtime=2880"]
     output = snakemake(tmp_path, "all", "movies", "comparison", "-n", *options, gpus=gpus)
     asking = {job.split(":")[0] for job in output.split("rule ")[1:] if "gpu=1" in job.split("\n\n")[0]}
-    expected = {"simulate_case", "train_model", "evaluate_case", "flow_paths", "score_model", "movie_frames"}
+    expected = {"simulate_case", "train_model", "evaluate_case", "flow_paths", "score_model", "movie_frames", "_clips"}
     assert asking == (expected if profile == "slurm" else set())

@@ -109,7 +109,7 @@ def test_a_preset_and_its_edits_do_not_displace_the_default_run_until_it_is_prun
 
 def test_a_forced_job_computes_and_what_follows_it_only_if_its_result_differs(moved):
     before = content(moved)
-    output = snakemake(moved, FIGURE, "--forcerun", "simulate_case")
+    output = snakemake(moved, FIGURE, "--forcerun", "simulate_case", "--verbose")
     assert [line.split()[0] for line in output.splitlines() if "earlier results were taken" in line] == [
         "train_model",
         "draw",

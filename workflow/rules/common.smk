@@ -70,6 +70,29 @@ def score_file(case, fit):
     return f"{case.folder}/scores/{fit.name}.csv"
 
 
+def exported_fields(wildcards):
+    return case_of(wildcards).path("exported" if experiment_of(wildcards).export.frames else "fields")
+
+
+def clips_of(experiment):
+    return f"results/{experiment}/clips"
+
+
+def clip_settings(case):
+    return {"case": case.name, "split": case.split, "resolutions": PLAN.played_resolutions(case)}
+
+
+def viewed(case):
+    return [case.experiment, case.name, case.path("fields"), f"{clips_of(case.experiment)}/{case.name}.zarr"]
+
+
+def settings_shown():
+    values = SETTINGS.model_dump(exclude=OPERATIONAL)
+    hidden = {"export", "movie"}  # the page does not depend on them
+    return values | {"experiments": {name: e.model_dump(exclude=hidden) for name, e in SETTINGS.active.items()}}
+
+
+OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus"}  # settings that decide no result
 FEATURED = {name: PLAN.featured(name).name for name in SETTINGS.active}
 PAGE = "results/index.html"
 EVERYTHING = [*stores("fields"), *stores("maps"), "results/summary.csv", "results/verdicts.csv", *figure_files(), PAGE]

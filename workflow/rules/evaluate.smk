@@ -44,7 +44,7 @@ rule bound_case:
     resources:
         mem_mb=memory(evaluation_cost),
         runtime=minutes(evaluation_cost),
-        gpu=1,
+        gpu=as_evaluation,
     params:
         split=lambda w: canonical(case_of(w).split),
     script:

@@ -1,7 +1,3 @@
-def exported_fields(wildcards):
-    return case_of(wildcards).path("exported" if experiment_of(wildcards).export.frames else "fields")
-
-
 rule _export_frames:
     """Evaluate the frames that `export.frames` asks for."""
     input:
@@ -17,7 +13,7 @@ rule _export_frames:
     resources:
         mem_mb=memory(export_cost),
         runtime=minutes(export_cost),
-        gpu=1,
+        gpu=as_evaluation,
     params:
         export=lambda w: canonical(experiment_of(w).export),
         resolutions=lambda w: canonical(case_of(w).evaluation.resolutions),

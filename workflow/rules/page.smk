@@ -1,24 +1,3 @@
-OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus"}  # settings that decide no result
-
-
-def clips_of(experiment):
-    return f"results/{experiment}/clips"
-
-
-def clip_settings(case):
-    return {"case": case.name, "split": case.split, "resolutions": PLAN.played_resolutions(case)}
-
-
-def viewed(case):
-    return [case.experiment, case.name, case.path("fields"), f"{clips_of(case.experiment)}/{case.name}.zarr"]
-
-
-def settings_shown():
-    values = SETTINGS.model_dump(exclude=OPERATIONAL)
-    hidden = {"export", "movie"}  # the page does not depend on them
-    return values | {"experiments": {name: e.model_dump(exclude=hidden) for name, e in SETTINGS.active.items()}}
-
-
 rule _clips:
     """Evaluate consecutive frames of each case, for the viewer. One job serves them all, to compile only once."""
     input:
@@ -37,7 +16,7 @@ rule _clips:
     resources:
         mem_mb=memory(clips_cost),
         runtime=minutes(clips_cost),
-        gpu=1,
+        gpu=as_evaluation,
     params:
         cases=lambda w: canonical([clip_settings(case) for case in PLAN.viewed(w.experiment)]),
         viewer=lambda w: canonical(experiment_of(w).viewer),

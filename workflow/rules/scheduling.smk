@@ -55,6 +55,11 @@ def minutes(cost):
     return lambda wildcards, attempt: int(cost(wildcards).minutes * attempt)
 
 
+def as_evaluation(wildcards):
+    """The GPUs of `evaluate_case`, so that a profile which takes those away need not know every rule like it."""
+    return rules.evaluate_case.rule.resources["gpu"].value
+
+
 def light(wildcards):
     return budget.LIGHT
 
