@@ -10,6 +10,7 @@ import numpy as np
 
 V0, GAMMA, DT, CUTOFF, BETA = 0.025, 1e-4, 0.1, 3.6, 7.5
 REPEATS = 5
+DUMP, DUMPED_FRAMES = "large.lammpstrj", 120
 TILINGS = {4096: (1, 1), 32768: (4, 2), 327680: (10, 8), 1048576: (16, 16)}
 
 
@@ -19,6 +20,19 @@ def configuration(path, n):
         x, g, box = file["x"].astype(float), file["g"], file["box"]
     shifts = np.array(list(np.ndindex(TILINGS[n]))) * box
     return (x + shifts[:, None]).reshape(-1, 2), np.tile(g, (len(shifts), 1)), box * TILINGS[n]
+
+
+def write_dump(folder, n):
+    """The snapshot, drifting and turning, with its rows out of order as LAMMPS leaves them."""
+    (x, g, box), rng = configuration(folder / "start.npz", n), np.random.default_rng(0)
+    bounds = f"ITEM: BOX BOUNDS pp pp pp\n0 {box[0]}\n0 {box[1]}\n-0.5 0.5"
+    with (folder / DUMP).open("w") as file:
+        for frame in range(DUMPED_FRAMES):
+            angle = np.arctan2(g[:, 1], g[:, 0]) + frame
+            rows = np.column_stack([1 + np.arange(n), np.ones(n), (x + frame) % box, np.cos(angle), np.sin(angle)])
+            file.write(f"ITEM: TIMESTEP\n{frame}\nITEM: NUMBER OF ATOMS\n{n}\n{bounds}\n")
+            file.write("ITEM: ATOMS id type x y mux muy\n")
+            file.write("%d %d %g %g %g %g\n" * n % tuple(rng.permutation(rows).ravel().tolist()))
 
 
 def throughput(work, amount, repeats=REPEATS):

@@ -11,7 +11,7 @@ runtime.configure(THREADS, state=FOLDER)  # before anything starts a thread pool
 
 def main():
     import numpy as np
-    from measuring import DT, configuration, report, throughput
+    from measuring import DT, DUMP, DUMPED_FRAMES, configuration, report, throughput, write_dump
 
     from eprflow.config import loading
     from eprflow.config.stages import Evaluation, Maps, Simulation, Split
@@ -32,6 +32,12 @@ def main():
         last = open_store(FOLDER / "start.zarr").isel(replica=0, frame=-1)
         np.savez(FOLDER / "start.npz", x=last["x"], g=last["g"], box=attributes["box"])
         return report(0)
+
+    if TASK == "read":
+        from eprflow import read_trajectory
+
+        write_dump(FOLDER, N)
+        return report(throughput(lambda: read_trajectory(FOLDER / DUMP), N * DUMPED_FRAMES))
 
     if TASK.startswith("stream"):  # N is the number of frames here
         path, samples = FOLDER / f"{N}.zarr", FOLDER / f"{N}_samples.zarr"
@@ -90,14 +96,18 @@ def main():
         batch = patches.whole(model.network, system, state, system.v0, 0.01, n_out=128)
         exact = eqx.filter_jit(lambda velocity, batch: (velocity(batch), velocity.divergence(batch, {})))
         return report(throughput(lambda: jax.block_until_ready(exact(model.velocity, batch)), 128))
-    state = State(np.float32(state.x), state.g)
+    state, divergence = State(np.float32(state.x), state.g), "fast" if IMPLEMENTATION == "eprflow-fast" else "exact"
+
+    def evaluate():
+        return compute_fields(model, system, state, 0.01, divergence)
+
     if N > 10**6:  # once, with its compilation: this one is about memory
         import time
 
         started = time.perf_counter()
-        compute_fields(model, system, state, 0.01, "exact")
+        evaluate()
         return report(N / (time.perf_counter() - started))
-    return report(throughput(lambda: compute_fields(model, system, state, 0.01, "exact"), N, 5 if N < 10**4 else 3))
+    return report(throughput(evaluate, N, 5 if N < 10**4 else 3))
 
 
 main()

@@ -21,8 +21,10 @@ RUNS = [
     ("simulate", 327680, "eprflow", 1),
     ("simulate", 1048576, "eprflow", 1),
     *((task, 4096, who, 1) for task in ("train", "evaluate") for who in ("eprflow", "paper-transformer")),
-    ("evaluate", 32768, "eprflow", 1),
+    ("evaluate", 4096, "eprflow-fast", 1),
+    *(("evaluate", 32768, who, 1) for who in ("eprflow", "eprflow-fast")),
     ("evaluate", 1048576, "eprflow", 1),
+    *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # ours writes the file
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
 
@@ -30,10 +32,10 @@ SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and
 def measure(folder, task, n, implementation="eprflow", threads=1):
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PJRT_NPROC": str(threads), "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, HERE / "own.py", task, folder, str(n), str(threads), implementation]
-    if implementation in ("lammps", "jax-md"):
+    if implementation in ("lammps", "jax-md", "ovito"):
         script = HERE / f"peer_{implementation.replace('-', '_')}.py"
         command = [PEERS / "bin/python", script, Path(folder, "start.npz"), str(n)]
-        environment["LD_LIBRARY_PATH"] = str(PEERS / "lib")
+        environment |= {"LD_LIBRARY_PATH": str(PEERS / "lib"), "QT_QPA_PLATFORM": "offscreen"}
 
     def pin():  # no helper thread may borrow a core
         if hasattr(os, "sched_setaffinity"):
@@ -47,7 +49,7 @@ def measure(folder, task, n, implementation="eprflow", threads=1):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "memory"])
+    parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "read", "memory"])
     tasks = parser.parse_args().tasks
     (ROOT / "results").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
