@@ -12,7 +12,9 @@ dependencies:
       - google-crc32c==1.9.1
       - gsd==5.0.1
       - jaxtyping==0.3.11
+      - llvmlite==0.50.0
       - lz4==4.4.5
+      - numba==0.68.1
       - numcodecs==0.16.6
       - numpy==2.4.6
       - packaging==25.0

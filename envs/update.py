@@ -11,7 +11,7 @@ PYTHON, PIP = "3.12.8", "25.0.1"
 SHARED = ["jaxtyping", "numpy", "pandas", "pydantic", "pyyaml", "tqdm", "xarray", "zarr"]
 ENVIRONMENTS = {
     "compute": [*SHARED, "diffrax", "equinox", "jax", "numba", "optax", "scipy"],
-    "analysis": [*SHARED, "backports-zstd", "gsd", "lz4", "pyarrow", "scipy"],
+    "analysis": [*SHARED, "backports-zstd", "gsd", "lz4", "numba", "pyarrow", "scipy"],
     "plotting": [*SHARED, "imageio-ffmpeg", "jinja2", "matplotlib"],
 }
 

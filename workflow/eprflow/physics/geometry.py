@@ -102,7 +102,9 @@ def wrap(x: Array, periods: Array | None) -> np.ndarray:
     if periods is None:
         return np.asarray(x, np.float32)
     sides = np.asarray(periods, np.float64)
-    inside = modulo(np.asarray(x, np.float64), sides).astype(np.float32)
+    inside = np.array(x, np.float64)
+    np.remainder(inside, sides, out=inside, where=(sides > 0) & ((inside <= 0) | (inside >= sides)))
+    inside = inside.astype(np.float32)
     return np.where((sides > 0) & (inside >= sides), np.float32(0), inside)
 
 

@@ -40,7 +40,8 @@ class Frame(NamedTuple):
     names: Any = None  # on a file's first frame, the own ids that `ids` or `tracks` count through, if they are text
 
     def rows(self, chosen: np.ndarray) -> "Frame":
-        return self._replace(**{name: getattr(self, name)[chosen] for name in self.per_particle})
+        """Those with these numbers. Each column lies together in memory, which makes NumPy several times faster."""
+        return self._replace(**{name: getattr(self, name).T.take(chosen, -1).T for name in self.per_particle})
 
     @property
     def per_particle(self) -> list[str]:

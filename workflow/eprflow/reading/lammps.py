@@ -1,21 +1,23 @@
-"""LAMMPS text dumps. The format is a few header lines over a table, which NumPy parses."""
+"""LAMMPS text dumps. The format is a few header lines over a table."""
 
 import io
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
+from eprflow.reading.atom_lines import AtomLines
 from eprflow.reading.columns import Layout, layout
 from eprflow.reading.frame import Frame, note, require_size
-from eprflow.reading.lines import CutOff, encoding, lines_of
+from eprflow.reading.lines import CutOff, Lines, encoding
 
 LONGEST_HEADER = 32  # lines
+LARGE = 10_000  # rows, from which on a file is worth loading the compiled parser for
 
 Items = dict[str, list[list[str]]]  # each item's lines, split into words, with the rest of its title first
 
@@ -80,32 +82,6 @@ def _header(first: str, lines: Iterator[str], where: str) -> _Header:
     return _Header(where, step, time, count, *box, columns)
 
 
-def _rows(header: _Header, lines: Iterator[str]) -> list[str]:
-    rows = list(itertools.islice(lines, header.atoms))
-    if any("ITEM:" in row for row in rows):
-        raise EprflowError(f"{header.where}: has fewer atom lines than the {header.atoms} that its header states")
-    if len(rows) < header.atoms or (_unfinished(rows) and len(rows[-1].split()) < len(header.columns)):
-        raise CutOff
-    return rows
-
-
-def _unfinished(rows: list[str]) -> bool:
-    return bool(rows) and not rows[-1].endswith("\n")
-
-
-def _table(header: _Header, rows: list[str], columns: Sequence[int], dtype: type = float) -> np.ndarray:
-    if not rows:
-        return np.empty((0, len(columns)), dtype)
-    try:
-        if len(rows[0].split()) != len(header.columns):
-            raise ValueError(f"{len(rows[0].split())} values under {len(header.columns)} column names")
-        return np.loadtxt(rows, dtype, usecols=columns, ndmin=2, comments=None)
-    except ValueError as error:
-        if _unfinished(rows):
-            raise CutOff from None
-        raise EprflowError(f"{header.where}: the atom lines are malformed ({error})") from None
-
-
 def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
     """The column that holds ids under another name: the only spare one with a different whole number in each row."""
     taken, words = (
@@ -127,12 +103,12 @@ def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
     return None
 
 
-def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool) -> Frame:
+def _frame(header: _Header, atoms: AtomLines, where: Layout, direction_only: bool) -> Frame:
     groups = (where.position, where.orientation, where.velocity, where.force, where.torque)
     used = [*itertools.chain(*groups), *([] if where.id is None else [where.id])]
-    x, g, p, force, torque, ids = np.split(_table(header, rows, used), np.cumsum([*map(len, groups)]), axis=1)
+    x, g, p, force, torque, ids = np.split(atoms.numbers(used), np.cumsum([*map(len, groups)]), axis=1)
     # Without its newline, the last number may lack digits. Only the length of a direction can vouch for it.
-    if _unfinished(rows) and (last := len(header.columns) - 1) in used:
+    if atoms.unfinished and (last := len(header.columns) - 1) in used:
         lengths = np.linalg.norm(g, axis=1)
         if not (last in where.orientation and g.shape[1] > 1 and np.ptp(lengths) < 3e-6 * lengths.max()):
             raise CutOff
@@ -148,31 +124,33 @@ def _frame(header: _Header, rows: list[str], where: Layout, direction_only: bool
     )
 
 
-def _with_kinds(frame: Frame, header: _Header, rows: list[str], where: Layout) -> Frame:
+def _with_kinds(frame: Frame, atoms: AtomLines, where: Layout) -> Frame:
     if where.type is not None:
-        frame = frame._replace(types=_table(header, rows, [where.type], str)[:, 0])
+        frame = frame._replace(types=atoms.words(where.type))
     if where.radius is not None:
-        return frame._replace(radii=_table(header, rows, [where.radius])[:, 0])
+        return frame._replace(radii=atoms.numbers([where.radius])[:, 0])
     if where.diameter is not None:
-        return frame._replace(radii=_table(header, rows, [where.diameter])[:, 0] / 2)
+        return frame._replace(radii=atoms.numbers([where.diameter])[:, 0] / 2)
     return frame
 
 
 def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
-    lines, number = (line for line in lines_of(stream) if not line.isspace()), 0
+    text, number, rows = Lines(stream), 0, 0
+    lines = (line for line in text if not line.isspace())
     columns, previous = None, math.inf  # those of the last frame that had atoms
     try:
         for first in lines:
             header = _header(first, lines, f"{name}, frame {number}")
-            rows = _rows(header, lines)
+            rows += header.atoms
+            atoms = AtomLines(text, header.atoms, len(header.columns), header.where, large=rows >= LARGE)
             starts_run = header.step <= previous or header.columns != columns
             if starts_run:
                 where = layout(header.columns, settings, header.where)
-                if where.id is None and rows:
-                    where = where._replace(id=_renamed_id(header, rows, where))
-            frame = _frame(header, rows, where, direction_only=not settings.orientation)
-            yield _with_kinds(frame, header, rows, where) if starts_run else frame
-            if rows:
+                if where.id is None and header.atoms:
+                    where = where._replace(id=_renamed_id(header, atoms.rows, where))
+            frame = _frame(header, atoms, where, direction_only=not settings.orientation)
+            yield _with_kinds(frame, atoms, where) if starts_run else frame
+            if header.atoms:
                 columns, previous = header.columns, header.step
             number += 1
     except CutOff:

@@ -130,8 +130,9 @@ class Turning:
         self.first, self.turned = np.full((particles, 2), np.nan), np.zeros(particles, bool)
 
     def see(self, g: np.ndarray) -> None:
-        self.first = np.where(np.isnan(self.first), g, self.first)
-        self.turned |= np.abs(g - self.first).max(-1) > FROZEN
+        if not self.turned.all():
+            self.first = np.where(np.isnan(self.first), g, self.first)
+            self.turned |= (np.abs(g - self.first) > FROZEN).any(-1)
 
     def require(self, where: str, gaps: bool) -> None:
         if not self.turned.any():

@@ -203,7 +203,9 @@ def _slots(starts: Sequence[Frame]) -> int:
 
 
 def _absent(frame: Frame) -> np.ndarray:
-    return np.isnan(np.column_stack([frame.x[:, :2], frame.orientation])).any(-1) & frame.gaps
+    if not frame.gaps:
+        return np.zeros(len(frame.x), bool)
+    return np.isnan(np.column_stack([frame.x[:, :2], frame.orientation])).any(-1)
 
 
 def _of_equal_length(found: Sequence[runs.Run], settings: Data) -> list[list[Entry]]:
@@ -266,7 +268,7 @@ def _require_same(frame: Frame, first: Frame) -> None:
 
 
 def _require_flat(frame: Frame) -> None:
-    frame = frame.rows(~_absent(frame)) if frame.gaps else frame
+    frame = frame.rows(np.flatnonzero(~_absent(frame))) if frame.gaps else frame
     x, measured = frame.x, (frame.x, frame.orientation, frame.velocity, frame.force, frame.torque)
     if not (all(np.isfinite(part).all() for part in measured if part is not None)):
         raise EprflowError(f"{frame.where}: holds NaN or infinite values")

@@ -48,7 +48,17 @@ class Spool:
         require_size(len(frame.x), frame.where)
         if frame.ids is None:
             return frame._replace(ids=np.arange(len(frame.x)))
-        return frame.rows(np.argsort(frame.ids, kind="stable"))
+        return frame.rows(_order(frame.ids))
+
+
+def _order(ids: np.ndarray) -> np.ndarray:
+    """That which sorts them. Consecutive ids, the usual ones, need no comparisons."""
+    if ids.dtype.kind == "i" and int(ids.max()) - int(ids.min()) == len(ids) - 1:
+        order = np.full(len(ids), -1)
+        order[ids - ids.min()] = np.arange(len(ids))
+        if order.min() >= 0:
+            return order
+    return np.argsort(ids, kind="stable")
 
 
 def _joined(parts: Sequence[Frame]) -> Frame:

@@ -1,7 +1,6 @@
 """Extended XYZ: a count, a line of `key=value` that names the columns, and a line for each particle."""
 
 import io
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import Frame, note, require_size
-from eprflow.reading.lines import CutOff, encoding, lines_of
+from eprflow.reading.lines import CutOff, Lines, encoding
 
 PLAIN = "species:S:1:pos:R:3"
 USUAL = {
@@ -94,14 +93,14 @@ def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where
 
 
 def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
-    lines, number = lines_of(stream), 0
+    lines, number = Lines(stream), 0
     try:
         for first in (line for line in lines if not line.isspace()):
             where = f"{name}, frame {number}"
             if not first.strip().isdecimal():
                 raise EprflowError(f"{where}: expected the number of particles, not {first.strip()[:40]!r}")
             require_size(int(first), where)
-            comment, rows = next(lines, ""), list(itertools.islice(lines, int(first)))
+            comment, rows = next(lines, ""), lines.take_text(int(first))
             unfinished = rows and not rows[-1].endswith("\n") and len(rows[-1].split()) < len(rows[0].split())
             if len(rows) < int(first) or unfinished:
                 raise CutOff

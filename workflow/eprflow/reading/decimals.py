@@ -1,0 +1,86 @@
+"""A compiled parser for large tables of decimal numbers. Whatever is unusual, it leaves to its caller."""
+
+from typing import Any
+
+import numba
+import numpy as np
+
+SPACE, NEWLINE, PLUS, MINUS, POINT, ZERO, NINE, SMALL_E, CAPITAL_E = b" \n+-.09eE"
+MOST_DIGITS = 18  # those that fit in an integer; further ones are below double precision
+POWERS = 10.0 ** np.arange(100)
+
+index: Any = np.uint64  # unsigned, so that Numba does not check for negative ones
+ONE = index(1)
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}  # counting references would halve the speed
+inlined = numba.njit(forceinline=True, **OPTIONS)
+
+
+@inlined
+def _sign(text: np.ndarray, at: Any) -> tuple[int, Any]:
+    return 1 - 2 * (text[at] == MINUS), at + index((text[at] == MINUS) | (text[at] == PLUS))
+
+
+@inlined
+def _digits(text: np.ndarray, at: Any, value: int) -> tuple[int, int, Any]:
+    """`value` with the digits from `at` on appended; how many did not fit; and where they end."""
+    dropped = 0
+    while ZERO <= text[at] <= NINE:
+        if value < 10 ** (MOST_DIGITS - 1):
+            value = 10 * value + np.int64(text[at]) - ZERO
+        else:
+            dropped += 1
+        at += ONE
+    return value, dropped, at
+
+
+@inlined
+def _number(text: np.ndarray, at: Any) -> tuple[float, Any]:
+    """The number that starts at `at`, or NaN; and where it ends."""
+    sign, start = _sign(text, at)
+    mantissa, power, at = _digits(text, start, 0)
+    sound = at > start
+    if text[at] == POINT:
+        start = at + ONE
+        mantissa, dropped, at = _digits(text, start, mantissa)
+        power += dropped - np.int64(at - start)
+    if text[at] == SMALL_E or text[at] == CAPITAL_E:
+        direction, start = _sign(text, at + ONE)
+        exponent, _, at = _digits(text, start, 0)
+        sound, power = sound and at > start, power + direction * exponent
+    if not sound or abs(power) >= len(POWERS):
+        return np.nan, at
+    return sign * (mantissa / POWERS[-power] if power < 0 else mantissa * POWERS[power]), at
+
+
+@numba.njit(cache=True, nogil=True, **OPTIONS)
+def _fill(text: np.ndarray, table: np.ndarray) -> bool:
+    """Every scan stops at a newline, and `text` ends in one."""
+    at = index(0)
+    for row in range(table.shape[1]):
+        if at == len(text):
+            return False
+        for column in range(table.shape[0]):
+            while text[at] == SPACE:
+                at += ONE
+            if text[at] < SPACE:
+                return False
+            table[column, row], at = _number(text, at)
+            while text[at] > SPACE:
+                table[column, row], at = np.nan, at + ONE
+        while text[at] == SPACE:
+            at += ONE
+        if text[at] != NEWLINE:
+            return False
+        at += ONE
+    return at == len(text)
+
+
+def parse(text: bytes, rows: int, columns: int) -> np.ndarray | None:
+    """On (column, row), with NaN for other words; or None, unless `text` is whole lines of that many words.
+
+    Numbers of up to 15 digits and 22 decimal places are rounded correctly, and others to within 1e-15.
+    """
+    if not text.endswith(b"\n") or len(text) < rows * columns:
+        return None
+    table = np.empty((columns, rows))
+    return table if _fill(np.frombuffer(text, np.uint8), table) else None
