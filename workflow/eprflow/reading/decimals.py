@@ -26,7 +26,7 @@ def _digits(text: np.ndarray, at: Any, value: int) -> tuple[int, int, Any]:
     dropped = 0
     while ZERO <= text[at] <= NINE:
         if value < 10 ** (MOST_DIGITS - 1):
-            value = 10 * value + np.int64(text[at]) - ZERO
+            value = 10 * value + int(text[at]) - ZERO
         else:
             dropped += 1
         at += ONE
