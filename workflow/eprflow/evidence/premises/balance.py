@@ -5,7 +5,7 @@ Each f here weighs the forces against the swimming and the noise that they hold 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import xarray as xr
@@ -22,19 +22,18 @@ RANGES = (2.5, 4.0)  # in radii: contacts, and the shell beyond them
 FEWEST = 200  # particle-frames: with fewer, a handful of pairs would decide both the mean and its error
 
 
-def _pair_field(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """f_i = Σ_j (1 − r/reach)² (x_i − x_j) on (particle, axis), and ∇_i·f_i."""
-    own, other = pairs_within(x, system.periods, reach)
-    apart = minimum_image(x[own] - x[other], system.periods)
-    u = np.linalg.norm(apart, axis=-1) / reach
-    field = np.stack([np.bincount(own, (1 - u) ** 2 * part, len(x)) for part in apart.T], -1)
-    return field, np.bincount(own, system.dimension * (1 - u) ** 2 - 2 * u * (1 - u), len(x))
-
-
-def pair_fields(system: System, x: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The same on (frame, particle, axis)."""
-    field, divergence = zip(*(_pair_field(system, own, reach) for own in x), strict=True)
-    return np.stack(field), np.stack(divergence)
+def pair_fields(system: System, x: np.ndarray, reaches: Sequence[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each reach, f_i = Σ_j (1 − r/reach)² (x_i − x_j) on (frame, particle, axis), and ∇_i·f_i."""
+    fields, divergences = np.zeros((len(reaches), *x.shape)), np.zeros((len(reaches), *x.shape[:-1]))
+    for frame, points in enumerate(x if reaches else ()):
+        own, other = pairs_within(points, system.periods, max(reaches))
+        apart = minimum_image((points.take(own, 0) - points.take(other, 0)).copy("F"), system.periods)
+        r = np.linalg.norm(apart, axis=-1)
+        for field, divergence, reach in zip(fields, divergences, reaches, strict=True):
+            u = np.minimum(r / reach, 1)
+            field[frame] = np.stack([np.bincount(own, (1 - u) ** 2 * part, len(points)) for part in apart.T], -1)
+            divergence[frame] = np.bincount(own, system.dimension * (1 - u) ** 2 - 2 * u * (1 - u), len(points))
+    return zip(fields, divergences, strict=True)
 
 
 def wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,8 +51,7 @@ def wall_field(system: System, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _fields(system: System, x: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each f on (frame, particle, axis), with its divergence."""
-    for reach in RANGES:
-        yield pair_fields(system, x, reach * system.radius)
+    yield from pair_fields(system, x, [reach * system.radius for reach in RANGES])
     if system.trap_stiffness:
         yield x, np.full(x.shape[:-1], system.dimension)
     if system.geometry.has_walls:

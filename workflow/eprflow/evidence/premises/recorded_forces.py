@@ -21,8 +21,7 @@ Rows = dict[str, Estimate]
 
 def _gradients(system: Observed, x: np.ndarray, reaches: list[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Gradients f of functions of the positions, on (frame, particle, axis), with their divergences."""
-    for reach in reaches:
-        yield balance.pair_fields(system, x, reach)
+    yield from balance.pair_fields(system, x, reaches)
     if system.geometry.has_walls:
         yield balance.wall_field(system, x)
     bounded = np.asarray(system.periods) == 0
