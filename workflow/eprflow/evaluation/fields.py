@@ -11,7 +11,7 @@ import numpy as np
 from eprflow.config.stages import Evaluation
 from eprflow.models import patches
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, coloured_diagonal, probed_apart
+from eprflow.models.divergence import Colours, probed_apart
 from eprflow.models.model import Model, Velocity
 from eprflow.models.soft_modes import Probes, Slopes
 from eprflow.physics.geometry import is_present
@@ -37,21 +37,11 @@ def _probed(velocity: Velocity, batch: Batch, normal: State) -> tuple[State, Sta
 
 
 @eqx.filter_jit
-def _exact(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tuple[State, State]:
+def _coloured(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tuple[State, State]:
     return velocity(batch), velocity.divergence(batch, colours)
 
 
-@eqx.filter_jit
-def _fast(velocity: Velocity, batch: Batch, colours: Colours, signs: Any) -> tuple[State, State]:
-    parts = {
-        name: coloured_diagonal(network, network.system.block(name), batch, colours, signs)
-        for network in velocity.networks
-        for name in network.blocks
-    }
-    return velocity(batch), State(**parts)
-
-
-def _coloured(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
+def _labels(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
     rows = []
     for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
         wanted = np.flatnonzero(weight)
@@ -60,17 +50,17 @@ def _coloured(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], n
     return np.stack(rows)
 
 
-def _with_colours(model: Model, batch: Batch, rng: np.random.Generator | None) -> tuple[State, State]:
-    """v and its divergence: the fast one, given `rng`, and else the exact one."""
+def _colours(model: Model, batch: Batch, rng: np.random.Generator | None) -> dict[str, Colours]:
+    """For the fast divergence, given `rng`, and else for the exact one. Both then run as the same program."""
     steps = {block: n for block in model.system.learned if (n := model.network.colour_steps(block)) is not None}
     if not steps:
-        return _exact(model.velocity, batch, {})
+        return {}
     from eprflow.models import colouring  # loads Numba, which nothing else here needs
 
-    if rng is None:
-        return _exact(model.velocity, batch, {b: _coloured(batch, colouring.colour, n) for b, n in steps.items()})
-    colours = _coloured(batch, colouring.spread, FAST_COLOURS)
-    return _fast(model.velocity, batch, colours, rng.choice([-1, 1], batch.x.shape).astype(np.float32))
+    signs: Any = (rng.choice([-1, 1], batch.x.shape) if rng else np.ones(batch.x.shape)).astype(np.float32)
+    if rng:
+        return dict.fromkeys(steps, Colours(_labels(batch, colouring.spread, FAST_COLOURS), signs))
+    return {block: Colours(_labels(batch, colouring.colour, n), signs) for block, n in steps.items()}
 
 
 def blur(x: np.ndarray, resolution: float, seed: int, first: int = 0) -> np.ndarray:
@@ -122,7 +112,9 @@ def compute_fields(
     slopes: Slopes = "exact" if divergence == "exact" else Probes(rng, WAVE_COLOURS[divergence]) if divergence else None
     for where, batch in _pieces(model, system, seen, condition, chunk, slopes):
         if divergence in ("exact", "fast"):
-            result: Any = _with_colours(model, batch, rng if divergence == "fast" else None)
+            result: Any = _coloured(
+                model.velocity, batch, _colours(model, batch, rng if divergence == "fast" else None)
+            )
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
             result = _probed(model.velocity, batch, normal)

@@ -1,10 +1,10 @@
 """Per-particle divergences ∇_i·v_i by forward-mode differentiation."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eprflow.models.batch import Batch, Vectors
@@ -14,7 +14,16 @@ from eprflow.physics.systems.base import System
 
 Field = Callable[[Batch], State]
 Scalars = Float[Array, "sample out"]
-Colours = Int[Array, "sample particle"] | None  # None gives each particle a colour of its own
+
+
+class Colours(NamedTuple):
+    """Who is nudged together. If they do not affect each other, the divergence is exact.
+
+    Otherwise, random signs leave what they add to each other with a mean of zero.
+    """
+
+    labels: Int[Array, "sample particle"]  # −1 for those that are skipped
+    signs: Float[Array, "sample particle axis"]
 
 
 def varying(field: Field, batch: Batch, name: str) -> Callable[[Array], Array]:
@@ -49,19 +58,12 @@ def probed_apart(field: Field, system: System, batch: Batch, normal: State) -> t
     return State(**velocity), State(**divergence)
 
 
-def coloured_diagonal(
-    field: Field, block: Block, batch: Batch, colours: Colours, signs: Array | None = None
-) -> Scalars:
-    """The divergence, from one derivative for each colour and direction. Particles of colour −1 are skipped.
-
-    It is exact if those of one colour do not affect each other. Otherwise, random `signs` on (sample, particle, axis)
-    leave what they add to each other with a mean of zero.
-    """
+def coloured_diagonal(field: Field, block: Block, batch: Batch, colours: Colours | None) -> Scalars:
+    """The divergence, from one derivative for each colour and direction. None gives each particle its own colour."""
     values = jnp.asarray(batch.state[block.name])
-    basis = block.directions(values)
-    if signs is not None:
-        basis = basis * jnp.moveaxis(signs, -1, 0)[: len(basis), ..., None]
-    labels = np.arange(batch.x.shape[1]) if colours is None else colours
+    basis, labels = block.directions(values), jnp.arange(batch.x.shape[1])
+    if colours is not None:
+        basis, labels = basis * jnp.moveaxis(colours.signs, -1, 0)[: len(basis), ..., None], colours.labels
     _, linear = jax.linearize(varying(field, batch, block.name), values)
 
     def add(n: Array, total: Scalars) -> Scalars:
@@ -69,5 +71,5 @@ def coloured_diagonal(
         return total + (linear(z) * z[:, : batch.n_out]).sum(-1)
 
     # Without colours the count is a constant, and the loop can itself be differentiated.
-    count = len(basis) * (batch.n_out if colours is None else colours.max() + 1)
+    count = len(basis) * (batch.n_out if colours is None else labels.max() + 1)
     return jax.lax.fori_loop(0, count, add, jnp.zeros_like(batch.weight), unroll=colours is None and bool(count <= 2))

@@ -55,7 +55,7 @@ class Network(eqx.Module):
         """Particles within this many neighbour steps need different colours; None if colours are not used."""
         return None
 
-    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
         """The exact ∇_i·v_i in `block`."""
         return coloured_diagonal(self, self.system.block(block), batch, colours)
 

@@ -165,7 +165,7 @@ class ForceAware(Network):
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, inputs.moments(self.system, batch) if self.system.pooled else None)
 
-    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
         if not self.system.pooled or colours is None:
             return super().divergence(batch, block, colours)
 

@@ -70,7 +70,7 @@ class LocalTransformer(Network):
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, batch.g)
 
-    def divergence(self, batch: Batch, block: str, colours: Colours) -> Scalars:
+    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
         # Each particle has its own copy of its neighbours, so all first tokens can be varied at once.
         def along(z: Array) -> Scalars:
             change = jax.jvp(lambda g: self._velocity(batch, g).g, (batch.g,), (z,))[1]
