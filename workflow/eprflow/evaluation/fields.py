@@ -112,9 +112,8 @@ def compute_fields(
     slopes: Slopes = "exact" if divergence == "exact" else Probes(rng, WAVE_COLOURS[divergence]) if divergence else None
     for where, batch in _pieces(model, system, seen, condition, chunk, slopes):
         if divergence in ("exact", "fast"):
-            result: Any = _coloured(
-                model.velocity, batch, _colours(model, batch, rng if divergence == "fast" else None)
-            )
+            colours = _colours(model, batch, rng if divergence == "fast" else None)
+            result: Any = _coloured(model.velocity, batch, colours)
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
             result = _probed(model.velocity, batch, normal)

@@ -17,15 +17,20 @@ STEPS_PER_BATCH = 50  # which keeps the cost below a tenth of the training's
 BUFFER_MB = 32
 
 
+def side_stream(model: Model, sources: Sequence[Source], settings: Training, seed: int) -> Stream:
+    """One to draw a few fixed batches from."""
+    small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, BUFFER_MB), "resample_every": 0})
+    return Stream(sources, model.network, small, seed)
+
+
 class Monitor:
     def __init__(
         self, model: Model, seen: Sequence[Source], unseen: Sequence[Source], settings: Training, seed: int
     ) -> None:
-        small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, BUFFER_MB), "resample_every": 0})
         count, self.steps = min(max(settings.steps // STEPS_PER_BATCH, FEWEST), MOST), settings.steps
         self.batches: dict[str, list[Example]] = {}
         for name, sources in {"held_out": unseen, "seen": seen}.items():
-            stream = Stream(sources, model.network, small, seed + 1)
+            stream = side_stream(model, sources, settings, seed + 1)
             if not stream.paired or len(sources[0].region.frames) > 1:
                 self.batches[name] = [stream.example(number) for number in range(count)]
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eprflow.config.stages import Training
-from eprflow.learning.data import Source, Stream
+from eprflow.learning.data import Source
 from eprflow.learning.losses import Example
-from eprflow.learning.monitor import BUFFER_MB
+from eprflow.learning.monitor import side_stream
 from eprflow.models.model import Model
 
 GROWTH = 1.4  # from one look to the next, since short data are overfitted within tens of steps
@@ -26,8 +26,7 @@ class Look(NamedTuple):
 
 class Stopping:
     def __init__(self, model: Model, sources: Sequence[Source], settings: Training, seed: int) -> None:
-        small = settings.model_copy(update={"buffer_mb": min(settings.buffer_mb, BUFFER_MB), "resample_every": 0})
-        stream, self.steps = Stream(sources, model.network, small, seed + 2), settings.steps
+        stream, self.steps = side_stream(model, sources, settings, seed + 2), settings.steps
         self.distinct = sum(source.region.size for source in sources) / stream.snapshots_per_step
         count = min(max(math.ceil(2 * self.distinct), FEWEST), MOST)
         self.batches = [stream.example(number) for number in range(count)]
