@@ -61,6 +61,7 @@ validate: install .venv-peers/installed
 bench: install .venv-peers/installed
 	$(BIN)/python tests/benchmarks/run.py $(ARGS)
 	$(BIN)/python tests/benchmarks/viewer.py
+	$(BIN)/python tests/benchmarks/fast_divergence.py
 
 test-slurm: install
 	bash tests/workflow/slurm.sh

@@ -12,6 +12,7 @@ from networks import assert_close, random_model
 from systems import RING, TRAP, periodic, scattered
 
 import eprflow
+from eprflow.evaluation import colours
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.colouring import colour
@@ -120,6 +121,12 @@ def test_estimates_are_unbiased_for_each_particle_and_the_fast_one_is_far_closer
     assert noise["fast"].mean() < noise["probe"].mean() / 5
 
 
+@pytest.mark.parametrize("phi, expected", [(0.3, colours.USUAL), (1.0, colours.CAREFUL)])
+def test_a_solid_gets_more_colours(phi, expected):
+    physics = periodic(400, phi)
+    assert colours.effort(setup("box")[1], system_from(physics), scattered(physics)[0][0]) == expected
+
+
 @pytest.mark.parametrize("name", ["box", "local transformer"])
 def test_chunks_give_the_result_of_the_whole_at_another_size(name):
     model, physics = setup(name)[1], periodic(900, 0.8)
@@ -133,10 +140,10 @@ def test_chunks_give_the_result_of_the_whole_at_another_size(name):
 def test_particles_of_one_colour_are_out_of_each_others_reach(seed, steps):
     physics = periodic(400, 0.7)
     x = scattered(physics, seed=seed)[0][0]
-    colours = colour(within(x, physics["box"], 3.0), np.arange(400), steps)
+    labels = colour(within(x, physics["box"], 3.0), np.arange(400), steps)
     touching = np.float32(np.linalg.norm(minimum_image(x[:, None] - x, physics["box"]), axis=-1) < 2.9999)
-    clash = (np.linalg.matrix_power(touching, steps) > 0) & (colours[:, None] == colours)
-    assert clash.sum() == 400 and colours.max() < 45
+    clash = (np.linalg.matrix_power(touching, steps) > 0) & (labels[:, None] == labels)
+    assert clash.sum() == 400 and labels.max() < 45
 
 
 def test_the_ring_model_is_odd_and_periodic():

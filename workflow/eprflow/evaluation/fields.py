@@ -1,7 +1,7 @@
 """From snapshots and a model to per-particle velocities and entropy production rates."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from eprflow.config.stages import Evaluation
+from eprflow.evaluation import colours
 from eprflow.models import patches
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, probed_apart
@@ -21,8 +22,6 @@ from eprflow.physics.systems.base import System
 
 Fields = dict[str, np.ndarray]
 CHUNK = Evaluation().chunk
-FAST_COLOURS = 9  # enough for first and second neighbours in a solid to differ
-WAVE_COLOURS = {"probe": 0, "fast": 64}  # the soft modes reach much further
 SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
 
 
@@ -37,30 +36,8 @@ def _probed(velocity: Velocity, batch: Batch, normal: State) -> tuple[State, Sta
 
 
 @eqx.filter_jit
-def _coloured(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> tuple[State, State]:
-    return velocity(batch), velocity.divergence(batch, colours)
-
-
-def _labels(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
-    rows = []
-    for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
-        wanted = np.flatnonzero(weight)
-        # Sweeping across the box packs colours more tightly than a random order does.
-        rows.append(colouring(table, wanted[np.argsort(x[wanted, 0], kind="stable")], argument))
-    return np.stack(rows)
-
-
-def _colours(model: Model, batch: Batch, rng: np.random.Generator | None) -> dict[str, Colours]:
-    """For the fast divergence, given `rng`, and else for the exact one. Both then run as the same program."""
-    steps = {block: n for block in model.system.learned if (n := model.network.colour_steps(block)) is not None}
-    if not steps:
-        return {}
-    from eprflow.models import colouring  # loads Numba, which nothing else here needs
-
-    signs: Any = (rng.choice([-1, 1], batch.x.shape) if rng else np.ones(batch.x.shape)).astype(np.float32)
-    if rng:
-        return dict.fromkeys(steps, Colours(_labels(batch, colouring.spread, FAST_COLOURS), signs))
-    return {block: Colours(_labels(batch, colouring.colour, n), signs) for block, n in steps.items()}
+def _coloured(velocity: Velocity, batch: Batch, by_block: dict[str, Colours]) -> tuple[State, State]:
+    return velocity(batch), velocity.divergence(batch, by_block)
 
 
 def blur(x: np.ndarray, resolution: float, seed: int, first: int = 0) -> np.ndarray:
@@ -109,11 +86,13 @@ def compute_fields(
     seen = state.replace(x=blur(state.x, resolution, seed, first))
     v = State(**{name: np.zeros(state[name].shape, np.float32) for name in system.learned})
     div = v.map(lambda part: np.zeros(part.shape[:2], np.float32))
-    slopes: Slopes = "exact" if divergence == "exact" else Probes(rng, WAVE_COLOURS[divergence]) if divergence else None
+    effort = colours.effort(model, system, seen.x[0]) if divergence == "fast" else colours.Effort(0, 0)
+    slopes: Slopes = "exact" if divergence == "exact" else Probes(rng, effort.waves) if divergence else None
     for where, batch in _pieces(model, system, seen, condition, chunk, slopes):
-        if divergence in ("exact", "fast"):
-            colours = _colours(model, batch, rng if divergence == "fast" else None)
-            result: Any = _coloured(model.velocity, batch, colours)
+        if divergence == "exact":
+            result: Any = _coloured(model.velocity, batch, colours.exact(model, batch))
+        elif divergence == "fast":
+            result = _coloured(model.velocity, batch, colours.fast(model, batch, effort.local, rng))
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
             result = _probed(model.velocity, batch, normal)

@@ -1,0 +1,62 @@
+"""Which particles to nudge together, for the exact divergence and for the fast one. Both run as the same program."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eprflow.models.batch import Batch
+from eprflow.models.divergence import Colours
+from eprflow.models.model import Model
+from eprflow.physics.systems.base import System
+
+
+class Effort(NamedTuple):
+    """The fast divergence's numbers of colours."""
+
+    local: int
+    waves: int  # the soft modes reach much further
+
+
+USUAL, CAREFUL = Effort(9, 64), Effort(25, 256)
+USUAL_LAYERS = 3
+CAGE, MOSTLY = 6, 0.8  # the neighbours of a particle in a solid, and a share of the particles
+
+
+def effort(model: Model, system: System, x: np.ndarray) -> Effort:
+    """Judged by one snapshot. A deep network ties distant particles, and a solid has no bright rim to hide noise."""
+    table = model.network.neighbours(x, system)
+    if table is None or model.card["model"]["layers"] > USUAL_LAYERS:
+        return CAREFUL
+    counts = (table != np.arange(len(x))[:, None]).sum(-1)
+    return CAREFUL if np.mean(counts >= CAGE) > MOSTLY else USUAL
+
+
+def _labels(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
+    rows = []
+    for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
+        wanted = np.flatnonzero(weight)
+        # Sweeping across the box packs colours more tightly than a random order does.
+        rows.append(colouring(table, wanted[np.argsort(x[wanted, 0], kind="stable")], argument))
+    return np.stack(rows)
+
+
+def _steps(model: Model) -> dict[str, int]:
+    """For each block that takes colours."""
+    return {block: n for block in model.system.learned if (n := model.network.colour_steps(block)) is not None}
+
+
+def exact(model: Model, batch: Batch) -> dict[str, Colours]:
+    from eprflow.models.colouring import colour  # loads Numba, which a probe does not need
+
+    signs: Any = np.ones(batch.x.shape, np.float32)
+    return {block: Colours(_labels(batch, colour, n), signs) for block, n in _steps(model).items()}
+
+
+def fast(model: Model, batch: Batch, count: int, rng: np.random.Generator) -> dict[str, Colours]:
+    from eprflow.models.colouring import spread
+
+    if not (blocks := _steps(model)):
+        return {}
+    signs: Any = rng.choice([-1, 1], batch.x.shape).astype(np.float32)
+    return dict.fromkeys(blocks, Colours(_labels(batch, spread, count), signs))
