@@ -16,6 +16,7 @@ install: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --no-deps -r envs/requirements.lock
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	$(BIN)/python -m compileall -q workflow/eprflow
 	@# Removing eprflow 0.1.0 takes this file with it.
 	test -x $(BIN)/snakemake || $(BIN)/python -m pip install --quiet --no-deps --force-reinstall $$(grep '^snakemake==' $<)
 	touch $@

@@ -17,7 +17,7 @@ dependencies:
       - jaxtyping==0.3.11
       - lineax==0.1.1
       - llvmlite==0.50.0
-      - ml-dtypes==0.7.0
+      - ml-dtypes==0.6.0
       - numba==0.68.1
       - numcodecs==0.16.6
       - numpy==2.4.6
