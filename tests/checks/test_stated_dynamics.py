@@ -90,6 +90,7 @@ def test_a_torque_beside_the_stated_one_is_found_along_the_learned_field():
     assert "unstated drift of g" in found["wrong dynamics"] and rows["stray_drift_g"].value == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_friction_and_temperature_are_tested(simulated):
     data = simulated(
         described(HEAVY), backend="jax", dt=0.01, replicas=1, burn_in=10, frames=3000, interval=0.05

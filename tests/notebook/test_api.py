@@ -1,5 +1,6 @@
 """Simulating, fitting, summarising and plotting without Snakemake."""
 
+import functools
 import runpy
 
 import numpy as np
@@ -17,6 +18,7 @@ from eprflow import EprflowError
 pytestmark = pytest.mark.xdist_group("notebook")
 TRAP = {"kind": "aoup", "n_particles": 2, "v0": 1, "gamma": 1, "eps": 0.5, "k": 0, "trap_stiffness": 1}
 TINY = {"model": {"kind": "mlp", "width": 8, "layers": 1}, "progress": False}
+SMALL = {"model": {"layers": 1, "channels": 4, "width": 8}, "training": {"optimizer": "adam", "learning_rate": 0.02}}
 
 
 def value(summary, name):
@@ -30,8 +32,10 @@ def trap():
     return trajectory, eprflow.fit(trajectory, training=training, **TINY)
 
 
-def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("settings", [SMALL, pytest.param({}, marks=pytest.mark.slow)], ids=["small", "default"])
+def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(settings, tmp_path, monkeypatch, capsys):
     """Free swimmers produce v0²/ε each."""
+    monkeypatch.setattr(eprflow, "fit", functools.partial(eprflow.fit, **settings))
     data, lines = swimmers(n=40, frames=100, v0=1.0, eps=0.1), []
     for frame, (x, g) in enumerate(zip(data["x"].values[0], data["g"].values[0], strict=True)):
         lines += ["ITEM: TIMESTEP", 1000 * frame, "ITEM: NUMBER OF ATOMS", 40, "ITEM: BOX BOUNDS pp pp pp"]

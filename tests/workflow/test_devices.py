@@ -55,6 +55,7 @@ def test_two_jobs_at_once_take_different_devices(tmp_path):
     assert first_lines == {"threads: 1, GPUs: 3", "threads: 1, GPUs: 5"}
 
 
+@pytest.mark.slow
 def test_the_generic_profile_submits_with_each_jobs_resources_and_reports_an_unused_gpu(tmp_path):
     (qsub := tmp_path / "qsub").write_text(
         '#!/bin/bash\necho "$@" >> "$(dirname "$0")/asked"\nbash "${@: -1}" >&2\necho 1\n'

@@ -16,6 +16,7 @@ from eprflow.config import figures
 from eprflow.config.plan import Plan
 
 
+@pytest.mark.slow
 def test_the_manuals_new_system_is_one_file(tmp_path):
     manual = (ROOT / "docs/development.md").read_text()
     code, config = (re.search(f"```{form}\n(.*?)```", manual, re.DOTALL)[1] for form in ("python", "yaml"))
