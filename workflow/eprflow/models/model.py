@@ -60,17 +60,26 @@ class Velocity(eqx.Module):
         return State(**parts)
 
 
+def _blank(leaf: Any) -> Any:
+    return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+
 class Model:
     """`card` holds `physics` (a store's attributes), the `model` settings, and the ranges `v0` and `resolution`."""
 
-    def __init__(self, card: dict[str, Any], seed: int = 0) -> None:
+    def __init__(self, card: dict[str, Any], seed: int | None = 0) -> None:
+        """With no `seed` the weights are left blank, which saves a second where they are about to be replaced."""
         self.card, self.system = card, system_from(card["physics"])
         self.losses: pd.DataFrame | None = None  # at each step of training
         settings, blocks = stages.Model(**card["model"]), self.system.learned
         groups = [(block,) for block in blocks] if settings.separate else [blocks]
         build = registry.lookup("models.networks", settings.kind)
-        keys = jax.random.split(jax.random.key(seed), max(len(groups), 2))
-        self.velocity = Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
+
+        def drawn() -> Velocity:
+            keys = jax.random.split(jax.random.key(seed or 0), max(len(groups), 2))
+            return Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
+
+        self.velocity = jax.tree.map(_blank, eqx.filter_eval_shape(drawn)) if seed is None else drawn()
         if "balance" in card:
             self.set_balance(card["balance"])
 
@@ -188,7 +197,7 @@ def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 def load_model(path: str | Path) -> Model:
     """Load a model from its folder, such as `results/models/mips`. No stored code is run."""
     try:
-        model = Model(read_card(path))
+        model = Model(read_card(path), seed=None)
         with np.load(Path(path, "weights.npz")) as file:
             model.velocity = with_arrays(model.velocity, dict(file))
     except EprflowError:
