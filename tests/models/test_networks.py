@@ -127,7 +127,7 @@ def test_a_solid_gets_more_colours(phi, expected):
     assert colours.effort(setup("box")[1], system_from(physics), scattered(physics)[0][0]) == expected
 
 
-@pytest.mark.parametrize("name", ["box", "local transformer"])
+@pytest.mark.parametrize("name", ["box", pytest.param("local transformer", marks=pytest.mark.slow)])
 def test_chunks_give_the_result_of_the_whole_at_another_size(name):
     model, physics = setup(name)[1], periodic(900, 0.8)
     state = State(*scattered(physics))

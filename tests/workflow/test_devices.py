@@ -42,6 +42,7 @@ def test_cards_without_device_files_are_found_as_under_wsl2(tmp_path, monkeypatc
     assert devices.visible_gpus() == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_two_jobs_at_once_take_different_devices(tmp_path):
     (tmp_path / "small.yaml").write_text(
         TRAP_ONLY.replace("[0.3]", "[0.1, 0.3]").replace("frames: 2000", "frames: 50, backend: jax")

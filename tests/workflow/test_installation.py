@@ -101,6 +101,7 @@ def test_a_cluster_gets_a_shared_name_for_such_a_python_or_hears_at_once_why_not
         interpreter.plain_name(str(python), tmp_path / "my run", shared=True)
 
 
+@pytest.mark.slow
 def test_a_read_only_installation_does_not_keep_old_kernels(tmp_path):
     """A kernel calls into another file, which then changes while every date stays as it was."""
     package = tmp_path / "site/eprflow"

@@ -105,6 +105,7 @@ def red_share(path):
     return np.mean(np.abs(imread(path)[1:3, 1:-1, :3] - to_rgb(RED)).max(-1) < 0.01)
 
 
+@pytest.mark.slow
 def test_a_false_premise_fails_with_its_evidence_and_the_figures_say_so(tmp_path):
     data = swimmers(n=30, frames=60, torque=aligning(1.0))
     np.savez(tmp_path / "a.npz", x=data["x"], g=data["g"], time=data["time"], box=data.attrs["box"])

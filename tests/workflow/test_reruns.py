@@ -137,6 +137,7 @@ def test_data_count_by_their_content(tmp_path):
     np.testing.assert_allclose(open_store(imported)["x"][0], np.load(tmp_path / "a.npz")["x"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_zarr_input_that_is_edited_in_place_is_read_again(tmp_path):
     (tmp_path / "config.yaml").write_text(IMPORTING % "a.zarr")
     group = zarr.open_group(tmp_path / "a.zarr", mode="w", attributes={"box": 1.0})
