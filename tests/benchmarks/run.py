@@ -27,6 +27,7 @@ RUNS = [
     *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # ours writes the file
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
+SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096)]
 
 
 def measure(folder, task, n, implementation="eprflow", threads=1):
@@ -50,12 +51,13 @@ def measure(folder, task, n, implementation="eprflow", threads=1):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "read", "memory"])
-    tasks = parser.parse_args().tasks
+    parser.add_argument("--largest", type=int, default=10**9, help="leave out runs with more particles")
+    tasks, largest = (asked := parser.parse_args()).tasks, asked.largest
     (ROOT / "results").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         measure(folder, "prepare", 0)
         # A shared machine's speed drifts, so the short runs that are compared with each other take turns.
-        runs = [run for run in RUNS + SHORT + SHORT if run[0] in tasks]
+        runs = [run for run in RUNS + SHORT + SHORT if run[0] in tasks and run[1] <= largest]
         if rows := [dict(zip(COLUMNS, run, strict=False)) | measure(folder, *run) for run in runs]:
             table = pd.DataFrame(rows)[COLUMNS].groupby(COLUMNS[:4], as_index=False, sort=False).median()
             table.round(1).to_csv(ROOT / "results/benchmarks.csv", index=False)

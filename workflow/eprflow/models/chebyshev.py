@@ -12,29 +12,35 @@ COLOURS_AT_ONCE = 16
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
+def _recur(ends: np.ndarray, n: np.ndarray, now: np.ndarray, other: np.ndarray, degree: int) -> None:
+    """Turn `other` from the term before `now` into that after it: T′ = 2 (1 − 2K) T − T″, at first half of that."""
+    flat_now, flat_other = now.reshape(-1), other.reshape(-1)
+    twice = np.float32(2 if degree else 1)
+    for index in range(len(flat_now)):
+        flat_other[index] = twice * flat_now[index] - flat_other[index]
+    for bond in range(len(ends)):
+        i, j, nx, ny = ends[bond, 0], ends[bond, 1], n[bond, 0], n[bond, 1]
+        for c in range(now.shape[2]):
+            stretch = (twice + twice) * (nx * (now[i, 0, c] - now[j, 0, c]) + ny * (now[i, 1, c] - now[j, 1, c]))
+            other[i, 0, c] -= nx * stretch
+            other[i, 1, c] -= ny * stretch
+            other[j, 0, c] += nx * stretch
+            other[j, 1, c] += ny * stretch
+
+
+@numba.njit(cache=True, nogil=True, fastmath=True)
 def filtered(ends: np.ndarray, n: np.ndarray, vectors: np.ndarray, series: np.ndarray, wanted: int) -> np.ndarray:
     """Each polynomial times `vectors`, which are on (particle, axis, column), for the first `wanted` particles."""
     now, other = vectors.copy(), np.zeros_like(vectors)
     total = np.zeros((len(series), wanted * 2 * vectors.shape[2]), np.float32)
     for degree in range(series.shape[1]):
-        flat_now, flat_other = now.reshape(-1), other.reshape(-1)
+        flat_now = now.reshape(-1)
         for row in range(len(series)):
             coefficient = series[row, degree]
             if coefficient != 0:
                 for index in range(total.shape[1]):
                     total[row, index] += coefficient * flat_now[index]
-        # The recurrence T′ = 2 (1 − 2K) T − T″, which starts with half of that.
-        twice = np.float32(2 if degree else 1)
-        for index in range(len(flat_now)):
-            flat_other[index] = twice * flat_now[index] - flat_other[index]
-        for bond in range(len(ends)):
-            i, j, nx, ny = ends[bond, 0], ends[bond, 1], n[bond, 0], n[bond, 1]
-            for c in range(vectors.shape[2]):
-                stretch = (twice + twice) * (nx * (now[i, 0, c] - now[j, 0, c]) + ny * (now[i, 1, c] - now[j, 1, c]))
-                other[i, 0, c] -= nx * stretch
-                other[i, 1, c] -= ny * stretch
-                other[j, 0, c] += nx * stretch
-                other[j, 1, c] += ny * stretch
+        _recur(ends, n, now, other, degree)
         now, other = other, now
     return total.reshape(len(series), wanted, 2, vectors.shape[2])
 
@@ -79,16 +85,29 @@ def diagonal(ends: np.ndarray, n: np.ndarray, series: np.ndarray, tiles: list[np
     return blocks
 
 
+@numba.njit(cache=True, nogil=True, fastmath=True)
+def _own_terms(
+    ends: np.ndarray, n: np.ndarray, now: np.ndarray, own: np.ndarray, columns: np.ndarray, terms: np.ndarray
+) -> None:
+    """Fill in what each of the particles `own` gets back in its own two columns, at every degree."""
+    other = np.zeros_like(now)
+    for degree in range(len(terms)):
+        for k, i in enumerate(own):
+            for axis in range(2):
+                for probe in range(2):
+                    terms[degree, i, axis, probe] = now[i, axis, columns[k] + probe]
+        _recur(ends, n, now, other, degree)
+        now, other = other, now
+
+
 def coloured_diagonal(
     ends: np.ndarray, n: np.ndarray, series: np.ndarray, colours: np.ndarray, signs: np.ndarray
 ) -> np.ndarray:
     """As `diagonal`, but all particles of a colour are probed together. Their random `signs` keep that unbiased."""
-    count = len(colours)
-    blocks = np.zeros((len(series), count, 2, 2), np.float32)
+    terms = np.zeros((series.shape[1], len(colours), 2, 2), np.float32)
     for first in range(0, colours.max() + 1, COLOURS_AT_ONCE):
         own = np.flatnonzero((colours >= first) & (colours < first + COLOURS_AT_ONCE))
-        probes = np.zeros((count, 2, COLOURS_AT_ONCE, 2), np.float32)
+        probes = np.zeros((len(colours), 2, COLOURS_AT_ONCE, 2), np.float32)
         probes[own, :, colours[own] - first] = signs[own, None] * np.eye(2)
-        answers = filtered(ends, n, probes.reshape(count, 2, -1), series, count).reshape(-1, *probes.shape)
-        blocks[:, own] = answers[:, own, :, colours[own] - first].swapaxes(0, 1) * signs[own, None]
-    return blocks
+        _own_terms(ends, n, probes.reshape(len(colours), 2, -1), own, 2 * (colours[own] - first), terms)
+    return np.tensordot(series, terms, 1) * signs[:, None].astype(np.float32)
