@@ -23,7 +23,7 @@ RUNS = [
     *((task, 4096, who, 1) for task in ("train", "evaluate") for who in ("eprflow", "paper-transformer")),
     ("evaluate", 4096, "eprflow-fast", 1),
     *(("evaluate", 32768, who, 1) for who in ("eprflow", "eprflow-fast")),
-    ("evaluate", 1048576, "eprflow", 1),
+    *(("evaluate", 1048576, who, 1) for who in ("eprflow", "eprflow-fast")),
     *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # ours writes the file
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
