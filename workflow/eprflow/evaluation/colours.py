@@ -47,16 +47,18 @@ def _steps(model: Model) -> dict[str, int]:
 
 
 def exact(model: Model, batch: Batch) -> dict[str, Colours]:
-    from eprflow.models.colouring import colour  # loads Numba, which a probe does not need
+    if not (steps := _steps(model)):
+        return {}
+    from eprflow.models.colouring import colour  # loads Numba, which only networks with colours need
 
     signs: Any = np.ones(batch.x.shape, np.float32)
-    return {block: Colours(_labels(batch, colour, n), signs) for block, n in _steps(model).items()}
+    return {block: Colours(_labels(batch, colour, n), signs) for block, n in steps.items()}
 
 
 def fast(model: Model, batch: Batch, count: int, rng: np.random.Generator) -> dict[str, Colours]:
-    from eprflow.models.colouring import spread
-
     if not (blocks := _steps(model)):
         return {}
+    from eprflow.models.colouring import spread
+
     signs: Any = rng.choice([-1, 1], batch.x.shape).astype(np.float32)
     return dict.fromkeys(blocks, Colours(_labels(batch, spread, count), signs))
