@@ -27,6 +27,7 @@ def pair_fields(system: System, x: np.ndarray, reaches: Sequence[float]) -> Iter
     fields, divergences = np.zeros((len(reaches), *x.shape)), np.zeros((len(reaches), *x.shape[:-1]))
     for frame, points in enumerate(x if reaches else ()):
         own, other = pairs_within(points, system.periods, max(reaches))
+        # With each axis together in memory, NumPy is several times faster.
         apart = minimum_image((points.take(own, 0) - points.take(other, 0)).copy("F"), system.periods)
         r = np.linalg.norm(apart, axis=-1)
         for field, divergence, reach in zip(fields, divergences, reaches, strict=True):
