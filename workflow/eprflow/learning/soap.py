@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array
 
+from eprflow.models.product import product
+
 LARGEST = 512  # longer axes are left unrotated
 
 
@@ -21,10 +23,14 @@ class Moments(NamedTuple):
 
 
 def _rotate(array: Array, bases: tuple[Array | None, ...], back: bool = False) -> Array:
-    for axis, basis in enumerate(bases):
-        if basis is not None:
-            array = jnp.moveaxis(jnp.tensordot(array, basis, (axis, int(back))), -1, axis)
-    return array
+    left, right = bases if array.ndim == 2 else (None, None)
+    if left is not None:
+        array = product(left, array, transposed=not back)
+    return array if right is None else product(array, right.T if back else right)
+
+
+def _covariance(gradient: Array, axis: int) -> Array:
+    return product(gradient, gradient, transposed=True) if axis else product(gradient, gradient.T)
 
 
 def _refresh(moments: Moments) -> Moments:
@@ -41,7 +47,7 @@ def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.
 
     def accumulate(gradient: Array, old: Moments) -> Moments:
         covariances = tuple(
-            c if c is None else b2 * c + (1 - b2) * jnp.tensordot(gradient, gradient, (1 - axis, 1 - axis))
+            c if c is None else b2 * c + (1 - b2) * _covariance(gradient, axis)
             for axis, c in enumerate(old.covariances)
         )
         square = b2 * old.square + (1 - b2) * _rotate(gradient, old.bases) ** 2

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from eprflow.models import encounters, surroundings
 from eprflow.models.batch import Batch
+from eprflow.models.product import summed
 from eprflow.models.steerable import Edges, edges
 from eprflow.physics.discs import Discs
 from eprflow.physics.geometry import minimum_image
@@ -78,7 +79,7 @@ class Neighbourhood(NamedTuple):
     r: Array  # in the pair's mean radius, so that 2 is contact
     unit: list[Array]  # by axis, from the neighbour
     envelope: Array
-    shells: Array  # with a last axis
+    shells: Array  # on (neighbour, shell, particle)
 
 
 def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | float) -> Neighbourhood:
@@ -91,7 +92,7 @@ def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | 
     r = jnp.sqrt(jnp.where(table != own, apart[0] ** 2 + apart[1] ** 2 + 1e-6, cutoff**2))
     ramp = jnp.clip((cutoff - r) / FADE, 0, 1)
     envelope = ramp**2 * (3 - 2 * ramp)
-    shells = jnp.stack([envelope, *(envelope * jax.nn.sigmoid(8 * (shell - r)) for shell in SHELLS)], -1)
+    shells = jnp.stack([envelope, *(envelope * jax.nn.sigmoid(8 * (shell - r)) for shell in SHELLS)], 1)
     return Neighbourhood(table, r, [component / r for component in apart], envelope, shells)
 
 
@@ -107,7 +108,7 @@ def _plain_drift(system: Discs, batch: Batch, near: Neighbourhood, v0: Array) ->
     speed = jnp.sqrt(v0**2 + 2 * system.eps * stiffness + 1e-12)
     push = system.mobility * near.envelope * force.magnitude(jnp.clip(near.r * a, 0.5 * a, force.cutoff)) / speed.T
     external = system.mobility * system.external_force(x)
-    return push, [jnp.stack([(push * u).sum(0) for u in near.unit], -1) + (external + v0 * g) / speed]
+    return push, [jnp.stack([summed(push * u) for u in near.unit], -1) + (external + v0 * g) / speed]
 
 
 def _cues(system: System, batch: Batch, near: Neighbourhood) -> tuple[Array, list[Array]]:
@@ -140,12 +141,12 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
     condition = jnp.concatenate(
         [5 * (activity - 0.7) * (system.eps > 0), jnp.repeat(log_resolution(system, batch), n)[:, None]], -1
     )
-    scalars = [near.shells.sum(0) / 3, condition, jnp.log1p(jnp.abs(push.sum(0)))[:, None], 1 + 0 * v0]
+    scalars = [summed(near.shells).T / 3, condition, jnp.log1p(jnp.abs(summed(push)))[:, None], 1 + 0 * v0]
     scalars += [scalar[:, None] for scalar in surroundings.of_particles(system, batch) + walls.scalars + place.scalars]
     vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.coordinates[1:]]
     vectors += [_soft_clip(cue, limit) / size for cue in cues for limit, size in CLIPS.items()]
     vectors += [] if means is None else _moment_vectors(system, batch, means)
-    crowding = jnp.stack([(near.shells * u[..., None]).sum(0) for u in near.unit], 1)
+    crowding = jnp.stack([summed(near.shells * u[:, None]).T for u in near.unit], 1)
     stacked = jnp.concatenate([jnp.stack(vectors + walls.vectors + place.vectors, -1), crowding], -1)
     contact = near.envelope * jax.nn.sigmoid(7.5 * (2 - near.r)) / 2
     graph = edges(near.unit, contact, 0.4 * near.envelope, near.table)

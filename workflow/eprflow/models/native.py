@@ -17,7 +17,9 @@ from llvmlite import binding, ir
 
 MAJOR_VERSION = 0  # of the interface. A new minor one only adds fields at the ends of these structures.
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
-POINTER = BYTE.as_pointer()
+POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
+ENTRY_BYTES = 4
+LANES, REGISTERS = 8, 12  # the floats in a vector register, and the registers that may hold sums
 
 _engines: list[Any] = []  # they own the machine code
 
@@ -41,18 +43,39 @@ class Buffer(NamedTuple):
     shape: Any
 
 
+def _long(number: Any) -> Any:
+    return LONG(number) if isinstance(number, int) else number
+
+
 class Builder(ir.IRBuilder):
     """LLVM's, with arrays, variables and loops."""
 
     def place(self, pointer: Any, kind: Any, offset: Any) -> Any:
         """Where a value of this `kind` lies, `offset` bytes after `pointer`."""
-        return self.bitcast(self.gep(pointer, [LONG(offset) if isinstance(offset, int) else offset]), kind.as_pointer())
+        return self.bitcast(self.gep(pointer, [_long(offset)]), kind.as_pointer())
 
     def read(self, pointer: Any, kind: Any, offset: Any = 0) -> Any:
         return self.load(self.place(pointer, kind, offset), align=4)
 
     def write(self, value: Any, pointer: Any, offset: Any) -> None:
         self.store(value, self.place(pointer, value.type, offset), align=4)
+
+    def size(self, buffer: Buffer, axis: int) -> Any:
+        return self.read(buffer.shape, LONG, axis * ctypes.sizeof(c_int64))
+
+    def lesser(self, first: Any, second: Any) -> Any:
+        return self.select(self.icmp_signed("<", first, second), first, second)
+
+    def offset(self, row: Any, length: Any, column: Any = 0) -> Any:
+        """In bytes, of an entry in an array whose rows have this `length`."""
+        return self.mul(self.add(self.mul(row, _long(length)), _long(column)), LONG(ENTRY_BYTES))
+
+    def accumulate(self, total: Any, factor: Any, vector: Any, sign: int = 1) -> None:
+        """The variable `total` gains `sign` × `factor` × `vector`."""
+        first = self.insert_element(vector.type(None), factor, INT(0))
+        in_every_lane = self.shuffle_vector(first, first, ir.VectorType(INT, vector.type.count)(None))
+        term, combine = self.fmul(in_every_lane, vector, flags=["contract"]), self.fadd if sign > 0 else self.fsub
+        self.store(combine(self.load(total), term, flags=["contract"]), total)
 
     def variable(self, value: Any) -> Any:
         with self.goto_entry_block():
@@ -61,16 +84,16 @@ class Builder(ir.IRBuilder):
         return place
 
     @contextlib.contextmanager
-    def count_to(self, end: Any) -> Iterator[Any]:
-        """A loop over 0, 1, …, `end` − 1."""
-        counter, (test, body, after) = self.variable(LONG(0)), (self.append_basic_block() for _ in range(3))
+    def count_to(self, end: Any, start: Any = 0, step: int = 1) -> Iterator[Any]:
+        """A loop over `range(start, end, step)`."""
+        counter, (test, body, after) = self.variable(_long(start)), (self.append_basic_block() for _ in range(3))
         self.branch(test)
         self.position_at_end(test)
         number = self.load(counter)
         self.cbranch(self.icmp_signed("<", number, end), body, after)
         self.position_at_end(body)
         yield number
-        self.store(self.add(number, LONG(1)), counter)
+        self.store(self.add(number, LONG(step)), counter)
         self.branch(test)
         self.position_at_end(after)
 

@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from eprflow.models import native
-from eprflow.models.native import INT, LONG, Buffer, Builder
-
-FLOAT, ENTRY_BYTES = ir.FloatType(), 4
-LANES, REGISTERS = 8, 12  # the floats in a vector register, and the registers that may hold sums
+from eprflow.models.native import FLOAT, INT, LANES, LONG, REGISTERS, Buffer, Builder
 
 
 class Term(NamedTuple):
@@ -32,29 +29,17 @@ class Sizes(NamedTuple):
     channels: int
 
 
-def _offset(b: Builder, row: Any, length: int, column: int = 0) -> Any:
-    return b.add(b.mul(row, LONG(ENTRY_BYTES * length)), LONG(ENTRY_BYTES * column))
-
-
-def _in_every_lane(b: Builder, value: Any, lanes: int) -> Any:
-    first = b.insert_element(ir.VectorType(FLOAT, lanes)(None), value, INT(0))
-    return b.shuffle_vector(first, first, ir.VectorType(INT, lanes)(None))
-
-
 def _emit(
     terms: tuple[Term, ...], sizes: Sizes, b: Builder, weights: Buffer, values: Buffer, table: Buffer, out: Buffer
 ) -> None:
-    slots, particles = (b.read(table.shape, LONG, 8 * axis) for axis in (0, 1))
+    slots, particles = (b.size(table, axis) for axis in (0, 1))
     at_once = LANES * max(REGISTERS // sizes.targets, 1)
 
     def add_neighbour(sums: list[Any], edge: Any, j: Any, first: int, vector: Any) -> None:
         for term in sorted(terms, key=lambda term: term.filter):
-            weight = b.read(weights.data, FLOAT, _offset(b, edge, sizes.filters, term.filter))
-            where = _offset(b, j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
-            value = b.read(values.data, vector, where)
-            product = b.fmul(_in_every_lane(b, weight, vector.count), value, flags=["contract"])
-            combine = b.fadd if term.sign > 0 else b.fsub
-            b.store(combine(b.load(sums[term.target]), product, flags=["contract"]), sums[term.target])
+            weight = b.read(weights.data, FLOAT, b.offset(edge, sizes.filters, term.filter))
+            where = b.offset(j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
+            b.accumulate(sums[term.target], weight, b.read(values.data, vector, where), term.sign)
 
     with b.count_to(particles) as i:
         for first in range(0, sizes.channels, at_once):
@@ -62,11 +47,11 @@ def _emit(
             sums = [b.variable(vector(None)) for _ in range(sizes.targets)]
             with b.count_to(slots) as slot:
                 edge = b.add(b.mul(slot, particles), i)
-                j = b.sext(b.read(table.data, INT, _offset(b, edge, 1)), LONG)
+                j = b.sext(b.read(table.data, INT, b.offset(edge, 1)), LONG)
                 with b.if_then(b.or_(b.icmp_signed("!=", j, i), b.icmp_signed("==", slot, LONG(0)))):
                     add_neighbour(sums, edge, j, first, vector)
             for target, total in enumerate(sums):
-                where = _offset(b, i, sizes.targets * sizes.channels, target * sizes.channels + first)
+                where = b.offset(i, sizes.targets * sizes.channels, target * sizes.channels + first)
                 b.write(b.load(total), out.data, where)
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from eprflow.models.aggregate import Coupling, aggregate
 from eprflow.models.neighbour_sums import Term
+from eprflow.models.product import product, summed
 
 Features = Float[Array, "particle component channel"]
 
@@ -65,7 +66,7 @@ def edges(n: list[Array], contact: Array, wide: Array, table: Array) -> Edges:
     angular = [jnp.ones_like(nx), nx, ny, nx * nx - ny * ny, 2 * nx * ny]
     own = (jnp.arange(len(table)) == 0)[:, None] * angular[0]
     near = [contact * a for a in angular]
-    near = [f - own * f.sum(0) if PARITY[1 + i] > 0 else f for i, f in enumerate(near)]
+    near = [f - own * summed(f) if PARITY[1 + i] > 0 else f for i, f in enumerate(near)]
     return Edges(jnp.stack([own, *near, *(wide * a for a in angular)], axis=-1), table)
 
 
@@ -81,5 +82,5 @@ class Convolution(eqx.Module):
         for paths, coupling in (INTO_SCALARS, INTO_VECTORS):
             weight = self.weight.reshape(-1, channels, channels)[paths].reshape(-1, channels)
             gathered = aggregate(graph.filters, h, graph.table, coupling)
-            parts.append((gathered.reshape(-1, len(weight)) @ weight).reshape(n, -1, channels))
+            parts.append(product(gathered.reshape(-1, len(weight)), weight).reshape(n, -1, channels))
         return jnp.concatenate(parts, 1)

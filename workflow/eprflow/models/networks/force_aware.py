@@ -12,6 +12,7 @@ from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
 from eprflow.models.encounters import Encounters
 from eprflow.models.networks.base import Network
+from eprflow.models.product import product
 from eprflow.models.steerable import Convolution
 from eprflow.models.wave_gates import WaveGates
 from eprflow.physics.neighbours import within
@@ -54,14 +55,16 @@ class Layer(eqx.Module):
         self.update = _weights(keys[5], 2 * channels, channels, 0.5)
 
     def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
-        cap = _softening(jnp.mean(s * s + vx * vx + vy * vy, -1, keepdims=True), MESSAGE_LIMIT)
+        each = np.ones((1, s.shape[1]), s.dtype)  # as products, sums over channels are faster, in the gradient too
+        cap = product(_softening(product(s * s + vx * vx + vy * vy, each.T / each.size), MESSAGE_LIMIT), each)
         ms, mx, my = jnp.unstack(self.convolve(jnp.stack([cap * s, cap * vx, cap * vy], 1), seen.graph), axis=1)
-        ux, uy = vx @ self.mix, vy @ self.mix
+        ux, uy = product(vx, self.mix), product(vy, self.mix)
         products = [p * _softening(p * p, PRODUCT_LIMIT) for p in (mx * mx + my * my, mx * ux + my * uy)]
-        hidden = jnp.concatenate([s, ms, *products], -1) @ self.hidden + self.bias + seen.condition @ self.condition
-        ds, a, b = jnp.split(jax.nn.silu(hidden) @ self.gates, 3, -1)
+        hidden = product(jnp.concatenate([s, ms, *products], -1), self.hidden)
+        hidden += self.bias + product(seen.condition, self.condition)
+        ds, a, b = jnp.split(product(jax.nn.silu(hidden), self.gates), 3, -1)
         a, b = 1 + 2 * jnp.tanh(a), 2 * jnp.tanh(b)
-        dx, dy = (jnp.concatenate([a * m, b * u], -1) @ self.update for m, u in ((mx, ux), (my, uy)))
+        dx, dy = (product(jnp.concatenate([a * m, b * u], -1), self.update) for m, u in ((mx, ux), (my, uy)))
         return s + ds, vx + dx, vy + dy
 
 
@@ -125,21 +128,23 @@ class ForceAware(Network):
 
     def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
         system, seen = self.system, inputs.describe(self.system, batch, self.cutoff, moments)
-        s, (vx, vy) = seen.scalars @ self.embed_scalars, (seen.vectors[:, i] @ self.embed_vectors for i in (0, 1))
+        s = product(seen.scalars, self.embed_scalars)
+        vx, vy = (product(seen.vectors[:, i], self.embed_vectors) for i in (0, 1))
         if self.encounters is not None and seen.flights is not None:
             s, vx, vy = map(jnp.add, (s, vx, vy), self.encounters(seen.flights))
         for layer in self.layers:
             s, vx, vy = layer(s, vx, vy, seen)
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
         summary = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1)
-        size = jnp.exp(2 * jnp.tanh(summary @ self.amplify / 2))
-        out = jnp.stack([size * (vx @ self.read_out), size * (vy @ self.read_out)], 1).reshape(*batch.x.shape, -1)
+        size = jnp.exp(2 * jnp.tanh(product(summary, self.amplify) / 2))
+        out = jnp.stack([size * product(own, self.read_out) for own in (vx, vy)], 1).reshape(*batch.x.shape, -1)
         names = [block.name for block in system.coordinates]
         parts = {name: out[:, : batch.n_out, :, names.index(name)] for name in self.blocks}
         if self.wave_gates:
             assert batch.waves is not None
             own = summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out]
-            parts["g"] += jax.vmap(self.wave_gates)(own, batch.waves, batch.g[:, : batch.n_out])
+            flat = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (own, batch.waves, batch.g[:, : batch.n_out]))
+            parts["g"] += self.wave_gates(*flat).reshape(parts["g"].shape)
         parts = {name: self._scale(name, batch)[:, None, None] * part for name, part in parts.items()}
         return self.assemble(parts | self._balanced(parts, batch), batch)
 

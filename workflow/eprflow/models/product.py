@@ -1,0 +1,73 @@
+"""Products of features on (particle, channel) with small matrices of weights, as a JAX primitive."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from eprflow.models import native
+from eprflow.models.product_tiles import COLUMNS, kernel
+
+WIDEST = 512  # channels, beyond which XLA's own product is as fast
+
+
+def product(left: Any, right: Any, transposed: bool = False) -> Array:
+    """`left @ right` of two matrices, or `left.T @ right`."""
+    return _primitive.bind(left, right, transposed=transposed)
+
+
+def summed(array: Array) -> Array:
+    """Over the first axis. XLA's own sums over short axes take many times as long."""
+    return product(np.ones((1, len(array)), array.dtype), array.reshape(len(array), -1)).reshape(array.shape[1:])
+
+
+def plain_product(left: Array, right: Array, transposed: bool = False) -> Array:
+    """`product` for any device and precision."""
+    # A GPU would otherwise round to ten bits, and forces that nearly balance would be lost in their sum.
+    return jnp.matmul(left.T if transposed else left, right, precision="highest")
+
+
+def _on_the_cpu(left: Array, right: Array, transposed: bool) -> Any:
+    suits = left.dtype == right.dtype == "float32" and left.size and max(left.shape[1], right.shape[1]) <= WIDEST
+    if not (suits and native.interface_version()):
+        return plain_product(left, right, transposed)
+    result = jax.ShapeDtypeStruct((left.shape[transposed], right.shape[1]), left.dtype)
+    return jax.ffi.ffi_call(kernel(right.shape[1] % COLUMNS, transposed), result)(left, right)
+
+
+def _result(left: Any, right: Any, transposed: bool) -> Any:
+    if (left.ndim, right.ndim) != (2, 2) or left.shape[not transposed] != right.shape[0]:
+        raise TypeError(f"the shapes {left.shape} and {right.shape} have no product")
+    dtype = jax.dtypes.result_type(left.dtype, right.dtype)
+    return left.update(shape=(left.shape[transposed], right.shape[1]), dtype=dtype, weak_type=False)
+
+
+def _transpose(cotangent: Any, left: Any, right: Any, transposed: bool) -> Any:
+    cotangent = ad.instantiate_zeros(cotangent)
+    if ad.is_undefined_primal(right):
+        return None, product(left, cotangent, not transposed).astype(right.aval.dtype)
+    back = product(right, cotangent.T) if transposed else product(cotangent, right.T)
+    return back.astype(left.aval.dtype), None
+
+
+def _batched(args: Any, axes: Any, transposed: bool) -> Any:
+    return jax.vmap(functools.partial(plain_product, transposed=transposed), in_axes=tuple(axes))(*args), 0
+
+
+_primitive = Primitive("product")
+_primitive.def_impl(plain_product)
+_primitive.def_abstract_eval(_result)
+mlir.register_lowering(_primitive, mlir.lower_fun(plain_product, multiple_results=False))
+mlir.register_lowering(_primitive, mlir.lower_fun(_on_the_cpu, multiple_results=False), platform="cpu")
+ad.defjvp(
+    _primitive,
+    lambda change, left, right, transposed: product(change, right, transposed),
+    lambda change, left, right, transposed: product(left, change, transposed),
+)
+ad.primitive_transposes[_primitive] = _transpose
+batching.primitive_batchers[_primitive] = _batched
