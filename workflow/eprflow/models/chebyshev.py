@@ -4,11 +4,46 @@ A bond is two particles and a vector n along it, whose squared length is its sti
 u·Ku. `series` holds one row of coefficients for each polynomial.
 """
 
+from typing import Any
+
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 TILE = 16  # particles whose diagonal blocks are found together
 COLOURS_AT_ONCE = 16
+NARROW, WIDE = 4, 16  # columns that go through a bond together; their number is a multiple of the first
+
+
+@intrinsic(prefer_literal=True)
+def _pull(_: Any, lanes: Any, now: Any, other: Any, i: Any, j: Any, column: Any, nx: Any, ny: Any, scale: Any) -> Any:
+    """`other` loses `scale` times one bond's part of K `now`, in `lanes` columns. Numba's own loop is far slower."""
+    vector = ir.VectorType(ir.FloatType(), lanes.literal_value)
+
+    def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
+        source, target = (context.make_array(signature.args[k])(context, b, args[k]) for k in (1, 2))
+        ends, (*n, factor) = args[3:5], (_in_every_lane(b, value, vector) for value in args[6:])
+        columns, first = b.extract_value(source.shape, 2), args[5]
+
+        def place(array: Any, end: Any, axis: int) -> Any:
+            row = b.add(b.add(end, end), end.type(axis))
+            return b.bitcast(b.gep(array.data, [b.add(b.mul(row, columns), first)]), vector.as_pointer())
+
+        apart = [b.fsub(*(b.load(place(source, end, axis), align=4) for end in ends)) for axis in (0, 1)]
+        stretch = b.fmul(factor, b.fadd(*map(b.fmul, n, apart)))
+        for axis in (0, 1):
+            for end, combine in zip(ends, (b.fsub, b.fadd), strict=True):
+                where = place(target, end, axis)
+                b.store(combine(b.load(where, align=4), b.fmul(n[axis], stretch)), where, align=4)
+
+    return numba.void(lanes, now, other, *[numba.intp] * 3, *[numba.float32] * 3), emit
+
+
+def _in_every_lane(b: Any, value: Any, vector: Any) -> Any:
+    index = ir.IntType(32)
+    first = b.insert_element(vector(None), value, index(0))
+    return b.shuffle_vector(first, first, ir.VectorType(index, vector.count)(None))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
@@ -18,21 +53,23 @@ def _recur(ends: np.ndarray, n: np.ndarray, now: np.ndarray, other: np.ndarray, 
     twice = np.float32(2 if degree else 1)
     for index in range(len(flat_now)):
         flat_other[index] = twice * flat_now[index] - flat_other[index]
+    columns, scale = now.shape[2], twice + twice
+    rest = columns - columns % WIDE
     for bond in range(len(ends)):
         i, j, nx, ny = ends[bond, 0], ends[bond, 1], n[bond, 0], n[bond, 1]
-        for c in range(now.shape[2]):
-            stretch = (twice + twice) * (nx * (now[i, 0, c] - now[j, 0, c]) + ny * (now[i, 1, c] - now[j, 1, c]))
-            other[i, 0, c] -= nx * stretch
-            other[i, 1, c] -= ny * stretch
-            other[j, 0, c] += nx * stretch
-            other[j, 1, c] += ny * stretch
+        for column in range(0, rest, WIDE):
+            _pull(WIDE, now, other, i, j, column, nx, ny, scale)  # type: ignore[call-arg]
+        for column in range(rest, columns, NARROW):
+            _pull(NARROW, now, other, i, j, column, nx, ny, scale)  # type: ignore[call-arg]
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)
 def filtered(ends: np.ndarray, n: np.ndarray, vectors: np.ndarray, series: np.ndarray, wanted: int) -> np.ndarray:
     """Each polynomial times `vectors`, which are on (particle, axis, column), for the first `wanted` particles."""
-    now, other = vectors.copy(), np.zeros_like(vectors)
-    total = np.zeros((len(series), wanted * 2 * vectors.shape[2]), np.float32)
+    columns = vectors.shape[2]
+    now = np.zeros((len(vectors), 2, columns + -columns % NARROW), np.float32)
+    now[..., :columns] = vectors
+    other, total = np.zeros_like(now), np.zeros((len(series), wanted * 2 * now.shape[2]), np.float32)
     for degree in range(series.shape[1]):
         flat_now = now.reshape(-1)
         for row in range(len(series)):
@@ -42,7 +79,7 @@ def filtered(ends: np.ndarray, n: np.ndarray, vectors: np.ndarray, series: np.nd
                     total[row, index] += coefficient * flat_now[index]
         _recur(ends, n, now, other, degree)
         now, other = other, now
-    return total.reshape(len(series), wanted, 2, vectors.shape[2])
+    return total.reshape(len(series), wanted, 2, now.shape[2])[..., :columns]
 
 
 @numba.njit(cache=True, nogil=True)
