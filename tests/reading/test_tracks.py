@@ -6,12 +6,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from tracks import brownian
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import tracks
+from eprflow.reading import delimited, formats, tables, tracks
+from eprflow.reading.sightings import Sightings
 
 SPOTS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
 
@@ -71,11 +72,50 @@ SAVED = {
 }
 
 
+def read_in_small_blocks(patch):
+    """As a table of many millions of rows is."""
+    patch.setattr(formats, "HEADER_BYTES", 301)
+    patch.setattr(delimited, "LONGEST_TITLE", 5)
+    patch.setattr(tables, "BLOCK_BYTES", 97)
+    patch.setattr("eprflow.reading.sightings.STRETCH", 7)
+
+
 @pytest.mark.filterwarnings("ignore:.*lack an id")
 @pytest.mark.parametrize("form", SAVED)
-def test_a_table_gives_the_same_tracks_however_it_was_saved(form, tmp_path):
+def test_a_table_gives_the_same_tracks_however_it_was_saved(form, tmp_path, monkeypatch):
     (tmp_path / "t").write_bytes(SAVED[form]())
     assert_reads(tmp_path / "t")
+    read_in_small_blocks(monkeypatch)
+    assert_reads(tmp_path / "t")
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 1000), st.sampled_from(["frame", "particle", "x"]), st.booleans())
+def test_a_table_in_blocks_gives_the_store_of_the_whole(tmp_path_factory, seed, order, named):
+    spots = brownian(seed, n=6, frames=20, missed=0.3, side=6).sort_values(order).query("frame != 7")
+    spots["type"] = spots.particle % 2
+    if named:  # some blocks hold only names that look like numbers
+        spots["particle"] = [f"{n:03d}" if n < spots.particle.max() else "last" for n in spots.particle]
+    spots.to_csv(path := tmp_path_factory.mktemp("blocks") / "t")
+    with warnings.catch_warnings(action="ignore"), pytest.MonkeyPatch.context() as patch:
+        whole = read_trajectory(path)
+        read_in_small_blocks(patch)
+        assert read_trajectory(path).identical(whole)
+
+
+@pytest.mark.parametrize(
+    "late_rows, cause",
+    [
+        ([f"1,{n:03d};1;1;2" for n in range(30)], "line 1002: 'frame' holds '1,000'"),
+        (["1000;1;oops;2"], "line 1002: 'x' holds 'oops'"),
+        (["1000;1;1;2;3"], "line 1002: has 5 cells"),
+    ],
+)
+def test_what_is_wrong_in_a_late_block_is_found_with_its_line(late_rows, cause, tmp_path, monkeypatch):
+    (tmp_path / "t").write_text("\n".join(["frame;id;x;y", *(f"{n};1;1;2" for n in range(1000)), *late_rows, ""]))
+    read_in_small_blocks(monkeypatch)
+    with pytest.raises(EprflowError, match=cause):
+        read_trajectory(tmp_path / "t")
 
 
 def test_any_columns_can_be_named_and_a_stated_time_step_wins(tmp_path):
@@ -115,12 +155,12 @@ def test_a_table_that_could_be_misread_is_refused(text, cause, tmp_path):
 def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, chance):
     frame, place = np.nonzero(np.random.default_rng(seed).random((60, 8)) < chance)
     ids = place + 8 * ((frame + place) // 4)
-    seen = tracks.Sightings(
+    seen = Sightings(
         frame * 1.0, None, ids, None, {"x": np.c_[ids, frame] * 1.0, "orientation": np.empty((len(ids), 0))}
     )
     if len(set(ids)) == len(ids):
         return
-    held = np.stack([own.tracks for own in tracks.frames(seen, "")])
+    held = np.stack([own.tracks for own in tracks.frames([seen], "")])
     assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
     both = (held[1:] >= 0) & (held[:-1] >= 0)
     assert (held[1:] == held[:-1])[both].all()
@@ -128,11 +168,11 @@ def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, c
 
 
 def test_each_file_of_a_glob_is_a_replica_with_its_own_tracks(tmp_path):
-    tables = [brownian(seed, n, 9, missed=0.1) for seed, n in enumerate((4, 9))]
-    for number, table in enumerate(tables):
+    videos = [brownian(seed, n, 9, missed=0.1) for seed, n in enumerate((4, 9))]
+    for number, table in enumerate(videos):
         table.to_csv(tmp_path / f"video{number}.csv")
     both = read_trajectory(tmp_path / "video*.csv")
-    for number, table in enumerate(tables):
+    for number, table in enumerate(videos):
         pd.testing.assert_frame_equal(sightings(both.isel(replica=[number])), table, check_dtype=False, atol=1e-4)
 
 

@@ -3,71 +3,72 @@
 import codecs
 import csv
 import io
+import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
+from eprflow.reading.cells import MISSING, NUMBER, Table
 from eprflow.reading.frame import note
+from eprflow.reading.shelf import Shelf
 
 BLANKS = " "  # as a separator, any run of white space
 SEPARATORS = ("\t", ";", ",", "|", BLANKS)
 LONGEST_TITLE = 200  # lines above the header
 MOST_HEADERS = 4  # rows of names or units under the header
-MISSING = ["", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "None", "null", "NULL", "<NA>", "missing"]
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
-GROUPED = r"-?[1-9]\d{0,2},\d{3}"  # 1,234 may be a thousand, or just over one
 
 
-class Table(NamedTuple):
-    """`cells` has a column for each of `names`, by its number. Its index is each row's line in the file."""
-
-    names: list[str]
-    cells: pd.DataFrame
-    above: list[list[str]]  # the lines before the header, as cells
-    below: list[list[str]]  # further rows of the header, such as units
-    where: str
-
-    def numbers(self, column: int) -> np.ndarray:
-        """NaN where a cell is empty."""
-        cells = self.cells[column]
-        if pd.api.types.is_numeric_dtype(cells):
-            return cells.to_numpy(float, na_value=np.nan)
-        text = cells.astype("string").str.strip().str.replace("−", "-")
-        text = text.mask(text.isin(MISSING))
-        self._require_one_decimal_mark(column, text.dropna())
-        values = pd.to_numeric(text.str.replace(",", "."), errors="coerce")
-        if (wrong := values.isna() & text.notna()).any():
-            raise self._error(column, text, wrong, "which is no number")
-        return values.to_numpy(float, na_value=np.nan)
-
-    def _require_one_decimal_mark(self, column: int, text: pd.Series) -> None:
-        commas = text.str.contains(",", regex=False)
-        if not commas.any():
-            return
-        grouping = text[commas].str.fullmatch(GROUPED).all() and commas.mean() < 0.8
-        if grouping or (text.str.contains(".", regex=False) & text.str.fullmatch(NUMBER.pattern)).any():
-            raise self._error(column, text, commas, "whose comma may mark thousands; save numbers without grouping")
-
-    def _error(self, column: int, text: pd.Series, wrong: pd.Series, why: str) -> EprflowError:
-        line = wrong.idxmax()
-        return EprflowError(f"{self.where}, line {line}: {self.names[column]!r} holds {text[line][:40]!r}, {why}")
+class Lines(NamedTuple):
+    first: int  # the number in the file of the first
+    text: list[str]
+    unfinished: bool = False  # no line break follows the last
 
 
-def lines_of(content: bytes) -> list[str]:
-    """None of what is no text. Old code pages differ only in letters, which no number needs."""
-    encoding = next((name for mark, name in MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
+def _wide_encoding(start: bytes) -> str | None:
+    encoding = next((name for mark, name in MARKS.items() if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start[:2]:
+        return "utf-16-le" if start[0] else "utf-16-be"
+    return encoding
+
+
+def _as_meant(latin: str) -> str:
+    """Old code pages differ only in letters, which no number needs."""
+    content = latin.encode("latin-1").removeprefix(codecs.BOM_UTF8)
     try:
-        text = content.decode(encoding or "utf-8-sig", "replace" if encoding else "strict")
+        return content.decode()
     except UnicodeDecodeError:
-        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    return [] if "\0" in text[:4096] else re.split("\r\n|\r|\n", text.rstrip("\x1a"))
+        return content.decode("cp1252", "replace")
+
+
+def lines_of(top: bytes, more: Iterable[bytes] = ()) -> Iterator[Lines]:
+    """A file that comes in pieces, as blocks of whole lines."""
+    wide = _wide_encoding(top)
+    decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(wide or "latin-1")("replace"), translate=True)
+    meant = str if wide else _as_meant
+    number, begun = 1, list[str]()
+    for piece in itertools.chain([top], more):
+        whole, newline, rest = decoder.decode(piece).rpartition("\n")
+        if newline:
+            yield (lines := Lines(number, meant("".join([*begun, whole])).split("\n")))
+            number, begun = number + len(lines.text), []
+        begun.append(rest)
+    last = "".join([*begun, decoder.decode(b"", final=True)]).rstrip("\x1a")
+    yield Lines(number, meant(last).split("\n"), unfinished=True)
+
+
+def _opening(blocks: Iterator[Lines]) -> Lines:
+    """Enough of them, as one, to hold the header. It is empty if they are no text."""
+    text: list[str] = []
+    for lines in blocks:
+        if len(text := text + lines.text) > LONGEST_TITLE + MOST_HEADERS:
+            break
+    return Lines(1, [] if "\0" in "\n".join(text[:LONGEST_TITLE])[:4096] else text, lines.unfinished)
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -81,7 +82,7 @@ def _holds_numbers(cells: Sequence[str]) -> bool:
     return any(map(NUMBER.fullmatch, cells))
 
 
-def header(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> tuple[int, str] | None:
+def _header(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> tuple[int, str] | None:
     """Its place, and the separator. Of a title that names the columns and the header below it, the latter."""
     found = None
     for number, line in enumerate(lines[:LONGEST_TITLE]):
@@ -95,15 +96,19 @@ def header(lines: Sequence[str], is_header: Callable[[list[str]], bool]) -> tupl
     return found
 
 
-def _rows(lines: list[str], first: int, separator: str, width: int, where: str) -> dict[int, str]:
+def has_header(top: bytes, is_header: Callable[[list[str]], bool]) -> bool:
+    return _header(_opening(lines_of(top)).text, is_header) is not None
+
+
+def _rows(lines: Lines, separator: str, width: int, where: str) -> dict[int, str]:
     """By line number. A row with too few or too many cells may have its values under the wrong names."""
-    rows = {number: line for number, line in enumerate(lines[first:], first + 1) if line.strip(f"{separator} \t")}
+    rows = {number: line for number, line in enumerate(lines.text, lines.first) if line.strip(f"{separator} \t")}
     rows = {number: line for number, line in rows.items() if line[0] != "#" or line.startswith("#N/A")}
     for number, line in list(rows.items()):
         if separator != BLANKS and '"' not in line and line.count(separator) == width - 1:
             continue
         cells = _cells(line.replace("#N/A", "NA"), separator)
-        if len(cells) < width and number == len(lines):
+        if len(cells) < width and lines.unfinished and number == lines.first + len(lines.text) - 1:
             note(f"{where}, line {number}: the last row is cut off, and was dropped")
             del rows[number]
         elif any(cells[width:]) or (len(cells) < width and separator == BLANKS):
@@ -111,28 +116,57 @@ def _rows(lines: list[str], first: int, separator: str, width: int, where: str) 
     return rows
 
 
-def parse(lines: list[str], is_header: Callable[[list[str]], bool], where: str) -> Table:
-    if (found := header(lines, is_header)) is None:
+class _Block(NamedTuple):
+    """Rows that have been checked, under a header of the columns' numbers."""
+
+    text: str
+    lines: np.ndarray
+
+    @classmethod
+    def of(cls, rows: dict[int, str], separator: str, width: int) -> "_Block":
+        return cls("\n".join([separator.join(map(str, range(width))), *rows.values()]), np.array(list(rows)))
+
+    def cells(self, separator: str, width: int, where: str, as_text: Sequence[int] = ()) -> pd.DataFrame:
+        cells = pd.read_csv(
+            io.BytesIO(self.text.encode()),
+            sep=r"\s+" if separator == BLANKS else separator,
+            usecols=range(width),
+            dtype=dict.fromkeys(map(str, as_text), str),
+            index_col=False,
+            na_values=MISSING,
+            keep_default_na=False,
+            skipinitialspace=True,
+            low_memory=False,
+        )
+        if len(cells) != len(self.lines):
+            raise EprflowError(f"{where}: a quotation mark is left open, or a cell holds a line break")
+        return cells.set_axis(self.lines)
+
+
+def parse(blocks: Iterator[Lines], is_header: Callable[[list[str]], bool], where: str, scratch: Path | None) -> Table:
+    opening = _opening(blocks)
+    if (found := _header(opening.text, is_header)) is None:
         raise EprflowError(f"{where}: no line names the columns; save the table as UTF-8")
     top, separator = found
-    names = _cells(lines[top], separator)
+    names = _cells(opening.text[top], separator)
     while not names[-1]:
         names.pop()
-    further = [_cells(line, separator) for line in lines[top + 1 : top + 1 + MOST_HEADERS]]
+    further = [_cells(line, separator) for line in opening.text[top + 1 : top + 1 + MOST_HEADERS]]
     skipped = next((n for n, cells in enumerate(further) if _holds_numbers(cells)), len(further))
-    if not (rows := _rows(lines, top + 1 + skipped, separator, len(names), where)):
+    body = Lines(top + 2 + skipped, opening.text[top + 1 + skipped :], opening.unfinished)
+
+    shelf: Shelf[_Block] = Shelf(scratch)
+    checked = (_rows(lines, separator, len(names), where) for lines in itertools.chain([body], blocks))
+    if not (places := [shelf.put(_Block.of(rows, separator, len(names))) for rows in checked if rows]):
         raise EprflowError(f"{where}: the table has no rows")
-    cells = pd.read_csv(
-        io.StringIO("\n".join([separator.join(map(str, range(len(names)))), *rows.values()])),
-        sep=r"\s+" if separator == BLANKS else separator,
-        usecols=range(len(names)),
-        index_col=False,
-        na_values=MISSING,
-        keep_default_na=False,
-        skipinitialspace=True,
-        low_memory=False,
-    )
-    if len(cells) != len(rows):
-        raise EprflowError(f"{where}: a quotation mark is left open, or a cell holds a line break")
-    cells = cells.set_axis(list(rows)).set_axis(range(len(names)), axis=1)
-    return Table(names, cells, [_cells(line, separator) for line in lines[:top]], further[:skipped], where)
+
+    def parsed(as_text: Sequence[int] = ()) -> Table:
+        cells = (block.cells(separator, len(names), where, as_text) for block in shelf.each(places))
+        return Table(names, where, cells, scratch)
+
+    table = parsed()
+    # A column that holds any text is text throughout, or the id 007 would be another in a block without letters.
+    if mixed := [column for column, kinds in enumerate(table.kinds) if len(kinds) > 1 and not kinds <= set("iuf")]:
+        table = parsed(mixed)
+    table.above, table.below = [_cells(line, separator) for line in opening.text[:top]], further[:skipped]
+    return table

@@ -58,7 +58,7 @@ def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None
             top = stream.read(HEADER_BYTES)
             if not tables.has_header(top, settings):
                 raise EprflowError(f"{path}: the format is unknown (it starts {start[:60]!r}). eprflow reads {FORMATS}")
-            yield from tables.frames(tables.of_text(top + stream.read(), str(path), settings), settings)
+            yield from tables.frames(tables.of_text(top, stream, str(path), settings, scratch), settings)
             return
         folder, plain = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=scratch))), path
         if compressed:  # these formats need to seek
@@ -69,8 +69,8 @@ def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None
         if start.startswith(hoomd.MAGIC):
             yield from hoomd.read(plain, str(path), settings, folder)
         elif start.startswith(npy.MAGIC):
-            yield from npy.read(plain, str(path), settings, allowance)
+            yield from npy.read(plain, str(path), settings, allowance, scratch)
         elif start.startswith(tables.PARQUET):
-            yield from tables.frames(tables.of_parquet(plain, str(path), allowance), settings)
+            yield from tables.frames(tables.of_parquet(plain, str(path), allowance, scratch), settings)
         else:
             yield from arrays.read(plain, str(path), settings, allowance)

@@ -1,5 +1,6 @@
 """NPY files: positions on ([replica,] frame, [particle,] axis) with NaN for gaps, or a table of named fields."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -28,20 +29,35 @@ def _opened(path: Path, name: str, allowance: Allowance) -> np.ndarray:
     return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
-def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
+def _pieces(path: Path, shape: tuple[int, ...], *index: int) -> Iterator[np.ndarray]:
+    """The array in this `shape` and at this `index`, cut along its next axis.
+
+    It is mapped anew for each piece, since the pages of a map count as the process's memory while it is open.
+    """
+
+    def mapped() -> np.ndarray:
+        return np.load(path, mmap_mode="r", allow_pickle=False).reshape(shape)[index]
+
+    length = max(tables.BLOCK_BYTES // max(mapped()[:1].nbytes, 1), 1)
+    for first in range(0, shape[len(index)], length):
+        yield np.array(mapped()[first : first + length])
+
+
+def read(path: Path, name: str, settings: Data, allowance: Allowance, scratch: Path | None) -> Iterator[Frame]:
     array = _opened(path, name, allowance)
     if array.dtype.names:
-        yield from tables.frames(tables.of_columns(pd.DataFrame(np.array(array).ravel()), name), settings)
+        blocks = (pd.DataFrame(piece.ravel()) for piece in _pieces(path, array.shape or (1,)))
+        yield from tables.frames(tables.of_columns(array.dtype.names, blocks, name, scratch), settings)
         return
     if array.dtype.kind not in "fiu" or array.ndim not in (2, 3, 4) or array.shape[-1] not in (2, 3):
         raise EprflowError(f"{name}: holds {array.dtype} of shape {array.shape}; it should be (frame, particle, 2)")
     oriented = settings.orientation not in ((), NONE)
     if oriented and (settings.orientation != ANGLE or array.shape[-1] != 3):
         raise EprflowError(f"{name}: `data.orientation` can only be `angle`, for an array of x, y and an angle")
-    array = array[:, None] if array.ndim == 2 else array
-    require_size(array.shape[-2], name)
-    for replica, run in enumerate(array if array.ndim == 4 else array[None]):
-        for number, values in enumerate(run):
+    shape = (1, len(array), 1, array.shape[-1]) if array.ndim == 2 else (1, *array.shape)[-4:]
+    require_size(shape[-2], name)
+    for replica in range(shape[0]):
+        for number, values in enumerate(itertools.chain.from_iterable(_pieces(path, shape, replica))):
             x, angle = np.split(np.array(values, float), [2 if oriented else 3], axis=-1)
             x[~np.isfinite(values).all(-1)] = np.nan
             yield Frame(f"{name}, frame {number}", number, x, angle, None, np.zeros(2), replica=replica, gaps=True)

@@ -72,7 +72,7 @@ def _distance(a: Path, b: Path) -> int:
 
 def _shares(together: Sequence[Run], spool: Spool) -> list[list[Run]]:
     """Pieces that start at one timestep, in groups that each make up the whole system."""
-    listed = {piece: spool.part(piece.first.parts[0]).ids for piece in together}
+    listed = {piece: spool.get(piece.first.parts[0]).ids for piece in together}
     ids = {piece: np.empty(0) if own is None else own for piece, own in listed.items()}
 
     def are_shares(groups: Sequence[Sequence[Run]]) -> bool:

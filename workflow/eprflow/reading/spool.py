@@ -1,17 +1,13 @@
 """Frames that have been parsed, kept on disk until it is known which of them are wanted, and in what order."""
 
-import pickle
-import tempfile
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import Frame, require_size
-
-IN_MEMORY_BYTES = 2**25
+from eprflow.reading.shelf import Shelf
 
 
 class Entry(NamedTuple):
@@ -21,30 +17,13 @@ class Entry(NamedTuple):
     parts: tuple[int, ...]
 
 
-class Spool:
-    """A private, nameless file. Only what this object has pickled is ever unpickled."""
-
-    def __init__(self, folder: Path | None) -> None:
-        place = str(folder) if folder else None
-        self.file = tempfile.SpooledTemporaryFile(IN_MEMORY_BYTES, dir=place)  # noqa: SIM115 (`close` closes it)
-        self.end = 0
-
-    def close(self) -> None:
-        self.file.close()
-
+class Spool(Shelf[Frame]):
     def add(self, frame: Frame) -> Entry:
-        start = self.file.seek(self.end)
-        pickle.dump(frame, self.file, pickle.HIGHEST_PROTOCOL)
-        self.end = self.file.tell()
-        return Entry(frame.step, (start,))
-
-    def part(self, start: int) -> Frame:
-        self.file.seek(start)
-        return pickle.load(self.file)
+        return Entry(frame.step, (self.put(frame),))
 
     def frame(self, entry: Entry) -> Frame:
         """The whole frame, with its particles in order of their ids."""
-        frame = _joined([self.part(start) for start in entry.parts])
+        frame = _joined(list(self.each(entry.parts)))
         require_size(len(frame.x), frame.where)
         if frame.ids is None:
             return frame._replace(ids=np.arange(len(frame.x)))

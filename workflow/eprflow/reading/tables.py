@@ -1,8 +1,10 @@
 """Tables of tracks: which columns hold what, as trackpy, TrackMate, FastTrack and people name them."""
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +12,13 @@ import pandas as pd
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading import deeplabcut, delimited, orientations, tracks
+from eprflow.reading.cells import Blocks, Table
 from eprflow.reading.compression import Allowance
-from eprflow.reading.delimited import Table
 from eprflow.reading.frame import Frame, NoOrientation, note
+from eprflow.reading.sightings import Sightings
 
 PARQUET = b"PAR1"
+BLOCK_BYTES, PARQUET_BUFFER = 2**23, 2**16  # of a table that are read at once, and of each of its columns
 # Names are compared in lower case, without punctuation or units, and the first that is there wins. {} is the axis.
 POSITIONS = "{} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{} {}center centre{} {}centre"
 POSITIONS += " {}coord {}coordinate coord{} location{} locationcenter{} {}m {}u r{}"
@@ -34,6 +38,9 @@ def _plain(name: str) -> str:
 
 
 LONGEST_ID = 2**53  # that a float holds exactly
+
+# Each row's frame, and its time if the table has that too and `data.dt` does not overrule it.
+Clock = tuple[np.ndarray, np.ndarray | None]
 
 
 class _Columns:
@@ -73,56 +80,74 @@ def _is_header(names: list[str], settings: Data) -> bool:
     return bool(columns.vector(POSITIONS) or columns.wide()) or deeplabcut.is_header(names)
 
 
-def _stacked(table: Table, columns: Sequence[int]) -> np.ndarray:
-    return np.stack([table.numbers(column) for column in columns], -1) if columns else np.empty((len(table.cells), 0))
+def _range(blocks: Blocks) -> np.ndarray:
+    """The least and the greatest of the finite values, or nothing if there are none."""
+    ends = [[own.min(), own.max()] for own in (block[np.isfinite(block)] for block in blocks) if own.size]
+    return np.array([np.min(ends), np.max(ends)] if ends else [])
 
 
-def _orientation(table: Table, columns: _Columns, settings: Data) -> np.ndarray:
+def _orientation(table: Table, columns: _Columns, settings: Data) -> Blocks:
     if settings.orientation == NONE:
-        return _stacked(table, [])
+        return table.stacked([])
     chosen = columns.named(settings.orientation, "orientations") or columns.one(ANGLES) or columns.vector(DIRECTIONS)
-    values = _stacked(table, chosen)
     if len(chosen) != 1:
-        return values
-    name, angles = table.names[chosen[0]], values[:, 0]
-    if not np.isfinite(angles).any():
+        return table.stacked(chosen)
+    name, span = table.names[chosen[0]], _range(table.numbers(chosen[0]))
+    if not span.size:
         raise NoOrientation(f"{table.where}: the orientations are missing: {name!r} is empty")
     labels = " ".join([name, *(row[chosen[0]] for row in table.below if chosen[0] < len(row))]).lower()
     said = settings.angle_unit == "auto" and re.search("deg|°", labels)
-    if said or orientations.in_degrees(angles[None], settings, table.where):
-        angles = np.radians(angles)
+    angles = table.numbers(chosen[0])
+    if said or orientations.in_degrees(span[None], settings, table.where):
+        angles = map(np.radians, angles)
     # FastTrack's angles turn anticlockwise on the screen, whose y points down.
     sign = -1 if name in ("tBody", "tHead", "tTail") and not settings.mirrored else 1
-    return np.stack([np.cos(angles), sign * np.sin(angles)], -1)
+    return (np.stack([np.cos(own), sign * np.sin(own)], -1) for own in angles)
 
 
-def _clock(table: Table, columns: _Columns, settings: Data) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each row's frame, and its time if the table has that too and `data.dt` does not overrule it."""
+def _clock(table: Table, columns: _Columns, settings: Data) -> Iterator[Clock]:
     frame = columns.named([settings.time], "frames") if settings.time else columns.one(FRAMES)
     time = [] if settings.time else columns.one(TIMES)
     if not (frame or time):
         raise columns.missing("frames", "frame, time, or a column named in `data.time`")
     timed = frame and time and settings.dt == 1
-    return table.numbers((frame or time)[0]), table.numbers(time[0]) if timed else None
+    times: Iterator[Any] = table.numbers(time[0]) if timed else itertools.repeat(None)
+    return zip(table.numbers((frame or time)[0]), times, strict=False)
 
 
-def _ids(table: Table, columns: _Columns, settings: Data, step: np.ndarray) -> np.ndarray:
-    if chosen := columns.named([settings.id], "ids") if settings.id else columns.one(IDS):
-        if (cells := table.cells[chosen[0]]).dtype.kind in "iu":  # as floats, long ones would run together
-            return cells.to_numpy()
-        try:
-            numbers = table.numbers(chosen[0])
-        except EprflowError:  # they are names
-            return cells.str.strip().to_numpy(object, na_value=None)
-        if (np.abs(numbers) > LONGEST_ID).any():
-            raise EprflowError(f"{table.where}: ids of over 15 digits need a column of whole numbers, without blanks")
-        return numbers
-    if pd.Series(step).dropna().duplicated().any():
-        raise columns.missing("ids", "particle, track or id. Link the spots, or name the column in `data.id`")
-    return np.zeros(len(step))
+def _has_one_row_a_frame(clock: Iterator[Clock]) -> bool:
+    steps: set[float] = set()
+    for step, _ in clock:
+        expected = len(steps) + len(step := step[~np.isnan(step)])
+        steps.update(step.tolist())
+        if len(steps) < expected:
+            return False
+    return True
 
 
-def _recorded(table: Table, columns: _Columns, settings: Data) -> Iterator[tuple[str, np.ndarray]]:
+def _ids(table: Table, columns: _Columns, settings: Data) -> Blocks:
+    if not (chosen := columns.named([settings.id], "ids") if settings.id else columns.one(IDS)):
+        if not _has_one_row_a_frame(_clock(table, columns, settings)):
+            raise columns.missing("ids", "particle, track or id. Link the spots, or name the column in `data.id`")
+        return map(np.zeros, table.lengths)
+    if table.kinds[chosen[0]] <= set("iu"):  # as floats, long ones would run together
+        return (cells.to_numpy() for cells in table.cells(chosen[0]))
+    try:
+        span = _range(table.numbers(chosen[0]))
+    except EprflowError:  # they are names
+        return (cells.str.strip().to_numpy(object, na_value=None) for cells in table.cells(chosen[0]))
+    if (np.abs(span) > LONGEST_ID).any():
+        raise EprflowError(f"{table.where}: ids of over 15 digits need a column of whole numbers, without blanks")
+    return table.numbers(chosen[0])
+
+
+def _types(table: Table, columns: _Columns) -> Iterator[np.ndarray | None]:
+    if not (chosen := columns.one(TYPES)):
+        return (None for _ in table.lengths)
+    return (cells.astype(str).to_numpy(str, na_value="") for cells in table.cells(chosen[0]))
+
+
+def _recorded(table: Table, columns: _Columns, settings: Data) -> Iterator[tuple[str, Blocks]]:
     for name in ("velocity", "force", "torque"):
         wanted = getattr(settings, name)
         if wanted == AUTO:
@@ -130,33 +155,34 @@ def _recorded(table: Table, columns: _Columns, settings: Data) -> Iterator[tuple
         else:
             chosen = columns.named(() if wanted == NONE else wanted[:2], f"{name} columns")
         if chosen:
-            values = _stacked(table, chosen)
-            yield name, values[:, -1] if name == "torque" else values
+            yield name, table.numbers(chosen[-1]) if name == "torque" else table.stacked(chosen)
 
 
-def _long(table: Table, columns: _Columns, position: list[int], settings: Data) -> tracks.Sightings:
+def _long(table: Table, columns: _Columns, position: list[int], settings: Data) -> Iterator[Sightings]:
     """A row for each particle in each frame."""
-    step, time = _clock(table, columns, settings)
-    x = _stacked(table, position + (columns.vector(POSITIONS, "z") if len(position) == 2 else []))
-    x = x[:, :2] if np.isnan(x[:, 2:]).all() else x
-    vectors = {"x": x, "orientation": _orientation(table, columns, settings)} | dict(
-        _recorded(table, columns, settings)
-    )
-    types = [table.cells[column].astype(str).to_numpy(str, na_value="") for column in columns.one(TYPES)]
-    return tracks.Sightings(step, time, _ids(table, columns, settings, step), next(iter(types), None), vectors)
+    clock = _clock(table, columns, settings)
+    height = position[2:] or columns.vector(POSITIONS, "z")
+    flat = all(np.isnan(block).all() for block in table.stacked(height))
+    vectors = {"x": table.stacked(position[:2] + ([] if flat else height))}
+    vectors |= {"orientation": _orientation(table, columns, settings)} | dict(_recorded(table, columns, settings))
+    rows = zip(clock, _ids(table, columns, settings), _types(table, columns), *vectors.values(), strict=True)
+    for (step, time), ids, types, *values in rows:
+        yield Sightings(step, time, ids, types, dict(zip(vectors, values, strict=True)))
 
 
-def _wide(table: Table, columns: _Columns, settings: Data) -> tracks.Sightings:
+def _wide(table: Table, columns: _Columns, settings: Data) -> Iterator[Sightings]:
     """A row for each frame."""
-    each, rows = columns.wide(), len(table.cells)
+    each = columns.wide()
     if settings.time or columns.one(f"{FRAMES} {TIMES}"):
-        step, time = _clock(table, columns, settings)
+        clock = _clock(table, columns, settings)
     else:
         note(f"{table.where}: has no column of frames, so each row was taken for one")
-        step, time = np.arange(rows, dtype=float), None
-    x = np.concatenate([_stacked(table, own) for own in each.values()])
-    ids, times = np.repeat([float(label) for label in each], rows), None if time is None else np.tile(time, len(each))
-    return tracks.Sightings(np.tile(step, len(each)), times, ids, None, {"x": x, "orientation": x[:, :0]})
+        bounds = itertools.pairwise(itertools.accumulate(table.lengths, initial=0))
+        clock = ((np.arange(first, end, dtype=float), None) for first, end in bounds)
+    for (step, time), *places in zip(clock, *map(table.stacked, each.values()), strict=True):
+        x, ids = np.concatenate(places), np.repeat([float(label) for label in each], len(step))
+        times = None if time is None else np.tile(time, len(each))
+        yield Sightings(np.tile(step, len(each)), times, ids, None, {"x": x, "orientation": x[:, :0]})
 
 
 def frames(table: Table, settings: Data) -> Iterator[Frame]:
@@ -169,26 +195,37 @@ def frames(table: Table, settings: Data) -> Iterator[Frame]:
         seen = _wide(table, columns, settings)
     else:
         raise columns.missing("positions", "x and y, or columns named in `data.positions`")
-    return tracks.frames(seen, table.where)
+    return tracks.frames(seen, table.where, table.scratch)
 
 
 def has_header(top: bytes, settings: Data) -> bool:
-    return delimited.header(delimited.lines_of(top), lambda names: _is_header(names, settings)) is not None
+    return delimited.has_header(top, lambda names: _is_header(names, settings))
 
 
-def of_text(content: bytes, name: str, settings: Data) -> Table:
-    return delimited.parse(delimited.lines_of(content), lambda names: _is_header(names, settings), name)
+def of_text(top: bytes, rest: IO[bytes], name: str, settings: Data, scratch: Path | None) -> Table:
+    lines = delimited.lines_of(top, iter(lambda: rest.read(BLOCK_BYTES), b""))
+    return delimited.parse(lines, lambda names: _is_header(names, settings), name, scratch)
 
 
-def of_columns(columns: pd.DataFrame, name: str) -> Table:
-    cells = columns.set_axis(range(columns.shape[1]), axis=1).set_axis(range(1, len(columns) + 1))
-    return Table([str(column) for column in columns], cells, [], [], name)
+def rows_in_a_block(columns: int) -> int:
+    return max(BLOCK_BYTES // (8 * max(columns, 1)), 1)
 
 
-def of_parquet(path: Path, name: str, allowance: Allowance) -> Table:
+def of_columns(names: Sequence[str], blocks: Iterable[pd.DataFrame], name: str, scratch: Path | None) -> Table:
+    def numbered() -> Iterator[pd.DataFrame]:
+        done = 0
+        for block in blocks:
+            yield block.set_axis(range(done + 1, (done := done + len(block)) + 1))
+
+    return Table(names, name, numbered(), scratch)
+
+
+def of_parquet(path: Path, name: str, allowance: Allowance, scratch: Path | None) -> Table:
     from pyarrow import parquet  # slow to import
 
-    with parquet.ParquetFile(path) as file:
+    with parquet.ParquetFile(path, buffer_size=PARQUET_BUFFER, pre_buffer=False) as file:
         allowance.spend(8 * file.metadata.num_rows * file.metadata.num_columns, f"{name}: the table declares")
+        batches = file.iter_batches(rows_in_a_block(file.metadata.num_columns), use_threads=False)
         # Without pandas' own notes, an index such as trackpy's `frame` is a column like any other.
-        return of_columns(file.read().to_pandas(ignore_metadata=True), name)
+        blocks = (batch.to_pandas(ignore_metadata=True) for batch in batches)
+        return of_columns(file.schema_arrow.names, blocks, name, scratch)

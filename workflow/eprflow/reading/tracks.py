@@ -7,72 +7,23 @@ consecutive frames is one particle.
 
 import os
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import ABSENT, Frame, note, require_size
+from eprflow.reading.frame import ABSENT, Frame, require_size
+from eprflow.reading.sightings import Ordered, Sightings
 
-MOST_DOUBLED = 0.2  # the share of rows that may repeat an id within a frame, as the branches of a split track do
 SPARSEST = 4  # missing frames are put in as empty ones, unless that makes this many times more
+NOBODY = np.empty(0, np.int64)
 
 
-class Sightings(NamedTuple):
-    """One row for each particle in each frame. The last fields are those of a `Frame`."""
-
-    step: np.ndarray
-    time: np.ndarray | None
-    ids: np.ndarray  # numbers or names; missing for a spot that was not linked
-    types: np.ndarray | None
-    vectors: dict[str, np.ndarray]  # `x` and `orientation`, and any `velocity`, `force` and `torque`
-
-    def rows(self, chosen: np.ndarray) -> "Sightings":
-        plain = [None if values is None else values[chosen] for values in self[:-1]]
-        return Sightings(*plain, {name: values[chosen] for name, values in self.vectors.items()})  # type: ignore[arg-type,call-arg]
-
-
-def _numbered(ids: np.ndarray) -> tuple[np.ndarray, list[str] | None]:
-    """Ids that are not whole numbers from 0 up are counted in order of appearance, and then come back as names."""
-    numbers = pd.to_numeric(ids, errors="coerce")
-    if (
-        np.isfinite(numbers).all()
-        and (numbers == np.round(numbers)).all()
-        and 0 <= numbers.min() <= numbers.max() < 2**63
-    ):
-        return numbers.astype(np.int64), None
-    numbers, names = pd.factorize(ids)
-    return numbers.astype(np.int64), [f"{name:.15g}" if isinstance(name, float) else str(name) for name in names]
-
-
-def _usable(seen: Sightings, where: str) -> tuple[Sightings, list[str] | None]:
-    """Sorted by frame and id; and the names that the ids stand for, if any."""
-    placed = np.isfinite(seen.step) & np.isfinite(seen.vectors["x"][:, :2]).all(-1)
-    whole = placed & ~pd.isna(seen.ids) & np.isfinite(seen.vectors["orientation"]).all(-1)
-    whole &= ~pd.Series(seen.ids).isin([ABSENT]).to_numpy()  # how several trackers mark an unlinked spot
-    if not whole.any():
-        raise EprflowError(f"{where}: no row has a frame, an id, a position and any orientation that was asked for")
-    if dropped := np.sum(placed & ~whole):
-        note(f"{where}: {dropped:,} of {placed.sum():,} spots lack an id or an orientation, and were dropped")
-    seen = seen.rows(whole)
-    numbers, names = _numbered(seen.ids)
-    own_ids, seen = seen.ids, seen._replace(ids=numbers)
-    doubled = pd.DataFrame({"step": seen.step, "id": seen.ids}).duplicated(keep=False).to_numpy()
-    if doubled.mean() > MOST_DOUBLED:
-        raise EprflowError(
-            f"{where}: the id {own_ids[doubled][0]} appears more than once in frame {seen.step[doubled][0]:g}, as do"
-            " many others. Name the column of the tracks in `data.id`, and give each recording a file of its own"
-        )
-    if doubled.any():
-        note(f"{where}: {doubled.sum():,} spots share their id with another in the same frame, and were dropped")
-    seen = seen.rows(~doubled)
-    return seen.rows(np.lexsort((seen.ids, seen.step))), names
-
-
-def _steps(seen: Sightings) -> np.ndarray:
-    steps = np.unique(seen.step)
+def _with_missing(steps: np.ndarray) -> np.ndarray:
     if len(steps) < 2 or (steps != np.round(steps)).any():
         return steps
     spacing = np.gcd.reduce(np.diff(steps).astype(np.int64))
@@ -80,64 +31,109 @@ def _steps(seen: Sightings) -> np.ndarray:
     return np.arange(steps[0], steps[-1] + 1, spacing) if regular else steps
 
 
-def _slots(frame: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """Each row's slot, for rows in order of their frames."""
-    track, fullest = np.unique(ids, return_inverse=True)[1], np.bincount(frame).max()
-    if track.max() < 2 * fullest:
-        return track
-    slots, held = np.empty(len(frame), int), np.zeros(track.max() + 1, int)
-    last_seen, last_filled = np.full(len(held), -2), np.full(2 * fullest, -2)
-    for rows in np.split(np.arange(len(frame)), np.flatnonzero(np.diff(frame)) + 1):
-        now, here = frame[rows[0]], track[rows]
-        new = here[last_seen[here] != now - 1]
-        held[new] = np.flatnonzero(last_filled != now - 1)[: len(new)]
-        slots[rows] = held[here]
-        last_seen[here] = last_filled[held[here]] = now
-    return slots
-
-
-def _slots_by_type(frame: np.ndarray, seen: Sightings) -> tuple[np.ndarray, np.ndarray | None]:
-    """And each slot's type, which it keeps."""
+def _by_type(seen: Sightings) -> Iterator[tuple[str, Any]]:
+    """Each type, and its rows. A slot keeps its type."""
     if seen.types is None:
-        return _slots(frame, seen.ids), None
-    slots, types = np.empty(len(frame), int), list[str]()
-    for label in np.unique(seen.types):
-        own = seen.types == label
-        slots[own] = len(types) + _slots(frame[own], seen.ids[own])
-        types += [label] * (slots[own].max() + 1 - len(types))
-    return slots, np.array(types)
+        yield "", slice(None)
+    else:
+        yield from ((label, seen.types == label) for label in np.unique(seen.types))
 
 
-def frames(seen: Sightings, where: str) -> Iterator[Frame]:
-    seen, names = _usable(seen, where)
-    steps = _steps(seen)
-    frame = np.searchsorted(steps, seen.step)
-    if len(steps) > 1 and len(np.unique(seen.ids)) == len(frame):
+def _one_type(ordered: Ordered, label: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The steps and the ids in each stretch that has any."""
+    for seen in ordered:
+        rows: Any = slice(None) if seen.types is None else seen.types == label
+        if len(step := seen.step[rows]):
+            yield step, seen.ids[rows]
+
+
+class _Slots:
+    """Those of one type. Where there are few ids, each keeps its own."""
+
+    def __init__(self, ordered: Ordered, label: str, steps: np.ndarray, fullest: int) -> None:
+        self.steps, self.most, self.known = steps, 2 * fullest, NOBODY
+        for _, ids in _one_type(ordered, label):
+            if len(self.known) <= self.most:
+                self.known = np.union1d(self.known, ids)
+        self.last = -2, NOBODY, NOBODY  # the latest frame's number, its ids and their slots
+        self.count = 1 + max(int(self.of(*rows).max()) for rows in _one_type(ordered, label))
+        self.last = -2, NOBODY, NOBODY
+
+    def of(self, step: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Each row's slot. Call this for the stretches in their order."""
+        if len(self.known) <= self.most:
+            return self.known.searchsorted(ids)
+        starts = np.flatnonzero(np.diff(step, prepend=-np.inf))
+        return np.concatenate([*map(self._handed_on, self.steps.searchsorted(step[starts]), np.split(ids, starts[1:]))])
+
+    def _handed_on(self, frame: int, ids: np.ndarray) -> np.ndarray:
+        before, held = self.last[1:] if self.last[0] == frame - 1 else (NOBODY, NOBODY)
+        staying, slots, free = np.isin(ids, before, True), np.empty(len(ids), int), np.ones(self.most, bool)
+        free[held] = False
+        slots[staying] = held[before.searchsorted(ids[staying])]
+        slots[~staying] = np.flatnonzero(free)[: np.sum(~staying)]
+        self.last = frame, ids, slots
+        return slots
+
+
+class _Layout:
+    """What must be known of all the frames before the first is made."""
+
+    def __init__(self, ordered: Ordered) -> None:
+        steps, timed, fullest = [], [], defaultdict[str, int](int)
+        self.rows, self.linked, before = 0, False, NOBODY
+        for seen in ordered:
+            steps.append(np.unique(seen.step))
+            timed += [] if seen.time is None else [pd.Series(seen.time).groupby(seen.step).median().dropna()]
+            for label, rows in _by_type(seen):
+                fullest[label] = max(fullest[label], np.unique(seen.step[rows], return_counts=True)[1].max())
+            self.linked = self.linked or pd.Index(np.append(before, seen.ids)).has_duplicates
+            self.rows, before = self.rows + len(seen.step), seen.ids
+        self.steps = _with_missing(np.concatenate(steps))
+        known = pd.concat(timed) if timed else pd.Series()
+        self.times = None if known.empty else np.interp(self.steps, known.index, known)
+        self.slots = {label: _Slots(ordered, label, self.steps, fullest[label]) for label in sorted(fullest)}
+        counts = [own.count for own in self.slots.values()]
+        self.count, self.first_slot = sum(counts), dict(zip(self.slots, np.cumsum(counts) - counts, strict=True))
+        self.types = None if seen.types is None else np.repeat(list(self.slots), counts)
+
+    def placed(self, ordered: Ordered) -> Iterator[tuple[Sightings, np.ndarray]]:
+        """Each frame's rows and their slots, empty frames among them."""
+        done = 0
+        for seen in ordered:
+            slots = np.empty(len(seen.step), int)
+            for label, rows in _by_type(seen):
+                slots[rows] = self.first_slot[label] + self.slots[label].of(seen.step[rows], seen.ids[rows])
+            steps = self.steps[done : self.steps.searchsorted(seen.step[-1]) + 1]
+            for rows in map(slice, seen.step.searchsorted(steps), seen.step.searchsorted(steps, "right")):
+                yield seen.rows(rows), slots[rows]
+            done += len(steps)
+
+
+def frames(blocks: Iterable[Sightings], where: str, scratch: Path | None = None) -> Iterator[Frame]:
+    ordered = Ordered(blocks, where, scratch)
+    layout = _Layout(ordered)
+    if len(layout.steps) > 1 and not layout.linked:
         raise EprflowError(f"{where}: no id appears in two frames. Link the spots, or name the column in `data.id`")
-    slots, types = _slots_by_type(frame, seen)
-    count = slots.max() + 1
-    require_size(count, where)
-    steady = len(frame) == count * len(steps)
-    timed = None if seen.time is None else pd.Series(seen.time).groupby(seen.step).median().dropna()
-    times = None if timed is None or timed.empty else np.interp(steps, timed.index, timed)
-    starts = np.searchsorted(frame, np.arange(len(steps) + 1))
-    for number, step in enumerate(steps):
-        rows, ids = slice(*starts[number : number + 2]), np.full(count, ABSENT)
-        ids[slots[rows]] = seen.ids[rows]
+    require_size(layout.count, where)
+    steady = layout.rows == layout.count * len(layout.steps)
+    for number, (step, (seen, slots)) in enumerate(zip(layout.steps, layout.placed(ordered), strict=True)):
+        ids = np.full(layout.count, ABSENT)
+        ids[slots] = seen.ids
         parts: dict[str, Any] = {"ids": ids} if steady else {"tracks": ids, "gaps": True}
         for name, values in seen.vectors.items():
-            parts[name] = np.full((count, *values.shape[1:]), np.nan)
-            parts[name][slots[rows]] = values[rows]
+            parts[name] = np.full((layout.count, *values.shape[1:]), np.nan)
+            parts[name][slots] = values
         yield Frame(
             f"{where}, frame {step:g}",
             step=float(step),
             box=None,
             origin=np.zeros(2),
             direction_only=False,
-            time=None if times is None else float(times[number]),
+            time=None if layout.times is None else float(layout.times[number]),
             replica=zlib.crc32(os.fsencode(where)),  # each file is a recording of its own, whatever its ids
-            types=None if number else types,
+            types=None if number else layout.types,
             tabled=True,
-            names=None if number else names,
+            names=None if number else ordered.names,
             **parts,
         )
