@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -12,6 +11,7 @@ from eprflow.config.stages import Evaluation
 from eprflow.evaluation import colours
 from eprflow.models import patches
 from eprflow.models.batch import Batch
+from eprflow.models.compiling import compiled
 from eprflow.models.divergence import Colours, probed_apart
 from eprflow.models.model import Model, Velocity
 from eprflow.models.soft_modes import Probes, Slopes
@@ -25,17 +25,17 @@ CHUNK = Evaluation().chunk
 SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
 
 
-@eqx.filter_jit
+@compiled
 def _plain(velocity: Velocity, batch: Batch) -> tuple[State]:
     return (velocity(batch),)
 
 
-@eqx.filter_jit
+@compiled
 def _probed(velocity: Velocity, batch: Batch, normal: State) -> tuple[State, State]:
     return probed_apart(velocity, velocity.networks[0].system, batch, normal)
 
 
-@eqx.filter_jit
+@compiled
 def _coloured(velocity: Velocity, batch: Batch, by_block: dict[str, Colours]) -> tuple[State, State]:
     return velocity(batch), velocity.divergence(batch, by_block)
 

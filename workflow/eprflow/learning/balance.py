@@ -6,17 +6,19 @@ block on which the forces act. Since E[∇·v̂] = E[(v − v̂)·s], that remov
 
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 
 from eprflow.learning.data import Source
 from eprflow.models import patches
+from eprflow.models.compiling import compiled
 from eprflow.models.divergence import probed_apart
 from eprflow.models.model import Model
 from eprflow.physics.snapshots import over_snapshots
 from eprflow.storage import trajectories
 
 GROUP = 1024  # particles evaluated at once
+
+_probed = compiled(probed_apart)
 
 
 def applies(model: Model) -> bool:
@@ -35,7 +37,7 @@ def _share(model: Model, source: Source, snapshots: int, rng: np.random.Generato
             members = np.arange(first, min(first + group, block.size))
             batch = patches.whole(model.network, system, state.at(np.resize(members, group)), system.v0, 0.0)
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
-            divergence = eqx.filter_jit(probed_apart)(model.velocity, model.network.system, batch, normal)[1]
+            divergence = _probed(model.velocity, model.network.system, batch, normal)[1]
             sums = divergence.map(np.asarray).at(members - first).map(np.sum)
             totals += sum(sums), of_drift[members].sum() - sums[name]
     return float(-totals[0] / totals[1]) if totals[1] else 0.0

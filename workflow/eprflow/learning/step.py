@@ -1,5 +1,6 @@
 """One optimiser step, data-parallel over the devices at hand."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import Array
 from eprflow.config.stages import Training
 from eprflow.learning.losses import Example, objective
 from eprflow.learning.soap import scale_by_soap
+from eprflow.models import compiling
 from eprflow.models.model import Velocity
 from eprflow.physics.systems.base import System
 
@@ -63,7 +65,9 @@ def make_step(
                 check_vma=False,
             )(weights, example)
 
-    @jax.jit
+    jit = functools.partial(jax.jit, compiler_options=compiling.options())
+
+    @jit
     def step(learner: Learner, example: Example, position: Any) -> tuple[Learner, Array]:
         value, gradients = gradient(learner.weights, example)
         updates, state = optimizer.update(gradients, learner.optimizer)
@@ -78,4 +82,4 @@ def make_step(
 
     start = Learner(weights, weights, optimizer.init(weights), jnp.zeros((), jnp.int32))
     start = jax.tree.map(np.asarray, start)
-    return start, step, loss_by_step if settings.steps <= SHORT else jax.jit(loss)
+    return start, step, loss_by_step if settings.steps <= SHORT else jit(loss)
