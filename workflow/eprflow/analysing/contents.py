@@ -114,10 +114,10 @@ def _radius(trajectory: xr.Dataset, x: np.ndarray) -> Inferred:
 
 def _is_mirrored(contents: Contents) -> bool:
     """Whether particles move along the mirror image of g far more than along g, as when an image's y points down."""
-    found = groups.sample(contents.system(), contents.trajectory)
+    found = groups.singles(contents.system(), contents.trajectory)
     if found is None:
         return False
-    g, step = planar(found[0].middle("g")), planar(found[0].vectors["step"])
+    g, step = planar(found.middle("g")), planar(found.vectors["step"])
     along, mirrored = (abs(np.sum(own * step)) for own in (g.conj(), g))
     return bool(mirrored > 3 * along and mirrored > 2 * SIGNIFICANT * np.linalg.norm(step))
 

@@ -60,10 +60,10 @@ class Measurements:
     def sample(self) -> tuple[Steps, Steps] | None:
         return groups.sample(self.contents.system(), self.trajectory)
 
-    @property
+    @functools.cached_property
     def single(self) -> Steps | None:
         """The steps of single particles, if any is followed."""
-        return self.sample[0] if self.sample else None
+        return groups.singles(self.contents.system(), self.trajectory)
 
     @functools.cached_property
     def turns(self) -> Rows:

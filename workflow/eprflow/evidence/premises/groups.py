@@ -20,6 +20,8 @@ from eprflow.storage import trajectories
 
 SAMPLE = 200_000  # particle-frames
 LEAST_FRAMES = 300  # a dense system is a single group, which gives one sample a frame
+ENOUGH_GROUPS = 200_000  # as a large, dilute system has within a few frames
+MOST_SEARCHED = 3_000_000  # particle-frames, beyond which each frame is taken for one group
 TOUCHING = 3.0  # radii
 WIDEST_REACH = 12  # radii: beyond this, looking for groups that cannot touch is slow, and finds few
 LONG_STEP = 0.99  # the quantile
@@ -80,14 +82,18 @@ def _labels(system: Observed, single: Steps) -> np.ndarray:
     longest = np.quantile(np.linalg.norm(single.vectors["step"], axis=-1), LONG_STEP)
     reach = TOUCHING * system.largest_radius + 2 * longest
     if reach > WIDEST_REACH * system.largest_radius:
-        return np.unique(pair, return_inverse=True)[1]
+        return _whole_frames(single)
     stacked = np.column_stack([single.vectors["x_before"], 2 * reach * pair])  # frames lie side by side
     links = tree(stacked, np.append(np.asarray(system.periods), 0)).query_pairs(reach, output_type="ndarray")
     return connected_components(coo_array((np.ones(len(links)), links.T), shape=(len(pair),) * 2), directed=False)[1]
 
 
-def _grouped(system: Observed, single: Steps) -> Steps:
-    labels = _labels(system, single)
+def _whole_frames(single: Steps) -> np.ndarray:
+    """As labels of groups."""
+    return np.unique(single.pair, return_inverse=True)[1]
+
+
+def _grouped(single: Steps, labels: np.ndarray) -> Steps:
     size = np.bincount(labels)
 
     def mean(values: np.ndarray) -> np.ndarray:
@@ -122,10 +128,21 @@ def _of_clips(system: Observed, trajectory: xr.Dataset, span: int) -> Iterator[S
 
 def sample(system: Observed, trajectory: xr.Dataset, span: int = 1) -> tuple[Steps, Steps] | None:
     """Steps over `span` frames: of single particles, and of groups. None if no particle is followed that long."""
-    singles, groups, seen = [], [], 0
+    kept, groups, seen = [], [], 0
     for single in _of_clips(system, trajectory, span):
-        groups.append(_grouped(system, single))
-        if seen < SAMPLE:
-            singles.append(single)
-            seen += len(single.lag)
-    return (_joined(singles), _joined(groups)) if singles else None
+        groups.append(_grouped(single, _labels(system, single) if seen < MOST_SEARCHED else _whole_frames(single)))
+        kept += [single] if seen < SAMPLE else []
+        seen += len(single.lag)
+        if seen >= SAMPLE and sum(len(own.lag) for own in groups) >= ENOUGH_GROUPS:
+            break
+    return (_joined(kept), _joined(groups)) if kept else None
+
+
+def singles(system: Observed, trajectory: xr.Dataset) -> Steps | None:
+    """Those of `sample`, without the search for groups."""
+    kept = []
+    for single in _of_clips(system, trajectory, 1):
+        kept.append(single)
+        if sum(len(own.lag) for own in kept) >= SAMPLE:
+            break
+    return _joined(kept) if kept else None
