@@ -19,7 +19,7 @@ from eprflow.learning.losses import Example
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Probes
 from eprflow.physics.geometry import is_present
-from eprflow.physics.state import State, joined
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.simulation.batched import BatchedStepper
 from eprflow.simulation.integrators import INTEGRATORS
@@ -40,6 +40,24 @@ class Pool(NamedTuple):
     starts: np.ndarray  # those that an example may start from
     lag: np.ndarray | None = None  # the time from each to the next
     observed: State | None = None  # or, for an observed system, what its evidence gives in place of v
+
+
+class _Buffer:
+    """Snapshots are copied straight into it, as joining them afterwards would take twice the memory."""
+
+    def __init__(self, room: int) -> None:
+        self.room, self.held = room, 0
+
+    def add(self, piece: State) -> None:
+        if not self.held:
+            self._whole = piece.map(lambda part: np.empty((self.room, *part.shape[1:]), part.dtype))
+        for whole, part in zip(self._whole, piece, strict=True):
+            whole[self.held : self.held + len(part)] = part
+        self.held += len(piece.x)
+
+    @property
+    def state(self) -> State:
+        return self._whole.at(slice(self.held))
 
 
 class Stream:
@@ -77,7 +95,7 @@ class Stream:
             self.pools.append(fill(source, [blocks[index] for index in rng.permutation(len(blocks))]))
 
     def _snapshots(self, source: Source, blocks: Sequence[Region]) -> Pool:
-        pieces, starts, lags, held = [], [], [], 0
+        chosen, starts, lags, held = [], [], [], 0
         time = source.trajectory["time"].values
         for replicas, frames in blocks:
             if self.paired:  # take the following frame too, so that no pair is lost between chunks
@@ -85,29 +103,32 @@ class Stream:
             block = Region(replicas, frames)
             if held > 1 and held + block.size > self.capacity:
                 break
-            pieces.append(trajectories.flat(trajectories.read(source.trajectory, block)))
+            chosen.append(block)
             numbers = held + np.arange(block.size).reshape(len(replicas), -1)
             starts.append(numbers[:, : len(frames) - self.paired].ravel())
             lags.append(np.tile(np.diff(time[frames], append=np.inf).astype(np.float32), len(replicas)))
             held += block.size
-        return Pool(joined(pieces), np.concatenate(starts), np.concatenate(lags))
+        buffer = _Buffer(held)
+        for block in chosen:
+            buffer.add(trajectories.flat(trajectories.read(source.trajectory, block)))
+        return Pool(buffer.state, np.concatenate(starts), np.concatenate(lags))
 
     def _observations(self, source: Source, blocks: Sequence[Region]) -> Pool:
-        pieces, held, end = [], 0, source.region.frames.stop - self.paired
+        room = min(source.region.size, max(self.capacity, *(block.size for block in blocks)))
+        states, observed, end = _Buffer(room), _Buffer(room), source.region.frames.stop - self.paired
         for replicas, frames in blocks:
             starts = Region(replicas, range(frames.start, min(frames.stop, end)))
-            if held and held + starts.size > self.capacity:
+            if states.held and states.held + starts.size > self.capacity:
                 break
             if starts.size:
                 found = self.evidence.observations(source.system, source.trajectory, starts)
                 occupied = is_present(found.state.x).any(-1)
-                pieces.append([part.at(occupied) for part in found])
-                held += occupied.sum()
-        if not held:
+                states.add(found.state.at(occupied))
+                observed.add(found.observed.at(occupied))
+        if not states.held:
             first, last = source.region.frames[0], source.region.frames[-1]
             raise EprflowError(f"no particle is followed from one frame to the next in frames {first} to {last}")
-        state, observed = (joined(list(parts)) for parts in zip(*pieces, strict=True))
-        return Pool(state, np.arange(held), observed=observed)
+        return Pool(states.state, np.arange(states.held), observed=observed.state)
 
     def _resample(self, step: int) -> None:
         """The paper's online resampling: carry every snapshot in memory further along the dynamics."""
