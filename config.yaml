@@ -66,6 +66,7 @@ experiments:
       simulation: {replicas: 2, burn_in: 10000, frames: 8, interval: 150}
       snapshots: 16
       exact_snapshots: 1
+      divergence: fast # in the pictures: within 5% of the exact one
       crystal: {columns: 30, rows: 34, spacing: 1.9} # a solid whose gain is known exactly
       retrain_phi: [0.1, 0.9] # for the target `retrain`
     model:

@@ -15,9 +15,12 @@ LIMIT = 0.05
 SAMPLE = 4096  # particles, or one snapshot
 
 
-def errors(results, exact):
-    model, blur = eprflow.load_model(results / exact.attrs["model"]), exact.attrs["resolution"] or None
-    fast = eprflow.evaluate(model, exact, blur, "fast", exact.attrs["evaluation_seed"])
+def errors(results, stored):
+    model, blur = eprflow.load_model(results / stored.attrs["model"]), stored.attrs["resolution"] or None
+    seed, known = stored.attrs["evaluation_seed"], stored.attrs["divergence"]
+    exact, fast = (
+        stored if kind == known else eprflow.evaluate(model, stored, blur, kind, seed) for kind in ("exact", "fast")
+    )
     for name in (name for name in exact if name.startswith("div_v_") or name == "epr_system"):
         if exact[name].any():
             error, size = ((own**2).mean(["sample", "particle"]) for own in (fast[name] - exact[name], exact[name]))
@@ -27,10 +30,10 @@ def errors(results, exact):
 def main(results):
     worst = []
     for path in sorted(results.glob("*/*/fields.zarr")):
-        exact = eprflow.open_store(path)
-        if exact.sizes["particle"] > 1:
-            exact = exact.isel(sample=slice(max(SAMPLE // exact.sizes["particle"], 1))).load()
-            for name, shares in errors(results, exact):
+        stored = eprflow.open_store(path)
+        if stored.sizes["particle"] > 1:
+            stored = stored.isel(sample=slice(max(SAMPLE // stored.sizes["particle"], 1))).load()
+            for name, shares in errors(results, stored):
                 print(path.parent.relative_to(results), name, *(f"{share:.1%}" for share in shares), flush=True)
                 worst.append(shares.max())
     if not worst:

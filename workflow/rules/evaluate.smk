@@ -1,5 +1,5 @@
 rule evaluate_case:
-    """Apply the model to held-out snapshots: a few with the exact divergence, many with a probe."""
+    """Apply the model to held-out snapshots: a few with each particle's divergence, many with a probe."""
     input:
         trajectory="results/{experiment}/{case}/trajectory.zarr",
         model=model_of,

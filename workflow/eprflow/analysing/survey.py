@@ -23,6 +23,7 @@ FEWEST_FRAMES = 8  # of which some can be spared for choosing when to stop
 PASSES = 30  # over the data, beyond which short ones have nothing more to teach
 MAPPED = 300_000  # particle-frames
 PER_CELL = 20
+MOST_EXACT = 10_000  # particles, up to which their exact divergence takes only seconds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +71,7 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
         "training.validation": Inferred(validation, "the share of the training data that says when to stop"),
         "evaluation.snapshots": Inferred(mapped_snapshots(slots), "held-out frames in the maps"),
         "evaluation.exact_snapshots": Inferred(4 if slots <= PER_STEP else 1, "those in the pictures"),
+        "evaluation.divergence": Inferred("exact" if slots <= MOST_EXACT else "fast", "in the pictures"),
         "export.frames": Inferred("all", "for the target `export`"),
         "export.replica": Inferred("all", ""),
         "maps.grid": Inferred(int(grid), f"about {PER_CELL} sightings to a cell"),

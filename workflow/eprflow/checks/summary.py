@@ -97,7 +97,7 @@ def summarise(
     card: Mapping[str, Any],
     solution: xr.Dataset | None = None,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
-    """The table of a case, and the per-snapshot statistics of its exact `fields`, for histograms."""
+    """The table of a case, and the per-snapshot statistics of its `fields`, for histograms."""
     rows = measure(system, trajectory, samples, solution)
     if system.family == "trap" and system.complete:
         rows[0.0] |= shells.worst(samples)
@@ -108,7 +108,7 @@ def summarise(
 
     sharp = {level: identities.snapshot_means(system, part) for level, part in by_resolution(fields).items()}
     for level, means in sharp.items():
-        if "fpe_residual" in means:  # a probe's noise would add to the square
+        if "fpe_residual" in means and fields.attrs["divergence"] == "exact":  # any noise would add to the square
             rows[level]["fpe_residual_rms"] = estimate(means["fpe_residual"] ** 2, of=np.sqrt)
     statistics = xr.Dataset(
         {

@@ -95,11 +95,12 @@ def training(fit: Fit) -> Cost:
 def probed_share(e: Evaluation) -> float:
     """Of an evaluation's work, that for the many snapshots with a probe."""
     probed = PASSES["probe"] * e.snapshots
-    return probed / (probed + PASSES["exact"] * e.exact_snapshots)
+    return probed / (probed + PASSES[e.divergence] * e.exact_snapshots)
 
 
 def evaluation(case: Case, model: Model) -> Cost:
-    return fields(case, model, probe=case.evaluation.snapshots, exact=case.evaluation.exact_snapshots)
+    e = case.evaluation
+    return fields(case, model, probe=e.snapshots, **{e.divergence: e.exact_snapshots})
 
 
 def fields(case: Case, model: Model, **counts: int) -> Cost:

@@ -217,7 +217,8 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     t, own = e.transfer, (e.system.n_particles, e.system.phi)
     model = f"{name}_{_label(e.system, e)}" if e.training.per_case else name
     young = simulation.model_copy(update=t.simulation.model_dump())
-    evaluation = e.evaluation.model_copy(update={"snapshots": t.snapshots, "exact_snapshots": t.exact_snapshots})
+    fewer = t.model_dump(include={"snapshots", "exact_snapshots", "divergence"}, exclude_none=True)
+    evaluation = e.evaluation.model_copy(update=fewer)
     if e.crystal and e.crystal.label != _label(e.system, e):
         settle = {"replicas": t.crystal_replicas, "burn_in": CRYSTAL_STEPS * simulation.dt, "frames": 1}
         yield case(

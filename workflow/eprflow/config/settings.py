@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from eprflow.config.data import Data
 from eprflow.config.stages import (
     Checks,
+    Divergence,
     Evaluation,
     Export,
     Flow,
@@ -24,7 +25,7 @@ from eprflow.config.system import SystemSettings, described
 from eprflow.physics.parameters import Parameters
 from eprflow.physics.systems.aoup import CrystalParameters, OrnsteinUhlenbeckParameters
 from eprflow.physics.systems.base import System
-from eprflow.schema import Count, Listed, Name, Natural, NonNegative, Ordered, Packing, Positive, Section
+from eprflow.schema import Count, Listed, Name, Natural, NonNegative, Ordered, Packing, Positive, Section, later
 
 
 class Sweep(Section):
@@ -39,6 +40,7 @@ class Transfer(Section):
     simulation: Schedule = Schedule()
     snapshots: Count = 16
     exact_snapshots: Count = 1
+    divergence: Divergence | None = later(None)
     retrain_phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
     retrain_frames: Count = 100
     crystal: CrystalParameters | None = None

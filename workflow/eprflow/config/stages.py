@@ -21,6 +21,8 @@ from eprflow.schema import (
     one_of,
 )
 
+Divergence = Literal["fast", "exact"]
+
 
 class Schedule(Section):
     replicas: Count = 4
@@ -110,6 +112,7 @@ class Evaluation(Section):
     exact_snapshots: Count = 4
     resolutions: Annotated[tuple[Positive, ...], Listed, Ordered] = ()
     chunk: Count = 3072
+    divergence: Divergence = later("exact")
 
 
 class Maps(Section):
@@ -154,7 +157,7 @@ class Export(Section):
     first: Annotated[int, Number] = 0
     stride: Count = 1
     replica: WholeOrAll = -1
-    divergence: Literal["fast", "exact"] = "fast"
+    divergence: Divergence = "fast"
 
     @model_validator(mode="after")
     def _some_frames(self) -> Self:

@@ -175,9 +175,9 @@ def write_held_out(
     fields: str | Path,
     **extra: Any,
 ) -> None:
-    """Many snapshots with a probe into the store `samples`, and a few with the exact divergence into `fields`."""
+    """Many snapshots with a probe into the store `samples`, and a few with each particle's divergence into `fields`."""
     many, few = (trajectories.thinned(held_out, count) for count in (settings.snapshots, settings.exact_snapshots))
     with part(0, probed_share(settings)):
         write_fields(model, trajectory, many, settings, "probe", samples, **extra)
     with part(probed_share(settings), 1):
-        write_fields(model, trajectory, few, settings, "exact", fields, **extra)
+        write_fields(model, trajectory, few, settings, settings.divergence, fields, **extra)
