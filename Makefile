@@ -63,6 +63,7 @@ bench: install .venv-peers/installed
 	$(BIN)/python tests/benchmarks/run.py $(ARGS)
 	$(BIN)/python tests/benchmarks/viewer.py
 	$(BIN)/python tests/benchmarks/fast_divergence.py
+	$(BIN)/python tests/benchmarks/scaling.py
 
 test-slurm: install
 	bash tests/workflow/slurm.sh

@@ -3,6 +3,7 @@
 import json
 import resource
 import statistics
+import subprocess
 import sys
 import time
 
@@ -44,6 +45,12 @@ def throughput(work, amount, repeats=REPEATS):
         work()
         rates.append(amount / (time.perf_counter() - started))
     return statistics.median(rates)
+
+
+def run_reporting(command, **options):
+    """What a worker gave to `report`."""
+    said = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options).stdout
+    return json.loads(said.split("RESULT")[-1])
 
 
 def report(rate, **more):

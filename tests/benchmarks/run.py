@@ -1,14 +1,13 @@
 """Run eprflow and its peers one after another, and write results/benchmarks.csv and benchmarks_memory.csv."""
 
 import argparse
-import json
 import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
 import pandas as pd
+from measuring import run_reporting
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
@@ -42,8 +41,7 @@ def measure(folder, task, n, implementation="eprflow", threads=1):
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
 
-    output = subprocess.run(command, env=environment, preexec_fn=pin, stdout=subprocess.PIPE, text=True, check=True)
-    result = json.loads(output.stdout.split("RESULT")[-1])
+    result = run_reporting(command, env=environment, preexec_fn=pin)
     print(task, n, implementation, threads, result, flush=True)
     return result
 

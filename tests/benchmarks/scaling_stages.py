@@ -1,0 +1,88 @@
+"""One stage of `eprflow analyse`, as a process of its own: scaling_stages.py STAGE FOLDER.
+
+The network and its batches are those that `analyse` chooses. Only the numbers of steps and of frames are fixed.
+"""
+
+import json
+import sys
+import time
+from pathlib import Path
+
+from measuring import report
+
+from eprflow import runtime
+
+STAGE, FOLDER = sys.argv[1], Path(sys.argv[2])
+DATA, STATED, CONFIG = next(FOLDER.glob("data.*")), FOLDER / "stated.json", FOLDER / "config.yaml"
+STORE, MODEL, SAMPLES, EXPLAINED = (FOLDER / name for name in ("t.zarr", "model", "samples.zarr", "explained.zarr"))
+STEPS = 100
+runtime.configure(1, state=FOLDER)
+
+
+def planned():
+    from eprflow.config import loading
+    from eprflow.config.plan import Plan
+
+    settings = loading.typed(loading.parse_yaml(CONFIG.read_text(), "the config"))
+    return settings.experiments["data"], Plan(settings).fits["data"]
+
+
+def survey():
+    from eprflow.analysing import survey, writing
+    from eprflow.analysing.request import Request
+
+    stated = json.loads(STATED.read_text()) | {"training.steps": STEPS}
+    CONFIG.write_text(writing.config_text(survey.survey(Request(str(DATA), stated))))
+
+
+def importing():
+    from eprflow.reading.importing import import_trajectory, read_trajectory
+    from eprflow.storage.sources import Limit
+
+    if not CONFIG.exists():
+        return read_trajectory(DATA, store=STORE)
+    experiment, fit = planned()
+    import_trajectory(experiment.data, fit.cases[0].attributes, STORE, Limit(20, "limits.import_gb"))
+
+
+def train():
+    from eprflow import open_store
+    from eprflow.learning.train import train
+
+    fit = planned()[1]
+    train([open_store(STORE)], fit.cases[0].split, fit.model, fit.training, fit.seed, MODEL)
+
+
+def evaluate():
+    """One held-out frame for the maps, and one for the bound."""
+    from eprflow import load_model, open_store
+    from eprflow.evaluation import bounds, datasets
+    from eprflow.evidence import choice
+    from eprflow.storage import stores, trajectories
+
+    model, trajectory, case = load_model(MODEL), open_store(STORE), planned()[1].cases[0]
+    replicas, frames = trajectories.split(trajectory, case.split)[1]
+    datasets.write_fields(
+        model, trajectory, trajectories.Region(replicas, frames[:1]), case.evaluation, "probe", SAMPLES
+    )
+    if case.physics.observed:
+        starts = trajectories.Region(replicas, frames[: 1 + choice.of(case.physics).paired])
+        stores.write_store(bounds.explained(model, trajectory, starts), EXPLAINED)
+
+
+def summarise():
+    from eprflow import load_model, open_store
+    from eprflow.aggregation.maps import make_maps
+    from eprflow.checks import summary
+    from eprflow.storage.trajectories import system_of
+
+    trajectory, samples = open_store(STORE), open_store(SAMPLES)
+    make_maps(samples, planned()[0].maps)
+    if (system := system_of(trajectory)).observed:
+        return summary.summarise_observed(system, trajectory, samples, open_store(EXPLAINED))
+    summary.summarise(system, trajectory, samples, samples, load_model(MODEL).card)
+
+
+started = time.perf_counter()
+{"survey": survey, "import": importing, "train": train, "evaluate": evaluate, "summarise": summarise}[STAGE]()
+report(0, seconds=time.perf_counter() - started)
