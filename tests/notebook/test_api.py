@@ -4,6 +4,7 @@ import functools
 import runpy
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
@@ -61,6 +62,14 @@ def test_a_simulated_trap_gives_its_closed_form(trap):
     assert exact == pytest.approx(2 * 1 / (0.5 * (1 + 1)), abs=4 * error)  # d v0² γ / ε (γ + A)
     assert value(summary, "velocity_error")[0] < 0.15 and value(summary, "snapshots")[0] == 64 * 40
     assert verdicts.loc[0, "claim"] == "measured" and len(trap[1].losses) == 400
+
+
+def test_only_the_exact_divergence_gives_a_squared_residual(trap):
+    def table(divergence):
+        evaluation = {"snapshots": 200, "divergence": divergence}
+        return eprflow.summarise(trap[1], trap[0], evaluation=evaluation, progress=False).summary.set_index("quantity")
+
+    pd.testing.assert_frame_equal(table("fast"), table("exact").drop("fpe_residual_rms"))
 
 
 def test_a_model_is_never_measured_on_what_it_was_trained_on(trap):

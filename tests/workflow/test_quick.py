@@ -62,6 +62,7 @@ def test_every_store_opens_without_warnings_and_has_its_form(run):
     assert {"v_x", "div_v_x", "epr_total", "epr_system", "epr_medium"} <= set(trap) - set(mips)
     assert set(trap["replica"].values) == {4, 5, 6, 7}
     assert mips["v_g"].dims == ("resolution", "sample", "particle", "axis") and mips.attrs["model"] == "models/mips"
+    assert (trap.attrs["divergence"], mips.attrs["divergence"]) == ("exact", "fast")
 
 
 def test_the_summary_shows_that_each_model_learned(run):
