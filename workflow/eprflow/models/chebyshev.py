@@ -11,6 +11,8 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+from eprflow.models.native import in_every_lane
+
 TILE = 16  # particles whose diagonal blocks are found together
 COLOURS_AT_ONCE = 16
 NARROW, WIDE = 4, 16  # columns that go through a bond together; their number is a multiple of the first
@@ -23,7 +25,7 @@ def _pull(_: Any, lanes: Any, now: Any, other: Any, i: Any, j: Any, column: Any,
 
     def emit(context: Any, b: Any, signature: Any, args: Any) -> None:
         source, target = (context.make_array(signature.args[k])(context, b, args[k]) for k in (1, 2))
-        ends, (*n, factor) = args[3:5], (_in_every_lane(b, value, vector) for value in args[6:])
+        ends, (*n, factor) = args[3:5], (in_every_lane(b, value, vector) for value in args[6:])
         columns, first = b.extract_value(source.shape, 2), args[5]
 
         def place(array: Any, end: Any, axis: int) -> Any:
@@ -38,12 +40,6 @@ def _pull(_: Any, lanes: Any, now: Any, other: Any, i: Any, j: Any, column: Any,
                 b.store(combine(b.load(where, align=4), b.fmul(n[axis], stretch)), where, align=4)
 
     return numba.void(lanes, now, other, *[numba.intp] * 3, *[numba.float32] * 3), emit
-
-
-def _in_every_lane(b: Any, value: Any, vector: Any) -> Any:
-    index = ir.IntType(32)
-    first = b.insert_element(vector(None), value, index(0))
-    return b.shuffle_vector(first, first, ir.VectorType(index, vector.count)(None))
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

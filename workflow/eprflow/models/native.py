@@ -47,6 +47,11 @@ def _long(number: Any) -> Any:
     return LONG(number) if isinstance(number, int) else number
 
 
+def in_every_lane(b: ir.IRBuilder, value: Any, vector: ir.VectorType) -> Any:
+    first = b.insert_element(vector(None), value, INT(0))
+    return b.shuffle_vector(first, first, ir.VectorType(INT, vector.count)(None))
+
+
 class Builder(ir.IRBuilder):
     """LLVM's, with arrays, variables and loops."""
 
@@ -72,9 +77,8 @@ class Builder(ir.IRBuilder):
 
     def accumulate(self, total: Any, factor: Any, vector: Any, sign: int = 1) -> None:
         """The variable `total` gains `sign` × `factor` × `vector`."""
-        first = self.insert_element(vector.type(None), factor, INT(0))
-        in_every_lane = self.shuffle_vector(first, first, ir.VectorType(INT, vector.type.count)(None))
-        term, combine = self.fmul(in_every_lane, vector, flags=["contract"]), self.fadd if sign > 0 else self.fsub
+        term = self.fmul(in_every_lane(self, factor, vector.type), vector, flags=["contract"])
+        combine = self.fadd if sign > 0 else self.fsub
         self.store(combine(self.load(total), term, flags=["contract"]), total)
 
     def variable(self, value: Any) -> Any:

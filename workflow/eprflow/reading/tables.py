@@ -18,6 +18,7 @@ from eprflow.reading.frame import Frame, NoOrientation, note
 from eprflow.reading.sightings import Sightings
 
 PARQUET = b"PAR1"
+LONGEST_ID = 2**53  # that a float holds exactly
 BLOCK_BYTES, PARQUET_BUFFER = 2**23, 2**16  # of a table that are read at once, and of each of its columns
 # Names are compared in lower case, without punctuation or units, and the first that is there wins. {} is the axis.
 POSITIONS = "{} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{} {}center centre{} {}centre"
@@ -36,8 +37,6 @@ UNIT = r"\s*[(\[].*|[\s_/]+(px|pix(els?)?|[nuµμmc]?m|microns?|m?s|sec(onds)?|m
 def _plain(name: str) -> str:
     return re.sub(r"[\W_]", "", re.sub(UNIT, "", name.strip().lower()))
 
-
-LONGEST_ID = 2**53  # that a float holds exactly
 
 # Each row's frame, and its time if the table has that too and `data.dt` does not overrule it.
 Clock = tuple[np.ndarray, np.ndarray | None]
