@@ -44,6 +44,7 @@ from eprflow.physics.parameters import Parameters
         ("trap.system.radii", [1, 2], "list all 64"),
         ("mips.system.obstacles", [[999, 0, 1]], "outside the box"),
         ("mips.training.lambda2", 1, "should be 0"),
+        ("ring.training.always_patch", True, "always_patch should be false"),
         ("mips.training.start_from", "nowhere", "neither a model's folder nor one of .*trap"),
         ("mips.training.start_from", "results/models/mips/", "cannot start from itself"),
         ("mips.data.path", "nowhere/*.dump", "no file matches"),

@@ -23,6 +23,7 @@ FEWEST_FRAMES = 8  # of which some can be spared for choosing when to stop
 PASSES = 30  # over the data, beyond which short ones have nothing more to teach
 MAPPED = 300_000  # particle-frames
 PER_CELL = 20
+MOST_WHOLE = 4 * PER_STEP  # particles, up to which a force law is learned from whole frames
 MOST_EXACT = 10_000  # particles, up to which their exact divergence takes only seconds
 
 
@@ -63,7 +64,8 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
     )
     validation = 0.15 if trajectory.sizes["frame"] >= FEWEST_FRAMES else 0.0
     grid = np.clip(round(math.sqrt(min(size / 4, MAPPED) / PER_CELL)), 12, 128)
-    return {
+    large = evidence == "force_law" and slots > MOST_WHOLE
+    return ({"training.always_patch": Inferred(True, "the frames are too large to take whole")} if large else {}) | {
         "training.steps": Inferred(int(steps), "at most; more may raise the bound"),
         "training.batch": Inferred(max(round(PER_STEP / slots), 1), "frames in a step"),
         "training.learning_rate": Inferred(0.005, ""),

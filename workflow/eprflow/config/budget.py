@@ -85,8 +85,10 @@ def _per_particle(model: Model, n: int) -> tuple[float, float]:
 
 
 def training(fit: Fit) -> Cost:
-    t, n = fit.training, particles(fit.cases[0])
-    batch = t.batch * (n if fit.cases[0].system.trap_stiffness else min(n, t.patch))
+    t, case = fit.training, fit.cases[0]
+    n, known = particles(case), _shape(case) is not UNREAD
+    whole = case.system.trap_stiffness or (known and not t.may_patch(case.physics))
+    batch = t.batch * (n if whole else min(n, t.patch))
     kept, work = _per_particle(fit.model, n)
     seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
     return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, seconds, 2 * COMPILING)

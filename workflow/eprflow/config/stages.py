@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from eprflow.physics.systems.base import System
 from eprflow.schema import (
     Count,
     Listed,
@@ -96,15 +97,25 @@ class Training(Section):
     balance_snapshots: Natural = later(0)
     validation: Annotated[float, Field(ge=0, le=0.5), Number] = later(0.0)
     start_from: Annotated[str, Field(min_length=1)] | None = later(None)
+    always_patch: bool = later(False)
 
     @model_validator(mode="after")
     def _some_loss(self) -> Self:
         if self.lambda1 == self.lambda2 == 0:
             raise ValueError("lambda1 and lambda2 should not both be 0")
+        if self.always_patch and self.lambda2:
+            raise ValueError("the residual that lambda2 weighs belongs to whole frames: always_patch should be false")
         if self.loss == "stratonovich" and (self.lambda2 or self.resample_every or self.resolution):
             raise ValueError("the stratonovich loss takes stored frames as they are: it needs lambda2 = 0,"
                              " resample_every = 0 and no resolution")  # fmt: skip
         return self
+
+    def may_patch(self, system: System) -> bool:
+        """Choosing particles by position biases the score in x, if only at a patch's rim; and nothing else.
+
+        Observed systems come in any size, and their bound is taken on whole frames, so for them that is worth it.
+        """
+        return self.always_patch or system.observed or "x" not in system.learned
 
 
 class Evaluation(Section):

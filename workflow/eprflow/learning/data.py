@@ -81,10 +81,8 @@ class Stream:
 
     @property
     def _patched(self) -> bool:
-        # Choosing particles by position biases the score in x, if only at a patch's rim; and nothing else. Observed
-        # systems come in any size, and their bound is taken on whole frames, so for them that is worth it.
         system, network = self.sources[0].system, self.network
-        local = network.halo is not None and (system.observed or "x" not in system.learned)
+        local = network.halo is not None and self.settings.may_patch(system)
         return local and network.context(self.settings.patch) < system.n_particles
 
     def _load(self, window: int) -> None:
