@@ -47,6 +47,14 @@ def test_neighbour_tables_hold_exactly_the_near_pairs(seed, sides):
         assert sorted(row[row != i]) == [j for j in np.flatnonzero(distance[i] < 3.6) if j != i]
 
 
+@given(seed=st.integers(0, 999), n=st.sampled_from([1, 40, neighbours.ALL_PAIRS + 1]), side=st.sampled_from([0, 20.0]))
+def test_tables_of_several_snapshots_are_those_of_each(seed, n, side):
+    x, periods = np.random.default_rng(seed).random((3, n, 2), np.float32) * 20, np.array([20, side])
+    x[1, 1::5] = np.nan
+    each = neighbours.stacked([neighbours.within(own, periods, 3.6) for own in x])
+    np.testing.assert_array_equal(np.sort(neighbours.within_each(x, periods, 3.6)), np.sort(each))
+
+
 @given(x=st.floats(-1e4, 1e4), side=st.floats(0.5, 500))
 def test_wrapped_positions_lie_in_the_box(x, side):
     wrapped = np.float64(wrap(np.array([x, -1e-12, side]), side))

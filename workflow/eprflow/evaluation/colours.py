@@ -25,10 +25,10 @@ CAGE, MOSTLY = 6, 0.8  # the neighbours of a particle in a solid, and a share of
 
 def effort(model: Model, system: System, x: np.ndarray) -> Effort:
     """Judged by one snapshot. A deep network ties distant particles, and a solid has no bright rim to hide noise."""
-    table = model.network.neighbours(x, system)
-    if table is None or model.card["model"]["layers"] > USUAL_LAYERS:
+    tables = model.network.neighbours(x[None], system)
+    if tables is None or model.card["model"]["layers"] > USUAL_LAYERS:
         return CAREFUL
-    counts = (table != np.arange(len(x))[:, None]).sum(-1)
+    counts = (tables[0] != np.arange(len(x))[:, None]).sum(-1)
     return CAREFUL if np.mean(counts >= CAGE) > MOSTLY else USUAL
 
 

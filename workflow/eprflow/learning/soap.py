@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array
 
@@ -42,8 +43,10 @@ def _refresh(moments: Moments) -> Moments:
 
 def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.GradientTransformation:
     def start(weight: Array) -> Moments:
-        eyes = tuple(jnp.eye(n) if weight.ndim == 2 and n <= LARGEST else None for n in weight.shape)
-        return Moments(0 * weight, 0 * weight, jax.tree.map(jnp.zeros_like, eyes), eyes)
+        # In NumPy, as JAX would compile a program for each shape.
+        zero: Any = np.zeros(weight.shape, weight.dtype)
+        eyes: Any = tuple(np.eye(n, dtype=zero.dtype) if zero.ndim == 2 and n <= LARGEST else None for n in zero.shape)
+        return Moments(zero, zero, jax.tree.map(np.zeros_like, eyes), eyes)
 
     def accumulate(gradient: Array, old: Moments) -> Moments:
         covariances = tuple(

@@ -1,7 +1,7 @@
 """From arrays on the host to batches: whole snapshots, or patches of those too large to take at once."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
 from eprflow.physics.geometry import is_present, minimum_image
-from eprflow.physics.neighbours import Table, everyone, tiles
-from eprflow.physics.snapshots import ALL_PAIRS, contacts
+from eprflow.physics.neighbours import Snapshots, Tables, everyone, stacked, tiles
+from eprflow.physics.snapshots import contacts
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -19,23 +19,14 @@ from eprflow.physics.systems.base import System
 HANDFUL = 13  # particles, up to which a table of all the others is no wider than one of the neighbours
 
 
-def _stack(tables: Sequence[Table | None]) -> np.ndarray | None:
-    present = [table for table in tables if table is not None]
-    if not present:
-        return None
-    n, width = len(present[0]), max(table.shape[1] for table in present)
-    stacked = np.tile(np.arange(n, dtype=np.int32)[:, None], (len(present), 1, width))
-    for target, table in zip(stacked, present, strict=True):
-        target[:, : table.shape[1]] = table
-    return stacked
+def _neighbours(network: Network, system: System, x: Snapshots) -> Tables | None:
+    tables = network.neighbours(x, system)
+    return everyone(is_present(x)) if tables is not None and system.observed and x.shape[1] <= HANDFUL else tables
 
 
-def _neighbours(network: Network, system: System, x: np.ndarray) -> np.ndarray | None:
-    if (first := network.neighbours(x[0], system)) is None:
-        return None
-    if system.observed and x.shape[1] <= HANDFUL:
-        return everyone(is_present(x))
-    return _stack([first, *(network.neighbours(own, system) for own in x[1:])])
+def _contacts(system: System, x: Snapshots) -> Tables | None:
+    tables = [table for own in x if (table := contacts(system, own)) is not None]
+    return stacked(tables) if tables else None
 
 
 def particles_of(system: System, samples: int) -> Particles | None:
@@ -58,7 +49,7 @@ def whole(
     `particles` are for snapshots that do not hold all of the system's, in their order. A particle that is absent
     gets a harmless place, no neighbours and no weight.
     """
-    samples, n, _ = state.x.shape
+    samples = len(state.x)
     state = state.map(lambda part: np.asarray(part, np.float32))
     present = is_present(state.x)
     return Batch(
@@ -68,7 +59,7 @@ def whole(
         weight=present[:, :n_out].astype(np.float32),
         box=None if system.box is None else np.asarray(system.box, np.float32),
         neighbours=_neighbours(network, system, state.x),
-        contacts=_stack([contacts(system, x) for x in state.x]) if system.drift_couples and n > ALL_PAIRS else None,
+        contacts=_contacts(system, state.x) if system.drift_couples else None,
         particles=particles or particles_of(system, samples),
         waves=waves,
     )

@@ -7,12 +7,12 @@ fixed radial function times 1, n or the traceless part of n nᵀ, where n points
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.models.aggregate import Coupling, aggregate
+from eprflow.models.drawing import normal_matrix
 from eprflow.models.neighbour_sums import Term
 from eprflow.models.product import product, summed
 
@@ -74,7 +74,7 @@ class Convolution(eqx.Module):
     weight: Float[Array, "path_channel channel"]
 
     def __init__(self, channels: int, key: Array) -> None:
-        self.weight = jax.random.normal(key, (len(PATHS) * channels, channels)) / np.sqrt(6 * channels)
+        self.weight = normal_matrix(key, len(PATHS) * channels, channels, terms=6 * channels)
 
     def __call__(self, h: Features, graph: Edges) -> Features:
         n, _, channels = h.shape

@@ -1,12 +1,11 @@
 """The network's side of the soft modes: how much of each wave a particle takes."""
 
-import math
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eprflow.models.drawing import normal_matrix
 from eprflow.models.product import product
 from eprflow.models.soft_modes import BANDS, GAUGES, SIGNALS, Waves
 
@@ -31,7 +30,7 @@ class WaveGates(eqx.Module):
     def __init__(self, scalars: int, degree: int, key: Array) -> None:
         count, self.degree = BANDS * SIGNALS, degree
         inputs = scalars + GAUGES + count
-        self.hidden = jax.random.normal(key, (inputs, WIDTH)) / math.sqrt(inputs)
+        self.hidden = normal_matrix(key, inputs, WIDTH)
         self.gates = jnp.zeros((WIDTH + 1, count))
 
     def __call__(self, scalars: Array, waves: Waves, g: Array) -> Float[Array, "particle axis"]:

@@ -139,4 +139,6 @@ def separations(x: Array, periods: Array | None, table: Array | None = None) -> 
     """
     own = np.arange(x.shape[-2])[:, None]
     real = own != (own.T if table is None else table)
+    if isinstance(x, np.ndarray):  # NumPy's loops follow the layout in memory, and are slow along so short an axis
+        x = np.moveaxis(np.moveaxis(x, -1, 0).copy(), 0, -1)
     return minimum_image(x[..., :, None, :] - of_neighbours(x, table), periods), real

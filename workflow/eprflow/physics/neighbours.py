@@ -1,17 +1,21 @@
-"""Who is near whom in one snapshot, from a k-d tree."""
+"""Who is near whom, from a k-d tree."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import cKDTree
 
-from eprflow.physics.geometry import is_present, wrap
-from eprflow.physics.state import Array
+from eprflow.physics.geometry import is_present, separations, wrap
+from eprflow.physics.state import Array, dot
 
 Positions = Float[np.ndarray, "particle axis"]
+Snapshots = Float[np.ndarray, "sample particle axis"]
 Table = Int[np.ndarray, "particle neighbour"]
+Tables = Int[np.ndarray, "sample particle neighbour"]
+
+ALL_PAIRS = 128  # up to this many particles, going through all pairs beats a tree
 
 
 def tree(x: Positions, periods: Array | None) -> cKDTree:
@@ -25,14 +29,37 @@ def within(x: Positions, periods: Array | None, distance: float, width: int = 4)
     """
     own, other = pairs_within(x, periods, distance)
     order = np.argsort(own, kind="stable")
-    own, other = own[order], other[order]
-    degree = np.bincount(own, minlength=len(x))
-    table = np.repeat(np.arange(len(x), dtype=np.int32)[:, None], max(width, -(-degree.max() // 4) * 4), axis=1)
-    table[own, np.arange(len(own)) - (np.cumsum(degree) - degree)[own]] = other
+    return _filled(np.arange(len(x)), own[order], other[order], width)
+
+
+def within_each(x: Snapshots, periods: Array | None, distance: float, width: int = 4) -> Tables:
+    """`within`, for several snapshots."""
+    samples, n, _ = x.shape
+    if n > ALL_PAIRS:
+        return stacked([within(own, periods, distance, width) for own in x])
+    apart, real = separations(x, periods)
+    row, other = np.divmod(np.flatnonzero(real & (dot(apart, apart) <= distance**2)), n)
+    return _filled(np.tile(np.arange(n), samples), row, other, width).reshape(samples, n, -1)
+
+
+def _filled(padding: np.ndarray, row: np.ndarray, other: np.ndarray, width: int) -> Table:
+    """A table with each `other` in its `row`. They come in the order of the rows."""
+    degree = np.bincount(row, minlength=len(padding))
+    table = np.repeat(padding.astype(np.int32)[:, None], max(width, -(-degree.max() // 4) * 4), axis=1)
+    table[row, np.arange(len(row)) - (np.cumsum(degree) - degree)[row]] = other
     return table
 
 
-def everyone(present: np.ndarray) -> Int[np.ndarray, "sample particle neighbour"]:
+def stacked(tables: Sequence[Table]) -> Tables:
+    """Padded to the widest."""
+    n, width = len(tables[0]), max(table.shape[1] for table in tables)
+    whole = np.tile(np.arange(n, dtype=np.int32)[:, None], (len(tables), 1, width))
+    for target, table in zip(whole, tables, strict=True):
+        target[:, : table.shape[1]] = table
+    return whole
+
+
+def everyone(present: np.ndarray) -> Tables:
     """Tables of all the others that are present."""
     own = np.arange(present.shape[1], dtype=np.int32)[:, None]
     others = ((own + np.arange(1, max(len(own), 2))) % len(own)).astype(np.int32)

@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from eprflow.physics.neighbours import Table, within
+from eprflow.physics.neighbours import ALL_PAIRS, Table, within
 from eprflow.physics.state import Array, State, joined
 from eprflow.physics.systems.base import System
-
-ALL_PAIRS = 128  # up to this many particles, summing over all pairs beats listing them
 
 
 def contacts(system: System, x: np.ndarray) -> Table | None:

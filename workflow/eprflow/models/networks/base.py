@@ -31,7 +31,7 @@ class Network(eqx.Module):
     def __call__(self, batch: Batch) -> State: ...
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray | None:
-        """The neighbour table of one snapshot of `system`, for a network that reads one."""
+        """The neighbour tables of snapshots of `system`, for a network that reads one."""
         return None
 
     @property

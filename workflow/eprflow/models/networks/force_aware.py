@@ -10,12 +10,13 @@ from eprflow.config.stages import Model
 from eprflow.models import inputs
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.models.drawing import normal_matrix
 from eprflow.models.encounters import Encounters
 from eprflow.models.networks.base import Network
 from eprflow.models.product import product
 from eprflow.models.steerable import Convolution
 from eprflow.models.wave_gates import WaveGates
-from eprflow.physics.neighbours import within
+from eprflow.physics.neighbours import within_each
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
@@ -28,10 +29,6 @@ MESSAGE_LIMIT, PRODUCT_LIMIT = 5, 3
 def _softening(squared: Array, limit: float) -> Array:
     """The factor that leaves small values alone, and brings large ones down to `limit`."""
     return jax.lax.rsqrt(1 + squared / limit**2)
-
-
-def _weights(key: Array, rows: int, columns: int, gain: float = 1.0) -> Array:
-    return gain * jax.random.normal(key, (rows, columns)) / math.sqrt(rows)
 
 
 class Layer(eqx.Module):
@@ -48,11 +45,11 @@ class Layer(eqx.Module):
     def __init__(self, channels: int, width: int, key: Array) -> None:
         keys = jax.random.split(key, 6)
         self.convolve = Convolution(channels, keys[0])
-        self.mix = _weights(keys[1], channels, channels)
-        self.hidden, self.bias = _weights(keys[2], 4 * channels, width), jnp.zeros(width)
-        self.condition = _weights(keys[3], 2, width)
-        self.gates = _weights(keys[4], width, 3 * channels, 0.5)
-        self.update = _weights(keys[5], 2 * channels, channels, 0.5)
+        self.mix = normal_matrix(keys[1], channels, channels)
+        self.hidden, self.bias = normal_matrix(keys[2], 4 * channels, width), jnp.zeros(width)
+        self.condition = normal_matrix(keys[3], 2, width)
+        self.gates = normal_matrix(keys[4], width, 3 * channels, 0.5)
+        self.update = normal_matrix(keys[5], 2 * channels, channels, 0.5)
 
     def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
         each = np.ones((1, s.shape[1]), s.dtype)  # as products, sums over channels are faster, in the gradient too
@@ -92,9 +89,9 @@ class ForceAware(Network):
         self.system, self.blocks, self.cutoff, self.balance = system, blocks, settings.cutoff, None
         keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
         (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.coordinates)
-        self.embed_scalars = _weights(keys[0], scalars, channels)
-        self.embed_vectors = _weights(keys[1], vectors, channels)
-        self.read_out = _weights(keys[2], channels, outputs, 0.01)
+        self.embed_scalars = normal_matrix(keys[0], scalars, channels)
+        self.embed_vectors = normal_matrix(keys[1], vectors, channels)
+        self.read_out = normal_matrix(keys[2], channels, outputs, 0.01)
         self.amplify = jnp.zeros((channels + 5, outputs))
         self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
         self.encounters = Encounters(channels, jax.random.fold_in(key, 1000)) if system.velocity else None
@@ -110,7 +107,7 @@ class ForceAware(Network):
         reach = self.cutoff * system.largest_radius
         if not system.plain and math.isfinite(system.reach):
             reach = max(reach, system.cue_reach)
-        return within(x, system.periods, reach, width=12 if system.plain else 8)
+        return within_each(x, system.periods, reach, width=12 if system.plain else 8)
 
     @property
     def halo(self) -> int | None:

@@ -39,7 +39,7 @@ class LocalTransformer(Network):
         self.transformer = Transformer(settings, 2, key)
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
-        return nearest(x, system.periods, self.count)
+        return np.stack([nearest(own, system.periods, self.count) for own in x])
 
     @property
     def halo(self) -> int:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from eprflow.config.stages import Model
 from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
+from eprflow.models.product import product
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
@@ -68,7 +69,10 @@ class Perceptron(Network):
         if self._cue_names:
             features += [batch.drift(system).x] if self._swims else batch.for_each(system, type(system).cues, None)
         inputs = jnp.stack(features, -1).reshape(len(batch.x), -1)
-        return jax.vmap(self.mlp)(inputs) + inputs @ self.linear
+        hidden = inputs
+        for number, layer in enumerate(self.mlp.layers):
+            hidden = product(jax.nn.gelu(hidden) if number else hidden, layer.weight.T) + jnp.asarray(layer.bias)
+        return hidden + product(inputs, self.linear)
 
     def _scale(self, name: str, batch: Batch) -> Array | float:
         block = self.system.block(name)
