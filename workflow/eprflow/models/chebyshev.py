@@ -51,12 +51,12 @@ def _recur(ends: np.ndarray, n: np.ndarray, now: np.ndarray, other: np.ndarray, 
         flat_other[index] = twice * flat_now[index] - flat_other[index]
     columns, scale = now.shape[2], twice + twice
     rest = columns - columns % WIDE
-    for bond in range(len(ends)):
-        i, j, nx, ny = ends[bond, 0], ends[bond, 1], n[bond, 0], n[bond, 1]
-        for column in range(0, rest, WIDE):
-            _pull(WIDE, now, other, i, j, column, nx, ny, scale)  # type: ignore[call-arg]
-        for column in range(rest, columns, NARROW):
-            _pull(NARROW, now, other, i, j, column, nx, ny, scale)  # type: ignore[call-arg]
+    for column in range(0, rest, WIDE):
+        for k in range(len(ends)):
+            _pull(WIDE, now, other, ends[k, 0], ends[k, 1], column, n[k, 0], n[k, 1], scale)  # type: ignore[call-arg]
+    for column in range(rest, columns, NARROW):
+        for k in range(len(ends)):
+            _pull(NARROW, now, other, ends[k, 0], ends[k, 1], column, n[k, 0], n[k, 1], scale)  # type: ignore[call-arg]
 
 
 @numba.njit(cache=True, nogil=True, fastmath=True)

@@ -14,9 +14,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import expit, i0
 
-from eprflow.physics.geometry import minimum_image
-from eprflow.physics.neighbours import places_in_tiles, tiles, tree
-from eprflow.physics.state import Array, State
+from eprflow.physics.neighbours import places_in_tiles, tiles
+from eprflow.physics.state import Array, State, dot
 from eprflow.physics.systems.base import System
 
 REACH, STEEPNESS = 3.0, 7.5  # in radii: those of a contact, whose stiffness rises from 0 to 1 at r = 2
@@ -86,9 +85,11 @@ def bands(degree: int) -> np.ndarray:
 
 
 def _contacts(system: System, x: np.ndarray) -> Contacts:
-    ends = tree(x, system.periods).query_pairs(REACH * system.radius, output_type="ndarray")
-    apart = minimum_image(x[ends[:, 0]] - x[ends[:, 1]], system.periods) / system.radius
-    r = np.maximum(np.hypot(*apart.T), 1e-3)
+    from eprflow.models.close_pairs import close_pairs  # loads Numba
+
+    ends, apart = close_pairs(x, np.asarray(system.box, float), REACH * system.radius)
+    apart /= system.radius
+    r = np.maximum(np.sqrt(dot(apart, apart)), 1e-3)
     return Contacts(ends, r, apart / r[:, None], len(x))
 
 
@@ -98,8 +99,9 @@ def _bonds(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
     nx, ny = contacts.unit.T
     xx, xy, yy = (contacts.summed(stiffness * part) for part in (nx * nx, nx * ny, ny * ny))
     bound = np.maximum(xx + yy + np.hypot(xx - yy, 2 * xy), STIFFEST)
-    n = contacts.unit * np.sqrt(stiffness / bound[contacts.ends].max(1))[:, None]
-    return contacts.ends[stiffness > 0], n[stiffness > 0].astype(np.float32)
+    n = contacts.unit * np.sqrt(stiffness / np.maximum(*bound[contacts.ends.T]))[:, None]
+    kept = np.flatnonzero(stiffness)
+    return contacts.ends.take(kept, 0), n.take(kept, 0).astype(np.float32)
 
 
 def _held_nearby(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
@@ -109,10 +111,10 @@ def _held_nearby(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
     """
     held, degree, found = np.tanh((contacts.summed(stiffness) / SOLID) ** 2), contacts.summed(1 + 0 * stiffness), []
     first, second = contacts.ends.T
+    resistance = 1 + np.maximum(degree[first], degree[second])
     for _ in range(NEAR):
         for _ in range(3):
-            flow = (held[second] - held[first]) / (1 + np.maximum(degree[first], degree[second]))
-            held = held + contacts.summed(flow, -1)
+            held = held + contacts.summed((held[second] - held[first]) / resistance, -1)
         found.append(held)
     return np.stack(found, -1)
 
@@ -123,7 +125,7 @@ def _held_afar(ends: np.ndarray, n: np.ndarray, stiffness: np.ndarray, degree: i
 
     # With every bond along the first axis, K is the graph's Laplacian.
     links, fields = np.zeros_like(n), np.zeros((len(stiffness), 2, 2), np.float32)
-    links[:, 0] = np.sqrt((n**2).sum(-1) / 2)
+    links[:, 0] = np.sqrt(dot(n, n) / 2)
     fields[:, 0] = np.stack([np.tanh((2 * stiffness / CRYSTALLINE) ** 4), stiffness / CRYSTALLINE], -1)
     means = chebyshev.filtered(ends, links, fields, _low_passes(degree)[FAR].astype(np.float32), len(fields))
     return np.concatenate(means[:, :, 0], -1)
