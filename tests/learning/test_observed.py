@@ -10,7 +10,8 @@ import eprflow
 from eprflow.checks import bounds
 from eprflow.evaluation.bounds import explained
 from eprflow.evidence import choice
-from eprflow.learning.train import train
+from eprflow.learning.data import Source, Stream
+from eprflow.learning.train import train, untrained
 from eprflow.storage import trajectories
 from eprflow.storage.workspace import Workspace
 
@@ -127,3 +128,19 @@ def test_short_data_at_equilibrium_are_not_overfitted_even_across_an_interruptio
     curve = pd.read_csv(tmp_path / "model/losses.csv")
     assert model.card["run"]["chosen_step"] < 12 < len(curve) and curve["loss"].iloc[-10:].mean() < -0.1
     assert abs(rows["epr_bound"].value) < min(3 * rows["epr_bound"].stderr, 0.02)
+
+
+@pytest.mark.parametrize(
+    "make, evidence", [(trapped_swimmers, "recorded"), (langevin_gas, "velocities"), (brownian, "increments")]
+)
+def test_examples_pair_each_frame_with_what_its_evidence_observes(make, evidence, tmp_path):
+    store, plan = imported(make(n=20, frames=80), tmp_path, f"system.evidence={evidence}")
+    system, fit, region = trajectories.system_of(store), plan.fits["data"], trajectories.Region(range(1), range(60))
+    network = untrained([store], fit.model, fit.training, 0).network
+    example = Stream([Source(system, store, region)], network, fit.training, 0).example(0)
+    expected = choice.of(system).observations(system, store, region)
+    matches = np.nan_to_num(expected.state.x, nan=1) == example.batch.x[:, None]
+    frames = matches.all((-2, -1)).argmax(1)
+    assert len(set(frames)) > 10
+    for name, rates in example.rates.items():
+        np.testing.assert_array_equal(rates, np.nan_to_num(expected.observed[name][frames]))

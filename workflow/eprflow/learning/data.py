@@ -51,9 +51,10 @@ class _Buffer:
     def add(self, piece: State) -> None:
         if not self.held:
             self._whole = piece.map(lambda part: np.empty((self.room, *part.shape[1:]), part.dtype))
+        rows = slice(self.held, self.held + len(next(iter(piece))))
         for whole, part in zip(self._whole, piece, strict=True):
-            whole[self.held : self.held + len(part)] = part
-        self.held += len(piece.x)
+            whole[rows] = part
+        self.held = rows.stop
 
     @property
     def state(self) -> State:
