@@ -4,6 +4,7 @@ A mark is the mean and the spread of a snapshot's coordinates, so it depends nei
 on where an open view has its corner. A few hundred are kept, the first and the last snapshots among them.
 """
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
 MOST, FEWEST, MOST_REPLICAS = 256, 8, 16
-SAMPLE = 20_000_000  # particle-frames that are read for them
+SAMPLE, AT_ONCE = 20_000_000, 2**18  # particle-frames that are read for them
 SAME, SHIFTED = 1e-12, 1e-6  # relative: the rounding of a sum; and that of positions which were moved in float32
 
 
@@ -40,7 +41,9 @@ def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[
         count = int(np.clip(SAMPLE // trajectory.sizes["particle"], FEWEST, MOST))
         replicas = _spread_over(region.replicas, min(MOST_REPLICAS, count // 2))
         frames = _spread_over(region.frames, count // len(replicas))
-        found.append(_marks(trajectory.isel(replica=replicas, frame=frames)))
+        pieces = min(math.ceil(len(frames) * trajectory.sizes["particle"] / AT_ONCE), len(frames))
+        for replica, own in itertools.product(replicas, np.array_split(frames, pieces)):
+            found.append(_marks(trajectory.isel(replica=[replica], frame=own)))
     marks = np.concatenate(found)
     marks = marks[np.isfinite(marks).all(-1)]
     if marks.shape[1] == 2:  # snapshots of a single number would recur by chance
