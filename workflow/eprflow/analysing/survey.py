@@ -64,8 +64,7 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
     )
     validation = 0.15 if trajectory.sizes["frame"] >= FEWEST_FRAMES else 0.0
     grid = np.clip(round(math.sqrt(min(size / 4, MAPPED) / PER_CELL)), 12, 128)
-    large = evidence == "force_law" and slots > MOST_WHOLE
-    return ({"training.always_patch": Inferred(True, "the frames are too large to take whole")} if large else {}) | {
+    effort = {
         "training.steps": Inferred(int(steps), "at most; more may raise the bound"),
         "training.batch": Inferred(max(round(PER_STEP / slots), 1), "frames in a step"),
         "training.learning_rate": Inferred(0.005, ""),
@@ -78,6 +77,9 @@ def _effort(trajectory: xr.Dataset, count: float, evidence: str | None) -> Infer
         "export.replica": Inferred("all", ""),
         "maps.grid": Inferred(int(grid), f"about {PER_CELL} sightings to a cell"),
     }
+    if evidence == "force_law" and slots > MOST_WHOLE:
+        effort["training.always_patch"] = Inferred(True, "the frames are too large to take whole")
+    return effort
 
 
 def _is_overruled(key: str, request: Request) -> bool:

@@ -17,7 +17,8 @@ from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
 MOST, FEWEST, MOST_REPLICAS = 256, 8, 16
-SAMPLE, AT_ONCE = 20_000_000, 2**18  # particle-frames that are read for them
+SAMPLE = 20_000_000  # particle-frames that are read for them
+AT_ONCE = 2**18  # of those, in memory
 SAME, SHIFTED = 1e-12, 1e-6  # relative: the rounding of a sum; and that of positions which were moved in float32
 
 
