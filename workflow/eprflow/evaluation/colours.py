@@ -18,7 +18,7 @@ class Effort(NamedTuple):
     waves: int  # the soft modes reach much further
 
 
-USUAL, CAREFUL = Effort(9, 64), Effort(25, 256)
+USUAL, CAREFUL = Effort(9, 64), Effort(25, 512)
 USUAL_LAYERS = 3
 CAGE, MOSTLY = 6, 0.8  # the neighbours of a particle in a solid, and a share of the particles
 
