@@ -41,6 +41,22 @@ def test_sums_and_their_gradients_equal_those_of_plain_jax(into, channels):
     jax.tree.map(assert_close, through(aggregate), through(plain_sum))
 
 
+def test_a_derivative_along_weights_and_values_and_its_gradient_equal_those_of_plain_jax():
+    filters, values, table = inputs(16)
+
+    def through(total):
+        def field(w, v):
+            return jnp.sin(total(w, v, table, COUPLINGS["vectors"]))
+
+        def slope(w, v):
+            change = jax.jvp(field, (w, v), (0.5 * w, jnp.cos(v)))[1]
+            return change.sum(), change
+
+        return jax.jit(jax.grad(slope, (0, 1), has_aux=True))(filters, values)
+
+    jax.tree.map(assert_close, through(aggregate), through(plain_sum))
+
+
 def test_the_installed_xla_takes_our_kernel():
     program = jax.jit(aggregate, static_argnums=3).lower(*inputs(3), COUPLINGS["scalars"])
     assert "eprflow_sum" in program.as_text()

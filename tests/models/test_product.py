@@ -28,6 +28,13 @@ def test_every_shape_gives_numpys_product(rows, terms, columns, transposed):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
+def test_stacks_are_multiplied_matrix_by_matrix(transposed):
+    left, right = whole_numbers(3, 7, 140), whole_numbers(3, 140, 19)
+    found = jax.jit(product, static_argnums=2)(left.mT if transposed else left, right, transposed)
+    np.testing.assert_array_equal(found, left @ right)
+
+
+@pytest.mark.parametrize("transposed", [False, True])
 def test_gradients_of_a_derivative_are_those_of_plain_jax(transposed):
     left, right = whole_numbers(*((7, 150) if transposed else (150, 7))) / 30, whole_numbers(7, 19) / 9
 
@@ -49,5 +56,6 @@ def test_sums_and_batches():
 
 def test_the_installed_xla_takes_our_kernel_but_never_with_shapes_that_do_not_fit():
     assert "eprflow_product" in jax.jit(product).lower(whole_numbers(9, 3), whole_numbers(3, 2)).as_text()
-    with pytest.raises(TypeError, match="no product"):
-        jax.jit(product)(whole_numbers(9, 3), whole_numbers(4, 2))
+    for left, right in [((9, 3), (4, 2)), ((2, 9, 3), (5, 3, 2)), ((2, 9, 3), (3, 2)), ((3,), (3, 2))]:
+        with pytest.raises(TypeError, match="no product"):
+            jax.jit(product)(whole_numbers(*left), whole_numbers(*right))

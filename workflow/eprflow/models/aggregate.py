@@ -5,6 +5,7 @@ symmetric and each filter is even or odd under i ↔ j, the transpose is such a 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -32,7 +33,7 @@ def aggregate(weights: Weights, values: Rows, table: Table, coupling: Coupling) 
 
     Beyond the first slot, a particle's own number is padding, and must have no weight.
     """
-    return _primitive.bind(weights, values, table, coupling=coupling)
+    return _primitive.bind(table, weights, values, coupling=coupling)
 
 
 def plain_sum(weights: Weights, values: Rows, table: Table, coupling: Coupling) -> Rows:
@@ -43,38 +44,62 @@ def plain_sum(weights: Weights, values: Rows, table: Table, coupling: Coupling) 
     return jnp.stack(rows, 1)
 
 
-def _on_the_cpu(weights: Weights, values: Rows, table: Table, coupling: Coupling) -> Any:
-    if (weights.dtype, values.dtype, table.dtype) != ("float32", "float32", "int32") or not native.interface_version():
-        return plain_sum(weights, values, table, coupling)
+def _pairs(factors: Sequence[Any]) -> list[tuple[Any, Any]]:
+    """The primitive takes weights and values in turn, and adds up their sums. So a derivative needs only one pass."""
+    return list(zip(factors[::2], factors[1::2], strict=True))
+
+
+def _anywhere(table: Table, *factors: Array, coupling: Coupling) -> Rows:
+    return functools.reduce(jnp.add, (plain_sum(*pair, table, coupling) for pair in _pairs(factors)))
+
+
+def _result(table: Any, weights: Any, values: Any, *_: Any, coupling: Coupling) -> Any:
+    return values.update(shape=(values.shape[0], coupling.targets, values.shape[2]))
+
+
+def _on_the_cpu(table: Table, *factors: Array, coupling: Coupling) -> Any:
+    suits = table.dtype == "int32" and all(factor.dtype == "float32" for factor in factors)
+    if not (suits and native.interface_version()):
+        return _anywhere(table, *factors, coupling=coupling)
+    weights, values = factors[:2]
     particles, sources, channels = values.shape
-    name = kernel(coupling.terms, Sizes(coupling.targets, weights.shape[-1], sources, channels))
+    name = kernel(coupling.terms, Sizes(coupling.targets, weights.shape[-1], sources, channels), len(factors) // 2)
     result = jax.ShapeDtypeStruct((particles, coupling.targets, channels), values.dtype)
-    return jax.ffi.ffi_call(name, result)(weights, values, table)
+    return jax.ffi.ffi_call(name, result)(table, *factors)
 
 
-def _transpose(cotangent: Any, weights: Any, values: Any, table: Table, coupling: Coupling) -> Any:
-    cotangent = ad.instantiate_zeros(cotangent)
+def _derivative(primals: Any, tangents: Any, coupling: Coupling) -> Any:
+    (table, *factors), changes = primals, []
+    for (weights, values), (dw, dv) in zip(_pairs(factors), _pairs(tangents[1:]), strict=True):
+        changes += [] if isinstance(dw, ad.Zero) else [dw, values]
+        changes += [] if isinstance(dv, ad.Zero) else [weights, dv]
+    return _primitive.bind(*primals, coupling=coupling), _primitive.bind(table, *changes, coupling=coupling)
+
+
+def _transposed_pair(cotangent: Rows, weights: Any, values: Any, table: Table, coupling: Coupling) -> tuple[Any, Any]:
     if ad.is_undefined_primal(weights):
         forward = functools.partial(plain_sum, values=values, table=table, coupling=coupling)
-        return *jax.linear_transpose(forward, weights.aval)(cotangent), None, None
+        return jax.linear_transpose(forward, weights.aval)(cotangent)[0], None
+    if not ad.is_undefined_primal(values):
+        return None, None
     terms = tuple(Term(t.source, t.filter, t.target, t.sign * coupling.parity[t.filter]) for t in coupling.terms)
-    return None, aggregate(weights, cotangent, table, Coupling(terms, values.aval.shape[1], coupling.parity)), None
+    return None, aggregate(weights, cotangent, table, Coupling(terms, values.aval.shape[1], coupling.parity))
+
+
+def _transpose(cotangent: Any, table: Table, *factors: Any, coupling: Coupling) -> Any:
+    cotangent = ad.instantiate_zeros(cotangent)
+    return None, *(back for pair in _pairs(factors) for back in _transposed_pair(cotangent, *pair, table, coupling))
 
 
 def _batched(args: Any, axes: Any, coupling: Coupling) -> Any:
-    return jax.vmap(functools.partial(plain_sum, coupling=coupling), in_axes=tuple(axes))(*args), 0
+    return jax.vmap(functools.partial(_anywhere, coupling=coupling), in_axes=tuple(axes))(*args), 0
 
 
 _primitive = Primitive("aggregate")
-_primitive.def_impl(plain_sum)
-_primitive.def_abstract_eval(lambda w, v, table, coupling: v.update(shape=(v.shape[0], coupling.targets, v.shape[2])))
-mlir.register_lowering(_primitive, mlir.lower_fun(plain_sum, multiple_results=False))
+_primitive.def_impl(_anywhere)
+_primitive.def_abstract_eval(_result)
+mlir.register_lowering(_primitive, mlir.lower_fun(_anywhere, multiple_results=False))
 mlir.register_lowering(_primitive, mlir.lower_fun(_on_the_cpu, multiple_results=False), platform="cpu")
-ad.defjvp(
-    _primitive,
-    lambda dw, w, v, table, coupling: aggregate(dw, v, table, coupling),
-    lambda dv, w, v, table, coupling: aggregate(w, dv, table, coupling),
-    None,
-)
+ad.primitive_jvps[_primitive] = _derivative
 ad.primitive_transposes[_primitive] = _transpose
 batching.primitive_batchers[_primitive] = _batched

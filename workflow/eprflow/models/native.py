@@ -19,7 +19,14 @@ MAJOR_VERSION = 0  # of the interface. A new minor one only adds fields at the e
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
 POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
 ENTRY_BYTES = 4
-LANES, REGISTERS = 8, 12  # the floats in a vector register, and the registers that may hold sums
+
+
+class Registers(NamedTuple):
+    lanes: int  # floats in each
+    for_sums: int  # how many may hold sums
+
+
+USUAL, WIDE = Registers(8, 12), Registers(16, 26)
 
 _engines: list[Any] = []  # they own the machine code
 
@@ -65,8 +72,20 @@ class Builder(ir.IRBuilder):
     def write(self, value: Any, pointer: Any, offset: Any) -> None:
         self.store(value, self.place(pointer, value.type, offset), align=4)
 
+    def fetch_early(self, pointer: Any, offset: Any) -> None:
+        """Ask for a line of memory that will soon be read. It does no harm if that lies beyond the array."""
+        kind = ir.FunctionType(ir.VoidType(), [POINTER, INT, INT, INT])
+        prefetch = self.module.declare_intrinsic("llvm.prefetch", [POINTER], kind)
+        reading, second_cache, data = INT(0), INT(2), INT(1)
+        self.call(prefetch, [self.place(pointer, BYTE, offset), reading, second_cache, data])
+
     def size(self, buffer: Buffer, axis: int) -> Any:
         return self.read(buffer.shape, LONG, axis * ctypes.sizeof(c_int64))
+
+    def matrix(self, stack: Buffer, number: Any) -> Buffer:
+        """`stack[number]`, of an array with three axes."""
+        first = self.offset(number, self.mul(self.size(stack, 1), self.size(stack, 2)))
+        return Buffer(self.place(stack.data, BYTE, first), self.place(stack.shape, BYTE, ctypes.sizeof(c_int64)))
 
     def lesser(self, first: Any, second: Any) -> Any:
         return self.select(self.icmp_signed("<", first, second), first, second)
@@ -132,14 +151,23 @@ def _buffers(b: Builder, call: Any, field: Any, count: int) -> Iterator[Buffer]:
         yield Buffer(*(b.read(buffer, POINTER, part.offset) for part in (_Buffer.data, _Buffer.dims)))
 
 
+@functools.cache
+def _host() -> dict[str, str]:
+    host = {"cpu": binding.get_host_cpu_name()}
+    with contextlib.suppress(RuntimeError):  # not every platform says
+        host["features"] = binding.get_host_cpu_features().flatten()
+    return host
+
+
+def registers() -> Registers:
+    return WIDE if "+avx512f" in _host().get("features", "").split(",") else USUAL
+
+
 def _compiled(module: ir.Module, name: str) -> int:
     """The function's address."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    host = {"cpu": binding.get_host_cpu_name()}
-    with contextlib.suppress(RuntimeError):  # not every platform says
-        host["features"] = binding.get_host_cpu_features().flatten()
-    machine = binding.Target.from_default_triple().create_target_machine(**host, jit=True)
+    machine = binding.Target.from_default_triple().create_target_machine(**_host(), jit=True)
     parsed, passes = binding.parse_assembly(str(module)), binding.create_new_module_pass_manager()
     passes.add_sroa_pass()  # keeps variables in registers
     passes.run(parsed, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))

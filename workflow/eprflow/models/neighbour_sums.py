@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from eprflow.models import native
-from eprflow.models.native import FLOAT, INT, LANES, LONG, REGISTERS, Buffer, Builder
+from eprflow.models.native import FLOAT, INT, LONG, Buffer, Builder
 
 
 class Term(NamedTuple):
@@ -29,17 +29,18 @@ class Sizes(NamedTuple):
     channels: int
 
 
-def _emit(
-    terms: tuple[Term, ...], sizes: Sizes, b: Builder, weights: Buffer, values: Buffer, table: Buffer, out: Buffer
-) -> None:
+def _emit(terms: tuple[Term, ...], sizes: Sizes, b: Builder, table: Buffer, *buffers: Buffer) -> None:
+    """The `buffers` are weights and values in turn, whose sums are added up, and last the result."""
+    (*factors, out), registers = buffers, native.registers()
     slots, particles = (b.size(table, axis) for axis in (0, 1))
-    at_once = LANES * max(REGISTERS // sizes.targets, 1)
+    at_once = registers.lanes * max(registers.for_sums // sizes.targets, 1)
 
     def add_neighbour(sums: list[Any], edge: Any, j: Any, first: int, vector: Any) -> None:
-        for term in sorted(terms, key=lambda term: term.filter):
-            weight = b.read(weights.data, FLOAT, b.offset(edge, sizes.filters, term.filter))
-            where = b.offset(j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
-            b.accumulate(sums[term.target], weight, b.read(values.data, vector, where), term.sign)
+        for weights, values in zip(factors[::2], factors[1::2], strict=True):
+            for term in sorted(terms, key=lambda term: term.filter):
+                weight = b.read(weights.data, FLOAT, b.offset(edge, sizes.filters, term.filter))
+                where = b.offset(j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
+                b.accumulate(sums[term.target], weight, b.read(values.data, vector, where), term.sign)
 
     with b.count_to(particles) as i:
         for first in range(0, sizes.channels, at_once):
@@ -56,8 +57,8 @@ def _emit(
 
 
 @functools.cache
-def kernel(terms: tuple[Term, ...], sizes: Sizes) -> str:
+def kernel(terms: tuple[Term, ...], sizes: Sizes, pairs: int) -> str:
     """Its name for XLA, by which programs in the compilation cache find it again."""
-    name = f"eprflow_sum_{hashlib.sha256(repr((terms, sizes)).encode()).hexdigest()[:16]}"
-    native.register(name, 3, functools.partial(_emit, terms, sizes))
+    name = f"eprflow_sum_{hashlib.sha256(repr((terms, sizes, pairs)).encode()).hexdigest()[:16]}"
+    native.register(name, 1 + 2 * pairs, functools.partial(_emit, terms, sizes))
     return name

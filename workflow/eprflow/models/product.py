@@ -17,7 +17,7 @@ WIDEST = 512  # channels, beyond which XLA's own product is as fast
 
 
 def product(left: Any, right: Any, transposed: bool = False) -> Array:
-    """`left @ right` of two matrices, or `left.T @ right`."""
+    """`left @ right`, or `left.mT @ right`, of two matrices or of two stacks of as many."""
     return _primitive.bind(left, right, transposed=transposed)
 
 
@@ -29,29 +29,36 @@ def summed(array: Array) -> Array:
 def plain_product(left: Array, right: Array, transposed: bool = False) -> Array:
     """`product` for any device and precision."""
     # A GPU would otherwise round to ten bits, and forces that nearly balance would be lost in their sum.
-    return jnp.matmul(left.T if transposed else left, right, precision="highest")
+    return jnp.matmul(left.mT if transposed else left, right, precision="highest")
 
 
 def _on_the_cpu(left: Array, right: Array, transposed: bool) -> Any:
-    suits = left.dtype == right.dtype == "float32" and left.size and max(left.shape[1], right.shape[1]) <= WIDEST
+    suits = left.dtype == right.dtype == "float32" and left.size and max(left.shape[-1], right.shape[-1]) <= WIDEST
     if not (suits and native.interface_version()):
         return plain_product(left, right, transposed)
-    result = jax.ShapeDtypeStruct((left.shape[transposed], right.shape[1]), left.dtype)
-    return jax.ffi.ffi_call(kernel(right.shape[1] % COLUMNS, transposed), result)(left, right)
+    name = kernel(right.shape[-1] % COLUMNS, transposed, stacked=left.ndim == 3)
+    return jax.ffi.ffi_call(name, jax.ShapeDtypeStruct(_shape(left, right, transposed), left.dtype))(left, right)
+
+
+def _shape(left: Any, right: Any, transposed: bool) -> tuple[int, ...]:
+    if left.ndim in (2, 3):
+        stack, sides = left.shape[:-2], left.shape[-2:]
+        rows, terms = sides[::-1] if transposed else sides
+        if right.shape[:-1] == (*stack, terms):
+            return *stack, rows, right.shape[-1]
+    raise TypeError(f"the shapes {left.shape} and {right.shape} have no product")
 
 
 def _result(left: Any, right: Any, transposed: bool) -> Any:
-    if (left.ndim, right.ndim) != (2, 2) or left.shape[not transposed] != right.shape[0]:
-        raise TypeError(f"the shapes {left.shape} and {right.shape} have no product")
     dtype = jax.dtypes.result_type(left.dtype, right.dtype)
-    return left.update(shape=(left.shape[transposed], right.shape[1]), dtype=dtype, weak_type=False)
+    return left.update(shape=_shape(left, right, transposed), dtype=dtype, weak_type=False)
 
 
 def _transpose(cotangent: Any, left: Any, right: Any, transposed: bool) -> Any:
     cotangent = ad.instantiate_zeros(cotangent)
     if ad.is_undefined_primal(right):
         return None, product(left, cotangent, not transposed).astype(right.aval.dtype)
-    back = product(right, cotangent.T) if transposed else product(cotangent, right.T)
+    back = product(right, cotangent.mT) if transposed else product(cotangent, right.mT)
     return back.astype(left.aval.dtype), None
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from llvmlite import ir
 
 from eprflow.models import native
-from eprflow.models.native import FLOAT, LANES, LONG, REGISTERS, Buffer, Builder
+from eprflow.models.native import FLOAT, LONG, USUAL, Buffer, Builder
 
-ROWS, COLUMNS = REGISTERS // 2, 2 * LANES  # of a tile of the result, which stays in registers
+ROWS, COLUMNS = USUAL.for_sums // 2, 2 * USUAL.lanes  # of a tile of the result, which stays in registers
 TERMS = 128  # of a long sum are added at a time, so that their operands stay in the cache
 
 
@@ -30,6 +30,8 @@ def _emit(left_over: int, transposed: bool, b: Builder, left: Buffer, right: Buf
                 b.store(b.read(out.data, vector, place), total)
         with b.count_to(b.lesser(b.add(first, LONG(TERMS)), terms), start=first) as term:
             value = b.read(right.data, vector, b.offset(term, width, column))
+            if transposed:
+                b.fetch_early(left.data, b.offset(b.add(term, LONG(TERMS)), height, rows[0]))
             for (total, _), row in zip(sums, rows, strict=True):
                 b.accumulate(total, entry(row, term), value)
         for total, place in sums:
@@ -44,9 +46,14 @@ def _emit(left_over: int, transposed: bool, b: Builder, left: Buffer, right: Buf
             add_to_tile(rows, whole, left_over, first)
 
 
+def _emit_for_each(left_over: int, transposed: bool, b: Builder, *stacks: Buffer) -> None:
+    with b.count_to(b.size(stacks[0], 0)) as number:
+        _emit(left_over, transposed, b, *(b.matrix(stack, number) for stack in stacks))
+
+
 @functools.cache
-def kernel(left_over: int, transposed: bool) -> str:
+def kernel(left_over: int, transposed: bool, stacked: bool) -> str:
     """Its name for XLA. One serves all shapes that have these columns `left_over` beyond their whole tiles."""
-    name = f"eprflow_product_{left_over}_{transposed:d}"
-    native.register(name, 2, functools.partial(_emit, left_over, transposed))
+    name = f"eprflow_product_{left_over}_{transposed:d}" + "_stacked" * stacked
+    native.register(name, 2, functools.partial(_emit_for_each if stacked else _emit, left_over, transposed))
     return name
