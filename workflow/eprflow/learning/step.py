@@ -15,6 +15,7 @@ from jaxtyping import Array
 from eprflow.config.stages import Training
 from eprflow.learning.losses import Example, objective
 from eprflow.learning.soap import scale_by_soap
+from eprflow.learning.stacks import Stacks
 from eprflow.models import compiling
 from eprflow.models.model import Velocity
 from eprflow.physics.systems.base import System
@@ -24,8 +25,8 @@ SHORT = 1000  # steps, up to which compiling the loss alone costs more than it s
 
 
 class Learner(NamedTuple):
-    weights: Any
-    average: Any  # an exponential moving average of the weights, which is what gets saved
+    weights: Stacks
+    average: Stacks  # an exponential moving average of the weights, which is what gets saved
     optimizer: Any
     taken: Array  # steps
 
@@ -43,13 +44,15 @@ def make_step(
 
     `position` is that on the schedule, in steps.
     """
-    weights, static = eqx.partition(velocity, eqx.is_inexact_array)
+    arrays, static = eqx.partition(velocity, eqx.is_inexact_array)
+    weights: Any = Stacks.of(arrays)
     optimizer = optax.chain(optax.clip_by_global_norm(settings.clip), OPTIMIZERS[settings.optimizer]())
     warmup = round(settings.warmup * settings.steps)
     schedule = optax.warmup_cosine_decay_schedule(0.0, settings.learning_rate, warmup, max(settings.steps, warmup + 1))
 
-    def loss(weights: Any, example: Example) -> Array:
-        return jnp.mean(example.importance * objective(eqx.combine(weights, static), system, example, settings))
+    def loss(weights: Stacks, example: Example) -> Array:
+        trained = eqx.combine(weights.apart(), static)
+        return jnp.mean(example.importance * objective(trained, system, example, settings))
 
     devices, gradient = devices_for(settings.batch), jax.value_and_grad(loss)
     if len(devices) > 1:

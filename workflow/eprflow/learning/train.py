@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,6 +18,7 @@ from eprflow.errors import EprflowError
 from eprflow.learning import balance, marks, scales, stopping
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.monitor import Monitor
+from eprflow.learning.stacks import stacked_like, unstacked
 from eprflow.learning.step import devices_for, make_step
 from eprflow.models import familiarity
 from eprflow.models.model import Model, Velocity, load_model, named_arrays, with_arrays
@@ -101,8 +103,9 @@ def train(
     rows: list[Row] = []
     chosen = {"chosen": learner.average} if judge else {}  # the weights that did best on the validation snapshots
     if workspace.restored:
-        chosen = with_arrays(chosen, workspace.restored)
-        learner = with_arrays(learner, workspace.restored)
+        chosen, learner = (
+            stacked_like(own, with_arrays(unstacked(own), workspace.restored)) for own in (chosen, learner)
+        )
         rows = [Row(*row) for row in workspace.restored["rows"].tolist()]
         stream.restore(len(rows), workspace.restored)
     example = stream.example(len(rows), again=bool(rows))
@@ -131,13 +134,13 @@ def train(
             rows[-1] = rows[-1]._replace(**dict(zip(VALIDATION, looks[-1], strict=True)))
             chosen = {"chosen": learner.average} if stopping.best(looks) == len(looks) - 1 else chosen
         if workspace.due:
-            arrays = named_arrays(learner) | named_arrays(chosen) | stream.resampled()
+            arrays = named_arrays(unstacked(learner)) | named_arrays(unstacked(chosen)) | stream.resampled()
             workspace.save(len(rows), rows=np.array(rows), **arrays)
         progress.update(position(), f"loss {np.mean([row.loss for row in rows[-100:]]):.4g}")
 
     if not all(np.isfinite(array).all() for array in named_arrays(learner.average).values()):
         raise _diverged(len(rows), "the weights are NaN", settings)
-    model.velocity = eqx.combine(chosen.get("chosen", learner.average), model.velocity)
+    model.velocity = eqx.combine(jax.device_put(chosen.get("chosen", learner.average).apart()), model.velocity)
     if settings.balance_snapshots and balance.applies(model):
         balance.impose(model, seen, settings.balance_snapshots, seed)
     model.card |= _record(seen, rows, settings)
