@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from eprflow.models import dense
+from eprflow.models.drawing import normal_matrix
 from eprflow.physics.state import dot
 
 INVARIANTS, WIDTH, OUTPUTS = 7, 24, 4
@@ -47,13 +49,11 @@ class Encounters(eqx.Module):
     def __init__(self, channels: int, key: Array) -> None:
         keys, sizes = jax.random.split(key, 5), (INVARIANTS, WIDTH, WIDTH, 3 * OUTPUTS)
         self.layers = [eqx.nn.Linear(m, n, key=k) for m, n, k in zip(sizes, sizes[1:], keys, strict=False)]
-        self.to_scalars, self.to_vectors = (jax.random.normal(k, (OUTPUTS, channels)) for k in keys[3:])
+        self.to_scalars, self.to_vectors = (normal_matrix(k, OUTPUTS, channels, terms=1) for k in keys[3:])
 
     def __call__(self, seen: Flights) -> tuple[Array, Array, Array]:
         """Scalars, and the two components of vectors, each on (particle, channel)."""
-        hidden = seen.invariants
-        for number, layer in enumerate(self.layers):
-            hidden = (jax.nn.silu(hidden) if number else hidden) @ layer.weight.T + jnp.asarray(layer.bias)
+        hidden = dense.through(self.layers, jax.nn.silu, seen.invariants)
         scalars, along, with_flight = jnp.split(seen.envelope * hidden, 3, -1)
         vx, vy = (along * seen.unit[..., [axis]] + with_flight * seen.relative[..., [axis]] for axis in (0, 1))
         return scalars.sum(0) @ self.to_scalars, vx.sum(0) @ self.to_vectors, vy.sum(0) @ self.to_vectors

@@ -20,8 +20,10 @@ HANDFUL = 13  # particles, up to which a table of all the others is no wider tha
 
 
 def _neighbours(network: Network, system: System, x: Snapshots) -> Tables | None:
-    tables = network.neighbours(x, system)
-    return everyone(is_present(x)) if tables is not None and system.observed and x.shape[1] <= HANDFUL else tables
+    if system.observed and x.shape[1] <= HANDFUL:
+        reads_tables = network.neighbours(x[:1], system) is not None
+        return everyone(is_present(x)) if reads_tables else None
+    return network.neighbours(x, system)
 
 
 def _contacts(system: System, x: Snapshots) -> Tables | None:

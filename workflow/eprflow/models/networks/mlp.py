@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Model
+from eprflow.models import dense
 from eprflow.models.batch import Batch
 from eprflow.models.networks.base import Network
 from eprflow.models.product import product
@@ -69,10 +70,7 @@ class Perceptron(Network):
         if self._cue_names:
             features += [batch.drift(system).x] if self._swims else batch.for_each(system, type(system).cues, None)
         inputs = jnp.stack(features, -1).reshape(len(batch.x), -1)
-        hidden = inputs
-        for number, layer in enumerate(self.mlp.layers):
-            hidden = product(jax.nn.gelu(hidden) if number else hidden, layer.weight.T) + jnp.asarray(layer.bias)
-        return hidden + product(inputs, self.linear)
+        return dense.through(self.mlp.layers, jax.nn.gelu, inputs) + product(inputs, self.linear)
 
     def _scale(self, name: str, batch: Batch) -> Array | float:
         block = self.system.block(name)
