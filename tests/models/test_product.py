@@ -8,7 +8,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from networks import assert_close
 
-from eprflow.models.product import product, summed
+from eprflow.models.product import product, side_by_side, summed
 
 
 def whole_numbers(*shape):
@@ -50,8 +50,14 @@ def test_gradients_of_a_derivative_are_those_of_plain_jax(transposed):
 
 def test_sums_and_batches():
     array = whole_numbers(4, 9, 6, 5)
-    np.testing.assert_array_equal(jax.jit(summed)(array), array.sum(0))
-    np.testing.assert_array_equal(jax.jit(jax.vmap(summed))(array), array.sum(1))
+    np.testing.assert_array_equal(jax.jit(summed)(array[0, 0]), array[0, 0].sum(0))
+    np.testing.assert_array_equal(jax.jit(jax.vmap(summed))(array), array.sum(2))
+    np.testing.assert_array_equal(jax.jit(summed)(array[0]), array[0].sum(1))
+
+
+def test_arrays_are_put_side_by_side():
+    arrays = list(whole_numbers(11, 13, 70) / 7)
+    np.testing.assert_array_equal(jax.jit(side_by_side)(arrays), np.stack(arrays, -1))
 
 
 def test_the_installed_xla_takes_our_kernel_but_never_with_shapes_that_do_not_fit():

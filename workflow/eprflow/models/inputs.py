@@ -79,7 +79,7 @@ class Neighbourhood(NamedTuple):
     r: Array  # in the pair's mean radius, so that 2 is contact
     unit: list[Array]  # by axis, from the neighbour
     envelope: Array
-    shells: Array  # on (neighbour, shell, particle)
+    shells: Array  # on (shell, neighbour, particle)
 
 
 def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | float) -> Neighbourhood:
@@ -92,7 +92,7 @@ def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | 
     r = jnp.sqrt(jnp.where(table != own, apart[0] ** 2 + apart[1] ** 2 + 1e-6, cutoff**2))
     ramp = jnp.clip((cutoff - r) / FADE, 0, 1)
     envelope = ramp**2 * (3 - 2 * ramp)
-    shells = jnp.stack([envelope, *(envelope * jax.nn.sigmoid(8 * (shell - r)) for shell in SHELLS)], 1)
+    shells = jnp.stack([envelope, *(envelope * jax.nn.sigmoid(8 * (shell - r)) for shell in SHELLS)])
     return Neighbourhood(table, r, [component / r for component in apart], envelope, shells)
 
 
@@ -146,7 +146,7 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
     vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.coordinates[1:]]
     vectors += [_soft_clip(cue, limit) / size for cue in cues for limit, size in CLIPS.items()]
     vectors += [] if means is None else _moment_vectors(system, batch, means)
-    crowding = jnp.stack([summed(near.shells * u[:, None]).T for u in near.unit], 1)
+    crowding = jnp.stack([summed(near.shells * u).T for u in near.unit], 1)
     stacked = jnp.concatenate([jnp.stack(vectors + walls.vectors + place.vectors, -1), crowding], -1)
     contact = near.envelope * jax.nn.sigmoid(7.5 * (2 - near.r)) / 2
     graph = edges(near.unit, contact, 0.4 * near.envelope, near.table)

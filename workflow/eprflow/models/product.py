@@ -1,6 +1,7 @@
 """Products of features on (particle, channel) with small matrices of weights, as a JAX primitive."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +14,7 @@ from jaxtyping import Array
 from eprflow.models import native
 from eprflow.models.product_tiles import COLUMNS, kernel
 
-WIDEST = 512  # channels, beyond which XLA's own product is as fast
+WIDEST = 512  # if two of a product's three sizes are beyond this, XLA's own is as fast
 
 
 def product(left: Any, right: Any, transposed: bool = False) -> Array:
@@ -22,8 +23,15 @@ def product(left: Any, right: Any, transposed: bool = False) -> Array:
 
 
 def summed(array: Array) -> Array:
-    """Over the first axis. XLA's own sums over short axes take many times as long."""
-    return product(np.ones((1, len(array)), array.dtype), array.reshape(len(array), -1)).reshape(array.shape[1:])
+    """The sum of a matrix's rows, or those of a stack. XLA's own sums over short axes take many times as long."""
+    *stack, rows, _ = array.shape
+    return product(np.ones((*stack, 1, rows), array.dtype), array)[..., 0, :]
+
+
+def side_by_side(arrays: Sequence[Array]) -> Array:
+    """Finite `arrays`, stacked on a last axis. XLA's own way copies one number at a time."""
+    rows = jnp.stack(arrays).reshape(len(arrays), -1)
+    return product(rows, np.eye(len(arrays), dtype=rows.dtype), transposed=True).reshape(*arrays[0].shape, -1)
 
 
 def plain_product(left: Array, right: Array, transposed: bool = False) -> Array:
@@ -33,7 +41,8 @@ def plain_product(left: Array, right: Array, transposed: bool = False) -> Array:
 
 
 def _on_the_cpu(left: Array, right: Array, transposed: bool) -> Any:
-    suits = left.dtype == right.dtype == "float32" and left.size and max(left.shape[-1], right.shape[-1]) <= WIDEST
+    least, middle, _ = sorted((*left.shape[-2:], right.shape[-1]))
+    suits = left.dtype == right.dtype == "float32" and least > 0 and middle <= WIDEST
     if not (suits and native.interface_version()):
         return plain_product(left, right, transposed)
     name = kernel(right.shape[-1] % COLUMNS, transposed, stacked=left.ndim == 3)

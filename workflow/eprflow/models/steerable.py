@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from eprflow.models.aggregate import Coupling, aggregate
 from eprflow.models.drawing import normal_matrix
 from eprflow.models.neighbour_sums import Term
-from eprflow.models.product import product, summed
+from eprflow.models.product import product, side_by_side, summed
 
 Features = Float[Array, "particle component channel"]
 
@@ -67,7 +67,7 @@ def edges(n: list[Array], contact: Array, wide: Array, table: Array) -> Edges:
     own = (jnp.arange(len(table)) == 0)[:, None] * angular[0]
     near = [contact * a for a in angular]
     near = [f - own * summed(f) if PARITY[1 + i] > 0 else f for i, f in enumerate(near)]
-    return Edges(jnp.stack([own, *near, *(wide * a for a in angular)], axis=-1), table)
+    return Edges(side_by_side([own, *near, *(wide * a for a in angular)]), table)
 
 
 class Convolution(eqx.Module):
