@@ -26,7 +26,7 @@ RUNS = [
     *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # ours writes the file
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
-SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096)]
+SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096) or run[0] == "read"]
 
 
 def measure(folder, task, n, implementation="eprflow", threads=1):
