@@ -160,7 +160,7 @@ def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, c
     )
     if len(set(ids)) == len(ids):
         return
-    held = np.stack([own.tracks for own in tracks.frames([seen], "")])
+    held = np.concatenate([stack.tracks for stack in tracks.stacks([seen], "")])
     assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
     both = (held[1:] >= 0) & (held[:-1] >= 0)
     assert (held[1:] == held[:-1])[both].all()

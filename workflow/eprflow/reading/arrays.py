@@ -1,6 +1,5 @@
 """NPZ files and Zarr groups with `x`, `g` or `theta`, and the optional arrays that docs/formats.md lists."""
 
-import itertools
 import math
 import zipfile
 from collections.abc import Iterator
@@ -13,11 +12,12 @@ import zarr
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import Frame, NoOrientation, require_size
-from eprflow.storage.stores import open_store, per_chunk
+from eprflow.reading.frame import NoOrientation, Stack, frames_in_a_stack, in_stacks, require_size
+from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import DIMS
 
 MAGIC = b"PK"
+MOST_STACKS_AT_ONCE = 8  # that are read from a Zarr array whose chunks are longer than a stack
 OPTIONAL = ("box", "time", "id", "type", "species", "radius", "diameter")
 RECORDED = {"velocity": ("p", "v", "velocity"), "force": ("force", "forces", "f"), "torque": ("torque", "torques")}
 
@@ -39,7 +39,7 @@ def declared(member: IO[bytes]) -> _Declared:
 
 
 class _Archive:
-    """An NPZ file whose large arrays are read a frame at a time."""
+    """An NPZ file whose large arrays are read a stack of frames at a time."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -54,17 +54,22 @@ class _Archive:
         with np.load(self.path) as file:
             return file[name] if name in self.names else None
 
-    def frames(self, name: str, leading: int) -> Iterator[np.ndarray]:
+    def stacks(self, name: str, leading: int) -> Iterator[np.ndarray]:
+        """Yield each replica's frames in stacks. The first `leading` axes are the replica, if any, and the frame."""
         with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
             shape, fortran, dtype = declared(member)
-            if fortran or dtype.kind not in "fiu":  # frames are not contiguous
-                yield from np.asarray(self.small(name), float).reshape(-1, *shape[leading:])
-                return
-            size = dtype.itemsize * math.prod(shape[leading:])
-            for _ in range(math.prod(shape[:leading])):
-                if len(data := member.read(size)) < size:
-                    raise ValueError(f"{name} holds less than the shape {shape} that it declares")
-                yield np.frombuffer(data, dtype)
+            is_contiguous = not fortran and dtype.kind in "fiu"
+            whole = None if is_contiguous else np.asarray(self.small(name), float)
+            frame_bytes = dtype.itemsize * math.prod(shape[leading:])
+            for replica in np.ndindex(shape[: leading - 1]):
+                for frames in in_stacks(range(shape[leading - 1]), shape[leading]):
+                    if whole is not None:
+                        yield whole[*replica, frames]
+                        continue
+                    size = frame_bytes * (frames.stop - frames.start)
+                    if len(data := member.read(size)) < size:
+                        raise ValueError(f"{name} holds less than the shape {shape} that it declares")
+                    yield np.frombuffer(data, dtype)
 
 
 class _Group:
@@ -86,13 +91,15 @@ class _Group:
         value = self.group[name][...] if name in self.names else self.group.attrs.get(name)
         return None if value is None else np.asarray(value)
 
-    def frames(self, name: str, leading: int) -> Iterator[np.ndarray]:
+    def stacks(self, name: str, leading: int) -> Iterator[np.ndarray]:
         array = self.group[name]
-        length = array.shape[leading - 1]
-        stride = per_chunk(math.prod(array.shape[leading:]), length)
+        length, count = array.shape[leading - 1 : leading + 1]
+        stacks_in_a_chunk = math.ceil(array.chunks[leading - 1] / frames_in_a_stack(count))
+        at_once = frames_in_a_stack(count) * min(stacks_in_a_chunk, MOST_STACKS_AT_ONCE)
         for replica in np.ndindex(array.shape[: leading - 1]):
-            for first in range(0, length, stride):
-                yield from array[*replica, first : first + stride]
+            for first in range(0, length, at_once):
+                block = array[*replica, first : first + at_once]
+                yield from (block[frames] for frames in in_stacks(range(len(block)), count))
 
 
 Source = _Archive | _Group
@@ -167,7 +174,7 @@ def _recorded(source: Source, name: str, settings: Data, shape: tuple[int, ...])
             raise EprflowError(f"{name}: the {what} are missing: expected `{names[0]}` of shape {fitting[0]}")
 
 
-def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Frame]:
+def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Stack]:
     """The frames of each replica in turn. `name` is what messages call the file."""
     source: Source = _Group(path) if path.is_dir() else _Archive(path)
     position, turned = _main_arrays(source, name, settings)
@@ -183,23 +190,25 @@ def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterato
         raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
     time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
     boxes, kinds = _boxes(source, name, length), _kinds(source, name, count)
-    numbers = itertools.product(range(replicas), range(length))
-    streams = [source.frames(array, len(shape) - 2) for array in arrays.values()]
-    for (replica, number), *values in zip(numbers, *streams, strict=True):
-        parts = {role: part.reshape(count, -1) for role, part in zip(arrays, values, strict=True)}
-        yield Frame(
-            f"{name}, frame {number}",
-            step=number if time is None else float(time[number]),
+    places = ((replica, frames) for replica in range(replicas) for frames in in_stacks(range(length), count))
+    streams = [source.stacks(array, len(shape) - 2) for array in arrays.values()]
+    for (replica, frames), *values in zip(places, *streams, strict=True):
+        numbers = np.arange(frames.start, frames.stop)
+        parts = {role: part.reshape(len(numbers), count, -1) for role, part in zip(arrays, values, strict=True)}
+        yield Stack(
+            name,
+            label=numbers,
+            step=numbers if time is None else time[frames].astype(float),
             x=parts["x"],
-            orientation=parts.get("orientation", parts["x"][:, :0]),
-            box=None if boxes is None else boxes[number],
+            orientation=parts.get("orientation", parts["x"][..., :0]),
+            box=None if boxes is None else boxes[frames],
             origin=np.zeros(2),
             ids=ids,
             direction_only=False,
             replica=replica if replicas > 1 else None,
-            velocity=parts["velocity"][:, :2] if "velocity" in parts else None,
-            force=parts["force"][:, :2] if "force" in parts else None,
-            torque=parts["torque"][:, -1] if "torque" in parts else None,
+            velocity=parts["velocity"][..., :2] if "velocity" in parts else None,
+            force=parts["force"][..., :2] if "force" in parts else None,
+            torque=parts["torque"][..., -1] if "torque" in parts else None,
             gaps=settings.gaps,
-            **({} if number else kinds),
+            **({} if frames.start else kinds),
         )

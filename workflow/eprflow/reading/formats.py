@@ -15,7 +15,7 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading import arrays, hoomd, lammps, npy, tables, xyz
 from eprflow.reading.compression import Allowance, unpacked
-from eprflow.reading.frame import Frame, note
+from eprflow.reading.frame import Stack, note
 
 FORMATS = (
     "a LAMMPS text dump, a GSD file, or NPZ or Zarr arrays; extended XYZ; an NPY array; or a table of tracks, as text"
@@ -27,7 +27,7 @@ TELLING_BYTES = 1024
 HEADER_BYTES = 2**20  # a file without a table's header in these is not read further
 
 
-def read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None = None) -> Iterator[Frame]:
+def read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None = None) -> Iterator[Stack]:
     """The frames of one file or Zarr store, as they come. Copies that have to be made go under `scratch`."""
     try:
         yield from _read(path, settings, allowance, scratch)
@@ -37,7 +37,7 @@ def read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None 
         raise EprflowError(f"{path} is not readable as a trajectory: {error}") from error
 
 
-def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None) -> Iterator[Frame]:
+def _read(path: Path, settings: Data, allowance: Allowance, scratch: Path | None) -> Iterator[Stack]:
     if path.is_dir():
         if not arrays.is_store(path):
             raise EprflowError(f"{path} is a folder, but no Zarr group; name its files with a glob. Reads {FORMATS}")

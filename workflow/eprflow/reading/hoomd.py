@@ -11,7 +11,7 @@ import numpy as np
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, NoOrientation, note, require_size
+from eprflow.reading.frame import NoOrientation, Stack, note, require_size, single_frame
 
 MAGIC = bytes.fromhex("df65" * 4)
 
@@ -67,7 +67,7 @@ def _logged(trajectory: Any, wanted: tuple[str, ...], what: str, name: str) -> l
     return [] if wanted == NONE else list(wanted)
 
 
-def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Frame]:
+def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Stack]:
     """`name` is what messages call the file; `folder` takes a copy, if one is needed."""
     with gsd.hoomd.open(_without_cut_frames(path, name, folder)) as trajectory:
         oriented = settings.orientation != NONE
@@ -93,7 +93,7 @@ def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Frame]
             origin = -box[:2] / 2
             step = int(frame.configuration.step) if counted else number
             starts_run, previous = step <= previous, step
-            yield Frame(
+            yield single_frame(
                 where,
                 step=step,
                 stepped=counted,

@@ -1,8 +1,7 @@
 """Reading a user's trajectory, in any supported format, into the layout of `trajectory.zarr`."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
 from eprflow.reading import kinds
-from eprflow.reading.recording import Recording, Source, recording
+from eprflow.reading.recording import Arrays, Recording, Source, recording
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit, matching_files
@@ -103,16 +102,14 @@ def read_trajectory(
 
 def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.Dataset:
     with recording(settings, physics, limit) as data:
-        one, shape = next(data.frames(0)), (len(data.replicas), len(data.time))
+        one, shape = _first_frame(data), (len(data.replicas), len(data.time))
         if sum(part.nbytes for part in one.values()) * math.prod(shape) > IN_MEMORY_GB * 1e9:
             raise EprflowError(
                 f"{settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
             )
         arrays = {name: np.empty((*shape, *part.shape), part.dtype) for name, part in one.items()}
         for replica in range(len(data.replicas)):
-            for frame, parts in enumerate(data.frames(replica)):
-                for name, array in arrays.items():
-                    array[replica, frame] = parts[name]
+            _fill(arrays, replica, data.stacks(replica))
     attributes, particles = _described(data, physics)
     coordinates = data.coordinates
     coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()} if particles else {}
@@ -130,11 +127,7 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
         writer = StoreWriter(workspace, {})
         arrays = _arrays(writer, data)
         for replica in range(len(data.replicas)):
-            states, done = data.frames(replica), 0
-            while chunk := list(itertools.islice(states, arrays["x"].chunks[1])):
-                for name, array in arrays.items():
-                    array[replica, done : done + len(chunk)] = np.stack([state[name] for state in chunk])
-                done += len(chunk)
+            _fill(arrays, replica, _in_chunks(data.stacks(replica), arrays["x"].chunks[1]))
         attributes, particles = _described(data, physics)
         if data.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
             raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
@@ -167,8 +160,41 @@ def stated_physics(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in in_the_files_coordinates(attributes).items() if key not in own}
 
 
+def _first_frame(data: Recording) -> Arrays:
+    """Return each variable's first frame, which shows its shape and its type."""
+    return {name: values[0].copy() for name, values in next(data.stacks(0)).items()}
+
+
+def _fill(arrays: Mapping[str, Any], replica: int, stacks: Iterable[Arrays]) -> None:
+    """Write one replica into arrays in memory, or into those of a store."""
+    done = 0
+    for stack in stacks:
+        end = done + len(stack["x"])
+        for name, array in arrays.items():
+            array[replica, done:end] = stack[name]
+        done = end
+
+
+def _in_chunks(stacks: Iterable[Arrays], length: int) -> Iterator[Arrays]:
+    """Regroup frames into chunks of this length, so that each is written once. The next chunk overwrites the last."""
+    chunk: Arrays = {}
+    filled = 0
+    for stack in stacks:
+        chunk = chunk or {name: np.empty((length, *part.shape[1:]), part.dtype) for name, part in stack.items()}
+        while count := min(length - filled, len(stack["x"])):
+            for name, part in stack.items():
+                chunk[name][filled : filled + count] = part[:count]
+            stack = {name: part[count:] for name, part in stack.items()}
+            filled += count
+            if filled == length:
+                yield chunk
+                filled = 0
+    if filled:
+        yield {name: part[:filled] for name, part in chunk.items()}
+
+
 def _arrays(writer: StoreWriter, data: Recording) -> dict[str, Any]:
-    one, shape = next(data.frames(0)), (len(data.replicas), len(data.time))
+    one, shape = _first_frame(data), (len(data.replicas), len(data.time))
     chunk = (1, per_chunk(one["x"].nbytes, LONGEST_CHUNK))
     return {
         name: writer.array(name, DIMS[: 2 + part.ndim], (*shape, *part.shape), (*chunk, *part.shape), part.dtype)
@@ -180,7 +206,7 @@ def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, A
     """The attributes of a recording that has been read, and its particles if they differ."""
     frame, settings = data.first, data.settings
     own, particles = kinds.described(data.start, physics, data.turned)
-    attributes = {"seed": 0, **physics, **own, "n_particles": len(frame.x), "dt": settings.dt, "resolution": 0.0}
+    attributes = {"seed": 0, **physics, **own, "n_particles": frame.n_particles, "dt": settings.dt, "resolution": 0.0}
     attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(data, name)}
     attributes |= {"step_of_the_file": data.time_step} if frame.force is not None and data.time_step else {}
     attributes |= {"track_names": data.names.listed} if data.names.listed else {}
@@ -192,7 +218,7 @@ def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, A
         attributes["obstacles"] = (np.array(physics["obstacles"]) - [*data.origin, 0]).tolist()
     if ("radius" in physics or "radius_range" in own) and not data.open_view:
         squared = float(np.mean(particles.radius.astype(float) ** 2)) if particles else physics["radius"] ** 2
-        attributes["phi"] = float(len(frame.x) * math.pi * squared / Geometry.of(attributes).area)
+        attributes["phi"] = float(frame.n_particles * math.pi * squared / Geometry.of(attributes).area)
         if attributes["phi"] > MOST_PACKING:
             raise EprflowError(
                 f"{settings.path}: radius = {math.sqrt(squared):g} gives a packing fraction of"

@@ -8,20 +8,20 @@ import numpy as np
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import CIRCLE
 from eprflow.physics.species import Particles
-from eprflow.reading.frame import Frame, note
+from eprflow.reading.frame import Stack, note
 
 SAME_SIZE = 0.01  # relative
 MOST_SPECIES = 16
 ALIKE = "and all take the same parameters; list them as species"
 
 
-def walls(frame: Frame, physics: Mapping[str, Any]) -> tuple[str, ...]:
+def walls(frame: Stack, physics: Mapping[str, Any]) -> tuple[str, ...]:
     """Those that are stated, and flat ones wherever the file's box is not periodic."""
     stated = tuple(physics.get("walls", ()))
     return stated if CIRCLE in stated else tuple(sorted({*stated, *frame.bounded}))
 
 
-def _stated_species(frame: Frame, stated: list[dict[str, Any]], labels: list[str]) -> list[dict[str, Any]]:
+def _stated_species(frame: Stack, stated: list[dict[str, Any]], labels: list[str]) -> list[dict[str, Any]]:
     listed = [entry["type"] for entry in stated]
     if sorted(listed) != labels:
         raise EprflowError(
@@ -31,7 +31,7 @@ def _stated_species(frame: Frame, stated: list[dict[str, Any]], labels: list[str
     return [dict(entry) for entry in stated]
 
 
-def described(frame: Frame, physics: Mapping[str, Any], turned: np.ndarray) -> tuple[dict[str, Any], Particles | None]:
+def described(frame: Stack, physics: Mapping[str, Any], turned: np.ndarray) -> tuple[dict[str, Any], Particles | None]:
     """Attributes that say how the particles differ, if they do; and then each one's species and radius.
 
     `turned` tells for each particle whether it was ever seen to turn.
@@ -48,7 +48,8 @@ def described(frame: Frame, physics: Mapping[str, Any], turned: np.ndarray) -> t
         note(f"the data have {len(labels)} types of particle, {ALIKE}")
         species = [{"name": f"type{number + 1}", "type": label} for number, label in enumerate(labels)]
 
-    numbers, radius = np.zeros(len(frame.x), np.int32), np.full(len(frame.x), physics.get("radius", 1.0), np.float32)
+    numbers = np.zeros(frame.n_particles, np.int32)
+    radius = np.full(frame.n_particles, physics.get("radius", 1.0), np.float32)
     in_file = frame.radii is not None and np.ptp(frame.radii) > SAME_SIZE * frame.radii.max()
     if in_file:
         radius = frame.radii.astype(np.float32)

@@ -13,7 +13,7 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.atom_lines import AtomLines
 from eprflow.reading.columns import Layout, layout
-from eprflow.reading.frame import Frame, note, require_size
+from eprflow.reading.frame import Stack, note, require_size, single_frame
 from eprflow.reading.lines import CutOff, Lines, encoding
 
 LONGEST_HEADER = 32  # lines
@@ -103,7 +103,7 @@ def _renamed_id(header: _Header, rows: list[str], where: Layout) -> int | None:
     return None
 
 
-def _frame(header: _Header, atoms: AtomLines, where: Layout, direction_only: bool) -> Frame:
+def _frame(header: _Header, atoms: AtomLines, where: Layout, direction_only: bool) -> Stack:
     groups = (where.position, where.orientation, where.velocity, where.force, where.torque)
     used = [*itertools.chain(*groups), *([] if where.id is None else [where.id])]
     x, g, p, force, torque, ids = np.split(atoms.numbers(used), np.cumsum([*map(len, groups)]), axis=1)
@@ -113,9 +113,16 @@ def _frame(header: _Header, atoms: AtomLines, where: Layout, direction_only: boo
         if not (last in where.orientation and g.shape[1] > 1 and np.ptp(lengths) < 3e-6 * lengths.max()):
             raise CutOff
     x[:, :2] = x[:, :2] * header.box if where.scaled else x[:, :2] - header.origin
-    numbers = None if where.id is None else ids[:, 0].astype(np.int64)
-    frame = Frame(header.where, header.step, x, g, header.box, header.origin, numbers, direction_only, header.time)
-    return frame._replace(
+    return single_frame(
+        header.where,
+        step=header.step,
+        time=header.time,
+        x=x,
+        orientation=g,
+        box=header.box,
+        origin=header.origin,
+        ids=None if where.id is None else ids[:, 0].astype(np.int64),
+        direction_only=direction_only,
         bounded=header.bounded,
         stepped=True,
         velocity=p if where.velocity else None,
@@ -124,7 +131,7 @@ def _frame(header: _Header, atoms: AtomLines, where: Layout, direction_only: boo
     )
 
 
-def _with_kinds(frame: Frame, atoms: AtomLines, where: Layout) -> Frame:
+def _with_kinds(frame: Stack, atoms: AtomLines, where: Layout) -> Stack:
     if where.type is not None:
         frame = frame._replace(types=atoms.words(where.type))
     if where.radius is not None:
@@ -134,7 +141,7 @@ def _with_kinds(frame: Frame, atoms: AtomLines, where: Layout) -> Frame:
     return frame
 
 
-def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
+def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Stack]:
     text, number, rows = Lines(stream), 0, 0
     lines = (line for line in text if not line.isspace())
     columns, previous = None, math.inf  # those of the last frame that had atoms

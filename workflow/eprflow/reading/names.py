@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eprflow.reading.frame import ABSENT, Frame, note
+from eprflow.reading.frame import ABSENT, Stack, note
 
 
 class Names:
-    def __init__(self, starts: Sequence[Frame]) -> None:
+    def __init__(self, starts: Sequence[Stack]) -> None:
         """`starts` are the files' first frames."""
         numbers: dict[str, int] = {}
         self.by_file: dict[int | None, np.ndarray] = {}
@@ -20,9 +20,9 @@ class Names:
             note("only some files have whole numbers as ids, so the others' tracks were numbered as they appear")
         self.listed = list(numbers)
 
-    def renumbered(self, frame: Frame) -> Frame:
-        if (numbers := self.by_file.get(frame.replica)) is None:
-            return frame
-        if frame.tracks is None:
-            return frame._replace(ids=numbers[frame.ids])
-        return frame._replace(tracks=numbers[frame.tracks])
+    def renumbered(self, stack: Stack) -> Stack:
+        if (numbers := self.by_file.get(stack.replica)) is None:
+            return stack
+        if stack.tracks is None:
+            return stack._replace(ids=numbers[stack.ids])
+        return stack._replace(tracks=numbers[stack.tracks])

@@ -17,7 +17,7 @@ STRETCH = 2**18  # rows that are sorted at once, give or take a frame
 
 
 class Sightings(NamedTuple):
-    """One row for each particle in each frame. The last fields are those of a `Frame`."""
+    """One row for each particle in each frame. The last fields are those of a `Stack`."""
 
     step: np.ndarray
     time: np.ndarray | None

@@ -1,33 +1,100 @@
 """Frames that have been parsed, kept on disk until it is known which of them are wanted, and in what order."""
 
-from collections.abc import Sequence
+import bisect
+import functools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, require_size
+from eprflow.reading.frame import PER_FRAME_AND_PARTICLE, PER_PARTICLE, Stack, frames_in_a_stack, require_size
 from eprflow.reading.shelf import Shelf
 
 
-class Entry(NamedTuple):
-    """One timestep in the spool. It has several parts where each processor wrote a file."""
+class Span(NamedTuple):
+    """Frames that are evenly spaced in the spool, and whose steps increase."""
 
-    step: float
-    parts: tuple[int, ...]
+    steps: np.ndarray
+    shares: tuple[range, ...]  # their numbers in the spool; there are several ranges if each processor wrote a file
+
+    def part(self, frames: slice) -> "Span":
+        return Span(self.steps[frames], tuple(numbers[frames] for numbers in self.shares))
 
 
-class Spool(Shelf[Frame]):
-    def add(self, frame: Frame) -> Entry:
-        return Entry(frame.step, (self.put(frame),))
+def selected(spans: Iterable[Span], frames: range) -> list[Span]:
+    """Return those of the spans' frames that have these positions, counted through all the spans."""
+    parts, start = [], 0
+    for span in spans:
+        end = start + len(span.steps)
+        if within := frames[bisect.bisect_left(frames, start) : bisect.bisect_left(frames, end)]:
+            parts.append(span.part(slice(within.start - start, within.stop - start, within.step)))
+        start = end
+    return parts
 
-    def frame(self, entry: Entry) -> Frame:
-        """The whole frame, with its particles in order of their ids."""
-        frame = _joined(list(self.each(entry.parts)))
-        require_size(len(frame.x), frame.where)
-        if frame.ids is None:
-            return frame._replace(ids=np.arange(len(frame.x)))
-        return frame.rows(_order(frame.ids))
+
+def steps_in(spans: Sequence[Span]) -> np.ndarray:
+    return spans[0].steps if len(spans) == 1 else np.concatenate([span.steps for span in spans])
+
+
+class _Record(NamedTuple):
+    """What stays in memory of a stack."""
+
+    numbers: range  # of its frames
+    n_particles: int
+    place: int  # on the shelf
+
+
+class Spool:
+    """Frames are numbered as they are added. They come back in stacks, with the particles in order of their ids."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._shelf: Shelf[Stack] = Shelf(folder)
+        self._records: list[_Record] = []
+        self._load = functools.lru_cache(maxsize=1)(self._shelf.get)  # single frames often come from the same stack
+
+    def close(self) -> None:
+        self._shelf.close()
+
+    def add(self, stack: Stack) -> range:
+        """Keep a stack, and return the numbers of its frames."""
+        first = self._records[-1].numbers.stop if self._records else 0
+        numbers = range(first, first + stack.n_frames)
+        self._records.append(_Record(numbers, stack.n_particles, self._shelf.put(stack)))
+        return numbers
+
+    def listed_ids(self, number: int) -> np.ndarray | None:
+        """Return the ids of one frame as its file lists them."""
+        return self._load(self._record(number).place).ids
+
+    def stacks(self, spans: Iterable[Span]) -> Iterator[Stack]:
+        for span in spans:
+            while len(span.steps):
+                stack = self._first_stack(span.shares)
+                yield stack
+                span = span.part(slice(stack.n_frames, None))
+
+    def first_frame(self, span: Span) -> Stack:
+        return self._first_stack([numbers[:1] for numbers in span.shares])
+
+    def _record(self, number: int) -> _Record:
+        return self._records[bisect.bisect_right(self._records, number, key=lambda record: record.numbers.stop)]
+
+    def _first_stack(self, shares: Sequence[range]) -> Stack:
+        """Return as many of the first frames as one stack of each share holds, up to a full stack of them all."""
+        records = [self._record(numbers[0]) for numbers in shares]
+        rows = [
+            range(numbers.start - record.numbers.start, len(record.numbers), numbers.step)[: len(numbers)]
+            for numbers, record in zip(shares, records, strict=True)
+        ]
+        length = min(frames_in_a_stack(sum(record.n_particles for record in records)), *map(len, rows))
+        parts = [self._load(record.place).take_frames(row[:length]) for record, row in zip(records, rows, strict=True)]
+        stack = _joined(parts)
+        require_size(stack.n_particles, stack.where)
+        if stack.ids is None:
+            return stack._replace(ids=np.arange(stack.n_particles))
+        return stack.take_particles(_order(stack.ids))
 
 
 def _order(ids: np.ndarray) -> np.ndarray:
@@ -40,14 +107,18 @@ def _order(ids: np.ndarray) -> np.ndarray:
     return np.argsort(ids, kind="stable")
 
 
-def _joined(parts: Sequence[Frame]) -> Frame:
-    filled = [part for part in parts if len(part.x)] or parts[:1]
+def _joined(parts: Sequence[Stack]) -> Stack:
+    """Put the processors' shares of the same frames together."""
+    filled = [part for part in parts if part.n_particles] or parts[:1]
     if len(filled) == 1:
         return filled[0]
     first = filled[0]
     for part in filled:
         if not (np.array_equal(part.box, first.box) and np.array_equal(part.origin, first.origin)):  # type: ignore[arg-type]
             raise EprflowError(f"{part.where} has other particles than {first.where}, and another box too")
-    shared = set.intersection(*(set(part.per_particle) for part in filled))
-    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in filled]) for name in shared}
-    return first._replace(**{name: joined.get(name) for name in first.per_particle})  # type: ignore[arg-type]
+    joined: dict[str, Any] = {}
+    for particle_axis, names in enumerate((PER_PARTICLE, PER_FRAME_AND_PARTICLE)):
+        for name in names:
+            shares = [getattr(part, name) for part in filled]
+            joined[name] = None if any(share is None for share in shares) else np.concatenate(shares, particle_axis)
+    return first._replace(**joined)

@@ -14,7 +14,7 @@ from eprflow.errors import EprflowError
 from eprflow.reading import deeplabcut, delimited, orientations, tracks
 from eprflow.reading.cells import Blocks, Table
 from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import Frame, NoOrientation, note
+from eprflow.reading.frame import NoOrientation, Stack, note
 from eprflow.reading.sightings import Sightings
 
 PARQUET = b"PAR1"
@@ -184,7 +184,7 @@ def _wide(table: Table, columns: _Columns, settings: Data) -> Iterator[Sightings
         yield Sightings(np.tile(step, len(each)), times, ids, None, {"x": x, "orientation": x[:, :0]})
 
 
-def frames(table: Table, settings: Data) -> Iterator[Frame]:
+def frames(table: Table, settings: Data) -> Iterator[Stack]:
     columns = _Columns(table.names, table.where)
     if deeplabcut.is_header(table.names):
         seen = deeplabcut.sightings(table, settings)
@@ -194,7 +194,7 @@ def frames(table: Table, settings: Data) -> Iterator[Frame]:
         seen = _wide(table, columns, settings)
     else:
         raise columns.missing("positions", "x and y, or columns named in `data.positions`")
-    return tracks.frames(seen, table.where, table.scratch)
+    return tracks.stacks(seen, table.where, table.scratch)
 
 
 def has_header(top: bytes, settings: Data) -> bool:

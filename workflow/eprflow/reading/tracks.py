@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import ABSENT, Frame, require_size
+from eprflow.reading.frame import ABSENT, Stack, in_stacks, require_size
 from eprflow.reading.sightings import Ordered, Sightings
 
 SPARSEST = 4  # missing frames are put in as empty ones, unless that makes this many times more
@@ -97,43 +97,48 @@ class _Layout:
         self.count, self.first_slot = sum(counts), dict(zip(self.slots, np.cumsum(counts) - counts, strict=True))
         self.types = None if seen.types is None else np.repeat(list(self.slots), counts)
 
-    def placed(self, ordered: Ordered) -> Iterator[tuple[Sightings, np.ndarray]]:
-        """Each frame's rows and their slots, empty frames among them."""
+    def placed(self, ordered: Ordered) -> Iterator[tuple[slice, Sightings, np.ndarray]]:
+        """Yield each stack's frames, empty ones among them, with their rows and the rows' slots."""
         done = 0
         for seen in ordered:
             slots = np.empty(len(seen.step), int)
             for label, rows in _by_type(seen):
                 slots[rows] = self.first_slot[label] + self.slots[label].of(seen.step[rows], seen.ids[rows])
-            steps = self.steps[done : self.steps.searchsorted(seen.step[-1]) + 1]
-            for rows in map(slice, seen.step.searchsorted(steps), seen.step.searchsorted(steps, "right")):
-                yield seen.rows(rows), slots[rows]
-            done += len(steps)
+            end = int(self.steps.searchsorted(seen.step[-1], "right"))
+            for frames in in_stacks(range(done, end), self.count):
+                steps = self.steps[frames]
+                rows = slice(seen.step.searchsorted(steps[0]), seen.step.searchsorted(steps[-1], "right"))
+                yield frames, seen.rows(rows), slots[rows]
+            done = end
 
 
-def frames(blocks: Iterable[Sightings], where: str, scratch: Path | None = None) -> Iterator[Frame]:
+def stacks(blocks: Iterable[Sightings], where: str, scratch: Path | None = None) -> Iterator[Stack]:
     ordered = Ordered(blocks, where, scratch)
     layout = _Layout(ordered)
     if len(layout.steps) > 1 and not layout.linked:
         raise EprflowError(f"{where}: no id appears in two frames. Link the spots, or name the column in `data.id`")
     require_size(layout.count, where)
     steady = layout.rows == layout.count * len(layout.steps)
-    for number, (step, (seen, slots)) in enumerate(zip(layout.steps, layout.placed(ordered), strict=True)):
-        ids = np.full(layout.count, ABSENT)
-        ids[slots] = seen.ids
-        parts: dict[str, Any] = {"ids": ids} if steady else {"tracks": ids, "gaps": True}
+    for frames, seen, slots in layout.placed(ordered):
+        steps = layout.steps[frames]
+        shape, places = (len(steps), layout.count), (steps.searchsorted(seen.step), slots)
+        ids = np.full(shape, ABSENT)
+        ids[places] = seen.ids
+        parts: dict[str, Any] = {"ids": ids[0]} if steady else {"tracks": ids, "gaps": True}
         for name, values in seen.vectors.items():
-            parts[name] = np.full((layout.count, *values.shape[1:]), np.nan)
-            parts[name][slots] = values
-        yield Frame(
-            f"{where}, frame {step:g}",
-            step=float(step),
+            parts[name] = np.full((*shape, *values.shape[1:]), np.nan)
+            parts[name][places] = values
+        yield Stack(
+            where,
+            label=steps,
+            step=steps,
             box=None,
             origin=np.zeros(2),
             direction_only=False,
-            time=None if layout.times is None else float(layout.times[number]),
+            time=None if layout.times is None else layout.times[frames],
             replica=zlib.crc32(os.fsencode(where)),  # each file is a recording of its own, whatever its ids
-            types=None if number else layout.types,
+            types=None if frames.start else layout.types,
             tabled=True,
-            names=None if number else ordered.names,
+            names=None if frames.start else ordered.names,
             **parts,
         )

@@ -9,7 +9,7 @@ import numpy as np
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import Frame, note, require_size
+from eprflow.reading.frame import Stack, note, require_size, single_frame
 from eprflow.reading.lines import CutOff, Lines, encoding
 
 PLAIN = "species:S:1:pos:R:3"
@@ -70,7 +70,7 @@ def _cell(keys: dict[str, str], where: str) -> dict[str, Any]:
     return {"box": np.diag(lattice)[:2], "origin": origin, "bounded": bounded}
 
 
-def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where: str) -> Frame:
+def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where: str) -> Stack:
     keys = _keys(comment)
     properties, cell, own = _properties(keys, rows), _cell(keys, where), dict[str, Any]()
     if (x := _chosen(properties, "positions", settings.positions, where)) is None:
@@ -89,10 +89,10 @@ def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where
     step = float(keys.get("timestep", keys.get("step", number)))
     time = float(keys["time"]) if "time" in keys and settings.dt == 1 else None
     orientation = x[:, :0] if g is None else g.astype(float)
-    return Frame(where, step, x, orientation, direction_only=False, time=time, **cell, **own)
+    return single_frame(where, step=step, x=x, orientation=orientation, direction_only=False, time=time, **cell, **own)
 
 
-def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Frame]:
+def read(stream: io.BufferedReader, name: str, settings: Data) -> Iterator[Stack]:
     lines, number = Lines(stream), 0
     try:
         for first in (line for line in lines if not line.isspace()):
