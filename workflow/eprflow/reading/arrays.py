@@ -62,7 +62,7 @@ class _Archive:
             whole = None if is_contiguous else np.asarray(self.small(name), float)
             frame_bytes = dtype.itemsize * math.prod(shape[leading:])
             for replica in np.ndindex(shape[: leading - 1]):
-                for frames in in_stacks(range(shape[leading - 1]), shape[leading]):
+                for frames in in_stacks(shape[leading - 1], shape[leading]):
                     if whole is not None:
                         yield whole[*replica, frames]
                         continue
@@ -99,7 +99,7 @@ class _Group:
         for replica in np.ndindex(array.shape[: leading - 1]):
             for first in range(0, length, at_once):
                 block = array[*replica, first : first + at_once]
-                yield from (block[frames] for frames in in_stacks(range(len(block)), count))
+                yield from (block[frames] for frames in in_stacks(len(block), count))
 
 
 Source = _Archive | _Group
@@ -190,7 +190,7 @@ def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterato
         raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
     time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
     boxes, kinds = _boxes(source, name, length), _kinds(source, name, count)
-    places = ((replica, frames) for replica in range(replicas) for frames in in_stacks(range(length), count))
+    places = ((replica, frames) for replica in range(replicas) for frames in in_stacks(length, count))
     streams = [source.stacks(array, len(shape) - 2) for array in arrays.values()]
     for (replica, frames), *values in zip(places, *streams, strict=True):
         numbers = np.arange(frames.start, frames.stop)

@@ -49,7 +49,7 @@ def stacks(trajectory: xr.Dataset, settings: Data) -> Iterator[Stack]:
     box = np.array(trajectory.attrs["box"], float) if "box" in trajectory.attrs else None
     for replica in range(trajectory.sizes["replica"]):
         steps = _steps(trajectory, replica)
-        for frames in in_stacks(range(len(times)), trajectory.sizes["particle"]):
+        for frames in in_stacks(len(times), trajectory.sizes["particle"]):
             part = trajectory.isel(replica=replica, frame=frames)
             parts: dict[str, Any] = {field: part[name].values for field, name in wanted.items()}
             parts.setdefault("orientation", parts["x"][..., :0])

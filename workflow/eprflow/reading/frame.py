@@ -118,10 +118,10 @@ def frames_in_a_stack(n_particles: int) -> int:
     return max(STACK_SIZE // max(n_particles, 1), 1)
 
 
-def in_stacks(frames: range, n_particles: int) -> Iterator[slice]:
-    """Cut consecutive frames into the parts that each fill a stack."""
+def in_stacks(n_frames: int, n_particles: int) -> Iterator[slice]:
+    """Cut so many frames into the parts that each fill a stack."""
     length = frames_in_a_stack(n_particles)
-    return (slice(first, min(first + length, frames.stop)) for first in frames[::length])
+    return (slice(first, min(first + length, n_frames)) for first in range(0, n_frames, length))
 
 
 def require_size(count: int, where: str, least: int = 1) -> None:

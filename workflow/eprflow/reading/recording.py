@@ -240,7 +240,7 @@ def _absent(stack: Stack) -> np.ndarray:
 
 def _spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> bool:
     """Return whether the intervals of `times` are those of `others`, which count in this `unit`."""
-    for intervals in in_stacks(range(len(times) - 1), n_particles=1):  # all at once would take much memory
+    for intervals in in_stacks(len(times) - 1, n_particles=1):  # all at once would take much memory
         ends = slice(intervals.start, intervals.stop + 1)
         if not np.allclose(np.diff(times[ends]), np.diff(others[ends]) * unit, rtol=SAME_SPACING, atol=0):
             return False

@@ -5,12 +5,13 @@ however many ids there are. A slot stays empty for a frame before it changes han
 consecutive frames is one particle.
 """
 
+import heapq
 import os
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,17 +19,9 @@ import pandas as pd
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import ABSENT, Stack, in_stacks, require_size
 from eprflow.reading.sightings import Ordered, Sightings
+from eprflow.reading.timeline import Stretch, Timeline
 
-SPARSEST = 4  # missing frames are put in as empty ones, unless that makes this many times more
 NOBODY = np.empty(0, np.int64)
-
-
-def _with_missing(steps: np.ndarray) -> np.ndarray:
-    if len(steps) < 2 or (steps != np.round(steps)).any():
-        return steps
-    spacing = np.gcd.reduce(np.diff(steps).astype(np.int64))
-    regular = np.ptp(steps) / spacing < SPARSEST * len(steps) and spacing == np.median(np.diff(steps))
-    return np.arange(steps[0], steps[-1] + 1, spacing) if regular else steps
 
 
 def _by_type(seen: Sightings) -> Iterator[tuple[str, Any]]:
@@ -39,106 +32,132 @@ def _by_type(seen: Sightings) -> Iterator[tuple[str, Any]]:
         yield from ((label, seen.types == label) for label in np.unique(seen.types))
 
 
-def _one_type(ordered: Ordered, label: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The steps and the ids in each stretch that has any."""
-    for seen in ordered:
-        rows: Any = slice(None) if seen.types is None else seen.types == label
-        if len(step := seen.step[rows]):
-            yield step, seen.ids[rows]
+def _one_type(timeline: Timeline, label: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The frames and the ids of this type's rows, in each stretch that has any."""
+    for stretch in timeline:
+        rows: Any = slice(None) if stretch.seen.types is None else stretch.seen.types == label
+        if len(frames := stretch.frames[rows]):
+            yield frames, stretch.seen.ids[rows]
+
+
+class _Held(NamedTuple):
+    """Rows whose slots are known."""
+
+    frames: np.ndarray = NOBODY
+    ids: np.ndarray = NOBODY
+    slots: np.ndarray = NOBODY
+
+
+def _visits(frames: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Group rows, which are in order of frame and id, into visits: one id's sightings in consecutive frames.
+
+    Return each row's visit, and each visit's first and last frame. Visits are numbered in order of their first rows.
+    """
+    by_id = np.argsort(ids, kind="stable")
+    interrupted = (np.diff(ids[by_id]) != 0) | (np.diff(frames[by_id]) != 1)
+    begins, ends = np.append(True, interrupted), np.append(interrupted, True)
+    first_rows, last_rows = by_id[begins], by_id[ends]
+    by_arrival = np.argsort(first_rows)
+    visits = np.empty(len(ids), int)
+    visits[by_id] = np.repeat(np.argsort(by_arrival), np.diff(np.flatnonzero(begins), append=len(ids)))
+    return visits, frames[first_rows[by_arrival]], frames[last_rows[by_arrival]]
 
 
 class _Slots:
     """Those of one type. Where there are few ids, each keeps its own."""
 
-    def __init__(self, ordered: Ordered, label: str, steps: np.ndarray, fullest: int) -> None:
-        self.steps, self.most, self.known = steps, 2 * fullest, NOBODY
-        for _, ids in _one_type(ordered, label):
+    def __init__(self, timeline: Timeline, label: str, fullest: int) -> None:
+        self.most, self.known = 2 * fullest, NOBODY
+        for _, ids in _one_type(timeline, label):
             if len(self.known) <= self.most:
                 self.known = np.union1d(self.known, ids)
-        self.last = -2, NOBODY, NOBODY  # the latest frame's number, its ids and their slots
-        self.count = 1 + max(int(self.of(*rows).max()) for rows in _one_type(ordered, label))
-        self.last = -2, NOBODY, NOBODY
+        self.latest = _Held()  # the last frame of the stretch before
+        self.count = 1 + max(int(self.assign(*rows).max()) for rows in _one_type(timeline, label))
+        self.latest = _Held()
 
-    def of(self, step: np.ndarray, ids: np.ndarray) -> np.ndarray:
-        """Each row's slot. Call this for the stretches in their order."""
+    def assign(self, frames: np.ndarray, ids: np.ndarray) -> np.ndarray:
+        """Return each row's slot. Call this for the stretches in their order."""
         if len(self.known) <= self.most:
             return self.known.searchsorted(ids)
-        starts = np.flatnonzero(np.diff(step, prepend=-np.inf))
-        return np.concatenate([*map(self._handed_on, self.steps.searchsorted(step[starts]), np.split(ids, starts[1:]))])
-
-    def _handed_on(self, frame: int, ids: np.ndarray) -> np.ndarray:
-        before, held = self.last[1:] if self.last[0] == frame - 1 else (NOBODY, NOBODY)
-        staying, slots, free = np.isin(ids, before, True), np.empty(len(ids), int), np.ones(self.most, bool)
-        free[held] = False
-        slots[staying] = held[before.searchsorted(ids[staying])]
-        slots[~staying] = np.flatnonzero(free)[: np.sum(~staying)]
-        self.last = frame, ids, slots
+        visits, arrivals, departures = _visits(np.append(self.latest.frames, frames), np.append(self.latest.ids, ids))
+        slots = self._handed_on(arrivals.tolist(), departures.tolist())[visits[len(self.latest.ids) :]]
+        last = frames == frames[-1]
+        self.latest = _Held(frames[last], ids[last], slots[last])
         return slots
+
+    def _handed_on(self, arrivals: list[int], departures: list[int]) -> np.ndarray:
+        """Give each visit the lowest slot that is free. The first visits have theirs from the stretch before."""
+        slots = self.latest.slots.tolist()
+        free = np.setdiff1d(np.arange(self.most), slots).tolist()  # a heap, as every sorted list is
+        taken = sorted(zip(departures, slots, strict=False))  # likewise
+        for visit in range(len(slots), len(arrivals)):
+            while taken and taken[0][0] < arrivals[visit] - 1:  # the slot has been empty for a frame
+                heapq.heappush(free, heapq.heappop(taken)[1])
+            slots.append(heapq.heappop(free))
+            heapq.heappush(taken, (departures[visit], slots[-1]))
+        return np.array(slots)
 
 
 class _Layout:
     """What must be known of all the frames before the first is made."""
 
-    def __init__(self, ordered: Ordered) -> None:
-        steps, timed, fullest = [], [], defaultdict[str, int](int)
+    def __init__(self, timeline: Timeline) -> None:
+        fullest = defaultdict[str, int](int)
         self.rows, self.linked, before = 0, False, NOBODY
-        for seen in ordered:
-            steps.append(np.unique(seen.step))
-            timed += [] if seen.time is None else [pd.Series(seen.time).groupby(seen.step).median().dropna()]
+        for first, steps, seen, frames in timeline:
             for label, rows in _by_type(seen):
-                fullest[label] = max(fullest[label], np.unique(seen.step[rows], return_counts=True)[1].max())
+                fullest[label] = max(fullest[label], np.bincount(frames[rows] - first).max())
             self.linked = self.linked or pd.Index(np.append(before, seen.ids)).has_duplicates
             self.rows, before = self.rows + len(seen.step), seen.ids
-        self.steps = _with_missing(np.concatenate(steps))
-        known = pd.concat(timed) if timed else pd.Series()
-        self.times = None if known.empty else np.interp(self.steps, known.index, known)
-        self.slots = {label: _Slots(ordered, label, self.steps, fullest[label]) for label in sorted(fullest)}
-        counts = [own.count for own in self.slots.values()]
+            self.n_frames = first + len(steps)
+        self.slots = {label: _Slots(timeline, label, fullest[label]) for label in sorted(fullest)}
+        counts = [slots.count for slots in self.slots.values()]
         self.count, self.first_slot = sum(counts), dict(zip(self.slots, np.cumsum(counts) - counts, strict=True))
         self.types = None if seen.types is None else np.repeat(list(self.slots), counts)
 
-    def placed(self, ordered: Ordered) -> Iterator[tuple[slice, Sightings, np.ndarray]]:
-        """Yield each stack's frames, empty ones among them, with their rows and the rows' slots."""
-        done = 0
-        for seen in ordered:
-            slots = np.empty(len(seen.step), int)
-            for label, rows in _by_type(seen):
-                slots[rows] = self.first_slot[label] + self.slots[label].of(seen.step[rows], seen.ids[rows])
-            end = int(self.steps.searchsorted(seen.step[-1], "right"))
-            for frames in in_stacks(range(done, end), self.count):
-                steps = self.steps[frames]
-                rows = slice(seen.step.searchsorted(steps[0]), seen.step.searchsorted(steps[-1], "right"))
-                yield frames, seen.rows(rows), slots[rows]
-            done = end
+    def assign(self, stretch: Stretch) -> np.ndarray:
+        """Return each row's slot among those of all types. Call this for the stretches in their order."""
+        slots = np.empty(len(stretch.frames), int)
+        for label, rows in _by_type(stretch.seen):
+            among_its_type = self.slots[label].assign(stretch.frames[rows], stretch.seen.ids[rows])
+            slots[rows] = self.first_slot[label] + among_its_type
+        return slots
+
+    def filled(self, n_frames: int, frames: np.ndarray, slots: np.ndarray, seen: Sightings) -> dict[str, Any]:
+        """Return the fields of a stack that has these rows in these frames and slots."""
+        ids = np.full((n_frames, self.count), ABSENT)
+        ids[frames, slots] = seen.ids
+        all_stay = self.rows == self.count * self.n_frames
+        fields: dict[str, Any] = {"ids": ids[0]} if all_stay else {"tracks": ids, "gaps": True}
+        for name, values in seen.vectors.items():
+            fields[name] = np.full((*ids.shape, *values.shape[1:]), np.nan)
+            fields[name][frames, slots] = values
+        return fields
 
 
 def stacks(blocks: Iterable[Sightings], where: str, scratch: Path | None = None) -> Iterator[Stack]:
     ordered = Ordered(blocks, where, scratch)
-    layout = _Layout(ordered)
-    if len(layout.steps) > 1 and not layout.linked:
+    timeline = Timeline(ordered)
+    layout = _Layout(timeline)
+    if layout.n_frames > 1 and not layout.linked:
         raise EprflowError(f"{where}: no id appears in two frames. Link the spots, or name the column in `data.id`")
     require_size(layout.count, where)
-    steady = layout.rows == layout.count * len(layout.steps)
-    for frames, seen, slots in layout.placed(ordered):
-        steps = layout.steps[frames]
-        shape, places = (len(steps), layout.count), (steps.searchsorted(seen.step), slots)
-        ids = np.full(shape, ABSENT)
-        ids[places] = seen.ids
-        parts: dict[str, Any] = {"ids": ids[0]} if steady else {"tracks": ids, "gaps": True}
-        for name, values in seen.vectors.items():
-            parts[name] = np.full((*shape, *values.shape[1:]), np.nan)
-            parts[name][places] = values
-        yield Stack(
-            where,
-            label=steps,
-            step=steps,
-            box=None,
-            origin=np.zeros(2),
-            direction_only=False,
-            time=None if layout.times is None else layout.times[frames],
-            replica=zlib.crc32(os.fsencode(where)),  # each file is a recording of its own, whatever its ids
-            types=None if frames.start else layout.types,
-            tabled=True,
-            names=None if frames.start else ordered.names,
-            **parts,
-        )
+    for stretch in timeline:
+        slots, times = layout.assign(stretch), timeline.times(stretch)
+        for part in in_stacks(len(stretch.steps), layout.count):
+            first, steps = stretch.first + part.start, stretch.steps[part]
+            rows = slice(*stretch.frames.searchsorted([first, first + len(steps)]))
+            yield Stack(
+                where,
+                label=steps,
+                step=steps,
+                box=None,
+                origin=np.zeros(2),
+                direction_only=False,
+                time=None if times is None else times[part],
+                replica=zlib.crc32(os.fsencode(where)),  # each file is a recording of its own, whatever its ids
+                types=None if first else layout.types,
+                tabled=True,
+                names=None if first else ordered.names,
+                **layout.filled(len(steps), stretch.frames[rows] - first, slots[rows], stretch.seen.rows(rows)),
+            )
