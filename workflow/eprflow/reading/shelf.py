@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Generic, TypeVar
 
-IN_MEMORY_BYTES = 2**25
+IN_MEMORY_BYTES = 2**22
 
 Piece = TypeVar("Piece")
 

@@ -1,6 +1,7 @@
 """A table's rows, cleaned and brought into order of frame and id, without ever being all in memory."""
 
-from collections import Counter, defaultdict
+import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,8 @@ from eprflow.reading.frame import ABSENT, note
 from eprflow.reading.shelf import Shelf
 
 MOST_DOUBLED = 0.2  # the share of rows that may repeat an id within a frame, as the branches of a split track do
-STRETCH = 2**18  # rows that are sorted at once, give or take a frame
+STRETCH = 2**16  # about so many rows are sorted at once, in whole frames
+SAMPLES = 2**10  # rows that are drawn from as many as a stretch has, to tell where the stretches should end
 
 
 class Sightings(NamedTuple):
@@ -81,22 +83,22 @@ class Ordered:
         return np.array([self._named.setdefault(name, len(self._named)) for name in names.tolist()], np.int64)[numbers]
 
     def _stretches(self, blocks: Iterable[Sightings]) -> Iterator[Sightings]:
-        """One pass counts the rows of each frame, and a second deals them out."""
+        """One pass samples the rows' frames, and a second deals the rows out. The sample affects only the speed."""
         unsorted: Shelf[Sightings] = Shelf(self.scratch)
-        places, counts = [], Counter[float]()
+        places, sample = [], []
+        random, per_stretch = np.random.default_rng(0), min(SAMPLES, STRETCH)
         for seen in _usable(blocks, self.where):
             places.append(unsorted.put(seen))
-            counts.update(pd.Series(seen.step).value_counts().to_dict())
+            sample.append(random.choice(seen.step, math.ceil(len(seen.step) * per_stretch / STRETCH)))
             if self._named is None and not _are_whole_numbers(seen.ids):
                 self._named = {}
-        steps, sizes = np.array(sorted(counts.items())).T
-        stretch_of = (np.cumsum(sizes) - sizes) // STRETCH
+        first_steps = np.sort(np.concatenate(sample))[per_stretch::per_stretch]  # of the stretches after the first
 
         dealt: Shelf[Sightings] = Shelf(self.scratch)
         parts: dict[float, list[int]] = defaultdict(list)
         for seen in unsorted.each(places):
             numbered = seen._replace(ids=self._numbered(seen.ids))
-            stretches = pd.Series(stretch_of[steps.searchsorted(seen.step)])
+            stretches = pd.Series(first_steps.searchsorted(seen.step, "right"))
             for stretch, rows in stretches.groupby(stretches).indices.items():
                 parts[stretch].append(dealt.put(numbered.rows(rows)))
         unsorted.close()

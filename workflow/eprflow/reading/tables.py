@@ -19,7 +19,8 @@ from eprflow.reading.sightings import Sightings
 
 PARQUET = b"PAR1"
 LONGEST_ID = 2**53  # that a float holds exactly
-BLOCK_BYTES, PARQUET_BUFFER = 2**23, 2**16  # of a table that are read at once, and of each of its columns
+BLOCK_BYTES, PARQUET_BUFFER = 2**22, 2**16  # of a table that are read at once, and of each of its columns
+LONGEST_BLOCK = 2**16  # rows; longer blocks of a narrow table take more memory, and are no faster
 # Names are compared in lower case, without punctuation or units, and the first that is there wins. {} is the axis.
 POSITIONS = "{} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{} {}center centre{} {}centre"
 POSITIONS += " {}coord {}coordinate coord{} location{} locationcenter{} {}m {}u r{}"
@@ -115,13 +116,14 @@ def _clock(table: Table, columns: _Columns, settings: Data) -> Iterator[Clock]:
 
 
 def _has_one_row_a_frame(clock: Iterator[Clock]) -> bool:
-    steps: set[float] = set()
+    blocks = []
     for step, _ in clock:
-        expected = len(steps) + len(step := step[~np.isnan(step)])
-        steps.update(step.tolist())
-        if len(steps) < expected:
+        blocks.append(step := np.sort(step))
+        if (step[1:] == step[:-1]).any():  # so a table of many particles is not held in memory
             return False
-    return True
+    steps = np.concatenate([[], *blocks])
+    steps.sort()
+    return not (steps[1:] == steps[:-1]).any()
 
 
 def _ids(table: Table, columns: _Columns, settings: Data) -> Blocks:
@@ -207,7 +209,7 @@ def of_text(top: bytes, rest: IO[bytes], name: str, settings: Data, scratch: Pat
 
 
 def rows_in_a_block(columns: int) -> int:
-    return max(BLOCK_BYTES // (8 * max(columns, 1)), 1)
+    return min(max(BLOCK_BYTES // (8 * max(columns, 1)), 1), LONGEST_BLOCK)
 
 
 def of_columns(names: Sequence[str], blocks: Iterable[pd.DataFrame], name: str, scratch: Path | None) -> Table:
@@ -220,11 +222,13 @@ def of_columns(names: Sequence[str], blocks: Iterable[pd.DataFrame], name: str, 
 
 
 def of_parquet(path: Path, name: str, allowance: Allowance, scratch: Path | None) -> Table:
-    from pyarrow import parquet  # slow to import
+    from pyarrow import default_memory_pool, parquet  # slow to import
 
     with parquet.ParquetFile(path, buffer_size=PARQUET_BUFFER, pre_buffer=False) as file:
         allowance.spend(8 * file.metadata.num_rows * file.metadata.num_columns, f"{name}: the table declares")
         batches = file.iter_batches(rows_in_a_block(file.metadata.num_columns), use_threads=False)
         # Without pandas' own notes, an index such as trackpy's `frame` is a column like any other.
         blocks = (batch.to_pandas(ignore_metadata=True) for batch in batches)
-        return of_columns(file.schema_arrow.names, blocks, name, scratch)
+        table = of_columns(file.schema_arrow.names, blocks, name, scratch)
+    default_memory_pool().release_unused()  # or else Arrow keeps tens of megabytes for itself
+    return table
