@@ -13,7 +13,7 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
-from eprflow.reading import kinds
+from eprflow.reading import datasets, kinds
 from eprflow.reading.recording import Arrays, Recording, Source, recording
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
@@ -131,7 +131,10 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
         attributes, particles = _described(data, physics)
         if data.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
             raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
-    contents = [digest(file) for file in matching_files(settings.path)] if isinstance(source, Limit) else None
+    if isinstance(source, Limit):
+        contents = [digest(file) for file in matching_files(settings.path)]
+    else:
+        contents = datasets.identity(source)
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
     for name, (dims, values) in data.coordinates.items():
@@ -141,7 +144,12 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
 
 
 def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str, Any], path: Path) -> xr.Dataset:
-    """What importing the files of a trajectory from `read_trajectory` would give under this physics."""
+    """Return the store that importing a trajectory's files would give under these settings and this physics.
+
+    The trajectory comes from `read_trajectory` or from an earlier import, and the files are not read again. The two
+    stores agree up to the rounding of single precision. `skip`, `stride` and `mirrored` act on the trajectory as it
+    is passed. What the first import dropped stays lost, such as the spots that lacked an orientation.
+    """
     import_trajectory(settings, physics, path, trajectory)
     return open_store(path)
 

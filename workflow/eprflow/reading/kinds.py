@@ -11,6 +11,7 @@ from eprflow.physics.species import Particles
 from eprflow.reading.frame import Stack, note
 
 SAME_SIZE = 0.01  # relative
+DEFAULT_RADIUS = 1.0
 MOST_SPECIES = 16
 ALIKE = "and all take the same parameters; list them as species"
 
@@ -49,7 +50,7 @@ def described(frame: Stack, physics: Mapping[str, Any], turned: np.ndarray) -> t
         species = [{"name": f"type{number + 1}", "type": label} for number, label in enumerate(labels)]
 
     numbers = np.zeros(frame.n_particles, np.int32)
-    radius = np.full(frame.n_particles, physics.get("radius", 1.0), np.float32)
+    radius = np.full(frame.n_particles, physics.get("radius", DEFAULT_RADIUS), np.float32)
     in_file = frame.radii is not None and np.ptp(frame.radii) > SAME_SIZE * frame.radii.max()
     if in_file:
         radius = frame.radii.astype(np.float32)

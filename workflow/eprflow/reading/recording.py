@@ -31,8 +31,10 @@ Arrays = dict[str, np.ndarray]  # consecutive frames of a store's variables, eac
 
 
 class Recording:
-    def __init__(self, spool: Spool, found: Sequence[runs.Run], settings: Data, physics: Mapping[str, Any]) -> None:
-        self.spool, self.settings = spool, settings
+    def __init__(
+        self, spool: Spool, found: Sequence[runs.Run], settings: Data, physics: Mapping[str, Any], from_files: bool
+    ) -> None:
+        self.spool, self.settings, self.from_files = spool, settings, from_files
         self.replicas = _of_equal_length(found, settings)
         starts = [spool.first_frame(run.spans[0]) for run in found]
         self.names = Names(starts)
@@ -159,7 +161,9 @@ class Recording:
         if replica:
             if not _spaced_alike(times, self.time):
                 raise EprflowError(f"{first.where}: the frames are spaced otherwise than in {self.first.where}")
-        elif self.settings.dt != 1 and not _spaced_alike(times, steps_in(self.replicas[0]), self.settings.dt):
+            return
+        uses_dt = self.from_files and self.settings.dt != 1  # a dataset has times, but may have lost the file's steps
+        if uses_dt and not _spaced_alike(times, steps_in(self.replicas[0]), self.settings.dt):
             note(f"{first.where}: the file's own times were taken, which disagree with `data.dt`")
 
 
@@ -168,10 +172,11 @@ def recording(
     settings: Data, physics: Mapping[str, Any], source: Source, scratch: Path | None = None
 ) -> Iterator[Recording]:
     """Parse each file once. Until the block ends its frames are kept under `scratch`, or in the temporary folder."""
-    settings = _as_needed(settings, physics)
+    from_files = isinstance(source, Limit)
+    settings = _as_needed(settings if from_files else datasets.remaining_settings(settings), physics)
     with contextlib.closing(Spool(scratch)) as spool:
         found = [piece for own in _parsed(settings, source, scratch) for piece in runs.pieces(*own, spool)]
-        data = Recording(spool, runs.replicas(found, spool, settings.run), settings, physics)
+        data = Recording(spool, runs.replicas(found, spool, settings.run), settings, physics, from_files)
         _require_recorded(data.first, physics)
         yield data
 
