@@ -34,7 +34,7 @@ class Stack(NamedTuple):
     orientation: np.ndarray  # (frame, particle, n): an angle, a 2- or 3-vector, or a quaternion; n is 0 for none
     box: np.ndarray | None  # (frame, 2)
     origin: np.ndarray
-    label: Any = None  # (frame,): the number by which messages name each frame
+    label: Any = None  # (frame,): the number by which messages name each frame, or its whole `where`
     ids: Any = None  # (particle,), where the file has them
     direction_only: bool = True  # a vector's length carries no meaning
     time: np.ndarray | None = None  # (frame,), where the file states it beside the step
@@ -68,6 +68,8 @@ class Stack(NamedTuple):
         """The file and the stack's first frame, for messages."""
         if self.label is None:
             return self.source
+        if isinstance(self.label[0], str):
+            return self.label[0]
         label = float(self.label[0])
         return f"{self.source}, frame {label:.0f}" if label.is_integer() else f"{self.source}, frame {label:g}"
 

@@ -320,9 +320,10 @@ def _require_flat(stack: Stack) -> None:
             raise EprflowError(f"{stack.where}: holds NaN or infinite values")
     if stack.x.shape[-1] == 3:
         x = np.where(absent[..., None], np.nan, stack.x) if absent.any() else stack.x
-        low, high = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)  # on (frame, axis); they pass over NaN
-        width = high[:, :2].max(axis=1) - low[:, :2].min(axis=1)
-        if (high[:, 2] - low[:, 2] > FLAT * np.maximum(width, SMALLEST_WIDTH)).any():
+        x = np.ascontiguousarray(x.T)  # on (axis, particle, frame), which NumPy reduces far faster
+        low, high = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)  # they pass over NaN
+        width = high[:2].max(axis=0) - low[:2].min(axis=0)
+        if (high[2] - low[2] > FLAT * np.maximum(width, SMALLEST_WIDTH)).any():
             raise EprflowError(f"{stack.where}: the data are 3D (z varies); only 2D systems are supported")
 
 

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,8 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import PER_FRAME_AND_PARTICLE, PER_PARTICLE, Stack, frames_in_a_stack, require_size
+from eprflow.reading.frame import (
+    PER_FRAME,
+    PER_FRAME_AND_PARTICLE,
+    PER_PARTICLE,
+    Stack,
+    frames_in_a_stack,
+    require_size,
+)
 from eprflow.reading.shelf import Shelf
+
+MOST_GATHERED = 128  # single frames that are put into one stack
 
 
 class Span(NamedTuple):
@@ -69,14 +79,16 @@ class Spool:
         return self._load(self._record(number).place).ids
 
     def stacks(self, spans: Iterable[Span]) -> Iterator[Stack]:
-        for span in spans:
-            while len(span.steps):
-                stack = self._first_stack(span.shares)
-                yield stack
-                span = span.part(slice(stack.n_frames, None))
+        return _gathered(stack for span in spans for stack in self._stacks_in(span))
 
     def first_frame(self, span: Span) -> Stack:
         return self._first_stack([numbers[:1] for numbers in span.shares])
+
+    def _stacks_in(self, span: Span) -> Iterator[Stack]:
+        while len(span.steps):
+            stack = self._first_stack(span.shares)
+            yield stack
+            span = span.part(slice(stack.n_frames, None))
 
     def _record(self, number: int) -> _Record:
         return self._records[bisect.bisect_right(self._records, number, key=lambda record: record.numbers.stop)]
@@ -95,6 +107,29 @@ class Spool:
         if stack.ids is None:
             return stack._replace(ids=np.arange(stack.n_particles))
         return stack.take_particles(_order(stack.ids))
+
+
+def _form(stack: Stack) -> tuple[Any, ...]:
+    """Return what single frames must have in common to share a stack."""
+    per_frame = stack.arrays(*PER_FRAME, *PER_FRAME_AND_PARTICLE)
+    shapes = [(name, values.shape, values.dtype) for name, values in per_frame.items()]
+    return shapes, stack.ids.tobytes(), stack.origin.tobytes(), stack.replica, stack.bounded, stack.gaps
+
+
+def _gathered(stacks: Iterable[Stack]) -> Iterator[Stack]:
+    """Stack the small frames of readers that yield one at a time. Their particles must be in order by now."""
+    for _, alike in itertools.groupby(stacks, _form):
+        for first in alike:
+            most = min(frames_in_a_stack(first.n_particles), MOST_GATHERED) if first.n_frames == 1 else 1
+            frames = [first, *itertools.islice(alike, most - 1)]  # noqa: B031 (each call takes the next ones)
+            yield first if len(frames) == 1 else _stacked(frames)
+
+
+def _stacked(frames: Sequence[Stack]) -> Stack:
+    names = frames[0].arrays(*PER_FRAME, *PER_FRAME_AND_PARTICLE)
+    parts: dict[str, Any] = {name: np.concatenate([getattr(frame, name) for frame in frames]) for name in names}
+    parts["label"] = np.array([frame.where for frame in frames], object)
+    return frames[0]._replace(**parts)
 
 
 def _order(ids: np.ndarray) -> np.ndarray:
