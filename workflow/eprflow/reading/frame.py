@@ -64,6 +64,15 @@ class Stack(NamedTuple):
         return self.orientation.shape[2]
 
     @property
+    def absent(self) -> np.ndarray:
+        """Whether each particle is out of sight, on (frame, particle)."""
+        absent = np.zeros(self.x.shape[:2], bool)
+        if self.gaps:
+            for component in (*self.x.T[:2], *self.orientation.T):
+                absent |= np.isnan(component.T)
+        return absent
+
+    @property
     def where(self) -> str:
         """The file and the stack's first frame, for messages."""
         if self.label is None:

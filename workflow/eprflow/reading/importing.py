@@ -184,7 +184,7 @@ def _fill(arrays: Mapping[str, Any], replica: int, stacks: Iterable[Arrays]) -> 
 
 
 def _in_chunks(stacks: Iterable[Arrays], length: int) -> Iterator[Arrays]:
-    """Regroup frames into chunks of this length, so that each is written once. The next chunk overwrites the last."""
+    """Regroup frames into chunks of this length, so that each is written once. All chunks share one buffer."""
     chunk: Arrays = {}
     filled = 0
     for stack in stacks:

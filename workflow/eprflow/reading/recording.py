@@ -12,9 +12,9 @@ import xarray as xr
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, wrap
-from eprflow.reading import datasets, formats, kinds, orientations, runs
+from eprflow.reading import datasets, faults, formats, kinds, orientations, runs
 from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import MEASURED, NoOrientation, Stack, in_stacks, note
+from eprflow.reading.frame import NoOrientation, Stack, in_stacks, note
 from eprflow.reading.names import Names
 from eprflow.reading.spool import Span, Spool, selected, steps_in
 from eprflow.storage.sources import Limit, matching_files, require_within
@@ -22,8 +22,6 @@ from eprflow.storage.sources import Limit, matching_files, require_within
 LATER_SAMPLES = 3  # frames beyond the first two from which conventions are judged
 FEWEST_STEPS = 10  # between frames; with fewer, the file may just be counting frames
 SAME_SPACING = 1e-4  # the relative difference up to which two times between frames count as equal
-SAME_BOX = 1e-6  # likewise for the sides of two boxes
-FLAT, SMALLEST_WIDTH = 1e-6, 1e-30  # z may vary by this share of the width that the particles span
 MARGIN = 1e-3  # of an open view's size, left free on each side
 
 Source = Limit | xr.Dataset  # the files of `data.path`, within this limit; or a trajectory in their place
@@ -109,7 +107,7 @@ class Recording:
         parts = {"x": wrap(x, self.geometry.periods), "g": g, "p": stack.velocity}
         parts |= {"force": stack.force, "torque": stack.torque}
         arrays = {name: np.array(part, np.float32) for name, part in parts.items() if part is not None}
-        absent = _absent(stack)
+        absent = stack.absent
         if absent.any():
             self.has_gaps = True
             for part in arrays.values():
@@ -125,10 +123,10 @@ class Recording:
         """
         time = stack.step.astype(float) * self.settings.dt if stack.time is None else stack.time
         try:
-            _require_same(stack, self.first)
-            _require_flat(stack)
+            faults.require_same(stack, self.first)
+            faults.require_flat(stack)
             g = orientations.planar(stack, self.convention, first, len(self.time) == 1) if self.oriented else None
-            _require_forwards(time, time_before, stack)
+            faults.require_forwards(time, time_before, stack)
         except EprflowError as error:
             fault = error
         else:
@@ -235,14 +233,6 @@ def _slots(starts: Sequence[Stack]) -> int:
     return max(frame.n_particles for frame in starts)
 
 
-def _absent(stack: Stack) -> np.ndarray:
-    """Return whether each particle is out of sight, on (frame, particle)."""
-    absent = np.zeros(stack.x.shape[:2], bool)
-    for values in (*stack.x.T[:2], *stack.orientation.T) if stack.gaps else ():
-        absent |= np.isnan(values.T)
-    return absent
-
-
 def _spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> bool:
     """Return whether the intervals of `times` are those of `others`, which count in this `unit`."""
     for intervals in in_stacks(len(times) - 1, n_particles=1):  # all at once would take much memory
@@ -279,55 +269,3 @@ def _with_the_same_kinds(starts: Sequence[Stack]) -> Stack:
                 " cannot be replicas. Analyse each on its own"
             )
     return max(starts, key=lambda frame: frame.n_particles)
-
-
-def _require_same(stack: Stack, first: Stack) -> None:
-    if stack.n_particles != first.n_particles:
-        raise EprflowError(
-            f"{stack.where}: the number of particles changes from {first.n_particles} to {stack.n_particles}."
-            " If each processor wrote a file, dump `id` too, and name all the files with a glob"
-        )
-    if (stack.ids[1:] == stack.ids[:-1]).any():
-        raise EprflowError(f"{stack.where}: a particle id appears twice")
-    if not np.array_equal(stack.ids, first.ids):
-        raise EprflowError(f"{stack.where}: the particle ids differ from those of the first frame")
-    if stack.bounded != first.bounded:
-        axes = " and ".join(stack.bounded or first.bounded)
-        raise EprflowError(f"{stack.where}: the box is not periodic in {axes} in only one of this and the first frame")
-    if any(
-        (getattr(stack, name) is None) != (getattr(first, name) is None) for name in ("velocity", "force", "torque")
-    ):
-        raise EprflowError(
-            f"{stack.where}: does not record the same of velocities, forces and torques as {first.where}"
-        )
-    if bool(stack.orientation_width) != bool(first.orientation_width):
-        raise EprflowError(f"{stack.where}: only one of this and {first.where} has orientations")
-    if (stack.box is None) != (first.box is None):
-        raise EprflowError(f"{stack.where}: only one of this and {first.where} has a box")
-    if stack.box is not None and first.box is not None:
-        sides = stack.box[0].tolist()
-        if not (np.isfinite(stack.box).all() and (stack.box > 0).all()):
-            raise EprflowError(f"{stack.where}: the box has sides {sides}, which should be positive")
-        if not (np.abs(stack.box - first.box) <= SAME_BOX * first.box).all():
-            raise EprflowError(f"{stack.where}: the box changes from {first.box[0].tolist()} to {sides}")
-
-
-def _require_flat(stack: Stack) -> None:
-    absent = _absent(stack)
-    for values in stack.arrays(*MEASURED).values():
-        finite = np.isfinite(values)
-        if not (finite.all() or finite[~absent].all()):
-            raise EprflowError(f"{stack.where}: holds NaN or infinite values")
-    if stack.x.shape[-1] == 3:
-        x = np.where(absent[..., None], np.nan, stack.x) if absent.any() else stack.x
-        x = np.ascontiguousarray(x.T)  # on (axis, particle, frame), which NumPy reduces far faster
-        low, high = np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1)  # they pass over NaN
-        width = high[:2].max(axis=0) - low[:2].min(axis=0)
-        if (high[2] - low[2] > FLAT * np.maximum(width, SMALLEST_WIDTH)).any():
-            raise EprflowError(f"{stack.where}: the data are 3D (z varies); only 2D systems are supported")
-
-
-def _require_forwards(time: np.ndarray, time_before: float | None, stack: Stack) -> None:
-    times = time if time_before is None else np.concatenate([[time_before], time])
-    if not (times[1:] > times[:-1]).all():
-        raise EprflowError(f"{stack.where}: time runs backwards, from {times[0]:g} to {times[1]:g}")
