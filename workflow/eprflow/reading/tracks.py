@@ -5,7 +5,7 @@ however many ids there are. A slot stays empty for a frame before it changes han
 consecutive frames is one particle.
 """
 
-import heapq
+import itertools
 import os
 import zlib
 from collections import defaultdict
@@ -70,7 +70,7 @@ class _Slots:
         self.most, self.known = 2 * fullest, NOBODY
         for _, ids in _one_type(timeline, label):
             if len(self.known) <= self.most:
-                self.known = np.union1d(self.known, ids)
+                self.known = np.sort(pd.unique(np.append(self.known, ids)))  # several times faster than `union1d`
         self.latest = _Held()  # the last frame of the stretch before
         self.count = 1 + max(int(self.assign(*rows).max()) for rows in _one_type(timeline, label))
         self.latest = _Held()
@@ -80,22 +80,23 @@ class _Slots:
         if len(self.known) <= self.most:
             return self.known.searchsorted(ids)
         visits, arrivals, departures = _visits(np.append(self.latest.frames, frames), np.append(self.latest.ids, ids))
-        slots = self._handed_on(arrivals.tolist(), departures.tolist())[visits[len(self.latest.ids) :]]
+        slots = self._handed_on(arrivals, departures)[visits[len(self.latest.ids) :]]
         last = frames == frames[-1]
         self.latest = _Held(frames[last], ids[last], slots[last])
         return slots
 
-    def _handed_on(self, arrivals: list[int], departures: list[int]) -> np.ndarray:
+    def _handed_on(self, arrivals: np.ndarray, departures: np.ndarray) -> np.ndarray:
         """Give each visit the lowest slot that is free. The first visits have theirs from the stretch before."""
-        slots = self.latest.slots.tolist()
-        free = np.setdiff1d(np.arange(self.most), slots).tolist()  # a heap, as every sorted list is
-        taken = sorted(zip(departures, slots, strict=False))  # likewise
-        for visit in range(len(slots), len(arrivals)):
-            while taken and taken[0][0] < arrivals[visit] - 1:  # the slot has been empty for a frame
-                heapq.heappush(free, heapq.heappop(taken)[1])
-            slots.append(heapq.heappop(free))
-            heapq.heappush(taken, (departures[visit], slots[-1]))
-        return np.array(slots)
+        held = len(self.latest.slots)
+        slots, free_from = np.empty(len(arrivals), int), np.zeros(self.most, int)
+        slots[:held] = self.latest.slots
+        vacated = departures + 2  # a slot stays empty for the frame after a visit's last
+        free_from[self.latest.slots] = vacated[:held]
+        firsts = held + np.flatnonzero(np.diff(arrivals[held:], prepend=-1))  # of the visits that begin together
+        for first, end in itertools.pairwise([*firsts.tolist(), len(arrivals)]):
+            slots[first:end] = taken = (free_from <= arrivals[first]).nonzero()[0][: end - first]
+            free_from[taken] = vacated[first:end]
+        return slots
 
 
 class _Layout:
