@@ -15,8 +15,13 @@ MISSING = ["", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "None", 
 NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")
 GROUPED = r"-?[1-9]\d{0,2},\d{3}"  # 1,234 may be a thousand, or just over one
 MOSTLY = 0.8  # of a column's cells: where that many have a comma, it is the decimal mark
+NUMERIC = set("biuf")  # NumPy's letters for the types that need no parsing
 
 Blocks = Iterator[np.ndarray]
+
+
+def _floats(cells: np.ndarray | pd.Series) -> np.ndarray:
+    return cells.astype(float, copy=False) if isinstance(cells, np.ndarray) else cells.to_numpy(float, na_value=np.nan)
 
 
 class Table:
@@ -31,21 +36,30 @@ class Table:
         self.kinds: list[set[str]] = [set() for _ in names]  # NumPy's letters for the types of each column's blocks
         self._shelf: Shelf[Any] = Shelf(scratch)
         self._places: list[list[int]] = [[] for _ in names]
+        self._line_places: list[int] = []
         for block in blocks:
             self.lengths.append(len(block))
+            self._line_places.append(self._shelf.put(block.index))
             for (_, cells), kinds, places in zip(block.items(), self.kinds, self._places, strict=True):
                 kinds.add(cells.dtype.kind)
-                places.append(self._shelf.put(cells))
+                # A bare array is stored and fetched several times faster than a Series.
+                is_plain = isinstance(cells.dtype, np.dtype) and cells.dtype.kind in NUMERIC
+                places.append(self._shelf.put(cells.to_numpy() if is_plain else cells))
+
+    def lines(self) -> Iterator[pd.Index]:
+        """Yield the line numbers of each block's rows."""
+        return self._shelf.each(self._line_places)
 
     def cells(self, column: int) -> Iterator[pd.Series]:
         """Whole numbers stay so only if all in the column are."""
-        for cells in self._shelf.each(self._places[column]):
+        for values, lines in zip(self._shelf.each(self._places[column]), self.lines(), strict=True):
+            cells = pd.Series(values, lines, copy=False) if isinstance(values, np.ndarray) else values
             yield cells.astype(float) if cells.dtype.kind in "iu" and "f" in self.kinds[column] else cells
 
     def numbers(self, column: int) -> Blocks:
         """NaN where a cell is empty. A column that holds anything else is refused at once."""
-        if self.kinds[column] <= set("biuf"):
-            return (cells.to_numpy(float, na_value=np.nan) for cells in self.cells(column))
+        if self.kinds[column] <= NUMERIC:
+            return map(_floats, self._shelf.each(self._places[column]))
         self._require_one_decimal_mark(column)
         return self._shelf.each([self._shelf.put(self._converted(column, text)) for text in self._texts(column)])
 
