@@ -1,10 +1,11 @@
 """The settings of imported data."""
 
+from numbers import Integral
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from eprflow.schema import Count, Listed, Natural, Number, Positive, Section, Share
+from eprflow.schema import Count, Listed, Natural, Number, Positive, Section, Share, later
 
 
 def _words(value: Any) -> Any:
@@ -20,6 +21,14 @@ def _run(value: Any) -> Any:
     return str(value)
 
 
+def _name_or_number(value: Any) -> Any:
+    """Turn a column's number, which YAML gives as an integer, into text."""
+    return str(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
+
+
+Column = Annotated[str, BeforeValidator(_name_or_number)]
+# A name may hold blanks or commas, so a list within one entry is split only once the file's names are known.
+Selection = Annotated[tuple[Column, ...], Listed]
 Columns = Annotated[tuple[str, ...], Listed, BeforeValidator(_words)]
 AUTO, NONE = ("auto",), ("none",)  # in place of names: the usual ones if they are there; and nothing at all
 
@@ -32,7 +41,11 @@ class Data(Section):
     velocity: Annotated[Columns, Field(max_length=3)] = ()
     force: Annotated[Columns, Field(max_length=16)] = ()
     torque: Annotated[Columns, Field(max_length=16)] = ()
-    time: str | None = None
+    time: Column | None = None
+    channels: Selection = later(())
+    angles: Selection = later(())
+    velocities: Selection = later(())
+    trials: Selection = later(())
     mirrored: bool = False
     gaps: bool = False
     likelihood: Annotated[float, Field(ge=0, le=1), Number] = 0.6
