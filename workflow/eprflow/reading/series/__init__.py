@@ -1,0 +1,1 @@
+"""Channels against time, from files, arrays or DataFrames."""
