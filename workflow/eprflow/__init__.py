@@ -11,7 +11,7 @@ from eprflow.version import __version__
 
 if TYPE_CHECKING:
     from eprflow.evaluation.datasets import evaluate
-    from eprflow.models.model import load_model
+    from eprflow.evaluation.loading import load_model
     from eprflow.notebook.fitting import fit
     from eprflow.notebook.simulating import simulate
     from eprflow.notebook.summarising import summarise
@@ -39,7 +39,7 @@ _HOMES = {
     "evaluate": "evaluation.datasets",
     "export": "storage.exporting",
     "fit": "notebook.fitting",
-    "load_model": "models.model",
+    "load_model": "evaluation.loading",
     "open_store": "storage.stores",
     "plot": "plotting.single",
     "read_trajectory": "reading.importing",

@@ -2,7 +2,7 @@ from job import param, snakemake
 
 from eprflow.config.stages import Split
 from eprflow.evaluation.bounds import explained
-from eprflow.models.model import load_model
+from eprflow.evaluation.loading import load_model
 from eprflow.storage.stores import open_store, write_store
 from eprflow.storage.trajectories import split
 

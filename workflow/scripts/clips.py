@@ -7,7 +7,7 @@ from eprflow import progress
 from eprflow.config.budget import clip_frames
 from eprflow.config.stages import Split, Viewer
 from eprflow.evaluation.clips import write_clip
-from eprflow.models.model import load_model
+from eprflow.evaluation.loading import load_model
 from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import split
 from eprflow.storage.workspace import Workspace

@@ -2,7 +2,7 @@ from job import param, snakemake, user_code
 
 from eprflow.config.stages import Evaluation, Split
 from eprflow.evaluation.datasets import write_held_out
-from eprflow.models.model import load_model
+from eprflow.evaluation.loading import load_model
 from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import split
 

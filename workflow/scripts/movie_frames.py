@@ -2,7 +2,7 @@ from job import param, snakemake
 
 from eprflow.config.stages import Movie, Simulation, Split
 from eprflow.evaluation.exhibits import movie_frames
-from eprflow.models.model import load_model
+from eprflow.evaluation.loading import load_model
 from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import split
 

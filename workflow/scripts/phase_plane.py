@@ -1,7 +1,7 @@
 from job import snakemake
 
 from eprflow.evaluation.exhibits import phase_plane
-from eprflow.models.model import load_model
+from eprflow.models.model import load_network
 from eprflow.storage.stores import open_store, write_store
 
-write_store(phase_plane(load_model(snakemake.input.model), open_store(snakemake.input.exact)), snakemake.output.plane)
+write_store(phase_plane(load_network(snakemake.input.model), open_store(snakemake.input.exact)), snakemake.output.plane)

@@ -6,12 +6,12 @@ from job import param, snakemake, user_code
 from eprflow.checks.summary import measure, table
 from eprflow.config.stages import Evaluation, Split
 from eprflow.evaluation.datasets import write_fields
-from eprflow.models.model import load_model
+from eprflow.models.model import load_network
 from eprflow.storage.stores import open_store
 from eprflow.storage.tables import write_table
 from eprflow.storage.trajectories import split, system_of, thinned
 
-model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
+model, trajectory = load_network(snakemake.input.model), open_store(snakemake.input.trajectory)
 settings, code = Evaluation(**param("evaluation")), user_code(trajectory.attrs)
 region = thinned(split(trajectory, Split(**param("split")))[1], settings.snapshots)
 with tempfile.TemporaryDirectory() as folder:

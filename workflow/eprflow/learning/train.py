@@ -15,13 +15,14 @@ import xarray as xr
 
 from eprflow.config import stages
 from eprflow.errors import EprflowError
-from eprflow.learning import balance, marks, scales, stopping
+from eprflow.learning import balance, scales, stopping
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.monitor import Monitor
 from eprflow.learning.stacks import stacked_like, unstacked
 from eprflow.learning.step import devices_for, make_step
-from eprflow.models import familiarity
-from eprflow.models.model import Model, Velocity, load_model, named_arrays, with_arrays
+from eprflow.models import familiarity, marks
+from eprflow.models.model import Model, Velocity, load_network, named_arrays, with_arrays
+from eprflow.models.saved import card_for
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import fingerprint
@@ -48,16 +49,12 @@ class Row(NamedTuple):
 def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings: stages.Training, seed: int) -> Model:
     """A fresh model for the physics of `stores`."""
     speeds = [store.attrs["v0"] for store in stores]
-    card: dict[str, Any] = {
-        "physics": trajectories.inherited(stores[-1].attrs),
-        "model": architecture.model_dump(),
+    card = card_for(stores[-1].attrs, architecture.model_dump()) | {
         "training": settings.model_dump(),
         "seed": seed,
         "v0": [min(speeds), max(speeds)],
         "resolution": list(settings.resolution),
     }
-    for label in ("experiment", "case", "seed", "resolution", "format_version", "eprflow_version", "track_names"):
-        card["physics"].pop(label, None)
     return Model(card, seed)
 
 
@@ -161,7 +158,7 @@ def _parted(sources: Sequence[Source], share: float) -> tuple[list[Source], list
 
 
 def _take_weights(model: Model, folder: str | Path) -> None:
-    earlier = load_model(folder)
+    earlier = load_network(folder)
     if "balance" in earlier.card:  # it belongs to the old weights and the old state
         earlier.set_balance([])
     ours, theirs = (stages.Model(**own.card["model"]).model_dump() for own in (model, earlier))

@@ -12,8 +12,9 @@ from eprflow.analysing.survey import survey
 from eprflow.config import consistency, loading, stages
 from eprflow.config.plan import Plan, derive_seed
 from eprflow.errors import EprflowError
+from eprflow.evaluation.loading import load_model
 from eprflow.learning.train import train
-from eprflow.models.model import Model, load_model
+from eprflow.models.model import Model
 from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
 from eprflow.physics.geometry import CIRCLE
 from eprflow.reading.importing import PHYSICS, imported_again, in_the_files_coordinates

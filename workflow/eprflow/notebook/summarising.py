@@ -16,7 +16,7 @@ from eprflow.config.plan import derive_seed
 from eprflow.errors import EprflowError
 from eprflow.evaluation.bounds import explained
 from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
-from eprflow.learning import marks
+from eprflow.models import marks
 from eprflow.models.model import Model
 from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
 from eprflow.reading.importing import imported_again, stated_physics
