@@ -24,7 +24,8 @@ def _hashable(value: Any) -> Any:
 
 def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     """The system that a store's attributes describe. Only `extra` can hand it code to run."""
-    kind = Observed if "evidence" in attributes else registry.lookup("physics.systems", attributes["system"])
+    are_observed_discs = "evidence" in attributes and attributes.get("system") != "series"
+    kind = Observed if are_observed_discs else registry.lookup("physics.systems", attributes["system"])
     known = {field.name for field in dataclasses.fields(kind)}.difference(NOT_STORED)
     values = {key: _hashable(value) for key, value in attributes.items() if key in known}
     if values.get("box") is not None:
