@@ -1,0 +1,105 @@
+"""The functions from which the basis is built: of a site alone, of its past and future, and of its neighbours."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from eprflow.basis.coordinates import Bumps, Modes, products
+from eprflow.basis.frames import Frames
+from eprflow.basis.neighbours import Shells
+from eprflow.basis.variables import Variables
+
+# How many of the slowest angles and modes enter each kind of input.
+MOST_LINEAR, MOST_IN_PRODUCTS, MOST_IN_WINDOWS, MOST_IN_WINDOW_PRODUCTS = 20, 4, 6, 2
+WIDE = "all channels"  # the input of a series that has more than MOST_LINEAR
+
+Input = Float[np.ndarray, "axis site input"]  # scalars have one axis; sites are numbered through all frames
+Named = Iterator[tuple[str, Input]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Inputs:
+    """All are of order one, in single precision. They come one at a time, since together they are large."""
+
+    variables: Variables
+    modes: Modes
+    place: Int[np.ndarray, " coordinate"]  # the coordinates that the bumps are spread over
+    bumps: tuple[Bumps, ...]  # from coarse to fine
+    units: Float[np.ndarray, " component"]  # the typical step in each block
+    sizes: Float[np.ndarray, " component"]  # the typical size of each block; for x, that of a track
+    told_apart: Int[np.ndarray, " species"]  # the species that get weights of their own
+    steps_differ: bool  # particles are also told apart by the size of their steps
+    few: int  # the number of particles, if they are so few that each sees all others by name; or else 0
+    radii: Float[np.ndarray, " shell"]  # none without neighbours
+    reaches: Int[np.ndarray, " window"]  # the frames to either side that each window takes in
+
+    @property
+    def kind_count(self) -> int:
+        return len(self.told_apart) + int(self.steps_differ)
+
+    def kinds(self, frames: Frames) -> Float[np.ndarray, "site kind"]:
+        """Numbers between −1 and 1 that tell particles apart."""
+        columns = [frames.species == number for number in self.told_apart]
+        if self.steps_differ:
+            columns.append((1 - frames.step_size) / (1 + frames.step_size))
+        return np.array(columns, np.float32).reshape(len(columns), frames.present.size).T
+
+    def of_sites(self, frames: Frames) -> Named:
+        """Scalars that need no neighbours. Those called odd change sign with the velocities, and all others do not."""
+        coordinates = self.modes.coordinates(frames.values.reshape(-1, self.variables.count))
+        even, odd = (coordinates[:, self.modes.slowest_coordinates(MOST_IN_PRODUCTS, flag)] for flag in (False, True))
+        offsets = (frames.offsets / self.sizes[0]).astype(np.float32)
+        yield "one", np.ones((1, len(coordinates), 1), np.float32)
+        yield "even", coordinates[None, :, self.modes.slowest_coordinates(MOST_LINEAR, odd=False)]
+        yield "odd", coordinates[None, :, self.modes.slowest_coordinates(MOST_LINEAR, odd=True)]
+        yield WIDE, coordinates[None, :, self.modes.slowest_coordinates(None, odd=False)]
+        yield "offsets", offsets.reshape(1, len(coordinates), -1)
+        if self.few == frames.present.shape[1]:
+            of_all = np.einsum("ij,fk->fijk", np.eye(self.few, dtype=np.float32), offsets.reshape(len(offsets), -1))
+            yield "each other", of_all.reshape(1, len(coordinates), -1)
+        yield "even products", np.concatenate([products(even), products(odd)], -1)[None]
+        yield "odd products", products(even, odd)[None]
+        for number, bumps in enumerate(self.bumps):
+            yield f"bumps {number}", bumps(coordinates[:, self.place])[None]
+        yield from self._of_windows(frames, coordinates)
+
+    def _of_windows(self, frames: Frames, coordinates: np.ndarray) -> Named:
+        mixing = self.modes.slowest_steps(MOST_IN_WINDOWS, odd=False).astype(np.float32)
+        slowest = coordinates[:, self.modes.slowest_coordinates(MOST_IN_WINDOW_PRODUCTS, odd=False)]
+        for number, reach in enumerate(self.reaches[: frames.bends.shape[2]]):
+            bends = frames.bends[:, :, number].reshape(len(coordinates), -1) @ mixing
+            yield f"bends {reach}", bends[None]
+            bends = bends[:, :MOST_IN_WINDOW_PRODUCTS]
+            slopes = frames.slopes[:, :, number].reshape(len(coordinates), -1) @ mixing[:, :MOST_IN_WINDOW_PRODUCTS]
+            squares = [products(slowest, bends), products(bends), products(slopes)]
+            yield f"window products {reach}", np.concatenate(squares, -1)[None]
+
+    def shells(self, frames: Frames) -> Shells:
+        x = self.variables.blocks["x"]
+        return Shells(frames.values[..., x], frames.present, self.variables.periods[x], self.radii)
+
+    def of_neighbours(self, frames: Frames, shells: Shells) -> Named:
+        """Sums over each shell: of the directions to the neighbours, and of orientations and velocities."""
+        directions = shells.summed(shells.unit)
+        yield "neighbours", directions
+        if self.kind_count:
+            by_kind = [shells.summed(shells.unit * kind[shells.neighbour]) for kind in self.kinds(frames).T]
+            yield "neighbours' kinds", np.concatenate(by_kind, -1)
+        for name, block in list(self.variables.blocks.items())[1:]:
+            vectors = frames.values[..., block].reshape(shells.sites, -1) / self.sizes[block]
+            at_site, at_neighbour = shells.at_both_ends(vectors)
+            on_links = (at_site, at_neighbour, shells.along(at_site), shells.along(at_neighbour))
+            yield f"neighbours' {name}", np.concatenate([shells.summed(part) for part in on_links], -1)
+        for number, reach in enumerate(self.reaches[: frames.slopes.shape[2]]):
+            slopes = frames.slopes[:, :, number, self.variables.blocks["x"]].reshape(shells.sites, -1)
+            yield f"approaches {reach}", np.einsum("ask,sa->sk", directions, np.float32(slopes / self.units[0]))[None]
+
+    def of_field(self, field: Float[np.ndarray, "site axis"], shells: Shells) -> Input:
+        """The force that springs to each shell would exert, if the particles were displaced by `field`.
+
+        This is how contacts pass a push on, so each such hop lets a fit reach one neighbour further.
+        """
+        at_site, at_neighbour = shells.at_both_ends(field)
+        return shells.summed(shells.along(at_neighbour - at_site))
