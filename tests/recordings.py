@@ -49,12 +49,15 @@ class Recording(NamedTuple):
 
     def trajectory(self):
         """The dataset that the estimator takes, without any reader."""
-        frames, n, dimension = self.x.shape
-        arrays = {"x": (("replica", "frame", "particle", "axis"), self.x[None])}
+        x, (frames, n, dimension) = self.x.copy(), self.x.shape
+        arrays = {"x": (("replica", "frame", "particle", "axis"), x[None])}
         if self.ids is not None:
-            arrays["track"] = (("replica", "frame", "particle"), np.where(self.is_seen, self.ids, -1)[None])
+            # Two tracks that follow each other in one slot must be parted by a gap. Each gives up a detection for it.
+            meet = (self.ids[1:] != self.ids[:-1]) & self.is_seen[1:] & self.is_seen[:-1]
+            x[1:][meet] = x[:-1][meet] = np.nan
+            arrays["track"] = (("replica", "frame", "particle"), np.where(np.isnan(x[..., 0]), -1, self.ids)[None])
         attributes = {"system": "series" if self.is_series else "tracer", "evidence": "increments"}
-        attributes |= {"dimension": dimension, "n_particles": n, "has_gaps": not self.is_seen.all()}
+        attributes |= {"dimension": dimension, "n_particles": n, "has_gaps": bool(np.isnan(x).any())}
         return xr.Dataset(arrays, {"time": ("frame", self.dt * np.arange(frames))}, attributes)
 
 
