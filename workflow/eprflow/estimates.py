@@ -1,7 +1,7 @@
 """Means and standard errors of correlated series on (replica, frame)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +11,25 @@ Series = Float[np.ndarray, "replica frame"]
 BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into long blocks of time
 SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
 DETECTED = 3  # standard errors by which a bound must exceed zero
+IRREVERSIBLE = 0.01  # the p-value below which detailed balance counts as broken
 
 
 class Estimate(NamedTuple):
     value: float
     stderr: float
+
+
+def is_cross_fitted(rows: Mapping[str, Estimate]) -> bool:
+    """Whether a summary is that of a basis, which scores every frame and tests detailed balance."""
+    return "p_reversible" in rows
+
+
+def is_irreversible(rows: Mapping[str, Estimate]) -> bool:
+    """Whether a summary's bound is told from zero. Where detailed balance was tested, that test must agree."""
+    bound = rows["epr_bound"]
+    if is_cross_fitted(rows):
+        return rows["p_reversible"].value < IRREVERSIBLE and bound.value > 2 * bound.stderr
+    return bound.value > DETECTED * bound.stderr
 
 
 def _cut(series: Series) -> list[Series]:

@@ -54,6 +54,11 @@ class Diffusion:
         drift_share = np.minimum(self.lag * dot(fitted, velocity) / 2, MOST_DRIFT)
         return fitted / (1 - drift_share[..., None]), velocity
 
+    def means(self, variables: Variables) -> dict[str, Float[np.ndarray, " species"]]:
+        """The D of each block, averaged over places and axes."""
+        diagonals = np.einsum("spaa->spa", self.tensors)
+        return {name: diagonals[..., components].mean((1, 2)) for name, components in variables.blocks.items()}
+
     def _times(self, inputs: Inputs, frames: Frames, fields: np.ndarray) -> np.ndarray:
         values, species = frames.values.reshape(-1, inputs.variables.count), frames.species.ravel()
         scales = _scales(inputs, frames.step_size.ravel())

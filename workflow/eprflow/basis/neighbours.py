@@ -14,7 +14,7 @@ EVENNESS = 0.5  # the weight of an even spacing beside that
 ALL_PAIRS = 12  # particles, up to which going through all pairs beats a tree
 
 
-def _tree(x: np.ndarray, periods: np.ndarray) -> cKDTree:
+def tree_of(x: np.ndarray, periods: np.ndarray) -> cKDTree:
     inside = np.where(periods > 0, np.nextafter(x % np.where(periods > 0, periods, 1), 0), x)
     return cKDTree(inside, boxsize=periods if periods.any() else None, balanced_tree=False, compact_nodes=False)
 
@@ -24,7 +24,7 @@ def shell_radii(snapshots: list[np.ndarray], periods: np.ndarray) -> Float[np.nd
     searched = [np.empty(0)]
     for x in snapshots:
         if len(x) > 1:
-            tree = _tree(x, periods)
+            tree = tree_of(x, periods)
             searched.append(tree.query(tree.data, range(2, min(SEARCHED + 1, len(x)) + 1))[0].ravel())
     nearest = np.sort(np.concatenate(searched))[: NEIGHBOURS * sum(map(len, snapshots))]
     shares = np.linspace(0, 1, 400)
@@ -47,7 +47,9 @@ def close_pairs(
     else:
         numbers = np.flatnonzero(present)
         side_by_side = np.column_stack([x[present], 2 * reach * (numbers // sites)])
-        first, second = numbers[_tree(side_by_side, np.append(periods, 0)).query_pairs(reach, output_type="ndarray").T]
+        first, second = numbers[
+            tree_of(side_by_side, np.append(periods, 0)).query_pairs(reach, output_type="ndarray").T
+        ]
     apart = np.empty((dimension, len(first)))
     for axis, (along, period) in enumerate(zip(x.reshape(-1, dimension).T.copy(), periods, strict=True)):
         apart[axis] = along[second] - along[first]

@@ -48,6 +48,9 @@ class Variables:
             values[..., self.blocks[name]] = state[name]
         return values
 
+    def split(self, values: Float[np.ndarray, "... component"]) -> State:
+        return State(**{name: values[..., components] for name, components in self.blocks.items()})
+
     def read(self, trajectory: xr.Dataset, replica: int, frames: range) -> Float[np.ndarray, "frame site component"]:
         """The coordinates in these frames, with NaN where a site is absent."""
         region = trajectories.Region(range(replica, replica + 1), frames)

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from eprflow.config.plan import Case, Fit, Plan
-from eprflow.config.stages import Evaluation, Export, Model
+from eprflow.config.stages import BASIS, Evaluation, Export, Model
 from eprflow.errors import EprflowError
 from eprflow.storage.sources import Limit, require_within
 
@@ -19,6 +19,7 @@ PASSES = {"probe": 4, "fast": 35, "exact": 100}  # through a network, for one sn
 CLIP_SIZE, CLIP_FRAMES = 2**15, (4, 48)  # particle-frames; and the fewest and the most frames
 MOST_PLAYED = 2**16  # particles
 GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
+BASIS_FEATURES, BASIS_SECONDS = 1000, 1e-4  # for a particle in a frame, at most
 STARTING, IMPORTING, COMPILING = 2.5, 10.0, 12.0  # seconds: for any job, a typical file, and a network
 
 
@@ -74,6 +75,9 @@ def simulation(case: Case) -> Cost:
 
 def _per_particle(model: Model, n: int) -> tuple[float, float]:
     """Floats kept for one derivative, and arithmetic operations in one pass."""
+    if not model.is_trained:
+        return BASIS_FEATURES, BASIS_FEATURES**2 / 10
+    model = model.network
     tokens = model.neighbours + 1 if model.kind == "local_transformer" else 1
     if "transformer" in model.kind:
         seen = tokens if tokens > 1 else n
@@ -86,12 +90,18 @@ def _per_particle(model: Model, n: int) -> tuple[float, float]:
 
 def training(fit: Fit) -> Cost:
     t, case = fit.training, fit.cases[0]
+    replicas, frames, _ = _shape(case)
+    solving = BASIS_SECONDS * replicas * frames * particles(case) if fit.model.kind == BASIS else 0.0
+    if not fit.model.is_trained:
+        return Cost(2000 + 2e-3 * particles(case), solving)
     n, known = particles(case), _shape(case) is not UNREAD
     whole = case.system.trap_stiffness or (known and not t.may_patch(case.physics))
     batch = t.batch * (n if whole else min(n, t.patch))
+    if not known:  # `training.batch` may be large because the particles are few, which is not known yet
+        batch = max(min(n, t.patch), t.batch)
     kept, work = _per_particle(fit.model, n)
     seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
-    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, seconds, 2 * COMPILING)
+    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, solving + seconds, 2 * COMPILING)
 
 
 def probed_share(e: Evaluation) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from eprflow.config.settings import Experiment
-from eprflow.config.stages import Model, Training
+from eprflow.config.stages import BASIS, Model, Training
 from eprflow.physics.systems.base import System
 from eprflow.storage.sources import matching_files
 
@@ -91,8 +91,8 @@ def _source(experiment: Experiment) -> Iterator[str]:
         yield "sweep.v0: imported data and custom systems cannot be swept"
     if experiment.data:
         yield from experiment.system.conflicts(imported=True)
-        if not system.discs:
-            yield f"system.kind = {experiment.system.kind!r}: only discs, such as 'abp' or 'aoup', can be imported"
+        if not (system.discs or system.observed):
+            yield f"system.kind = {experiment.system.kind!r}: only a 'series', or discs such as 'abp', can be imported"
         return
     if simulation.held_out >= simulation.replicas:
         yield f"simulation.held_out = {simulation.held_out}: should be below replicas = {simulation.replicas}"
@@ -107,6 +107,8 @@ def of_simulating(experiment: Experiment) -> Iterator[str]:
 
 def of_learning(data: Learned, model: Model, training: Training, prefix: str = "") -> Iterator[str]:
     system = data.system
+    yield from _of_the_basis(system, model, prefix)
+    key, model = f"{prefix}model.{'refine' if model.refine else 'kind'}", model.network
     suited = {
         "force_aware": ("trap", "periodic", "particles"),
         "local_transformer": ("periodic",),
@@ -114,7 +116,7 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
     }
     if system.family not in suited.get(model.kind, (system.family,)):
         other = "force_aware" if system.family in suited["force_aware"] else "mlp"
-        yield f"{prefix}model.kind = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
+        yield f"{key} = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
     if system.observed:
         yield from _unavailable(training, prefix)
         return
@@ -133,6 +135,21 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
     shared = data.speeds > 1 and not training.per_case and not prefix
     if shared and ("transformer" in model.kind or (system.discs and not system.plain)):
         yield "training.per_case = false: should be true, as this model is not conditioned on v0"
+
+
+def _of_the_basis(system: System, model: Model, prefix: str) -> Iterator[str]:
+    if model.kind == BASIS:
+        if prefix or not system.observed:
+            yield (
+                f"{prefix}model.kind = 'basis': is the main model of imported data whose system.evidence is"
+                " increments, recorded or velocities"
+            )
+        return
+    for key, value in model.model_dump(include={"refine", "common_motion"}).items():
+        yield f"{prefix}model.{key} = {value!r}: goes with model.kind = 'basis'"
+    if system.family == "series" or (system.observed and not all(system.by_species("eps"))):
+        needs = "a series needs" if system.family == "series" else "without system.eps, the data need"
+        yield f"{prefix}model.kind = {model.kind!r}: {needs} 'basis'; a network can be named in model.refine"
 
 
 def _unavailable(training: Training, prefix: str) -> Iterator[str]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eprflow.config.settings import Experiment, Settings
-from eprflow.config.stages import Evaluation, Model, Simulation, Split, Training
+from eprflow.config.stages import BASIS, Evaluation, Model, Simulation, Split, Training
 from eprflow.config.system import described
 from eprflow.errors import EprflowError
 from eprflow.physics.parameters import Parameters
@@ -205,7 +205,9 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     simulation = e.simulation.model_copy(update={"backend": backend, "held_out": 1})
 
     def case(label: str, role: str, system: Parameters, model: str, **changes: Any) -> Case:
-        split = Split(share=e.data.held_out, gap=e.data.gap) if e.data else Split(replicas=e.simulation.held_out)
+        split = Split(replicas=e.simulation.held_out)
+        if e.data:
+            split = Split(share=e.data.held_out, gap=e.data.gap, is_cross_fitted=e.model.kind == BASIS)
         usual: Any = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
         return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)
 

@@ -23,6 +23,7 @@ from eprflow.schema import (
 )
 
 Divergence = Literal["fast", "exact"]
+BASIS = "basis"  # the kind of model that is solved for, and not trained
 
 
 class Schedule(Section):
@@ -52,10 +53,13 @@ class Split(Section):
     replicas: Natural = 0
     share: Share = 0.25
     gap: Share = 0.05
+    is_cross_fitted: bool = later(False)  # every frame is then held out in its turn, so all may be shown
 
 
 class Model(Section):
-    kind: Annotated[str, one_of("models.networks")] = "force_aware"
+    kind: Annotated[str, one_of("models.networks", BASIS)] = "force_aware"
+    refine: Annotated[str, one_of("models.networks")] | None = later(None)
+    common_motion: Literal["auto", "include", "subtract"] = later("auto")
     width: Count = 32
     layers: Count = 3
     channels: Count = 16
@@ -67,9 +71,19 @@ class Model(Section):
     separate: bool = False
     soft_modes: Annotated[Natural, Field(le=128)] = later(0)
 
+    @property
+    def is_trained(self) -> bool:
+        """Whether it is a network, or is refined by one."""
+        return self.kind != BASIS or self.refine is not None
+
+    @property
+    def network(self) -> "Model":
+        """The settings of that network."""
+        return self.model_copy(update={"kind": self.refine, "refine": None}) if self.refine else self
+
     @model_validator(mode="after")
     def _heads_divide(self) -> Self:
-        if "transformer" in self.kind and (self.width % self.heads or self.width % 2):
+        if "transformer" in self.network.kind and (self.width % self.heads or self.width % 2):
             raise ValueError(f"width = {self.width} should be even and a multiple of heads = {self.heads}")
         return self
 

@@ -27,7 +27,7 @@ def _marks(snapshots: xr.Dataset) -> np.ndarray:
     state = trajectories.flat(trajectories.state_of(snapshots))
     values = state.x if state.x[0].size > 1 else np.concatenate(list(state), -1)
     seen = np.ma.masked_invalid(values.astype(float))
-    mean = seen.mean(1) + (snapshots.attrs["origin"] if snapshots.attrs.get("open_view") else 0)
+    mean = seen.mean(1) + (snapshots.attrs["origin"] if trajectories.has_its_own_origin(snapshots.attrs) else 0)
     return np.ma.concatenate([mean, seen.std(1)], -1).filled(np.nan)
 
 
@@ -52,7 +52,7 @@ def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[
     return {"training_marks": {"gap": gap, "values": " ".join(map(repr, marks.ravel().tolist()))}}
 
 
-def _found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
+def found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
     """The replicas and the frames of the marked snapshots that are in the trajectory."""
     shape, blocks = (trajectory.sizes["replica"], trajectory.sizes["frame"]), []
     for block in trajectories.blocks(trajectory, trajectories.everything(trajectory)):
@@ -62,14 +62,14 @@ def _found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarr
     table = table[np.isfinite(table).all(-1)]
     known = np.array(card["training_marks"]["values"].split(), float).reshape(-1, table.shape[1] - 1)
     distance, nearest = KDTree(table[:, 1:]).query(known)
-    tolerance = (SHIFTED if trajectory.attrs.get("open_view") else SAME) * np.abs(known).max()
+    tolerance = (SHIFTED if trajectories.has_its_own_origin(trajectory.attrs) else SAME) * np.abs(known).max()
     return np.unravel_index(table[nearest[distance <= tolerance], 0].astype(int), shape)
 
 
 def unseen(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[int, Region]:
     """The frame at which training began, and the snapshots after all that it saw; they may be none."""
     whole = trajectories.everything(trajectory)
-    replicas, frames = _found_in(card, trajectory)
+    replicas, frames = found_in(card, trajectory)
     if not replicas.size:
         return 0, whole
     if later := whole.replicas[replicas.max() + 1 :]:

@@ -116,7 +116,7 @@ class DiscParameters(BoxParameters):
                 raise ValueError(f"species.{name}: only a species of `abp` with v0 = 0 may have a rate of 0")
         if self.radii and (len(self.radii) != self.n_particles or self.polydispersity):
             raise ValueError(f"`radii` should list all {self.n_particles} particles, and excludes `polydispersity`")
-        if self.mass and not all([own.eps for own in self._species()] or [self.eps]):
+        if self.mass and not self.states_diffusion:
             raise ValueError("inertia needs a temperature: set `eps`, which is the mobility times it")
         return self
 
@@ -133,6 +133,10 @@ class DiscParameters(BoxParameters):
             feels = tuple(own.feels.get(other, 1.0) for other in names) if own.feels else ()
             found.append(Species(name, **values, feels=feels))
         return found
+
+    @property
+    def states_diffusion(self) -> bool:
+        return all([own.eps for own in self._species()] or [self.eps])
 
     def _radii(self) -> np.ndarray:
         if self.radii:
@@ -159,7 +163,7 @@ class DiscParameters(BoxParameters):
             yield "`force` should be stated for force_law, and for no other"
         if self.evidence != "force_law" and (self.evidence == "velocities") != bool(self.mass):
             yield "`mass` should be stated for velocities, and for no other but force_law"
-        if self.is_observed and not all([own.eps for own in self._species()] or [self.eps]):
+        if self.is_observed and self.evidence != "increments" and not self.states_diffusion:
             yield "needs `eps`, which `eprflow inspect` measures"
         if self.is_observed and (self.orientation_only or getattr(self, "alignment", None)):
             yield "excludes `orientation_only` and `alignment`"

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -29,6 +30,8 @@ class Observed(System):
     open_view: bool = False
     has_torques: bool = False  # the trajectory records some that are not zero
     speeds: tuple[float, ...] = ()  # roughly the size of v in each learned block; training measures them
+    # While a network refines a basis: what that leaves to be learned of some frames.
+    residuals: Callable | None = dataclasses.field(default=None, compare=False, repr=False)
 
     discs = True
     observed = True

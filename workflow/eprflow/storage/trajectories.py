@@ -28,6 +28,8 @@ class Split(Protocol):
     def share(self) -> float: ...
     @property
     def gap(self) -> float: ...
+    @property
+    def is_cross_fitted(self) -> bool: ...
 
 
 class Region(NamedTuple):
@@ -74,6 +76,11 @@ def system_of(dataset: xr.Dataset, **extra: Any) -> System:
     return system_from(dataset.attrs, given_particles=particles_of(dataset), **extra)
 
 
+def has_its_own_origin(attributes: Mapping[str, Any]) -> bool:
+    """Whether `origin` was chosen to suit these frames, so that other frames of the same system have another."""
+    return bool(attributes.get("open_view")) or attributes.get("system") == "series"
+
+
 def within(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     replicas, frames = (slice(r.start, r.stop, r.step) for r in region)
     return trajectory.isel(replica=replicas, frame=frames)
@@ -117,6 +124,11 @@ def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
             " give more frames, or lower data.held_out, data.gap, data.skip or data.stride"
         )
     return Region(replicas, frames[: -late - gap]), Region(replicas, frames[-late:])
+
+
+def shown(trajectory: xr.Dataset, settings: Split) -> Region:
+    """The snapshots that pictures and maps are made of: the held-out ones, which for a cross-fitted model are all."""
+    return everything(trajectory) if settings.is_cross_fitted else split(trajectory, settings)[1]
 
 
 def for_validation(region: Region, share: float) -> tuple[Region, Region]:

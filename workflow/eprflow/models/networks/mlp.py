@@ -41,10 +41,11 @@ class Perceptron(Network):
         self.linear = jnp.zeros((inputs, outputs))
 
     def calibrated(self, typical: State) -> Network:
-        if self.system.box:
+        if self.system.box and not self.system.observed:
             return self
-        centre = 0 * self.centre if self.odd else jnp.mean(typical.x, 0)
-        return eqx.tree_at(lambda m: (m.centre, m.spread), self, (centre, jnp.std(typical.x, 0) + 1e-12))
+        centre = 0 * self.centre if self.odd else jnp.nan_to_num(jnp.nanmean(typical.x, 0))
+        spread = jnp.nan_to_num(jnp.nanstd(typical.x, 0), nan=1.0)
+        return eqx.tree_at(lambda m: (m.centre, m.spread), self, (centre, spread + 1e-12))
 
     @property
     def _swims(self) -> bool:

@@ -13,7 +13,7 @@ from eprflow.physics.observed import Observed
 from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
 
-NOT_STORED = ("user_drift", "given_particles")
+NOT_STORED = ("user_drift", "given_particles", "residuals")
 NESTED = {"alignment": Alignment, "crystal": Crystal}
 
 
