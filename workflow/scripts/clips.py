@@ -9,7 +9,7 @@ from eprflow.config.stages import Split, Viewer
 from eprflow.evaluation.clips import write_clip
 from eprflow.evaluation.loading import load_model
 from eprflow.storage.stores import open_store
-from eprflow.storage.trajectories import split
+from eprflow.storage.trajectories import shown
 from eprflow.storage.workspace import Workspace
 
 cases, frames = param("cases"), Viewer(**param("viewer")).frames
@@ -21,7 +21,7 @@ spans = itertools.pairwise(done / sum(work) for done in itertools.accumulate(wor
 
 workspace = Workspace(snakemake.output.clips)
 for case, trajectory, model, span in zip(cases, trajectories, models, spans, strict=True):
-    held_out, path = split(trajectory, Split(**case["split"]))[1], workspace.draft / f"{case['case']}.zarr"
+    held_out, path = shown(trajectory, Split(**case["split"])), workspace.draft / f"{case['case']}.zarr"
     with progress.part(*span):
         write_clip(model, trajectory, held_out, frames, case["resolutions"], path)
 workspace.publish()

@@ -1,15 +1,18 @@
 """What a model explains of each held-out frame of an observed system, at each lag."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from eprflow.basis.model import BasisModel
 from eprflow.errors import EprflowError
+from eprflow.estimates import Estimate
 from eprflow.evaluation.datasets import system_for
-from eprflow.evaluation.fields import compute_fields
 from eprflow.evidence import choice
-from eprflow.models.model import Model
+from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import is_present
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
@@ -20,8 +23,10 @@ SAMPLE = 600_000  # particle-frames at each lag
 FEWEST = 8  # frames, however large they are
 
 
-def _sums(model: Model, system: System, trajectory: xr.Dataset, starts: Region, span: int) -> dict[str, np.ndarray]:
+def _sums(model: Any, system: System, trajectory: xr.Dataset, starts: Region, span: int) -> dict[str, np.ndarray]:
     """Over the particles of each frame; and as `<name>[<species>]`, over those of each species."""
+    from eprflow.evaluation.fields import compute_fields  # loads JAX
+
     evidence = choice.of(system)
     state, observed = evidence.observations(system, trajectory, starts, span)
     divergence, first = None if evidence.paired else "probe", starts.replicas[0] * trajectory.sizes["frame"]
@@ -43,8 +48,20 @@ def _sums(model: Model, system: System, trajectory: xr.Dataset, starts: Region, 
     }
 
 
-def explained(model: Model, trajectory: xr.Dataset, held_out: Region) -> xr.Dataset:
-    """Sums on (lag, replica, frame). Every lag starts from the same frames, so that their ratio is precise."""
+def as_dataset(rows: Mapping[str, Estimate], trajectory: xr.Dataset) -> xr.Dataset:
+    """`value` and `stderr` on the dimension `quantity`, whose names are the attribute `quantities`."""
+    values, errors = zip(*rows.values(), strict=True)
+    variables = {"value": ("quantity", np.array(values)), "stderr": ("quantity", np.array(errors))}
+    return xr.Dataset(variables, attrs=trajectories.inherited(trajectory.attrs, quantities=list(rows)))
+
+
+def explained(model: SavedModel, trajectory: xr.Dataset, held_out: Region) -> xr.Dataset:
+    """For a network, sums on (lag, replica, frame), with every lag from the same frames so that their ratio is precise.
+
+    A basis was measured on this trajectory as it was fitted, and gives those figures.
+    """
+    if isinstance(model, BasisModel):
+        return as_dataset(model.rows, trajectory)
     system = system_for(model, trajectory)
     lags, frames = [1], held_out.frames
     if choice.of(system).paired:

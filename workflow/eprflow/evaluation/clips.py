@@ -8,12 +8,17 @@ import xarray as xr
 from eprflow.config import budget
 from eprflow.config.stages import Evaluation
 from eprflow.evaluation.datasets import write_fields
-from eprflow.models.model import Model
+from eprflow.models.saved import SavedModel
 from eprflow.storage.trajectories import Region
 
 
 def write_clip(
-    model: Model, trajectory: xr.Dataset, held_out: Region, frames: int | None, resolutions: Sequence[float], path: Path
+    model: SavedModel,
+    trajectory: xr.Dataset,
+    held_out: Region,
+    frames: int | None,
+    resolutions: Sequence[float],
+    path: Path,
 ) -> None:
     """It ends on a frame that `fields.zarr` has too. If it would be only that frame, nothing is written."""
     count = budget.clip_frames(trajectory.sizes["particle"], frames)

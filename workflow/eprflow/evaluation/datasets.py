@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from eprflow.basis.model import BasisModel
 from eprflow.config.budget import probed_share
 from eprflow.config.stages import Evaluation
 from eprflow.errors import EprflowError
-from eprflow.evaluation.fields import Fields, compute_fields
-from eprflow.models.model import Model
+from eprflow.evaluation.basis_fields import BasisFields, Fields
+from eprflow.evaluation.tables import Table, as_series
+from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import is_present
+from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.progress import Progress, part
 from eprflow.storage import trajectories
@@ -25,10 +28,44 @@ from eprflow.version import stamp
 
 DIMS = ("sample", "particle", "axis")
 
+# It takes snapshots, where in the trajectory they lie, the resolution, and the number of the first.
+Evaluator = Callable[[State, trajectories.Region | None, float, int], Fields]
+
+
+def _evaluator(
+    model: SavedModel, system: System, trajectory: xr.Dataset | None, divergence: str | None, seed: int, chunk: int
+) -> Evaluator:
+    if isinstance(model, BasisModel):
+        fields = BasisFields(model, system, trajectory)
+
+        def of_basis(state: State, region: trajectories.Region | None, resolution: float, first: int) -> Fields:
+            model.condition(resolution)  # it refuses any blur
+            return fields(state, region, divergence, seed, first)
+
+        return of_basis
+    from eprflow.evaluation.fields import compute_fields  # loads JAX
+
+    network: Any = model
+    return lambda state, _, level, first: compute_fields(network, system, state, level, divergence, seed, first, chunk)
+
+
+def _as_a_trajectory(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset | None:
+    """The snapshots under the model's physics, if they are frames in order of time."""
+    if (
+        "frame" not in snapshots.dims
+        or "time" not in snapshots.coords
+        or not (snapshots["time"].diff("frame") > 0).all()
+    ):
+        return None
+    names = [block.name for block in model.system.coordinates] + ["track"] * ("track" in snapshots)
+    frames = snapshots[names] if "replica" in snapshots.dims else snapshots[names].expand_dims("replica")
+    attributes = model.card["physics"] | snapshots.attrs | {"n_particles": snapshots.sizes["particle"]}
+    return frames.transpose(*trajectories.DIMS).drop_attrs(deep=False).assign_attrs(attributes)
+
 
 def evaluate(
-    model: Model,
-    snapshots: xr.Dataset,
+    model: SavedModel,
+    snapshots: xr.Dataset | Table,
     resolution: float | Sequence[float] | None = None,
     divergence: str | None = "exact",
     seed: int = 0,
@@ -41,14 +78,15 @@ def evaluate(
     trajectory's attributes. `resolution` blurs the positions by that σ_x first, the same way for the same
     `seed`; a list of values adds a `resolution` dimension. `divergence` is "exact"; "fast" (unbiased, and within a
     few percent); "probe" (unbiased, noisy and far cheaper); or None. For a custom system, `drift` is its function
-    b(x); without it there is no medium EPR.
+    b(x); without it there is no medium EPR. A model of a time series also takes an array or a DataFrame.
     """
     if divergence not in ("exact", "fast", "probe", None):
         raise EprflowError(f"divergence = {divergence!r}: should be 'exact', 'fast', 'probe' or None")
     if not isinstance(seed, numbers.Integral) or seed < 0:
         raise EprflowError(f"seed = {seed!r}: should be a whole number, 0 or more")
+    snapshots = snapshots if isinstance(snapshots, xr.Dataset) else as_series(model, snapshots)
     require_readable(snapshots.attrs, "the dataset")
-    snapshots = in_the_models_view(model, _checked(model, snapshots))
+    in_order, snapshots = snapshots, in_the_models_view(model, _checked(model, snapshots))
     state = trajectories.state_of(snapshots).map(lambda own: np.asarray(own, np.float32))
     seen = state.at(is_present(state.x)) if model.system.observed else state
     if not all(np.isfinite(own).all() for own in seen):
@@ -61,7 +99,10 @@ def evaluate(
     attributes = trajectories.inherited({**model.card["physics"], **snapshots.attrs}, n_particles=system.n_particles)
     attributes |= _origin(model, levels, divergence, seed) | stamp()
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
-    per_level = [compute_fields(model, system, state, level, divergence, seed) for level in levels]
+    trajectory = _as_a_trajectory(model, in_the_models_view(model, in_order)) if isinstance(model, BasisModel) else None
+    region = None if trajectory is None else trajectories.everything(trajectory)
+    evaluator = _evaluator(model, system, trajectory, divergence, seed, Evaluation().chunk)
+    per_level = [evaluator(state, region, level, 0) for level in levels]
     several = np.ndim(resolution) > 0
     for name, values in per_level[0].items():
         dims = DIMS[: values.ndim]
@@ -69,23 +110,23 @@ def evaluate(
     return result.assign_coords(resolution=levels) if several else result
 
 
-def system_for(model: Model, snapshots: xr.Dataset, **extra: Any) -> System:
+def system_for(model: SavedModel, snapshots: xr.Dataset, **extra: Any) -> System:
     """The system that the snapshots belong to, if the model applies to it."""
     particles = trajectories.particles_of(snapshots)
     return model.physics_of(snapshots.attrs, snapshots.sizes["particle"], given_particles=particles, **extra)
 
 
-def in_the_models_view(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
-    """A model of an open view knows places by their distance from its own corner."""
+def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
+    """A model of an open view, or of a series, knows places by their distance from its own origin."""
     trained = model.card["physics"]
-    if not trained.get("open_view"):
+    if not trajectories.has_its_own_origin(trained):
         return snapshots
     shift = np.subtract(snapshots.attrs.get("origin", 0.0), trained["origin"])
-    view = {key: trained[key] for key in ("box", "origin", "walls", "open_view")}
+    view = {key: trained[key] for key in ("box", "origin", "walls", "open_view") if key in trained}
     return snapshots.assign(x=snapshots["x"] + np.float32(shift)).assign_attrs(view)
 
 
-def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
+def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
     names = [block.name for block in model.system.coordinates]
     if missing := [name for name in names if name not in snapshots]:
         raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
@@ -102,7 +143,7 @@ def _checked(model: Model, snapshots: xr.Dataset) -> xr.Dataset:
     return snapshots.transpose(*DIMS)
 
 
-def _origin(model: Model, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
+def _origin(model: SavedModel, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
     return {
         "model": model.card.get("path", ""),
         "resolution": levels[0] if len(levels) == 1 else list(levels),
@@ -112,7 +153,7 @@ def _origin(model: Model, levels: Sequence[float], divergence: str | None, seed:
 
 
 def write_fields(
-    model: Model,
+    model: SavedModel,
     trajectory: xr.Dataset,
     region: trajectories.Region,
     settings: Evaluation,
@@ -125,7 +166,8 @@ def write_fields(
     system = system_for(model, trajectory, **extra)
     attributes = trajectories.inherited(trajectory.attrs, **_origin(model, levels, divergence, seed))
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
-    length = per_chunk(8 * n, region.size)
+    length = per_chunk(4 * n * max(trajectory.sizes["axis"], 2), region.size)
+    evaluator = _evaluator(model, system, trajectory, divergence, seed, settings.chunk)
 
     def store(fields: Fields, first: int, present: np.ndarray, level: int | None = None) -> None:
         lead = () if level is None or len(levels) == 1 else (level,)
@@ -147,8 +189,7 @@ def write_fields(
             present = is_present(state.x)
             store(dict(state.items()) | trajectories.recorded(trajectory, piece, ["track"]), first, present)
             for level, resolution in enumerate(levels):
-                fields = compute_fields(model, system, state, resolution, divergence, seed, first, settings.chunk)
-                store(fields, first, present, level)
+                store(evaluator(state, piece, resolution, first), first, present, level)
                 progress.update(first + piece.size * (level + 1) / len(levels))
             first += piece.size
 
@@ -167,7 +208,7 @@ def write_fields(
 
 
 def write_held_out(
-    model: Model,
+    model: SavedModel,
     trajectory: xr.Dataset,
     held_out: trajectories.Region,
     settings: Evaluation,

@@ -12,6 +12,7 @@ from eprflow.evaluation.datasets import write_fields
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
+from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import wrap
 from eprflow.physics.state import State
 from eprflow.simulation.run import continued
@@ -66,7 +67,7 @@ def attention(model: Model, fields: xr.Dataset) -> xr.Dataset:
 
 
 def movie_frames(
-    model: Model,
+    model: SavedModel,
     trajectory: xr.Dataset,
     held_out: Region,
     simulation: Simulation | None,

@@ -1,0 +1,35 @@
+"""An array or a DataFrame as the time series that a model expects."""
+
+import tempfile
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from eprflow.config.data import Data
+from eprflow.errors import EprflowError
+from eprflow.models.saved import SavedModel
+from eprflow.storage.stores import open_store
+
+Table: TypeAlias = np.ndarray | pd.DataFrame | pd.Series
+
+
+def as_series(model: SavedModel, table: Table) -> xr.Dataset:
+    """Its columns get the roles that they had in the fit. Rows without a time are as far apart as they were there."""
+    from eprflow.reading.series import import_series  # slow to import
+
+    physics = model.card["physics"]
+    if physics["system"] != "series" or not isinstance(table, Table):
+        raise EprflowError(
+            f"the data should be a dataset from read_trajectory, simulate or open_store, not {table!r:.60}"
+        )
+    stated = {key: physics[key] for key in ("eps", "v0", "force")}
+    with tempfile.TemporaryDirectory(prefix="eprflow-") as folder:
+        path = Path(folder, "series.zarr")
+        import_series(Data(path="the table", **model.card.get("data", {})), stated, path, table)
+        series = open_store(path).load()
+    if series.attrs.get("time_unit_is_frame") and not physics.get("time_unit_is_frame"):
+        return series.assign_coords(time=series["time"] * physics["dt"] / series.attrs["dt"])
+    return series
