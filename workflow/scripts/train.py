@@ -1,12 +1,12 @@
 from job import param, snakemake, user_code
 
 from eprflow.config.stages import Model, Split, Training
-from eprflow.learning.train import train
+from eprflow.learning.fitting import fit_model
 from eprflow.storage.stores import open_store
 
 stores = [open_store(path) for path in snakemake.input.trajectories]
 settings = Training(**param("training"))
-train(
+fit_model(
     stores,
     Split(**param("split")),
     Model(**param("model")),
@@ -15,5 +15,6 @@ train(
     snakemake.output.model,
     snakemake.config["checkpoint_seconds"],
     next(iter(snakemake.input.start), settings.start_from),
+    snakemake.threads,
     **user_code(stores[0].attrs),
 )

@@ -8,6 +8,7 @@ from eprflow.evidence.force_law import ForceLaw
 from eprflow.evidence.free_rotation import FreeRotation
 from eprflow.evidence.increments import Increments
 from eprflow.evidence.recorded import Recorded
+from eprflow.evidence.residual import ResidualDrift, ResidualSteps
 from eprflow.evidence.velocities import Velocities
 from eprflow.physics.observed import Observed
 from eprflow.physics.systems.base import System
@@ -25,6 +26,8 @@ def of(system: System) -> Evidence:
 
 
 def for_training(system: System, loss: str) -> Evidence:
+    if isinstance(system, Observed) and system.residuals:
+        return ResidualSteps() if of(system).paired else ResidualDrift()
     return Increments() if loss == "stratonovich" and not system.observed else of(system)
 
 

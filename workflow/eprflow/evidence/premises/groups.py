@@ -81,7 +81,7 @@ def _labels(system: Observed, single: Steps) -> np.ndarray:
     pair = single.pair - single.pair.min()
     longest = np.quantile(np.linalg.norm(single.vectors["step"], axis=-1), LONG_STEP)
     reach = TOUCHING * system.largest_radius + 2 * longest
-    if reach > WIDEST_REACH * system.largest_radius:
+    if system.n_particles == 1 or reach > WIDEST_REACH * system.largest_radius:
         return _whole_frames(single)
     stacked = np.column_stack([single.vectors["x_before"], 2 * reach * pair])  # frames lie side by side
     links = tree(stacked, np.append(np.asarray(system.periods), 0)).query_pairs(reach, output_type="ndarray")

@@ -52,8 +52,13 @@ def _of_species(samples: list[Sample], number: int) -> list[Sample]:
     return [(single.rows(single.species == number), own.rows(own.species == number)) for single, own in samples]
 
 
+def _stated(system: Observed) -> list[Block]:
+    """The blocks whose diffusion coefficient is stated."""
+    return [block for block in system.blocks if np.any(block.diffusion)]
+
+
 def _noises(system: Observed, samples: list[Sample]) -> Iterator[tuple[str, Estimate]]:
-    for block in system.blocks:
+    for block in _stated(system):
         yield from _noise(system, block, samples).items()
         for number, species in enumerate(system.species):
             own = _of_species(samples, number)
@@ -111,21 +116,21 @@ def _stated_turning(system: Observed, single: Steps) -> Rows:
 
 
 def measure(system: Observed, trajectory: xr.Dataset) -> Rows:
-    """Rows for the summary."""
-    rows = {f"noise_stated_{own.name}": Estimate(float(np.mean(own.diffusion)), 0.0) for own in system.blocks}
+    """Rows for the summary. The noise is measured only to test a diffusion coefficient that is stated."""
+    rows = {f"noise_stated_{own.name}": Estimate(float(np.mean(own.diffusion)), 0.0) for own in _stated(system)}
     rows |= {"v0_stated": Estimate(system.v0, 0.0)} if system.v0 else {}
-    samples = [own for span in (1, 2) if (own := groups.sample(system, trajectory, span))]
+    if "g" in trajectory and trajectory.sizes["frame"] > 1 and copied_heading(system, trajectory):
+        rows["heading_from_motion"] = Estimate(1.0, 0.0)
+    samples = [own for span in (1, 2) if _stated(system) and (own := groups.sample(system, trajectory, span))]
     if not samples:
         return rows
     single = samples[0][0]
     rows["frame_interval"] = Estimate(float(single.lag.mean()), 0.0)
-    if "g" in trajectory and copied_heading(system, trajectory):
-        rows["heading_from_motion"] = Estimate(1.0, 0.0)
     rows |= dict(_noises(system, samples))
     blurred = system.evidence == "recorded" and not resolves_the_drift(*samples[0])
     if blurred or not can_be_followed(system, single):
         return {name: row for name, row in rows.items() if not name.startswith(("step_noise_x", "v0_measured"))}
     if system.evidence == "increments":
-        rows |= _common_drift(system, single)
+        rows |= _common_drift(system, single) if "noise_stated_x" in rows else {}
         rows |= _stated_turning(system, single) if system.chirality and not system.species else {}
     return rows
