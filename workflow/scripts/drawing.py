@@ -2,14 +2,10 @@
 
 from job import param, snakemake
 
-from eprflow.checks.verdicts import cautions, failures
+from eprflow.checks.gathering import alerts_of
 from eprflow.config.stages import Checks, Style
 from eprflow.plotting.banner import Alerts
-from eprflow.storage.tables import read_table
 
 style, inputs = Style(**param("style")), dict(snakemake.input.items())
 judged = inputs.pop("judged", [])
-alerts = None
-if judged:
-    summary, limits = read_table(judged), Checks(**param("tolerance"))
-    alerts = Alerts(failures(summary, limits), cautions(summary, limits))
+alerts = Alerts(*alerts_of(judged, Checks(**param("tolerance")))) if judged else None

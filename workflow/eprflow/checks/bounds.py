@@ -36,6 +36,9 @@ def _per_particle(sums: xr.Dataset, suffix: str = "") -> Rows:
 
 
 def rows(explained: xr.Dataset) -> Rows:
+    if "quantities" in explained.attrs:  # those of a cross-fitted model
+        pairs = zip(explained["value"].values.tolist(), explained["stderr"].values.tolist(), strict=True)
+        return dict(zip(explained.attrs["quantities"], map(Estimate._make, pairs), strict=True))
     first = explained.isel(lag=0)
     found = _per_particle(first)
     for name in map(str, explained):

@@ -2,7 +2,7 @@
 
 from eprflow.checks.base import Rows, check, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate
+from eprflow.estimates import SIGNIFICANT, Estimate, is_cross_fitted, is_irreversible
 
 RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
 
@@ -52,7 +52,7 @@ def unfamiliar(rows: Rows, limits: Checks) -> str | None:
 def few_samples(rows: Rows, limits: Checks) -> str | None:
     if "independent_samples" not in rows:
         return None
-    correlated = rows["correlation_by_chance"].value < RARE
+    correlated = is_cross_fitted(rows) or rows["correlation_by_chance"].value < RARE
     count = rows["independent_samples" if correlated else "snapshots"].value
     return None if count >= max(limits.independent_samples, 2) else f"about {count:.0f}"
 
@@ -116,6 +116,8 @@ def impossible_share(rows: Rows, limits: Checks) -> str | None:
     remedy="train longer, or on this case",
 )
 def stein(rows: Rows, limits: Checks) -> str | None:
+    if is_cross_fitted(rows):  # its bound does not depend on the strength of the field
+        return None
     if not _judges_a_signal(rows) or ("gain" not in rows and no_signal.evidence(rows, limits)):
         return None
     if (ratio := rows.get("stein_ratio")) is None:
@@ -150,13 +152,14 @@ def unbalanced(rows: Rows, limits: Checks) -> str | None:
     "no irreversibility detected",
     "warn",
     meaning="As far as the model can tell, the film could as well be running backwards.",
-    remedy="train longer, or give more data; or there may be none to find",
+    remedy="give more data, or train a network for longer; or there may be none to find",
 )
 def no_signal(rows: Rows, limits: Checks) -> str | None:
     bound = rows.get("epr_bound")
-    if bound is None or not _judges_a_signal(rows) or "gain_exact" in rows or bound.value > DETECTED * bound.stderr:
+    if bound is None or not _judges_a_signal(rows) or "gain_exact" in rows or is_irreversible(rows):
         return None
-    return f"the bound is {with_error(bound)}"
+    tested = f", and p = {rows['p_reversible'].value:.2g} for detailed balance" if is_cross_fitted(rows) else ""
+    return f"the bound is {with_error(bound)}{tested}"
 
 
 CHECKS = (

@@ -2,19 +2,23 @@
 
 from collections.abc import Iterator
 
+from eprflow.checks.artefacts import MINOR
 from eprflow.checks.base import TESTED, Rows, check, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate
+from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate, is_cross_fitted, is_irreversible
 from eprflow.physics.state import BLOCKS
 
 TO_NO_LAG = 2.5  # times the noise's change from one lag to two: how far it may be from its value at no lag
 STIFF = 2  # times the tolerance for the temperature, which a simulation's finite step shifts in stiff contacts
-MINOR = 0.1  # a share of the bound that does not matter
 
 
-def is_detected(rows: Rows) -> bool:
-    bound = rows["epr_bound"]
-    return bound.value > DETECTED * bound.stderr
+def _is_detected(rows: Rows) -> bool:
+    return "epr_bound" in rows and is_irreversible(rows)
+
+
+def _rests_on_one_diffusion(rows: Rows) -> bool:
+    """Whether the bound is that of a network alone, which divides the steps by the stated D."""
+    return "evidence_increments" in rows and not is_cross_fitted(rows)
 
 
 def _noises(rows: Rows) -> Iterator[tuple[str, Estimate, Estimate | None]]:
@@ -25,9 +29,8 @@ def _noises(rows: Rows) -> Iterator[tuple[str, Estimate, Estimate | None]]:
 
 
 def _matters(rows: Rows, block: str) -> bool:
-    return (
-        "epr_bound" in rows and is_detected(rows) and rows[f"epr_bound_{block}"].value > MINOR * rows["epr_bound"].value
-    )
+    part = rows.get(f"epr_bound_{block}")
+    return part is not None and _is_detected(rows) and part.value > MINOR * rows["epr_bound"].value
 
 
 def _is_off(ratio: Estimate | None, tolerance: float, errors: float = SIGNIFICANT) -> bool:
@@ -38,7 +41,7 @@ def _is_off(ratio: Estimate | None, tolerance: float, errors: float = SIGNIFICAN
     "wrong noise",
     "fail",
     meaning="The random part of the steps is not as large as was stated.",
-    remedy="correct `system.eps` or the rate, or `data.dt`; or leave them to be measured",
+    remedy="correct `system.eps` or the rate, or `data.dt`; or do not state them",
 )
 def wrong_noise(rows: Rows, limits: Checks) -> str | None:
     found = []
@@ -97,7 +100,7 @@ def _growth(first: Estimate, second: Estimate) -> Estimate:
 )
 def lags(rows: Rows, limits: Checks) -> str | None:
     """Only then do the frames resolve a diffusion, so that what they show is a rate of its own."""
-    if "evidence_increments" not in rows or "epr_bound" not in rows or not is_detected(rows):
+    if not (_rests_on_one_diffusion(rows) and _is_detected(rows)):
         return None
     if "lag2_ratio" not in rows:
         return "too few frames are held out to try a second lag"
@@ -105,7 +108,7 @@ def lags(rows: Rows, limits: Checks) -> str | None:
     if _is_off(rows["lag2_ratio"], limits.lags, 2):
         found.append(f"at twice the lag the bound is {with_error(rows['lag2_ratio'], '.2g')} times as large")
     steps = {block: _growth(first, second) for block, first, second in _noises(rows) if second}
-    for block in (block for block in BLOCKS if f"epr_bound_{block}" in rows and _matters(rows, block)):
+    for block in (block for block in BLOCKS if _matters(rows, block)):
         if block not in steps:
             found.append(f"the steps in {block} cannot be followed over two frames")
         elif _is_off(steps[block], TO_NO_LAG * limits.lags, 2):
@@ -127,6 +130,8 @@ def _without_drift(first: Estimate, second: Estimate | None) -> float:
     remedy="check `system.eps` and the rate: the bound goes as their inverse",
 )
 def noisier(rows: Rows, limits: Checks) -> str | None:
+    if "evidence_increments" in rows and is_cross_fitted(rows):  # the basis then takes the measured noise
+        return None
     found = [
         f"{with_error(first)} times in {block}"
         for block, first, second in _noises(rows)
@@ -144,7 +149,7 @@ def noisier(rows: Rows, limits: Checks) -> str | None:
 def localisation(rows: Rows, limits: Checks) -> str | None:
     """An error σ in each position adds σ²/τ to the diffusion at the lag τ."""
     first, second = rows.get("step_noise_x"), rows.get("step_noise_x_lag2")
-    if first is None or second is None or "evidence_increments" not in rows:
+    if first is None or second is None or not _rests_on_one_diffusion(rows):
         return None
     growth = _growth(first, second)
     if growth.value > 1 or not _is_off(growth, limits.premise / 2, DETECTED):
@@ -166,7 +171,7 @@ def localisation(rows: Rows, limits: Checks) -> str | None:
 )
 def common_drift(rows: Rows, limits: Checks) -> str | None:
     drift = rows.get("common_drift")
-    if drift is None or not drift.value > SIGNIFICANT * drift.stderr:
+    if drift is None or is_cross_fitted(rows) or not drift.value > SIGNIFICANT * drift.stderr:
         return None
     epr = rows["common_drift_epr"].value
     if "epr_bound" in rows and epr < MINOR * rows["epr_bound"].value:
@@ -182,7 +187,7 @@ def common_drift(rows: Rows, limits: Checks) -> str | None:
 )
 def inexact_temperature(rows: Rows, limits: Checks) -> str | None:
     spurious = rows.get("epr_of_temperature_error")
-    if spurious is None or "epr_bound" not in rows or not is_detected(rows):
+    if spurious is None or not _is_detected(rows):
         return None
     if spurious.value < MINOR * rows["epr_bound"].value:
         return None

@@ -23,6 +23,8 @@ Rows = dict[str, Estimate]
 def without_model(system: System, trajectory: xr.Dataset) -> Rows:
     time = trajectory["time"].values
     rows = {"age": Estimate(float(time[0]), 0.0), "final_age": Estimate(float(time[-1]), 0.0)}
+    if system.family == "series":  # its channels have no geometry, and `epr_trend` shows whether they drift
+        return rows
     rows |= stationarity.drift(system, trajectory)
     has_exact_epr = system.complete and system.knows_learned_drift
     has_speed_ratio = not system.complete and system.knows_drift and (system.plain or not system.discs)
@@ -85,6 +87,7 @@ def summarise_observed(
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """As `summarise`. No identity holds for single snapshots without a formula for the drift: no statistics."""
     rows = without_model(system, trajectory) | _evidence(system) | _of_imported(system, trajectory, samples)
+    rows |= {"whole_system": Estimate(1.0, 0.0)} if system.family == "series" else {}
     statistics = xr.Dataset(attrs=trajectories.inherited(samples.attrs))
     return table(trajectory.attrs, {0.0: rows | bounds.rows(explained)}), statistics
 

@@ -5,14 +5,15 @@ from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from eprflow.checks import convergence, observed, premises
+from eprflow.checks import artefacts, convergence, observed, premises
 from eprflow.checks.base import Check, Rows, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import Estimate
+from eprflow.estimates import Estimate, is_cross_fitted
 from eprflow.evidence import WORDS
 
-CHECKS = (*premises.CHECKS, *observed.CHECKS, *convergence.CHECKS)
+CHECKS = (*premises.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
+REFINING = "a network is likely to find more: try --refine"
 
 Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
 
@@ -32,14 +33,35 @@ def _evidence(levels: Levels) -> str:
     return next((name for name in WORDS if f"evidence_{name}" in levels.get(0.0, {})), "")
 
 
+def motion_counted(rows: Rows) -> str:
+    """The words that say whether a bound includes the motion that all particles have in common."""
+    if "common_motion_subtracted" in rows:
+        return "not counting the particles' common motion"
+    return "including the particles' common motion" if "particles_in_a_frame" in rows else ""
+
+
+def depends_on_the_lag(rows: Rows, found: Collection[Check]) -> bool:
+    return observed.lags in found or (artefacts.smooth_motion in found and "memory_unresolved" in rows)
+
+
+def may_be_an_artefact(found: Collection[Check]) -> bool:
+    return any(check in found for check in artefacts.OTHER_CAUSES)
+
+
 def _of_observations(rows: Rows, found: Collection[Check], source: str) -> tuple[str, str]:
-    bound = f"{with_error(rows['epr_bound'])} per particle, from {source}"
+    whose = "for the whole system" if "whole_system" in rows else "per particle"
+    bound = ", ".join(
+        filter(None, [f"{with_error(rows['epr_bound'])} {whose}", motion_counted(rows), f"from {source}"])
+    )
     if convergence.no_signal in found:
         return "lower bound", f"no irreversibility detected; the bound is {bound}"
-    if observed.lags in found:
+    if may_be_an_artefact(found):
+        return "of the recording", f"irreversibility of {bound}; the system itself may have none"
+    if depends_on_the_lag(rows, found):
         lag = rows["frame_interval"].value
         return "at one lag", f"irreversibility of {bound} {lag:.3g} apart; it changes with the lag, so it is no EPR"
-    return "lower bound", f"the EPR is at least {bound}"
+    hint = f"; {REFINING}" if "refining_may_pay" in rows else ""
+    return "lower bound", f"the EPR is at least {bound}{hint}"
 
 
 def finest(levels: Levels) -> tuple[float, Rows]:
@@ -50,7 +72,7 @@ def finest(levels: Levels) -> tuple[float, Rows]:
 def claim(levels: Levels, found: Collection[Check] = ()) -> tuple[str, str]:
     """Its kind, and its statement. An error is measured only against an exact EPR; the Stein check gives none."""
     level, rows = finest(levels)
-    if "noise_stated_x" in rows or "noise_stated_p" in rows:
+    if is_cross_fitted(rows) or "noise_stated_x" in rows or "noise_stated_p" in rows:
         return _of_observations(rows, found, WORDS[_evidence(levels)])
     if convergence.at_equilibrium(rows):
         return "measured", f"EPR 0 at equilibrium, where the fields give {with_error(rows['epr_learned'])} per particle"
@@ -139,6 +161,7 @@ def cautions(summary: pd.DataFrame, limits: Checks) -> list[str]:
     wordings = {
         convergence.no_signal: "No irreversibility detected for “{}”: {}. What is drawn may be noise.",
         observed.lags: "For “{}” this is irreversibility at one lag, and no EPR: {}.",
+        **dict.fromkeys(artefacts.OTHER_CAUSES, "For “{}” what is drawn may be an artefact of the recording: {}."),
     }
     return [
         text.format(own.experiment, own.found[check])
