@@ -3,10 +3,13 @@
 import argparse
 import shutil
 import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
-from eprflow import scaffold
+from eprflow import runtime, scaffold
 from eprflow.errors import EprflowError
+from eprflow.interpreter import collect_less
 from eprflow.provenance.generations import leftovers
 from eprflow.version import __version__
 
@@ -34,26 +37,47 @@ def prune(directory: Path) -> None:
     print(f"Freed {size / 1e6:,.0f} MB of earlier results and checkpoints.")
 
 
-def inspect(data: str, radius: str | None, dt: str | None, settings: list[str]) -> None:
+def inspect(data: str, **options: Any) -> None:
     from eprflow.analysing import describing, request, survey  # not before, as they are slow to import
 
-    print(describing.describe(survey.survey(request.Request.of(data, radius, dt, settings))))
+    with tempfile.TemporaryDirectory(prefix="eprflow-") as folder:
+        print(describing.describe(survey.survey(request.Request.of(data, **options), Path(folder), tries_all=True)))
 
 
-def analyse(
-    data: str, out: Path | None, radius: str | None, dt: str | None, settings: list[str], verbose: bool
-) -> None:
+def analyse(data: str, out: Path | None, verbose: bool, **options: Any) -> None:
+    runtime.limit_threads(1)  # the fit works on several stretches of time at once, which is faster
+    runtime.keep_freed_memory()
+    collect_less()
     from eprflow.analysing import directory, request
 
-    asked = request.Request.of(data, radius, dt, settings)
-    out = out or directory.default_for(asked)
-    directory.prepare(asked, out)
-    if directory.run(out, verbose):
+    asked = request.Request.of(data, **options)
+    if not directory.analyse(asked, out or directory.default_for(asked), verbose):
         sys.exit(1)  # the workflow has said why
 
 
+def _add_columns(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group(
+        "columns", "by name or by number, counted from 1; by default they are recognised"
+    )
+    group.add_argument("--time", metavar="COLUMN", help="the column of times, or none")
+    roles = {
+        "channels": "those of a series to analyse",
+        "angles": "channels that are angles",
+        "velocities": "channels that change sign when time is reversed",
+        "trials": "a column that labels the trials, or columns that are a trial each",
+    }
+    for role, meaning in roles.items():
+        group.add_argument(f"--{role}", metavar="COLUMN", nargs="+", action="extend", help=meaning)
+
+
 def _add_data(command: argparse.ArgumentParser) -> None:
-    command.add_argument("data", metavar="DATA", help="a trajectory or a table of tracks; quote a glob")
+    command.add_argument("data", metavar="DATA", help="a trajectory, tracks or a time series; quote a glob")
+    command.add_argument(
+        "--as",
+        dest="form",
+        choices=("series", "tracks"),
+        help="channels against time, or particles; by default it is seen",
+    )
     command.add_argument("--radius", metavar="R", help="of a particle, in the file's units; by default it is measured")
     command.add_argument("--dt", metavar="DT", help="the time of one timestep or frame number")
     command.add_argument(
@@ -65,6 +89,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         default=[],
         help="keys of an experiment, such as system.eps=0.1",
     )
+    _add_columns(command)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -74,9 +99,10 @@ def _parser() -> argparse.ArgumentParser:
     command = commands.add_parser("inspect", help="say what a file holds, and which evidence it supports")
     _add_data(command)
     command.set_defaults(run=inspect)
-    command = commands.add_parser("analyse", aliases=["analyze"], help="learn the entropy production of a file")
+    command = commands.add_parser("analyse", aliases=["analyze"], help="bound the entropy production in a file")
     _add_data(command)
     command.add_argument("--out", metavar="DIR", type=Path, help="the working directory; by default <name>_eprflow")
+    command.add_argument("--refine", action="store_true", help="also train a network on what the linear solve missed")
     command.add_argument("--verbose", action="store_true", help="show Snakemake's own account of the run")
     command.set_defaults(run=analyse)
     command = commands.add_parser("init", help="write a working directory")

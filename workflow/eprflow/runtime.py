@@ -17,10 +17,15 @@ def usable_cores() -> int:
     return cores
 
 
-def configure(threads: int, gpus: int = 0, state: Path = Path(".snakemake")) -> list[str]:
-    """Limit thread pools, take `gpus` devices, and share compiled code between jobs. Returns the devices."""
+def limit_threads(threads: int) -> None:
+    """Set the size of the numerical libraries' thread pools. Call it before NumPy is imported."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS", "PJRT_NPROC"):
         os.environ[name] = str(threads)
+
+
+def configure(threads: int, gpus: int = 0, state: Path = Path(".snakemake")) -> list[str]:
+    """Limit thread pools, take `gpus` devices, and share compiled code between jobs. Returns the devices."""
+    limit_threads(threads)
     devices = claim_gpus(gpus, state / "gpus", wait=jax_supports_gpus()) if gpus else []
     os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
     if not devices:

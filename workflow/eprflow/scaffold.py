@@ -1,5 +1,6 @@
 """The files that make a folder a working directory."""
 
+import filecmp
 import itertools
 import shutil
 from pathlib import Path
@@ -25,9 +26,23 @@ def taken(target: Path) -> list[str]:
     return [name for name in FILES if (target / name).exists()]
 
 
-def copy(name: str, target: Path) -> None:
+def _template() -> Path:
     package = Path(__file__).parent
-    source = package / "template" if (package / "template").is_dir() else package.parents[1]
+    return package / "template" if (package / "template").is_dir() else package.parents[1]
+
+
+def has_other_rules(target: Path) -> bool:
+    """Whether the user has edited the directory's Snakefile, rules or scripts."""
+    source = _template()
+    files = [
+        file for name in OF_ONE_VERSION for file in (source / name, *(source / name).glob("*.*")) if file.is_file()
+    ]
+    same, *_ = filecmp.cmpfiles(source, target, [file.relative_to(source) for file in files], shallow=False)
+    return len(same) < len(files)
+
+
+def copy(name: str, target: Path) -> None:
+    source = _template()
     if (source / name).is_dir():
         shutil.copytree(source / name, target / name, ignore=shutil.ignore_patterns("__pycache__"), dirs_exist_ok=True)
     else:

@@ -1,10 +1,11 @@
 """Versions of the package and of what it stores."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Raise this only together with a tested migration: every older store and model must keep opening.
 # Version 2 adds velocities, species, radii and walls, whose absence means what it did; so 1 opens as it is.
-FORMAT_VERSION = 2
+# Version 3 adds time series and models of the kind `basis`, and changes nothing else; so 2 opens as it is.
+FORMAT_VERSION = 3
 
 
 def stamp() -> dict[str, int | str]:

@@ -1,8 +1,9 @@
 # The lookups that the rules share.
 
-import json
 import re
 
+from eprflow.config import params as recorded
+from eprflow.config.params import PAGE, canonical, clips_of
 from eprflow.storage.sources import matching_files
 
 
@@ -33,11 +34,6 @@ def model_of(wildcards):
 
 def data_files(wildcards):
     return [str(path) for path in matching_files(experiment_of(wildcards).data.path)]
-
-
-def canonical(value):
-    """Settings as text that only a change of meaning changes. Defaults are left out, so a new key changes none."""
-    return json.dumps(value, sort_keys=True, default=lambda section: section.model_dump(exclude_defaults=True))
 
 
 def stores(name, cases=None):
@@ -74,25 +70,5 @@ def exported_fields(wildcards):
     return case_of(wildcards).path("exported" if experiment_of(wildcards).export.frames else "fields")
 
 
-def clips_of(experiment):
-    return f"results/{experiment}/clips"
-
-
-def clip_settings(case):
-    return {"case": case.name, "split": case.split, "resolutions": PLAN.played_resolutions(case)}
-
-
-def viewed(case):
-    return [case.experiment, case.name, case.path("fields"), f"{clips_of(case.experiment)}/{case.name}.zarr"]
-
-
-def settings_shown():
-    values = SETTINGS.model_dump(exclude=OPERATIONAL)
-    hidden = {"export", "movie"}  # the page does not depend on them
-    return values | {"experiments": {name: e.model_dump(exclude=hidden) for name, e in SETTINGS.active.items()}}
-
-
-OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus"}  # settings that decide no result
-FEATURED = {name: PLAN.featured(name).name for name in SETTINGS.active}
-PAGE = "results/index.html"
+FEATURED = recorded.featured(PLAN)
 EVERYTHING = [*stores("fields"), *stores("maps"), "results/summary.csv", "results/verdicts.csv", *figure_files(), PAGE]

@@ -27,7 +27,7 @@ rule draw:
         drawer=lambda w: canonical(FIGURES[w.figure].drawer),
         options=lambda w: canonical(FIGURES[w.figure].options),
         style=canonical(SETTINGS.figures),
-        tolerance=canonical(SETTINGS.checks.model_dump(include={"premise", "lags"})),
+        tolerance=canonical(recorded.tolerance(SETTINGS)),
         caption=lambda w: FIGURES[w.figure].caption,
     script:
         "../scripts/figure.py"
@@ -98,6 +98,6 @@ rule film:
     params:
         drawer=lambda w: canonical(MOVIES[w.experiment].drawer),
         style=canonical(SETTINGS.figures),
-        tolerance=canonical(SETTINGS.checks.model_dump(include={"premise", "lags"})),
+        tolerance=canonical(recorded.tolerance(SETTINGS)),
     script:
         "../scripts/movie.py"

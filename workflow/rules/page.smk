@@ -18,7 +18,7 @@ rule _clips:
         runtime=minutes(clips_cost),
         gpu=as_evaluation,
     params:
-        cases=lambda w: canonical([clip_settings(case) for case in PLAN.viewed(w.experiment)]),
+        cases=lambda w: canonical(recorded.clip_settings(PLAN, w.experiment)),
         viewer=lambda w: canonical(experiment_of(w).viewer),
     script:
         "../scripts/clips.py"
@@ -47,7 +47,7 @@ rule _page:
     params:
         featured=canonical(FEATURED),
         captions=canonical([[picture.experiment, picture.caption] for picture in FIGURES.values()]),
-        viewed=canonical([viewed(case) for case in PLAN.viewed()]),
-        settings=lambda w: canonical(settings_shown()),
+        viewed=canonical([recorded.viewed(case) for case in PLAN.viewed()]),
+        settings=lambda w: canonical(recorded.settings_shown(SETTINGS)),
     script:
         "../scripts/page.py"

@@ -46,7 +46,7 @@ rule import_case:
         gpu=0,
     params:
         attributes=lambda w: canonical(case_of(w).attributes),
-        data=lambda w: canonical(experiment_of(w).data.model_dump(exclude={"held_out", "gap"}, exclude_defaults=True)),
+        data=lambda w: canonical(recorded.of_reading(experiment_of(w).data)),
         sources=lambda w: data_files(w),
     script:
         "../scripts/import_trajectory.py"

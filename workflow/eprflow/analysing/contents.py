@@ -1,7 +1,9 @@
 """Reading a file with all that it offers, and what can be told of it before any evidence is chosen."""
 
+import contextlib
 import dataclasses
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,6 +47,16 @@ class Contents:
     inferred: Inferences
     notes: list[str]
     typical_count: float = 0.0  # of the particles in a frame
+    final_store: Path | None = None  # the store of `trajectory`, if the workflow would write the same
+    is_complete: bool = True  # whether reading the files under the inferred settings would give no more spots
+
+    def __post_init__(self) -> None:
+        self._attributes_as_read = dict(self.trajectory.attrs)
+
+    @property
+    def as_read(self) -> xr.Dataset:
+        """The frames as they have been skipped and mirrored, without the attributes that were only tried on them."""
+        return self.trajectory.drop_attrs(deep=False).assign_attrs(self._attributes_as_read)
 
     def system(self, **attributes: Any) -> Observed:
         """With a diffusion of 1 unless `attributes` say otherwise, so that ratios to it are measurements."""
@@ -56,6 +68,18 @@ class Contents:
     def without_orientation(self, why: str) -> None:
         self.trajectory = self.trajectory.drop_vars(["g", "torque"], errors="ignore").assign_attrs(system="tracer")
         self.inferred["data.orientation"] = Inferred("none", why)
+        self.is_complete = False
+
+
+@contextlib.contextmanager
+def noting() -> Iterator[list[str]]:
+    """Catch what a reader has to say. The list is filled when the block ends."""
+    notes: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield notes
+    said = (str(warning.message) for warning in caught if warning.category is UserWarning)
+    notes += dict.fromkeys(text for text in said if kinds.ALIKE not in text)
 
 
 def _imported(request: Request, folder: Path, **changes: Any) -> tuple[xr.Dataset, list[str]]:
@@ -71,14 +95,12 @@ def _imported(request: Request, folder: Path, **changes: Any) -> tuple[xr.Datase
         entry.update({key: 1.0 for key in ("eps", "gamma") if entry.get(key)})
     physics |= {"system": request.system("kind")} if request.system("kind") else {}
     physics |= {"radius": request.system("radius")} if request.system("radius") else {}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with noting() as notes:
         settings = data.model_copy(update=offered | {"gaps": True} | changes)
         files = Limit(request.typed.limits.import_gb, "limits.import_gb")
-        source = files if request.trajectory is None else request.trajectory
+        source = request.trajectory if isinstance(request.trajectory, xr.Dataset) else files
         import_trajectory(settings, physics, folder / "data.zarr", source)
-    notes = [str(own.message) for own in caught if own.category is UserWarning and kinds.ALIKE not in str(own.message)]
-    return open_store(folder / "data.zarr"), list(dict.fromkeys(notes))
+    return open_store(folder / "data.zarr"), notes
 
 
 def _snapshots(trajectory: xr.Dataset) -> trajectories.State:

@@ -7,15 +7,18 @@ import json
 import re
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
 from eprflow import runtime, scaffold
-from eprflow.analysing import describing, writing
+from eprflow.analysing import describing, running, writing
+from eprflow.analysing.contents import Contents
 from eprflow.analysing.request import Request
-from eprflow.analysing.survey import survey
-from eprflow.config import loading
+from eprflow.analysing.survey import Survey, survey
+from eprflow.config import budget, loading
+from eprflow.config.plan import Plan
 from eprflow.errors import EprflowError
 from eprflow.storage.atomic import fingerprint, write_text
 from eprflow.storage.digests import digest
@@ -41,13 +44,12 @@ def _record(directory: Path) -> dict[str, Any]:
     return {}
 
 
-def _inferred_config(request: Request) -> str:
-    found = survey(request)
+def _inferred_config(found: Survey) -> str:
     print(describing.describe(found, advice=not found.choice.evidence), end="\n\n", flush=True)
     if not found.choice.evidence:
-        raise EprflowError(f"{request.path} supports no kind of evidence, for the reasons above")
+        raise EprflowError(f"{found.request.path} supports no kind of evidence, for the reasons above")
     text = writing.config_text(found)
-    loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))
+    budget.require_within_limits(Plan(loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))))
     return text
 
 
@@ -58,16 +60,22 @@ def _keep_if_edited(config: Path, record: dict[str, Any]) -> None:
         print(f"Your edits to the config are kept in {kept}.")
 
 
-def prepare(request: Request, directory: Path) -> None:
-    """Infer the config, unless the directory has that of the same data and options. No options mean the same."""
+def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None:
+    """Infer the config, unless the directory has that of the same data and options. No options mean the same.
+
+    Returns the frames, if it read them. Their store is under `scratch`.
+    """
     record, config = _record(directory), directory / "config.yaml"
     contents = fingerprint([digest(file) for file in matching_files(request.path)])
     same_file = record.get("path") == request.path
-    if same_file and not request.stated:
-        request = Request(request.path, record["stated"])
+    if same_file and not (request.stated or request.form):
+        refine = request.refine or bool(record.get("refine"))
+        request = Request(request.path, record["stated"], form=record.get("form"), refine=refine)
     now = {"path": request.path, "stated": json.loads(json.dumps(request.stated, default=str)), "contents": contents}
+    now |= {"form": request.form, "refine": request.refine or None}
     resumes = config.exists() and all(record.get(key) == value for key, value in now.items())
-    text = None if resumes else _inferred_config(request)
+    found = None if resumes else survey(request, scratch)
+    text = _inferred_config(found) if found else None
     directory.mkdir(parents=True, exist_ok=True)
     with _alone(directory):
         write_text(directory / RECORD, json.dumps(record))  # from here on the directory is ours
@@ -78,6 +86,7 @@ def prepare(request: Request, directory: Path) -> None:
             record = now | {"config": fingerprint(config.read_bytes().hex())}
         write_text(directory / RECORD, json.dumps(record | {"version": __version__}))
     print(f"{'Resuming with' if resumes else 'Wrote'} {config}.", flush=True)
+    return found.contents if found else None
 
 
 @contextlib.contextmanager
@@ -90,7 +99,7 @@ def _alone(directory: Path) -> Iterator[IO[str]]:
         yield file
 
 
-def run(directory: Path, verbose: bool = False) -> int:
+def _snakemake(directory: Path, verbose: bool) -> int:
     """Snakemake's exit status. It inherits our lock, which thus outlasts us if only we are killed."""
     command = [sys.executable, "-m", "snakemake", "--cores", str(runtime.usable_cores())]
     command += ["--verbose"] if verbose else []
@@ -100,3 +109,13 @@ def run(directory: Path, verbose: bool = False) -> int:
         except KeyboardInterrupt:  # it got the same signal, and has a last word to say
             process.wait()
             raise
+
+
+def analyse(request: Request, directory: Path, verbose: bool = False) -> bool:
+    """Write the working directory and run its workflow. Says whether that succeeded; if not, Snakemake has said why."""
+    with tempfile.TemporaryDirectory(prefix="eprflow-") as scratch:
+        read = prepare(request, directory, Path(scratch))
+        with _alone(directory), contextlib.chdir(directory):
+            if not verbose and running.run_here(read):
+                return True
+    return not _snakemake(directory, verbose)

@@ -39,7 +39,7 @@ def increments(data: Measurements) -> Inferences:
         raise Unsupported("what is stated asks for the orientational part alone")
     if data.single is None or len(data.single.lag) < noise.FEWEST:
         raise Unsupported("too few particles are followed from one frame to the next")
-    return data.eps() | data.rate(data.diffusions, "step_noise_g")
+    return data.never_turning() if data.stated_rate else {}
 
 
 def free_rotation(data: Measurements) -> Inferences:
@@ -54,11 +54,16 @@ def free_rotation(data: Measurements) -> Inferences:
 def _frames_are_close(data: Measurements) -> bool:
     if data.single is None or not tracking.can_be_followed(data.contents.system(), data.single):
         return False
-    rate = data.steps.get("step_noise_g")
-    return data.kind == "tracer" or (rate is not None and rate.value * data.steps["frame_interval"].value <= CLOSE)
+    if data.kind == "tracer":
+        return True
+    system = data.contents.system()
+    turning = noise.fit(system, system.block("g"), data.single)
+    return turning is not None and turning.noise.value * data.single.lag.mean() <= CLOSE
 
 
-def choose(data: Measurements) -> Choice:
+def choose(data: Measurements, tries_all: bool) -> Choice:
+    """Unless it `tries_all` kinds, it stops at the one that it takes."""
+    stated = data.stated("evidence") or ("force_law" if _has_law(data) else None)
     last = (increments, free_rotation) if _frames_are_close(data) else (free_rotation, increments)
     supported, objections = {}, {}
     for kind in (force_law, recorded, velocities, *last):
@@ -66,7 +71,8 @@ def choose(data: Measurements) -> Choice:
             supported[kind.__name__], objections[kind.__name__] = kind(data), ""
         except Unsupported as why:
             objections[kind.__name__] = str(why)
-    stated = data.stated("evidence") or ("force_law" if _has_law(data) else None)
+        if not tries_all and (stated in objections if stated else supported):
+            break
     if stated and stated not in supported:
         raise EprflowError(f"system.evidence = {stated!r}: {objections[stated]}")
     if not (chosen := stated or next(iter(supported), None)):

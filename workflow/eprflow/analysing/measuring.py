@@ -100,16 +100,20 @@ class Measurements:
         found = {"system.eps": measured(eps, "from the steps")}
         return found | dict(self._by_species("eps", self.steps, "step_noise_x", eps.value))
 
+    def never_turning(self) -> Inferences:
+        """A rate of 0 for each species that keeps its orientation."""
+        return {
+            f"system.species.{entry['name']}.{RATES[self.kind]}": Inferred(0, "it never turns")
+            for entry in self.species
+            if entry.get("gamma") == 0 and self.kind in RATES and not self.request.states("system.species")
+        }
+
     def rate(self, rows: Rows, name: str) -> Inferences:
         """There is none if the frames do not show it. g is then seen but not learned."""
         if self.kind == "tracer":
             return {}
         key, each = RATES[self.kind], [row for own, row in rows.items() if own.partition("[")[0] == name]
-        still = {
-            f"system.species.{entry['name']}.{key}": Inferred(0, "it never turns")
-            for entry in self.species
-            if entry.get("gamma") == 0 and not self.request.states("system.species")
-        }
+        still = self.never_turning()
         if self.stated_rate or not each:
             return still
         found = {f"system.{key}": measured(each[0], "from the turns")}

@@ -12,9 +12,11 @@ import xarray as xr
 from eprflow.config import loading
 from eprflow.config.settings import Experiment, Settings
 from eprflow.errors import EprflowError
+from eprflow.evaluation.tables import Table
 from eprflow.storage.sources import matching_files
 
 EXPERIMENT = "data"  # the name of the one experiment, and so of its folder and its figures
+SERIES = "series"
 SHARED = set(Settings.model_fields) - {"experiments", "preset"}  # keys that belong to the whole config
 
 
@@ -22,23 +24,38 @@ SHARED = set(Settings.model_fields) - {"experiments", "preset"}  # keys that bel
 class Request:
     path: str
     stated: dict[str, Any]  # by dotted key
-    trajectory: xr.Dataset | None = None  # in place of files, which `path` then only names in messages
+    trajectory: xr.Dataset | Table | None = None  # in place of files, which `path` then only names in messages
+    form: str | None = None  # "series" or "tracks", if the user says which
+    refine: bool = False
 
     @classmethod
-    def of(cls, path: str, radius: str | None, dt: str | None, settings: Sequence[str]) -> "Request":
-        """The path becomes absolute, since the workflow runs in another directory."""
+    def of(
+        cls,
+        path: str,
+        radius: str | None = None,
+        dt: str | None = None,
+        settings: Sequence[str] = (),
+        form: str | None = None,
+        refine: bool = False,
+        **columns: str | list[str] | None,
+    ) -> "Request":
+        """From the command's options. The path becomes absolute, since the workflow runs in another directory."""
         if not matching_files(path):
             raise EprflowError(f"no file matches {path}")
         own = Path(path).expanduser()
         whole = own.absolute() if own.exists() else Path(glob.escape(str(Path.cwd())), own)
         options = [f"{key}={value}" for key, value in (("system.radius", radius), ("data.dt", dt)) if value is not None]
-        return cls.stating(str(whole), map(_pair, [*options, *settings]))
+        named = [(f"data.{role}", names) for role, names in columns.items() if names is not None]
+        request = cls.stating(str(whole), [*map(_pair, [*options, *settings]), *named])
+        return dataclasses.replace(request, form=form, refine=refine)
 
     @classmethod
-    def stating(cls, path: str, pairs: Iterable[tuple[str, Any]], trajectory: xr.Dataset | None = None) -> "Request":
+    def stating(
+        cls, path: str, pairs: Iterable[tuple[str, Any]], trajectory: xr.Dataset | Table | None = None
+    ) -> "Request":
         stated: dict[str, Any] = {}
         for pair in pairs:
-            for name, value in _flat(*pair).items():
+            for name, value in flat(*pair).items():
                 if stated.setdefault(name, value) != value:
                     raise EprflowError(f"{name} is given twice, as {stated[name]!r} and {value!r}")
         if refused := {"data.path", "enabled"} & set(stated):
@@ -59,7 +76,7 @@ class Request:
     def _enough(self) -> dict[str, Any]:
         """Stands in for the rate, which swimmers must have."""
         rated = {"system.gamma", "system.rotational_diffusion"} & set(self.stated)
-        return {} if rated or self.stated.get("system.kind") == "tracer" else {"system.gamma": 1}
+        return {} if rated or self.stated.get("system.kind") in ("tracer", SERIES) else {"system.gamma": 1}
 
     @property
     def experiment(self) -> Experiment:
@@ -92,7 +109,8 @@ def _plain(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _flat(key: str, value: Any) -> dict[str, Any]:
+def flat(key: str, value: Any) -> dict[str, Any]:
+    """A section's values by their dotted keys."""
     if not (isinstance(value, Mapping) and value):
         return {key: _plain(value)}
-    return {name: leaf for own, part in value.items() for name, leaf in _flat(f"{key}.{own}", part).items()}
+    return {name: leaf for own, part in value.items() for name, leaf in flat(f"{key}.{own}", part).items()}

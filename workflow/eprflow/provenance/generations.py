@@ -57,6 +57,13 @@ def keep(job: Job) -> bool:
     return True
 
 
+def clear(job: Job) -> None:
+    """Keep the job's results if they are whole, and remove any part of them that is left."""
+    keep(job)
+    for path in job.outputs:
+        _remove(path)
+
+
 def bring_back(job: Job, root: Path) -> None:
     """Exchange the job's results for those kept under `root`."""
     if root != IN_TRANSIT:

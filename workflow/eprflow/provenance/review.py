@@ -1,7 +1,7 @@
 """Deciding which jobs need to run: once for the whole run, and again in each job, when its inputs are there."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -62,3 +62,14 @@ def begin(job: Job, preset: str | None) -> bool:
         generations.bring_back(job, root)
     records.write(job, wanted, preset)
     return root is None
+
+
+def run_if_needed(job: Job, work: Callable[[], object], preset: str | None) -> None:
+    """Do the job's work in this process, unless its results exist or were kept. Its inputs must be in their place."""
+    review = Review()
+    if review.is_settled(job, forced=False):
+        review.settle(job, preset)
+        return
+    generations.clear(job)
+    records.write(job, review.origins[job.record], preset)
+    work()

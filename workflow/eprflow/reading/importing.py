@@ -15,6 +15,7 @@ from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
 from eprflow.reading import datasets, kinds
 from eprflow.reading.recording import Arrays, Recording, Source, recording
+from eprflow.reading.series import import_series
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit, matching_files
@@ -143,7 +144,15 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
     writer.finish()
 
 
-def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str, Any], path: Path) -> xr.Dataset:
+def import_data(settings: Data, physics: Mapping[str, Any], path: str | Path, limit: Limit) -> None:
+    """Read files into a store, as a time series or as particles."""
+    if physics["system"] == "series":
+        import_series(settings, physics, path, limit)
+    else:
+        import_trajectory(settings, physics, path, limit)
+
+
+def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str, Any], path: str | Path) -> xr.Dataset:
     """Return the store that importing a trajectory's files would give under these settings and this physics.
 
     The trajectory comes from `read_trajectory` or from an earlier import, and the files are not read again. The two
