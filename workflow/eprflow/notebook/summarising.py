@@ -6,18 +6,21 @@ import pandas as pd
 import xarray as xr
 
 from eprflow import runtime
+from eprflow.analysing.effort import mapped_snapshots
 from eprflow.analysing.request import EXPERIMENT
-from eprflow.analysing.survey import mapped_snapshots
+from eprflow.basis.assessing import fit_basis, rows_on_other_frames
+from eprflow.basis.model import BasisModel, Rows
 from eprflow.checks import summary
 from eprflow.checks.verdicts import verdicts
 from eprflow.config import loading, stages
 from eprflow.config.data import AUTO, Data
 from eprflow.config.plan import derive_seed
 from eprflow.errors import EprflowError
-from eprflow.evaluation.bounds import explained
+from eprflow.evaluation.bounds import as_dataset, explained
 from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
+from eprflow.evaluation.tables import Table, as_series
 from eprflow.models import marks
-from eprflow.models.model import Model
+from eprflow.models.saved import SavedModel
 from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
 from eprflow.reading.importing import imported_again, stated_physics
 from eprflow.schema import Section
@@ -38,7 +41,7 @@ class _Arguments(Section):
     checks: stages.Checks = stages.Checks()
 
 
-def _under_the_models_physics(model: Model, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
+def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
     if not model.system.discs:
         raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
     system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # what was stated on reading must agree
@@ -48,7 +51,7 @@ def _under_the_models_physics(model: Model, trajectory: xr.Dataset, path: Path) 
     return imported_again(trajectory, settings, physics, path)
 
 
-def _unseen(model: Model, trajectory: xr.Dataset) -> tuple[xr.Dataset, Region]:
+def _unseen(model: SavedModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Region]:
     """The trajectory from where training began, and its held-out part."""
     if "training_marks" not in model.card:
         return trajectory, _unseen_without_marks(model, trajectory)
@@ -58,7 +61,7 @@ def _unseen(model: Model, trajectory: xr.Dataset) -> tuple[xr.Dataset, Region]:
     return trajectory.isel(frame=slice(first, None)), region.later(-first)
 
 
-def _unseen_without_marks(model: Model, trajectory: xr.Dataset) -> Region:
+def _unseen_without_marks(model: SavedModel, trajectory: xr.Dataset) -> Region:
     """An older model knows a store by its fingerprint, and a file not at all. That is then split as usual."""
     whole, key = trajectories.everything(trajectory), trajectory.attrs.get("fingerprint")
     trained = next((own for own in model.card.get("trained_on", ()) if own["fingerprint"] == key), None)
@@ -72,9 +75,21 @@ def _unseen_without_marks(model: Model, trajectory: xr.Dataset) -> Region:
     return usual
 
 
+def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Rows]:
+    """The trajectory from where the fit began, and its rows. No frame is scored with weights that it helped to set."""
+    if "training_marks" in model.card:
+        _, frames = marks.found_in(model.card, trajectory)
+        if not frames.size:
+            return trajectory, rows_on_other_frames(model, in_the_models_view(model, trajectory))
+        later, (fitted,) = trajectory.isel(frame=slice(frames.min(), None)), model.card["trained_on"]
+        if (later.sizes["replica"], later.sizes["frame"]) == (fitted["replicas"], fitted["frames"]):
+            return later, model.rows
+    return trajectory, fit_basis(trajectory, stages.Model(**model.card["model"]), runtime.usable_cores()).rows
+
+
 def summarise(
-    model: Model,
-    trajectory: xr.Dataset,
+    model: SavedModel,
+    trajectory: xr.Dataset | Table,
     *,
     evaluation: Mapping[str, Any] | None = None,
     checks: Mapping[str, Any] | None = None,
@@ -83,29 +98,48 @@ def summarise(
 ) -> Tables:
     """The tables `summary` and `verdicts`, in the form of the workflow's CSV files of those names.
 
-    The model knows its training snapshots again, and is measured on those that follow them; on all, if the
-    trajectory is another. `evaluation` and `checks` hold keys of the config's sections of those names. By default the
-    resolutions are the ends of the model's range. `drift` is a custom system's function b(x).
+    The model knows the snapshots again that it was fitted to. A network is measured on those that follow them, and a
+    basis by cross-fitting. On another recording, either is measured as it stands, on all frames.
+
+    Parameters
+    ----------
+    model
+        From `fit` or `load_model`.
+    trajectory
+        As for `fit`.
+    evaluation, checks
+        Keys of the config's sections of those names. By default the resolutions are the ends of the model's range.
+    drift
+        A custom system's function b(x).
+    progress
+        Whether to draw bars.
     """
-    if not isinstance(model, Model):
+    if not isinstance(model, SavedModel):
         raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
-    trajectory, code = as_trajectory(trajectory), given(user_drift=drift)
+    trajectory = as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
+    code, is_series = given(user_drift=drift), trajectory.attrs.get("system") == "series"
     usual = {"resolutions": model.card["resolution"]}
-    usual |= {} if is_described(trajectory) else {"snapshots": mapped_snapshots(trajectory.sizes["particle"])}
+    usual |= {} if is_described(trajectory) else {"snapshots": mapped_snapshots(trajectory)}
     asked = loading.parsed(
         _Arguments, loading.merge({"evaluation": usual}, given(evaluation=evaluation, checks=checks))
     )
     runtime.keep_freed_memory()
     with stage(progress) as folder:
-        if not is_described(trajectory):
+        if not (is_described(trajectory) or is_series):
             trajectory = _under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
-        trajectory, held_out = _unseen(model, trajectory)
+        if isinstance(model, BasisModel):
+            system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))
+            trajectory, rows = _cross_fitted(model, trajectory)
+            held_out = trajectories.everything(trajectory)
+        else:
+            (trajectory, held_out), rows = _unseen(model, trajectory), {}
         trajectory = in_the_models_view(model, trajectory)
         paths = folder / "samples.zarr", folder / "fields.zarr"
         write_held_out(model, trajectory, held_out, asked.evaluation, *paths, **code)
         system, (samples, fields) = trajectories.system_of(trajectory, **code), map(open_store, paths)
         if system.observed:
-            table, _ = summary.summarise_observed(system, trajectory, samples, explained(model, trajectory, held_out))
+            sums = as_dataset(rows, trajectory) if rows else explained(model, trajectory, held_out)
+            table, _ = summary.summarise_observed(system, trajectory, samples, sums)
         else:
             table, _ = summary.summarise(system, trajectory, samples, fields, model.card)
     return Tables(table, verdicts(table, asked.checks))
