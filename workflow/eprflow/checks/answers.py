@@ -7,7 +7,7 @@ from typing import NamedTuple
 from eprflow.checks import convergence, verdicts
 from eprflow.checks.base import Rows, with_error
 from eprflow.checks.verdicts import Judged, finest
-from eprflow.estimates import IRREVERSIBLE, is_cross_fitted
+from eprflow.estimates import IRREVERSIBLE, is_cross_fitted, is_irreversible
 from eprflow.evidence import WORDS
 
 UNIT, UNIT_OF_A_SERIES = "k_B per particle and unit of time", "k_B per unit of time"
@@ -44,6 +44,8 @@ class Answer(NamedTuple):
             return NO_RESULT
         if self.quantity == "EPR":
             return f"This system produces {rate}."
+        if convergence.no_signal in found and verdicts.nothing_found(rows) == verdicts.TOO_NOISY:
+            return f"{verdicts.capitalised(verdicts.TOO_NOISY)}."
         if convergence.no_signal in found:
             return f"No entropy production was detected{motion}: the recording could as well run backwards."
         if verdicts.may_be_an_artefact(found):
@@ -72,7 +74,7 @@ def _details(rows: Rows, case: Judged) -> Iterator[str]:
             yield f"Carried to zero lag, the rate is about {with_error(rows['epr_estimate'])}; that is no bound."
         if rows["epr_bound_whole"].value > ALONE * rows["epr_bound"].value:
             yield f"All particles together give {with_error(rows['epr_bound_whole'])} {UNIT_OF_A_SERIES}."
-    if common and rows["p_common_motion"].value < IRREVERSIBLE:
+    if common and is_irreversible({"epr_bound": common, "p_reversible": rows["p_common_motion"]}):
         yield f"The particles' common motion on its own is irreversible by {with_error(common)} per particle."
     if "stated_diffusion_used" in rows:
         yield "The stated diffusion coefficient agrees with the steps, and tightens the bound."
@@ -96,7 +98,8 @@ def _in_words(case: Judged) -> tuple[str, str, str]:
         return "EPR", with_error(rows["epr_exact"], ".4g"), meaning
     bound = with_error(rows["epr_bound"])
     if convergence.no_signal in case.found:
-        return "No irreversibility detected; the bound is", bound, "That does not prove that there is none."
+        found = verdicts.capitalised(verdicts.nothing_found(rows))
+        return f"{found}; the bound is", bound, "That does not prove that there is none."
     if verdicts.may_be_an_artefact(case.found):
         return "Irreversibility of the recording", bound, "Time has a direction here, but it may be an artefact."
     if verdicts.depends_on_the_lag(rows, case.found):

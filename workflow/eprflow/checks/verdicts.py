@@ -8,11 +8,12 @@ import pandas as pd
 from eprflow.checks import artefacts, convergence, observed, premises
 from eprflow.checks.base import Check, Rows, with_error
 from eprflow.config.stages import Checks
-from eprflow.estimates import Estimate, is_cross_fitted
+from eprflow.estimates import IRREVERSIBLE, Estimate, is_cross_fitted
 from eprflow.evidence import WORDS
 
 CHECKS = (*premises.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
+TOO_NOISY = "detailed balance is broken, but the data are too few to give a rate"
 REFINING = "a network is likely to find more: try --refine"
 
 Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
@@ -40,6 +41,13 @@ def motion_counted(rows: Rows) -> str:
     return "including the particles' common motion" if "particles_in_a_frame" in rows else ""
 
 
+def nothing_found(rows: Rows) -> str:
+    """What can be said where the bound is within its error of zero."""
+    if is_cross_fitted(rows) and rows["p_reversible"].value < IRREVERSIBLE:
+        return TOO_NOISY
+    return "no irreversibility detected"
+
+
 def depends_on_the_lag(rows: Rows, found: Collection[Check]) -> bool:
     return observed.lags in found or (artefacts.smooth_motion in found and "memory_unresolved" in rows)
 
@@ -54,7 +62,7 @@ def _of_observations(rows: Rows, found: Collection[Check], source: str) -> tuple
         filter(None, [f"{with_error(rows['epr_bound'])} {whose}", motion_counted(rows), f"from {source}"])
     )
     if convergence.no_signal in found:
-        return "lower bound", f"no irreversibility detected; the bound is {bound}"
+        return "lower bound", f"{nothing_found(rows)}; the bound is {bound}"
     if may_be_an_artefact(found):
         return "of the recording", f"irreversibility of {bound}; the system itself may have none"
     if depends_on_the_lag(rows, found):

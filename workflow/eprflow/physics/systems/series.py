@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from eprflow.physics.blocks import Block
 from eprflow.physics.observed import Observed
 from eprflow.physics.parameters import Parameters
 
@@ -42,6 +43,10 @@ class Series(Observed):
     @property
     def periods(self) -> np.ndarray:
         return np.where(np.isin(np.arange(self.dimension), self.angles), 2 * math.pi, 0.0)
+
+    @property
+    def _orientation(self) -> tuple[Block, ...]:
+        return ()
 
     @property
     def family(self) -> str:
