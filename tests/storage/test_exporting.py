@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from known_fields import of_series, rotations
 from pages import crowd
 from systems import settings_with
 from tracks import brownian
@@ -61,6 +62,21 @@ def test_tracks_that_come_and_go_play_as_gsd(tmp_path):
     export(as_fields(read_trajectory(tmp_path / "t.csv")), tmp_path / "f.gsd")
     with gsd.hoomd.open(tmp_path / "f.gsd") as file:
         assert [set(frame.log["particles/id"]) for frame in file] == [*table.groupby("frame")["particle"].agg(set)]
+
+
+@pytest.mark.parametrize("name, read", [("f.csv", pd.read_csv), ("f.parquet", pd.read_parquet)])
+def test_a_series_comes_back_under_its_channels_names_without_its_gaps(tmp_path, name, read):
+    x, force, velocity = (each[:6].copy() for each in rotations(2))
+    x[2] = np.nan
+    fields = of_series(x, force, velocity, channels=[NAMES[0], "time", NAMES[2]], origin=[100, 0, 0])
+    export(fields, tmp_path / name)
+    table, kept = read(tmp_path / name), [0, 1, 3, 4, 5]
+    assert table["frame"].tolist() == kept and table["time"].tolist() == [0, 0.5, 1.5, 2, 2.5]
+    np.testing.assert_allclose(table[[NAMES[0], "x.time", NAMES[2]]], x[kept] + [100, 0, 0])
+    np.testing.assert_allclose(table["v_x.time"], 2 * x[kept, 0])
+    np.testing.assert_allclose(table["epr_total"], 4 * (x[kept, :2] ** 2).sum(-1))
+    with pytest.raises(EprflowError, match="export it as .csv or .parquet"):
+        export(fields, tmp_path / "f.xyz")
 
 
 @given(st.integers(-3, 2), st.integers(-9, 8), st.integers(1, 4), st.none() | st.integers(1, 12))

@@ -3,10 +3,14 @@
 import numpy as np
 import xarray as xr
 
+from eprflow.aggregation.cells import DIMS, cell_means, range_of
+from eprflow.aggregation.series import series_maps
 from eprflow.config.stages import Maps
 from eprflow.physics.geometry import Geometry, is_present, is_recentred, recentred
-from eprflow.storage.fields import by_resolution, pieces, scalars, species_names
+from eprflow.storage.fields import by_resolution, is_of_few_beads, is_series, pieces, scalars, species_names
 from eprflow.storage.trajectories import inherited
+
+CLOSE_UP_CELLS = 40  # along each side of a single particle's map
 
 
 def _is_phase_plane(fields: xr.Dataset) -> bool:
@@ -38,13 +42,36 @@ def _limits(fields: xr.Dataset) -> np.ndarray:
 
 
 def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
-    """Over all particles, and as `<name>_by_species` over those of each species."""
+    """Average the fields over the cells of a grid: of all particles, and as `<name>_by_species` of each species.
+
+    Two to five observed particles also get a grid each, as `close_up_<name>`. For a time series see `series_maps`.
+    """
+    if is_series(fields):
+        return series_maps(fields, settings)
     limits = _limits(fields)
     maps = _maps(fields, settings, limits, slice(None))
     if names := species_names(fields.attrs):
         each = [_maps(fields, settings, limits, fields["species"].values == number) for number in range(len(names))]
         maps = maps.assign({f"{name}_by_species": xr.concat([own[name] for own in each], "species") for name in maps})
+    if is_of_few_beads(fields) and fields.sizes["particle"] > 1 and "epr_total" in fields:
+        maps = maps.assign(_close_ups(fields, min(settings.grid, CLOSE_UP_CELLS)))
     return maps
+
+
+def _close_ups(fields: xr.Dataset, side: int) -> dict[str, tuple]:
+    """Map each particle over the places that it visits. Beads in separate traps are specks on a common map."""
+    positions, epr = fields["x"].values, fields["epr_total"].values
+    velocity = fields["v_x"].values if "v_x" in fields else np.empty((*epr.shape, 0))
+    maps, means = [], []
+    for particle, present in enumerate(is_present(positions).T):
+        x, values = positions[present, particle].astype(float), {"epr_total": epr[present, particle]}
+        values |= {f"v_x_along_{dim}": v for dim, v in zip(DIMS, velocity[present, particle].T, strict=False)}
+        maps.append(cell_means(x, values, range_of(x), side))
+        means.append(values["epr_total"].mean(dtype=float) if len(x) else np.nan)
+    return {"epr_total_by_particle": ("particle", means)} | {
+        f"close_up_{name}": (("particle", *(f"cell_{dim}" for dim in first.dims)), [each[name].values for each in maps])
+        for name, first in maps[0].variables.items()
+    }
 
 
 def _maps(fields: xr.Dataset, settings: Maps, limits: np.ndarray, chosen: np.ndarray | slice) -> xr.Dataset:

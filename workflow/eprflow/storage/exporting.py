@@ -18,10 +18,11 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import is_of_discs, own_ids, pieces, species_labels, species_names
+from eprflow.storage.fields import is_of_discs, is_series, own_ids, pieces, species_labels, species_names
 from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
+TABLES = (".csv", ".parquet")
 
 
 class Cell(NamedTuple):
@@ -43,25 +44,35 @@ def export(fields: xr.Dataset | Iterable[xr.Dataset], path: str | Path) -> None:
     `.xyz` and `.gsd` are for OVITO. `.csv` and `.parquet` have a row for each particle in each frame, under its own
     id. Where there are several resolutions, each field gets a suffix such as `_sigma0p01`. `fields` may also be many
     datasets, such as a generator's, of which only one is held at a time.
+
+    A time series can only be a table. It has a row for each frame that is no gap, each channel under its own name,
+    and fields such as `v_x.<channel>`. Angles are in radians.
     """
     writers: dict[str, Any] = {".xyz": _write_xyz, ".extxyz": _write_xyz, ".gsd": _write_gsd}
     writers |= {".csv": _write_csv, ".parquet": _write_parquet}
     if (suffix := Path(path).suffix.lower()) not in writers:
         raise EprflowError(f"{path}: the name should end in .xyz, .gsd, .csv or .parquet")
     with replacing(path) as temporary:
-        writers[suffix](_checked(fields if _is_many(fields) else [fields]), temporary)
+        writers[suffix](_checked(fields if _is_many(fields) else [fields], suffix), temporary)
 
 
 def _is_many(fields: Any) -> bool:
     return isinstance(fields, Iterable) and not isinstance(fields, xr.Dataset | str)
 
 
-def _checked(datasets: Iterable[Any]) -> Iterator[xr.Dataset]:
+def _checked(datasets: Iterable[Any], suffix: str) -> Iterator[xr.Dataset]:
     first = None
     for fields in datasets:
-        if not is_of_discs(fields):
-            raise EprflowError("only fields of discs in 2D, with x and g on (sample, particle, axis), can be exported")
-        layout = sorted(map(str, fields.variables)), np.ravel(fields.get("resolution", 0)).tolist()
+        if is_series(fields) and suffix not in TABLES:
+            raise EprflowError(
+                f"a time series has no particles to put in a {suffix} file: export it as .csv or .parquet"
+            )
+        if not (is_of_discs(fields) or (is_series(fields) and "sample" in fields.dims)):
+            raise EprflowError(
+                "only fields of discs in 2D or of a time series, on (sample, particle, axis), can be exported"
+            )
+        levels = np.ravel(fields.get("resolution", 0)).tolist()
+        layout = sorted(map(str, fields.variables)), levels, list(fields.attrs.get("channels", ()))
         if layout != (first := first or layout):
             raise EprflowError("the datasets to export should all have the same fields and resolutions")
         yield fields
@@ -156,12 +167,37 @@ def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
             file.append(frame)
 
 
-def _table(piece: xr.Dataset) -> pa.Table:
-    properties, attributes = _properties(piece), piece.attrs
-    present = is_present(properties["x"])
+def _moments(piece: xr.Dataset, present: np.ndarray) -> Properties:
+    """The replica, frame and time of each row."""
     sources = {"replica": "replica", "frame": "step" if "step" in piece.coords else "frame", "time": "time"}
     sample = np.nonzero(present)[0]
-    columns = {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
+    return {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
+
+
+def _series_table(piece: xr.Dataset) -> pa.Table:
+    """A channel whose name another column has, such as "frame", is written as `x.frame`."""
+    present, channels = is_present(piece["x"].values), piece.attrs["channels"]
+    moments = _moments(piece, present)
+    fields: Properties = {}
+    for name, variable in piece.drop_vars("x").data_vars.items():
+        values = variable.values[present]
+        labels = [f"{name}.{channel}" for channel in channels] if "axis" in variable.dims else [str(name)]
+        fields |= dict(zip(labels, values.reshape(len(values), len(labels)).T, strict=True))
+    measured: Properties = {}
+    origin = np.asarray(piece.attrs.get("origin", 0.0), float)
+    for label, values in zip(channels, (piece["x"].values[present] + origin).T, strict=True):
+        while label in moments or label in fields or label in measured:
+            label = f"x.{label}"
+        measured[label] = values
+    return pa.table(moments | measured | fields)
+
+
+def _table(piece: xr.Dataset) -> pa.Table:
+    if is_series(piece):
+        return _series_table(piece)
+    properties, attributes = _properties(piece), piece.attrs
+    present = is_present(properties["x"])
+    columns = _moments(piece, present)
     own = {name: values[present] for name, values in properties.items()}
     columns["id"] = own_ids(attributes, own.pop("id"))
     columns["x"], columns["y"] = (own.pop("x") + attributes.get("origin", 0.0)).T

@@ -8,16 +8,29 @@ import xarray as xr
 
 from eprflow.storage.stores import per_chunk
 
+FEW = 5  # particles, up to which each one is shown by itself
+
+
+def is_series(fields: Any) -> bool:
+    """Whether these are the fields of a time series, whose axes are channels."""
+    return isinstance(fields, xr.Dataset) and fields.attrs.get("system") == "series"
+
 
 def is_of_discs(fields: Any) -> bool:
     if not (isinstance(fields, xr.Dataset) and "x" in fields and ("g" in fields or "evidence" in fields.attrs)):
         return False
-    return "sample" in fields.dims and fields.sizes.get("axis") == 2
+    return "sample" in fields.dims and fields.sizes.get("axis") == 2 and not is_series(fields)
+
+
+def is_of_few_beads(fields: xr.Dataset) -> bool:
+    """Whether these are the fields of one observed particle, or of a handful."""
+    return is_of_discs(fields) and "evidence" in fields.attrs and fields.sizes["particle"] <= FEW
 
 
 def pieces(fields: xr.Dataset) -> Iterator[xr.Dataset]:
     """The fields in memory, a few samples at a time."""
-    length = per_chunk(8 * fields.sizes["particle"], fields.sizes["sample"])
+    numbers = fields.sizes["particle"] * max(fields.sizes.get("axis", 0), 2)
+    length = per_chunk(np.float32().itemsize * numbers, fields.sizes["sample"])
     for first in range(0, fields.sizes["sample"], length):
         yield fields.isel(sample=slice(first, first + length)).load()
 
