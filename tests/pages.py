@@ -57,6 +57,15 @@ def summary_of(experiment, **rows):
     return table({"experiment": experiment, "case": "imported", "n_particles": 2}, {0.0: estimates})
 
 
+def summary_of_a_basis(experiment, **rows):
+    """A cross-fitted bound of 1.25 ± 0.05, which falls slowly with the lag."""
+    usual = {"epr_bound": (1.25, 0.05), "epr_bound_whole": (1.25, 0.05), "p_reversible": (1e-4, 0)}
+    usual |= {f"epr_bound_lag{lag}": (1.26 - lag / 100, 0.05) for lag in (2, 3, 4)} | {"frame_interval": (0.1, 0)}
+    usual |= {"independent_samples": (50, 0), "snapshots": (5000, 0), "evidence_increments": (1, 0)}
+    estimates = {name: Estimate(*pair) for name, pair in (usual | rows).items()}
+    return table({"experiment": experiment, "case": "imported", "n_particles": 1}, {0.0: estimates})
+
+
 def written(folder):
     """The path of a page with the experiments `crowd`, which warns, and `tracks`, which fails."""
     viewed = []
@@ -69,6 +78,21 @@ def written(folder):
     settings = {"checks": Checks().model_dump(), "figures": Style().model_dump(), "path": HOSTILE}
     featured, pictures = dict.fromkeys(["crowd", "tracks"], "imported"), [Picture(folder / "figure.png", None, HOSTILE)]
     (folder / "index.html").write_text(page(pd.concat(summaries), featured, pictures, viewed, settings))
+    return folder / "index.html"
+
+
+def of_a_basis(folder):
+    """The path of a page with a series, and with a bead that goes from left to right and is missed halfway."""
+    x = np.float32([[[place, 5]] for place in (1, 3, np.nan, 7, 9)])
+    view = {"box": [10, 10], "radius": 3, "walls": ["x", "y"], "open_view": True, "evidence": "increments"}
+    bead = xr.Dataset({"x": (DIMS, x), "epr_total": (DIMS[:2], x[..., 0])}, _samples(5), view)
+    write_store(bead, store := folder / "bead.zarr")
+    Figure((3.6, 2.5)).savefig(plot := folder / "bead_bound.png")
+    summary = pd.concat([summary_of_a_basis("bead"), summary_of_a_basis("series", whole_system=(1, 0))])
+    settings = {"checks": Checks().model_dump(), "figures": Style().model_dump()}
+    settings["experiments"] = {"series": {"data": {"path": HOSTILE}}}
+    featured, viewed = dict.fromkeys(["bead", "series"], "imported"), [Viewed("bead", "imported", store, store)]
+    (folder / "index.html").write_text(page(summary, featured, [Picture(plot, "bead", "Lags.")], viewed, settings))
     return folder / "index.html"
 
 

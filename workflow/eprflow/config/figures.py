@@ -6,6 +6,7 @@ from typing import Any
 
 from eprflow.config.plan import Case, Plan
 from eprflow.errors import EprflowError
+from eprflow.storage.fields import FEW
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,9 +92,44 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
     yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(moved))
 
 
+def _is_basis(plan: Plan, name: str) -> bool:
+    return plan.settings.experiments[name].model.kind == "basis"
+
+
+def _has_few_beads(plan: Plan, name: str) -> bool:
+    """The number of imported particles is known here only if the config states it."""
+    experiment = plan.settings.experiments[name]
+    is_stated = "n_particles" in experiment.system.model_fields_set
+    return experiment.physics.observed and is_stated and experiment.system.n_particles <= FEW
+
+
+def _bound(plan: Plan, name: str) -> Picture:
+    caption, case = "The held-out bound and its parts; for increments, also against the lag.", plan.featured(name)
+    if _is_basis(plan, name) and getattr(case.physics, "evidence", "") == "increments":
+        caption = "The bound from steps over one to four frames. It is level if the frames resolve the motion."
+    elif _is_basis(plan, name):
+        caption = "The bound and its parts."
+    return Picture(f"{name}_bound", name, "observed.bound", caption, _tables([case]))
+
+
+def _series(plan: Plan, name: str) -> Iterator[Picture]:
+    yield _bound(plan, name)
+    maps = _stores([plan.featured(name)], "maps")
+    caption = "The density, the flow and the local EPR, in the coordinates that are most irreversible."
+    yield Picture(name, name, "flows.series", caption, maps)
+    caption = "Which channels and pairs carry the EPR. The shares are not bounds, and one may be negative."
+    yield Picture(f"{name}_channels", name, "channels.shares", caption, maps)
+
+
 def _particles(plan: Plan, name: str) -> Iterator[Picture]:
     main, one = [plan.featured(name)], {"resolution": plan.shown_resolution(name)}
-    caption = "One held-out snapshot, with each particle's species and EPR."
+    if main[0].physics.observed:
+        yield _bound(plan, name)
+    if _has_few_beads(plan, name):
+        caption = "The density, the flow and the local EPR. Grey places were never visited."
+        yield Picture(name, name, "flows.beads", caption, _stores(main, "maps"))
+        return
+    caption = f"One {'' if _is_basis(plan, name) else 'held-out '}snapshot, with each particle's species and EPR."
     yield Picture(name, name, "particles.snapshot", caption, _stores(main, "fields"), one)
     caption = "Density and mean EPR, for each species."
     yield Picture(f"{name}_maps", name, "particles.averaged", caption, _stores(main, "maps"), one)
@@ -101,10 +137,7 @@ def _particles(plan: Plan, name: str) -> Iterator[Picture]:
     yield Picture(
         f"{name}_profiles", name, "particles.profiles", caption, _stores(main, "profiles") | _tables(main), one
     )
-    if main[0].physics.observed:
-        caption = "The held-out bound and its parts; for increments, also against the lag."
-        yield Picture(f"{name}_bound", name, "observed.bound", caption, _tables(main))
-    elif main[0].physics.velocity:
+    if main[0].physics.velocity and not main[0].physics.observed:
         yield Picture(f"{name}_trails", name, "particles.trails", "Paths, coloured by EPR.", _stores(main, "movie"))
 
 
@@ -114,7 +147,23 @@ def _general(plan: Plan, name: str) -> Iterator[Picture]:
     yield Picture(name, name, "general.overview", caption, inputs)
 
 
-FAMILIES = {"ring": _ring, "trap": _trap, "periodic": _periodic, "particles": _particles, "general": _general}
+FAMILIES = {
+    "ring": _ring,
+    "trap": _trap,
+    "periodic": _periodic,
+    "particles": _particles,
+    "series": _series,
+    "general": _general,
+}
+
+
+def _training(plan: Plan) -> Picture:
+    fits, sentences = plan.fitted("main", "attention"), []
+    if any(fit.model.kind == "basis" for fit in fits):
+        sentences.append("The rate that each term of the basis adds to those before it.")
+    if any(fit.model.kind != "basis" or getattr(fit.model, "refine", None) for fit in fits):
+        sentences.append("Losses on training and held-out snapshots.")
+    return Picture("training", None, "checks.training", " ".join(sentences), {"models": [fit.path for fit in fits]})
 
 
 def _pictures(plan: Plan) -> Iterator[Picture]:
@@ -125,10 +174,10 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
             caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
             inputs = _stores(plan.of(name, ("train",)), "statistics")
             yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)
-    inputs = {"models": [fit.path for fit in plan.fitted("main", "attention")]}
-    yield Picture("training", None, "checks.training", "Losses on training and held-out snapshots.", inputs)
+    yield _training(plan)
+    trained = plan.of(roles=("train",))
     swimmers = [
-        case for case in plan.of(roles=("train",)) if case.physics.family != "particles" and not case.system.files
+        case for case in trained if case.physics.family not in ("particles", "series") and not case.system.files
     ]
     crystals = [case for case in plan.of() if "crystal" in case.attributes]
     if exact := [case for case in swimmers if case.physics.complete] + crystals:

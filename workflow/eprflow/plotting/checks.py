@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from eprflow.config.stages import Style
 from eprflow.plotting.marks import heat, histogram
 from eprflow.plotting.ring import axes_of_plane, visited
-from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, colour_bar, plain, scale
+from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, colour_bar, plain, remark, rounded_like, scale
 
 STATISTICS = {
     "epr_system": r"$\nabla\cdot v$",
@@ -23,6 +24,9 @@ STATISTICS = {
 }
 SIDES = {"seen": "training snapshots", "held_out": "held-out snapshots"}
 NUDGE = 0.012  # of the axis, by which two points at one step are drawn apart
+NEGLIGIBLE = 0.005  # of the largest gain; a term that adds less gets no bar
+TERM_HEIGHT = 0.15  # inches
+FEWEST_TERMS = 4  # that a panel has room for, so that a single bar does not fill it
 
 
 def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
@@ -40,29 +44,64 @@ def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
     return figure
 
 
+def _gainful(terms: pd.DataFrame) -> pd.DataFrame:
+    return terms[terms["gain"].abs() > NEGLIGIBLE * terms["gain"].abs().max()]
+
+
+def _terms(axis: Axes, terms: pd.DataFrame) -> None:
+    """Each bar starts where the terms before it have brought the rate."""
+    terms = _gainful(terms)
+    gains, places = terms["gain"].to_numpy(float), range(len(terms))
+    if terms.empty:
+        remark(axis, "No term of the basis\nfound a current.")
+        axis.set(xticks=[], yticks=[])
+        return
+    colours = [COLOURS[1] if term == "network" else COLOURS[0] for term in terms["term"]]
+    bars = axis.barh(places, gains, 0.65, gains.cumsum() - gains, color=colours)
+    axis.bar_label(bars, [f"{rounded_like(gain, abs(gains).max()):+g}" for gain in gains], padding=2, fontsize=7)
+    axis.set_yticks(places, map(plain, terms["term"]))
+    spare = max(FEWEST_TERMS - len(terms), 0) / 2
+    axis.set(xlabel="rate in the fit, term by term", ylim=(len(terms) - 0.4 + spare, -0.6 - spare))
+    axis.set_xlim(min(gains.cumsum().min(), 0), 1.3 * abs(gains.cumsum()).max())
+
+
+def _losses(axis: Axes, curve: pd.DataFrame) -> None:
+    smooth = curve["loss"].rolling(max(len(curve) // 30, 1), min_periods=1, center=True).mean()
+    axis.plot(curve["step"], smooth, color="#c4c4c4", label="running mean in training")
+    points = curve.dropna(subset="held_out_loss")
+    for (side, label), colour, shift in zip(SIDES.items(), COLOURS, (-1, 1), strict=False):
+        if f"{side}_loss" in points:
+            errors = 2 * points[f"{side}_stderr"] if f"{side}_stderr" in points else None
+            steps = points["step"] + shift * NUDGE * len(curve)
+            axis.errorbar(steps, points[f"{side}_loss"], errors, fmt="o", color=colour, label=label)
+    if "validation_loss" in curve:
+        looks = curve.dropna(subset="validation_loss")
+        axis.plot(looks["step"], looks["validation_loss"], ".-", color=COLOURS[2], label="validation snapshots")
+    axis.set_xlabel("step")
+
+
 def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
+    """A panel for each table of losses: what each term of a basis adds, or a network's curve."""
     columns = min(len(models), 4)
     rows = -(-len(models) // columns)
-    figure, axes = canvas(rows, columns, 0.4 + 1.8 * rows, min(WIDTH, 0.8 + 2.8 * columns))
-    for axis, (name, curve) in zip(axes.flat, models.items(), strict=False):
-        smooth = curve["loss"].rolling(max(len(curve) // 30, 1), min_periods=1, center=True).mean()
-        axis.plot(curve["step"], smooth, color="#c4c4c4", label="running mean in training")
-        points = curve.dropna(subset="held_out_loss")
-        for (side, label), colour, shift in zip(SIDES.items(), COLOURS, (-1, 1), strict=False):
-            if f"{side}_loss" in points:
-                errors = 2 * points[f"{side}_stderr"] if f"{side}_stderr" in points else None
-                steps = points["step"] + shift * NUDGE * len(curve)
-                axis.errorbar(steps, points[f"{side}_loss"], errors, fmt="o", color=colour, label=label)
-        if "validation_loss" in curve:
-            looks = curve.dropna(subset="validation_loss")
-            axis.plot(looks["step"], looks["validation_loss"], ".-", color=COLOURS[2], label="validation snapshots")
-        axis.set(title=plain(name), xlabel="step")
+    bars = max((len(_gainful(table)) for table in models.values() if "term" in table), default=0)
+    height = max(1.8, 0.3 + TERM_HEIGHT * bars)
+    figure, axes = canvas(rows, columns, 0.4 + height * rows, min(WIDTH, 0.8 + 2.8 * columns + (0.8 if bars else 0)))
+    curves: list[Axes] = []
+    for axis, (name, table) in zip(axes.flat, models.items(), strict=False):
+        axis.set_title(plain(name))
+        if "term" in table:
+            _terms(axis, table)
+            continue
+        _losses(axis, table)
+        if axis in axes[:, 0] or not curves:
+            axis.set_ylabel("loss, relative to $v = 0$")
+        curves.append(axis)
     for axis in axes.flat[len(models) :]:
         axis.set_axis_off()
-    for axis in axes[:, 0]:
-        axis.set_ylabel("loss, relative to $v = 0$")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns + 1, 3))
-    figure.supxlabel("Points are the averaged weights on fixed batches, with two standard errors.", fontsize=7)
+    if curves:
+        figure.legend(*curves[0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns + 1, 3))
+        figure.supxlabel("Points are the averaged weights on fixed batches, with two standard errors.", fontsize=7)
     return figure
 
 

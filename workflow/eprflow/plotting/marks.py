@@ -28,6 +28,11 @@ def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
     return store.sel(resolution=resolution) if "resolution" in store.dims else store
 
 
+def shows_nothing(store: xr.Dataset) -> bool:
+    """Whether a fit to observed frames found no entropy production. Any current that it gives is then noise."""
+    return "evidence" in store.attrs and "epr_total" in store and not (store["epr_total"].values > 0).any()
+
+
 def radii(store: xr.Dataset) -> Any:
     """Each particle's, or the one that all have."""
     return store["radius"].values if "radius" in store.coords else store.attrs["radius"]

@@ -10,8 +10,20 @@ from matplotlib.patches import Patch
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import Geometry, is_present, is_recentred, minimum_image, modulo
-from eprflow.plotting.marks import at_resolution, band, currents, discs, heat, radii, scene
-from eprflow.plotting.style import COLOURS, EMPTY, GREY, QUANTITIES, canvas, colour_bar, describe, plain, scale, sigma
+from eprflow.plotting.marks import at_resolution, band, currents, discs, heat, radii, scene, shows_nothing
+from eprflow.plotting.style import (
+    COLOURS,
+    EMPTY,
+    GREY,
+    QUANTITIES,
+    canvas,
+    colour_bar,
+    describe,
+    plain,
+    remark,
+    scale,
+    sigma,
+)
 from eprflow.storage.fields import species_names
 
 SHADES = {"x": "#444444", "g": "#999999", "p": "#d0d0d0"}
@@ -71,18 +83,26 @@ def snapshot(style: Style, fields: Stores, resolution: float) -> Figure:
     figure, axes = canvas(1, 3, 2.65)
     kinds = shown["species"].values if "species" in shown.coords else np.zeros(len(x), int)
     discs(axes[0, 0], x, radius, facecolors=[_colour(kind) for kind in kinds], alpha=0.75)
-    _headings(axes[0, 0], shown, kinds)
+    is_blank = shows_nothing(fields[0])
+    if is_blank and "g" not in shown:
+        axes[0, 0].set_title("Particles")
+    else:
+        _headings(axes[0, 0], shown, kinds)
     scene(axes[0, 0], shown.attrs, _reach(x, shown))
     if names:
         keys = [Patch(color=_colour(number), alpha=0.75, label=plain(name)) for number, name in enumerate(names)]
         axes[0, 0].legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
     for axis, name in zip(axes[0, 1:], _shown(shown), strict=True):
+        axis.set_title(TITLES[name] + _caveat(shown, name))
+        if is_blank:
+            scene(axis, shown.attrs, _reach(x, shown))
+            remark(axis)
+            continue
         label, signed = QUANTITIES[name]
         colours = scale([shown[name]], signed, style, 0.96)
         discs(axis, x, radius, shown[name].values, colours)
         scene(axis, shown.attrs, _reach(x, shown), colours.background)
         colour_bar(axis, colours, label, shrink=0.7)
-        axis.set_title(TITLES[name] + _caveat(shown, name))
     figure.suptitle(_title(shown, resolution))
     return figure
 
@@ -91,7 +111,8 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     """A row for each species, on shared scales."""
     store = at_resolution(maps[0], resolution)
     names, quantities = species_names(store.attrs), _shown(store)
-    flow = ["speed_x", "v_x_along_x", "v_x_along_y"] if "v_x_along_x" in store else []
+    is_blank = shows_nothing(store)
+    flow = ["speed_x", "v_x_along_x", "v_x_along_y"] if "v_x_along_x" in store and not is_blank else []
     keys = ("count", *quantities, *flow)
     rows = [{key: store[f"{key}_by_species"].isel(species=number) for key in keys} for number in range(len(names))]
     rows = rows or [{key: store[key] for key in keys}]
@@ -103,7 +124,13 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
         (f"mean {QUANTITIES[key].label}{_caveat(store, key)}", QUANTITIES[key].signed, [row[key] for row in rows])
         for key in quantities
     ]
-    for column, (label, signed, panels) in zip(axes.T, columns, strict=True):
+    for number, (column, (label, signed, panels)) in enumerate(zip(axes.T, columns, strict=True)):
+        if is_blank and number:
+            for axis in column:
+                scene(axis, store.attrs, float(abs(store["x"]).max()), EMPTY)
+                remark(axis)
+            column[0].set_title(label)
+            continue
         colours = scale(panels, signed, style, 0.98)
         for axis, values in zip(column, panels, strict=True):
             heat(axis, values, colours)
@@ -156,6 +183,11 @@ def profiles(style: Style, profiles: Stores, summaries: pd.DataFrame, resolution
     if names:
         where.legend()
     _bars(parts, summaries[summaries["resolution"].isin([0, resolution])], names)
+    if "evidence" in store.attrs and store[f"{name}_by_{along}"].max() <= 0:
+        parts.legend([])
+        for axis in (how_much, parts):
+            axis.set_yticks([0])
+            remark(axis)
     figure.suptitle(_title(store, resolution))
     return figure
 

@@ -1,13 +1,15 @@
 """The look that all figures share: journal width, colour-blind safe, and no LaTeX."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from cycler import cycler
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from eprflow.config.stages import Style
@@ -16,6 +18,7 @@ WIDTH = 7.2  # inches: two columns of a journal
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"]  # Okabe and Ito's
 GREY, EMPTY = "#777777", "#ececec"
 ONE_SIGN = 0.1  # a signal counts as positive if its negative values add up to less than this share of the others
+NOTHING_FOUND = "No entropy production\nwas found."
 ENDS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
 
 RC: Any = {
@@ -62,6 +65,13 @@ def canvas(rows: int, columns: int, height: float, width: float = WIDTH, **optio
     return figure, figure.subplots(rows, columns, squeeze=False, **options)
 
 
+def two_storeys(upper: float, lower: float) -> tuple[Figure, SubFigure, SubFigure]:
+    """Return a figure and its two parts, which have these heights in inches and each a layout of its own."""
+    figure = Figure((WIDTH, upper + lower), layout="constrained")
+    grid = figure.add_gridspec(2, height_ratios=(upper, lower))
+    return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+
+
 def square_panels(rows: int, columns: int, largest: float = 2.9) -> tuple[Figure, Any]:
     """A grid of square pictures with room for titles and one colour bar a row."""
     side = min((WIDTH - 0.95) / columns, largest)
@@ -104,6 +114,17 @@ def colour_bar(axes: Any, shown: Scale, label: str, **options: Any) -> None:
     bar.set_label(label)
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.get_offset_text().set_fontsize(6)
+
+
+def remark(axis: Axes, text: str = NOTHING_FOUND, height: float = 0.5) -> None:
+    """Write across a panel why it shows so little."""
+    box = {"facecolor": "white", "edgecolor": GREY, "linewidth": 0.5, "boxstyle": "round,pad=0.5"}
+    axis.text(0.5, height, text, ha="center", va="center", transform=axis.transAxes, bbox=box, zorder=5)
+
+
+def rounded_like(value: float, largest: float) -> float:
+    """Round to the decimal place of the third digit of `largest`."""
+    return round(float(value), 2 - math.floor(math.log10(abs(largest) or 1))) + 0.0  # adding zero turns −0 into 0
 
 
 def sigma(resolution: float) -> str:
