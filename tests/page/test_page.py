@@ -63,7 +63,7 @@ def place(values):
 
 def test_it_opens_with_the_answer_and_what_to_do(tab):
     warned, failed = tab.locator(".card").all()
-    expect(warned.locator(".result")).to_have_text("EPR at least 1.25 ± 0.05")
+    expect(warned.locator(".result")).to_contain_text("at least 1.25 ± 0.05")
     expect(warned.get_by_text("What to do: train longer")).to_be_in_viewport()
     expect(failed).to_contain_text("Do not use it")
     expect(failed).not_to_contain_text("1.25")
@@ -141,6 +141,35 @@ def test_it_fits_a_phone_and_answers_a_tap(site):
         assert tab.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
         tab.tap("#canvas")
         expect(tab.locator("#values")).to_be_in_viewport(ratio=1)
+
+
+@pytest.fixture(scope="module")
+def of_a_basis(site, tmp_path_factory):
+    return site[0], pages.of_a_basis(tmp_path_factory.mktemp("basis"))
+
+
+def test_a_basis_leads_with_a_sentence_and_the_plot_even_on_a_phone(of_a_basis):
+    with pages.opened(*of_a_basis, viewport=PHONE) as tab:
+        bead, series = tab.locator(".card").all()
+        expect(bead.locator(".result")).to_contain_text("at least 1.25 ± 0.05 kB per particle")
+        expect(series.locator(".result")).to_contain_text("at least 1.25 ± 0.05 kB per unit of time")
+        expect(bead.locator("img")).to_be_in_viewport(ratio=1)
+        expect(series).to_contain_text(f"From {HOSTILE.rpartition('/')[2]}")
+        assert tab.locator("img").count() == 1 and tab.locator("#case option").count() == 1
+        assert tab.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+        assert "Training saw none" not in tab.content()
+
+
+def test_a_lone_bead_leaves_a_trail_that_breaks_at_a_gap(of_a_basis):
+    def drawn_along_its_path():
+        row = (image := picture(tab))[len(image) // 2]
+        pixels_per_unit = len(image) / 10.8  # the box, with a margin of the bead's diameter
+        return [bool(row[round(len(row) / 2 + (x - 5) * pixels_per_unit)].sum() < 700) for x in (2, 4, 6, 8)]
+
+    with pages.opened(*of_a_basis) as tab:
+        assert drawn_along_its_path() == [True, False, False, True]
+        tab.locator("#frame").fill("1")
+        assert drawn_along_its_path() == [True, False, False, False]
 
 
 @given(st.lists(st.floats(-(2.0**100), 2.0**100, width=32, allow_subnormal=False), min_size=1))

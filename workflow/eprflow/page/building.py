@@ -26,6 +26,7 @@ from eprflow.version import __version__
 ASSETS = Path(__file__).with_name("assets")
 SCRIPTS = ("unpacking.js", "drawing.js", "gestures.js", "viewer.js")
 WIDEST, QUALITY = 1440, 75  # pixels, and WebP's scale
+EFFORT = 2  # of WebP's encoder, from 0 to 6
 
 
 class Picture(NamedTuple):
@@ -47,19 +48,29 @@ def _embedded(picture: Picture) -> dict[str, Any]:
     with Image.open(picture.path) as original:
         image, inches = original.convert("RGB"), original.width / original.info["dpi"][0]
     image.thumbnail((WIDEST, 2 * WIDEST), Image.Resampling.LANCZOS)
-    image.save(encoded := io.BytesIO(), "WEBP", quality=QUALITY)
+    image.save(encoded := io.BytesIO(), "WEBP", quality=QUALITY, method=EFFORT)
     source = f"data:image/webp;base64,{base64.b64encode(encoded.getvalue()).decode()}"
     name = Path(picture.path).stem
     return picture._asdict() | {"name": name, "source": source, "size": image.size, "inches": inches}
 
 
-def _description(rows: pd.DataFrame) -> str:
+def _leading(found: Sequence[answers.Answer], pictures: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """Return, by experiment, the plot of the rate against the lag that stands beside its answer."""
+    by_name = {(picture["experiment"], picture["name"]): picture for picture in pictures}
+    names = [answer.featured.experiment for answer in found if answer.is_cross_fitted and answer.number]
+    return {name: by_name[key] for name in names if (key := (name, f"{name}_bound")) in by_name}
+
+
+def _description(rows: pd.DataFrame, settings: Mapping[str, Any]) -> str:
+    """Return the name of a case's data file, if it has one, and its size."""
     first = rows.iloc[0]
+    data = settings.get("experiments", {}).get(first["experiment"], {}).get("data")
+    source = [f"From {Path(data['path']).name}"] if data else []
     may_come_and_go = (rows["quantity"] == "evidence_increments").any()
     count = first["n_particles"] if first["n_particles"] > 1 else 0  # the ring's one stands for two
     parts = {"N ≤ {:,.0f}" if may_come_and_go else "N = {:,.0f}": count}
     parts |= {"φ = {:.3g}": first["phi"], "v0 = {:.3g}": first["v0"]}
-    return ", ".join(form.format(value) for form, value in parts.items() if value > 0)
+    return ", ".join(source + [form.format(value) for form, value in parts.items() if value > 0])
 
 
 def _cell(estimate: Estimate | None) -> str:
@@ -97,9 +108,11 @@ def _with_code(text: str) -> Markup:
     return Markup().join(Markup("<code>{}</code>").format(own) if n % 2 else own for n, own in enumerate(parts))
 
 
-def _typeset(text: str) -> Markup:
-    """With subscripts, and no line breaks within a value."""
+def _typeset(text: str, stressed: str = "") -> Markup:
+    """Return the text with subscripts, with no line breaks within a value, and with `stressed` in bold."""
     escaped = Markup.escape(text)
+    if stressed:
+        escaped = escaped.replace(f" {stressed} ", Markup(" <strong>{}</strong> ").format(stressed), 1)
     for sign in "±=":
         escaped = escaped.replace(f" {sign} ", f"\N{NO-BREAK SPACE}{sign}\N{NO-BREAK SPACE}")
     for symbol in ("σ_x", "k_B", "D_r"):
@@ -126,13 +139,15 @@ def page(
     """`featured` names the case that stands for each experiment, and `settings` are the whole config."""
     cases = verdicts.judged(summary, Checks(**settings["checks"]))
     script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
+    found, embedded = answers.answers(cases, featured), [_embedded(picture) for picture in pictures]
+    leading = _leading(found, embedded)
     return _template().render(
-        answers=answers.answers(cases, featured),
-        unit=answers.UNIT,
+        answers=found,
+        leading=leading,
         cases=cases,
-        descriptions={names: _description(rows) for names, rows in summary.groupby(["experiment", "case"])},
+        descriptions={names: _description(rows, settings) for names, rows in summary.groupby(["experiment", "case"])},
         numbers=_numbers,
-        pictures=[_embedded(picture) for picture in pictures],
+        pictures=[picture for picture in embedded if picture not in leading.values()],
         viewer=_viewer(viewed, cases, Style(**settings["figures"])),
         settings=yaml.safe_dump(dict(settings), default_flow_style=None, allow_unicode=True, width=100),
         version=__version__,

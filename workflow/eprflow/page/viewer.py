@@ -13,9 +13,10 @@ from eprflow.page import packing
 from eprflow.physics.geometry import CIRCLE, Geometry, is_present, is_recentred, recentred
 from eprflow.plotting.marks import radii
 from eprflow.plotting.style import scale
-from eprflow.storage.fields import by_resolution, own_ids, species_labels
+from eprflow.storage.fields import by_resolution, is_of_few_beads, own_ids, species_labels
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
+LARGEST_BEAD = 0.02  # of the scene: the radius at which a lone bead is drawn at most, so that its trail shows
 SATURATION = 0.96  # the quantile at which colours and arrows stop growing
 FIELDS = {
     "epr_total": "Total EPR",
@@ -65,6 +66,14 @@ def _windowed(frames: xr.Dataset) -> tuple[xr.Dataset, bool]:
     return numbered.load().isel(particle=kept), True
 
 
+def _radii(frames: xr.Dataset) -> np.ndarray:
+    """A few beads hardly tell their size by meeting. So they are drawn small, unless each has a radius of its own."""
+    sizes = np.broadcast_to(radii(frames), frames.sizes["particle"])
+    if is_of_few_beads(frames) and frames.attrs.get("open_view") and "radius" not in frames.coords:
+        return np.minimum(sizes, LARGEST_BEAD * max(frames.attrs["box"]))
+    return sizes
+
+
 def _scene(frames: xr.Dataset, windowed: bool) -> Json:
     """In stored coordinates; `origin` leads back to the user's."""
     attributes, x = frames.attrs, frames["x"].values
@@ -74,7 +83,7 @@ def _scene(frames: xr.Dataset, windowed: bool) -> Json:
     if boxed:
         low, high = np.minimum(low, 0), np.maximum(high, geometry.box)
     periods = geometry.periods if boxed and geometry.periods is not None else np.zeros(2)
-    margin = np.where(periods, 0, 2 * np.max(radii(frames)))
+    margin = np.where(periods, 0, 2 * _radii(frames).max())
     low, high = low - margin, high + margin
     centre = (low + high) / 2
     if boxed and is_recentred(attributes) and is_present(x[-1]).all():
@@ -142,7 +151,8 @@ def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> 
         "frames": frames["step" if "step" in frames.coords else "frame"].values.tolist(),
         "scene": scene,
         "x": [blobs.add(packing.positions(x[..., i], scene["low"][i], scene["high"][i])) for i in (0, 1)],
-        "radii": blobs.add(packing.numbers(np.broadcast_to(radii(frames), frames.sizes["particle"]))),
+        "radii": blobs.add(packing.numbers(_radii(frames))),
+        "hasTrails": is_of_few_beads(frames),
         "fields": [_field(frames, name, style, blobs) for name in names],
         "arrows": [_arrows(frames, name, blobs) for name in ARROWS if name in frames],
     }

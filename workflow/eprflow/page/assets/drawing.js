@@ -7,6 +7,7 @@ const SMALLEST_DISC = 0.75; // pixels of radius: it always covers one
 const ARROW_SPACING = 13; // CSS pixels
 const MOST_PIXEL_RATIO = 2;
 const DEEPEST_ZOOM = 150; // CSS pixels to a radius
+const TRAIL_WIDTH = 2; // CSS pixels
 const WALL = "#3b3b3b";
 const GROUND = { sequential: [255, 255, 255], diverging: [180, 180, 180] }; // near zero, diverging discs are white
 
@@ -82,10 +83,16 @@ class Painter {
     }
     const start = frame * clip.count;
     const [low, high] = field.range;
-    const shade = (particle) => clamp(Math.floor(((field.values[start + particle] - low) / (high - low)) * 256), 0, 255);
+    const shadeAt = (at) => clamp(Math.floor(((field.values[at] - low) / (high - low)) * 256), 0, 255);
+    const shade = (particle) => shadeAt(start + particle);
     this.project(clip, camera, start);
     if (this.count > MOST_PATHS) this.stamp(shade, mapOf(field));
-    else this.trace(shade, mapOf(field));
+    else {
+      this.context.fillStyle = css(GROUND[mapOf(field)]);
+      this.context.fillRect(0, 0, width, height);
+      if (clip.hasTrails) this.trails(clip, camera, start, shadeAt, mapOf(field));
+      this.trace(shade, mapOf(field));
+    }
     this.walls(camera);
     if (arrows) this.arrows(arrows.values.subarray(start), camera);
   }
@@ -134,11 +141,31 @@ class Painter {
     this.context.putImageData(this.image, 0, 0);
   }
 
+  /** Each particle's path up to this frame. It breaks at a gap, at a new track and at the edge of a periodic box. */
+  trails(clip, camera, start, shadeAt, map) {
+    const { context } = this;
+    const projections = [0, 1].map((axis) => camera.projection(axis, this.ratio));
+    const longest = clip.scene.periods.map((period) => (period ? (period * camera.scale * this.ratio) / 2 : Infinity));
+    const place = (at) => projections.map((project, axis) => project(clip.x[axis][at]));
+    const track = (at) => clip.ids?.[at % clip.ids.length];
+    context.save();
+    Object.assign(context, { lineWidth: TRAIL_WIDTH * this.ratio, lineCap: "round" });
+    for (let at = clip.count; at < start + clip.count; at++) {
+      const [from, to] = [place(at - clip.count), place(at)];
+      const isStep = to.every((value, axis) => Math.abs(value - from[axis]) < longest[axis]); // false for NaN
+      if (!isStep || track(at) !== track(at - clip.count)) continue;
+      context.strokeStyle = css(DATA.colours[map][shadeAt(at)]);
+      context.beginPath();
+      context.moveTo(...from);
+      context.lineTo(...to);
+      context.stroke();
+    }
+    context.restore();
+  }
+
   trace(shade, map) {
     const { context } = this;
     const colours = DATA.colours[map].map(css);
-    context.fillStyle = css(GROUND[map]);
-    context.fillRect(0, 0, this.canvas.width, this.canvas.height);
     Object.assign(context, { strokeStyle: "#777", lineWidth: this.ratio / 2 });
     this.each((particle, x, y, radius) => {
       context.fillStyle = colours[shade(particle)];

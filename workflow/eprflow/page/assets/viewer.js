@@ -1,7 +1,7 @@
 // The viewer's controls. Text reaches the page through `textContent` and `Option` alone, and so stays text.
 
 const CLIP_SECONDS = 4; // how long a clip plays, as far as these rates allow:
-const [SLOWEST, FASTEST] = [3, 12]; // frames a second
+const [SLOWEST, FASTEST] = [3, 30]; // frames a second
 const POINTING_SLACK = 6; // CSS pixels
 const TIP_OFFSET = 14; // CSS pixels
 
