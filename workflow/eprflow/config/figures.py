@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from eprflow.config.plan import Case, Plan
+from eprflow.config.stages import BASIS
 from eprflow.errors import EprflowError
 from eprflow.storage.fields import FEW
 
@@ -93,7 +94,7 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
 
 
 def _is_basis(plan: Plan, name: str) -> bool:
-    return plan.settings.experiments[name].model.kind == "basis"
+    return plan.settings.experiments[name].model.kind == BASIS
 
 
 def _has_few_beads(plan: Plan, name: str) -> bool:
@@ -159,9 +160,11 @@ FAMILIES = {
 
 def _training(plan: Plan) -> Picture:
     fits, sentences = plan.fitted("main", "attention"), []
-    if any(fit.model.kind == "basis" for fit in fits):
-        sentences.append("The rate that each term of the basis adds to those before it.")
-    if any(fit.model.kind != "basis" or getattr(fit.model, "refine", None) for fit in fits):
+    if any(fit.model.kind == BASIS for fit in fits):
+        sentences.append("What each term of the basis gains over those before it.")
+    if any(fit.model.refine for fit in fits):
+        sentences.append("A network that refines the basis is shown if it was kept.")
+    if any(fit.model.kind != BASIS for fit in fits):
         sentences.append("Losses on training and held-out snapshots.")
     return Picture("training", None, "checks.training", " ".join(sentences), {"models": [fit.path for fit in fits]})
 

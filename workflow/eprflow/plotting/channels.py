@@ -14,7 +14,7 @@ from eprflow.plotting.style import COLOURS, GREY, WIDTH, Scale, canvas, colour_b
 
 MOST_BARS = 16
 NEGLIGIBLE = 0.02  # a share below which a channel alone, or the rest, gets no bar
-CANCELLING = 0.1  # negative shares that add up to more than this need a word of explanation
+CANCELLING = 0.1  # a negative share beyond this needs a word of explanation
 LONGEST_NAME = 16  # characters
 BAR_HEIGHT, MATRIX_HEIGHT = 0.15, 2.7  # inches
 SHARE = "share of the EPR, in %"
@@ -101,7 +101,7 @@ def shares(style: Style, maps: list[xr.Dataset]) -> Figure:
         _in_order(profile, matrix, store, style)
     for axis, draw in zip(axes, (_channels, _pairs), strict=False):
         draw(axis, store)
-    if store["channel_share"].values.clip(max=0).sum() < -CANCELLING:
+    if min(store[name].min() for name in ("channel_share", "pair_share")) < -CANCELLING:
         note = "Shares of opposite sign cancel. They arise where channels have noise in common, as mixtures do."
         figure.supxlabel(note, fontsize=7)
     return figure

@@ -61,7 +61,7 @@ def _terms(axis: Axes, terms: pd.DataFrame) -> None:
     axis.bar_label(bars, [f"{rounded_like(gain, abs(gains).max()):+g}" for gain in gains], padding=2, fontsize=7)
     axis.set_yticks(places, map(plain, terms["term"]))
     spare = max(FEWEST_TERMS - len(terms), 0) / 2
-    axis.set(xlabel="rate in the fit, term by term", ylim=(len(terms) - 0.4 + spare, -0.6 - spare))
+    axis.set(xlabel="gain in the fit, which is no bound", ylim=(len(terms) - 0.4 + spare, -0.6 - spare))
     axis.set_xlim(min(gains.cumsum().min(), 0), 1.3 * abs(gains.cumsum()).max())
 
 

@@ -37,9 +37,11 @@ def _against_lag(axis: Axes, rows: pd.DataFrame, stem: str, **look: str) -> None
 def _basis_parts(rows: pd.DataFrame) -> dict[str, tuple[str, str]]:
     """Return the label and the colour of each row that gets a bar. A single block would only repeat the bound."""
     blocks = {name: (f"in ${block}$", COLOURS[5]) for block in BLOCKS if (name := f"epr_bound_{block}") in rows.index}
-    parts = {"epr_bound": ("bound", COLOURS[0])} | (blocks if len(blocks) > 1 else {})
-    species = [name for name in rows.index if name.startswith("epr_bound[")]
-    parts |= {name: (plain(name[len("epr_bound[") : -1]), COLOURS[2]) for name in species}
+    parts = {"epr_bound": ("bound", COLOURS[0])}
+    if rows["value"]["epr_bound"]:
+        species = [name for name in rows.index if name.startswith("epr_bound[")]
+        parts |= blocks if len(blocks) > 1 else {}
+        parts |= {name: (plain(name[len("epr_bound[") : -1]), COLOURS[2]) for name in species}
     common, error = (rows[column].get("epr_common_motion", 0) for column in ("value", "stderr"))
     if common > max(SIGNIFICANT * error, NOTICEABLE * rows["value"]["epr_bound"]):
         is_left_out = "common_motion_subtracted" in rows.index
@@ -64,14 +66,12 @@ def _rate_against_lag(axis: Axes, rows: pd.DataFrame, label: str) -> None:
     if "epr_estimate" in rows.index:
         value, error = (rows[column]["epr_estimate"] for column in ("value", "stderr"))
         look: Any = {"fmt": "D", "color": COLOURS[1], "markerfacecolor": "white", "markersize": 4.5}
-        axis.errorbar(0, value, 2 * error, label="estimate at zero lag (no bound)", **look)
+        axis.errorbar(0, value, 2 * error, label="estimate, which is no bound", **look)
     longest = max(lags.values())
     axis.set(xlabel="lag, in units of time", ylabel=label, title="The rate against the lag")
     axis.set(xticks=[0, *lags.values()], xlim=(-0.08 * longest, 1.08 * longest))
-    axis.xaxis.set_major_formatter("{x:.3g}")
-    if shown["value"].any():
-        axis.legend(loc="best")
-    else:
+    axis.xaxis.set_major_formatter("{x:.4g}")
+    if not shown["value"].any():
         axis.set_ylim(top=2.2 * axis.get_ylim()[1])
         remark(axis, height=0.82)
 
@@ -94,12 +94,14 @@ def _of_basis(rows: pd.DataFrame) -> Figure:
         _diffusion_against_lag: any(f"step_noise_{block}" in rows.index for block in BLOCKS),
     }
     panels = [draw for draw, is_wanted in wanted.items() if is_wanted]
-    figure, axes = canvas(1, len(panels), 2.5, min(PANEL_WIDTH * len(panels), WIDTH))
+    figure, axes = canvas(1, len(panels), 2.7, min(PANEL_WIDTH * len(panels), WIDTH))
     for axis, draw in zip(axes[0], panels, strict=True):
         axis.axhline(0, color=GREY, linewidth=0.5)
         axis.margins(y=0.1)
         draw(axis, rows, f"{label},\nin $k_B$ per unit of time")
-    figure.supxlabel("Bars are two standard errors.", fontsize=7)
+    handles, names = axes[0, 0].get_legend_handles_labels()
+    note = {"title": "Bars are two standard errors.", "title_fontsize": 7}
+    figure.legend(handles, names, loc="outside lower center", ncols=2, **note)
     return figure
 
 
