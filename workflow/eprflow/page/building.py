@@ -113,8 +113,8 @@ def _typeset(text: str, stressed: str = "") -> Markup:
     escaped = Markup.escape(text)
     if stressed:
         escaped = escaped.replace(f" {stressed} ", Markup(" <strong>{}</strong> ").format(stressed), 1)
-    for sign in "±=":
-        escaped = escaped.replace(f" {sign} ", f"\N{NO-BREAK SPACE}{sign}\N{NO-BREAK SPACE}")
+    for sign in map(Markup.escape, "±=<"):
+        escaped = escaped.replace(" " + sign + " ", "\N{NO-BREAK SPACE}" + sign + "\N{NO-BREAK SPACE}")
     for symbol in ("σ_x", "k_B", "D_r"):
         escaped = escaped.replace(symbol, Markup("{}<sub>{}</sub>").format(*symbol.split("_")))
     return escaped
