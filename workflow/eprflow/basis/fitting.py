@@ -7,13 +7,14 @@
 """
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from eprflow.basis import rates, solving, wide
+from eprflow.basis import noise, rates, solving, wide
 from eprflow.basis.diffusion import Diffusion, measured_diffusion, stated_diffusion, without_noise
 from eprflow.basis.estimators import NO_WINDOWS, Estimator
 from eprflow.basis.features import Basis, Weights
@@ -31,7 +32,7 @@ MOST_HOPS = 6
 WORTH_A_HOP = 0.005  # the share of the gain that the last hop must have added, for another to be tried
 FEWEST_BLOCKS = 3
 CLEARLY_BETTER = 3  # standard errors, by which a more elaborate field must beat the simplest
-BEYOND_BLUR = 0.35  # the correlation of consecutive steps that shows smooth motion; an open shutter gives 0.25
+PERSISTENT = 0.05  # the correlation of consecutive steps from which on a filter may be at work
 
 
 class Fitted(NamedTuple):
@@ -79,12 +80,16 @@ def _diffusion(inputs: Inputs, estimator: Estimator, sample: Sample) -> Diffusio
 
 
 def has_smooth_steps(sample: Sample) -> bool:
-    """Whether any coordinate keeps its direction from step to step, beyond a steady drift and beyond motion blur."""
+    """Whether any coordinate keeps its direction from step to step, beyond a steady drift.
+
+    A filter that only looks back does that, and windows then find irreversibility even at equilibrium.
+    """
     is_followed = sample.later_steps[:, -1] > 0
     steps, later = (
         part[is_followed, :-1] - sample.steps[:, :-1].mean(0) for part in (sample.steps, sample.later_steps)
     )
-    return bool(np.any((steps * later).sum(0) > BEYOND_BLUR * (steps**2).sum(0)))
+    least = max(PERSISTENT, noise.CLEAR / math.sqrt(max(len(steps), 1)))
+    return bool(np.any((steps * later).sum(0) > least * (steps**2).sum(0)))
 
 
 def described(sums: xr.Dataset, estimator: Estimator, reach: int, is_smooth: bool) -> xr.Dataset:
@@ -141,7 +146,7 @@ def fitted(estimator: Estimator) -> Fitted:
     scored = Scorer(basis.inputs, diffusion, estimator).score(estimator.stretches, fields)
     best, sums = 0, described(scored.isel(field=0), estimator, 0, is_smooth=False)
     instant_sums = sums if denoising is None else described(scored.isel(field=-1), estimator, 0, is_smooth=False)
-    is_smooth = rates.rates_of(sums).is_smooth or has_smooth_steps(sample)
+    is_smooth = rates.rates_of(sums).has_memory or has_smooth_steps(sample)
     for number, reach in list(enumerate(reaches))[1:]:
         rival = described(scored.isel(field=number), estimator, reach, is_smooth=bool(reach) and is_smooth)
         if (gain := rates.gain(sums, rival)["epr_bound"]).value > CLEARLY_BETTER * gain.stderr:

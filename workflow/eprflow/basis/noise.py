@@ -4,7 +4,8 @@ That of single steps of single particles can be too small, which would make the 
 
 - Motion blur spreads the noise of a step over two frames. The growth of the variance from one lag to the next is free
   of that, so it is taken instead, with the growth of the mean.
-- A window, a filter or inertia spreads it further. Then the covariances with all later steps are added.
+- A short filter spreads it over a few frames. The growth is then taken one lag later, and what it misses is added.
+- A window, a long filter or inertia spreads it further. Then the covariances with all later steps are added.
 - Contacts or a fluid share it among particles. So it is taken from sums over patches, or over whole frames.
 
 It can also be too large. Where the driving is strong, s varies because its mean, the local EPR, does. That is no noise,
@@ -13,7 +14,7 @@ so for diffusive motion s is taken relative to the local EPR.
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -22,6 +23,8 @@ CLEAR = 3.0  # standard errors, beyond which a correlation counts
 NEAR, FAR = slice(2, 5), slice(9, 15)  # the shifts that blur does not reach; and those that a filter does not
 SMOOTH = 1.15  # the factor by which the variance may grow faster beyond two frames, in motion that counts as diffusive
 FADED = 0.02  # the share of a correlation at which it is taken to have ended
+LEAST_MEMORY, STRONG_MEMORY = 0.01, 0.2  # correlations of steps that are two frames apart
+FAST_FADING = 3  # the factor by which a short filter's correlation falls from the second shift to the fourth
 OPEN_SHUTTER = 1.5  # the variance of a step, over that seen with the shutter always open
 
 Totals = Mapping[str, np.ndarray]  # one field's sums from `scoring.py`, added over some blocks
@@ -35,6 +38,7 @@ class Recipe(NamedTuple):
     group: int  # 0 for patches, and 1 for whole frames
     is_smooth: bool = False  # the steps are not those of a diffusion
     has_faded: bool = True  # their memory ends within the shifts that could be followed
+    is_filtered: bool = False  # they are those of a diffusion, but their noise is spread over more than two frames
 
 
 def _centring(products: Float[np.ndarray, "3 3"], is_smooth: bool) -> Float[np.ndarray, "3"]:
@@ -96,6 +100,36 @@ def _for_smooth_motion(totals: Totals, reach: int, error: float) -> Recipe:
     return Recipe(0, _adding_up_to(last, found), _group(totals, True), is_smooth=True, has_faded=bool(ended.size))
 
 
+def _lasting(found: np.ndarray) -> float:
+    """The covariance that outlasts a filter."""
+    return max(found[FAR].mean(), 0) if found[FAR].size else 0.0
+
+
+def _memory(found: np.ndarray, margin: float) -> Literal["none", "short", "long"]:
+    """How far the noise of a step reaches beyond the next one.
+
+    A drift that the field has missed also correlates steps, but weakly, and alike from the first shift on. A filter's
+    correlation fades fast, or is strong, or has its start hidden by localisation noise.
+    """
+    least = max(margin, LEAST_MEMORY * found[0])
+    if found[2] <= least:
+        return "none"
+    later = found[NEAR][-1]
+    if found[2] > FAST_FADING * later and found[2] - max(later, _lasting(found)) > least:
+        return "short"
+    is_hidden = found[1] < found[2] - least
+    return "long" if is_hidden or found[2] > STRONG_MEMORY * found[0] else "none"
+
+
+def _for_filtered_motion(found: np.ndarray, group: int) -> Recipe:
+    """The growth from the second lag to the third takes in two shifts. The covariances of the others are added."""
+    lag, weights = 2, np.zeros(len(found))
+    weights[lag + 1 : FAR.start] = 2
+    if _lasting(found):
+        weights[FAR] = -weights.sum() / len(found[FAR])
+    return Recipe(lag, weights if weights @ found > 0 else 0 * weights, group, is_filtered=True)
+
+
 def recipe_for(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
     """Choose how to take the variance.
 
@@ -128,11 +162,11 @@ def recipe_for(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
     growth = np.diff(by_lag(totals, False)[1][:followed], prepend=0) + (2 * np.arange(followed) + 1) * (weights @ found)
     margin = CLEAR * error * found[0]
     has_more_memory = growth[2:].max() > SMOOTH * max(found[0], growth[1]) + 3 * margin
-    if has_more_memory or found[2] > max(growth[1], margin):
+    memory = _memory(found, margin)
+    if has_more_memory or memory == "long" or found[2] > max(growth[1], margin):
         return _for_smooth_motion(totals, reach, error)
+    if memory == "short":
+        return _for_filtered_motion(found, group)
     if found[1] - found[NEAR].mean() <= margin:
         return Recipe(0, 0 * weights, group)
-    lag = 1
-    for later in range(2, followed):
-        lag = later if growth[later] > growth[lag] + 2 * margin else lag
-    return Recipe(lag, (2 * lag + 1) * weights, group)
+    return Recipe(1, 3 * weights, group)  # the square of the lag grows by 3 from one frame to two

@@ -53,6 +53,11 @@ class Rates(NamedTuple):
     def is_smooth(self) -> bool:
         return self.recipe is not None and self.recipe.is_smooth
 
+    @property
+    def has_memory(self) -> bool:
+        """Whether the noise of a step reaches beyond the next one, so that the lags cannot be carried to zero."""
+        return self.recipe is not None and (self.recipe.is_smooth or self.recipe.is_filtered)
+
     def uncertainty_relation(self, mean: float, variance: float, frames: int = 1) -> float:
         """The rate 2 mean²/(variance τ), for steps over so many frames. A mean within its error of zero gives none."""
         return _over(2 * max(max(mean, 0) ** 2 - self.doubt * frames**2, 0), variance * frames * self.lag)
