@@ -87,7 +87,7 @@ def products(first: np.ndarray, second: np.ndarray | None = None) -> Float[np.nd
         rows, columns = np.triu_indices(first.shape[1])
         return first[:, rows] * first[:, columns]
     second = SATURATION * np.tanh(second / SATURATION)
-    return (first[:, :, None] * second[:, None]).reshape(len(first), -1)
+    return (first[:, :, None] * second[:, None]).reshape(len(first), first.shape[1] * second.shape[1])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -17,7 +17,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from eprflow.basis.frames import Frames, lone_frames, windows
-from eprflow.basis.stretches import PathReader, Stretch, stretches_of
+from eprflow.basis.stretches import PathReader, Paths, Stretch, stretches_of
 from eprflow.basis.tracks import Tracks
 from eprflow.basis.variables import variables_of
 from eprflow.evidence import choice
@@ -85,16 +85,39 @@ class FromSteps(Estimator):
     def __init__(self, trajectory: xr.Dataset, threads: int = 1) -> None:
         super().__init__(trajectory, threads)
         self.reader = PathReader(trajectory, self.variables)
-        self.relative = False  # whether the motion that all particles have in common is taken out of their steps
         self.lag = self.reader.lag
         has_tracks = self.variables.are_particles and trajectory.sizes["particle"] > 1
-        self.tracks = Tracks(self.reader, self.stretches) if has_tracks else None
+        self.tracks = Tracks(self.variables, self.reader.read, self.stretches) if has_tracks else None
+        self._tracks_as_seen = self.tracks
+
+    @property
+    def relative(self) -> bool:
+        """Whether the motion that all particles have in common is taken out of their steps."""
+        return self.tracks is not self._tracks_as_seen
+
+    @relative.setter
+    def relative(self, wanted: bool) -> None:
+        # The steps are sized anew. As seen, they are longer in a track that happens to run with the stage.
+        seen = self.tracks = self._tracks_as_seen
+        if not (wanted and seen):
+            return
+
+        def read(replica: int, frames: range) -> Paths:
+            paths = self.reader.read(replica, frames)
+            return self._without_common_steps(paths, seen.look_up(replica, paths)[0])
+
+        self.tracks = Tracks(self.variables, read, self.stretches)
 
     def common_steps(self, steps: np.ndarray, followed: np.ndarray, step_size: np.ndarray) -> np.ndarray:
         """The mean step in x from each frame. Particles that move little, and so show the stage best, count most."""
         weights = followed / step_size[:-1]
         total = np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
         return np.einsum("fs,fsa->fa", weights / total, steps[..., self.variables.blocks["x"]])
+
+    def _without_common_steps(self, paths: Paths, step_size: np.ndarray) -> Paths:
+        steps, common = paths.steps.copy(), self.common_steps(paths.steps, paths.followed, step_size)
+        steps[..., self.variables.blocks["x"]] -= common[:, None] * paths.followed[..., None]
+        return paths._replace(steps=steps)
 
     def moves(self, stretch: Stretch, reaches: np.ndarray) -> Moves:
         margin, last = int(max(reaches, default=0)), self.trajectory.sizes["frame"] - 1
@@ -104,10 +127,7 @@ class FromSteps(Estimator):
         if self.tracks:
             step_size, offsets = self.tracks.look_up(stretch.replica, paths)
             frames = frames._replace(step_size=step_size, offsets=offsets)
-        steps = paths.steps
-        if self.relative:
-            common = self.common_steps(steps, paths.followed, frames.step_size)
-            steps[..., self.variables.blocks["x"]] -= common[:, None] * paths.followed[..., None]
+        steps = self._without_common_steps(paths, frames.step_size).steps if self.relative else paths.steps
 
         before, count = stretch.starts.start - first, len(stretch.starts)
         beyond_the_ends = (margin - before, margin - (end - stretch.starts.stop))

@@ -34,6 +34,7 @@ class Inputs:
     few: int  # the number of particles, if they are so few that each sees all others by name; or else 0
     radii: Float[np.ndarray, " shell"]  # none without neighbours
     reaches: Int[np.ndarray, " window"]  # the frames to either side that each window takes in
+    are_relative: bool = False  # the steps are without the particles' common motion, while the places keep it
 
     @property
     def kind_count(self) -> int:
@@ -67,7 +68,9 @@ class Inputs:
 
     def _of_windows(self, frames: Frames, coordinates: np.ndarray) -> Named:
         mixing = self.modes.slowest_steps(MOST_IN_WINDOWS, odd=False).astype(np.float32)
-        slowest = coordinates[:, self.modes.slowest_coordinates(MOST_IN_WINDOW_PRODUCTS, odd=False)]
+        # A place that moves with the stage, times a bend, would tell which way time runs.
+        count = 0 if self.are_relative else MOST_IN_WINDOW_PRODUCTS
+        slowest = coordinates[:, self.modes.slowest_coordinates(count, odd=False)]
         for number, reach in enumerate(self.reaches[: frames.bends.shape[2]]):
             bends = frames.bends[:, :, number].reshape(len(coordinates), -1) @ mixing
             yield f"bends {reach}", bends[None]

@@ -87,4 +87,5 @@ def inputs_for(estimator: Estimator, sample: Sample) -> Inputs:
         few=count if tracks and count <= FEW and "track" not in estimator.trajectory else 0,
         radii=shell_radii(sample.snapshots, variables.periods[x]) if count > 1 else np.empty(0),
         reaches=np.array([reach for reach in REACHES if variables.from_steps and reach <= longest_reach], int),
+        are_relative=isinstance(estimator, FromSteps) and estimator.relative,
     )

@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from eprflow.basis.stretches import PathReader, Paths, Stretch
+from eprflow.basis.stretches import Paths, Stretch
+from eprflow.basis.variables import Variables
 
 PRIOR_STEPS = 2  # steps of the typical size that are added to every track, so that short ones look typical
 LONG_TRACK = 20  # steps
@@ -19,21 +20,21 @@ SMALLEST_STEP = 1e-4  # the least mean square step that a track is given, relati
 def _sums_by_track(paths: Paths, dimension: int) -> pd.DataFrame:
     """The number of steps, and the sums of their squares and of their midpoints."""
     steps = paths.steps[paths.followed][:, :dimension]
-    midpoints = paths.values[:-1][paths.followed][:, :dimension] + steps / 2
+    midpoints = (paths.values[:-1] + paths.values[1:])[paths.followed][:, :dimension] / 2  # of no use if periodic
     numbers, ids = pd.factorize(paths.ids[:-1][paths.followed])
     columns = [np.ones(len(steps)), np.einsum("na,na->n", steps, steps), *midpoints.T]
     return pd.DataFrame(np.column_stack([np.bincount(numbers, column, len(ids)) for column in columns]), ids)
 
 
 class Tracks:
-    """Measured in one pass over the frames."""
+    """Measured in one pass over the frames, which `read` gives for a replica and a range."""
 
-    def __init__(self, reader: PathReader, stretches: Sequence[Stretch]) -> None:
-        self.variables = reader.variables
+    def __init__(self, variables: Variables, read: Callable[[int, range], Paths], stretches: Sequence[Stretch]) -> None:
+        self.variables = variables
         dimension = self.variables.dimension
         self.sums: dict[int, pd.DataFrame] = defaultdict(lambda: pd.DataFrame(np.empty((0, 2 + dimension))))
         for _, replica, starts in stretches:
-            added = _sums_by_track(reader.read(replica, range(starts.start, starts.stop + 1)), dimension)
+            added = _sums_by_track(read(replica, range(starts.start, starts.stop + 1)), dimension)
             self.sums[replica] = self.sums[replica].add(added, fill_value=0)
         every = np.concatenate([np.empty((0, 2 + dimension)), *self.sums.values()])
         self.counts, self.squares = every[:, 0], every[:, 1]
