@@ -50,19 +50,17 @@ class Recording(NamedTuple):
     def trajectory(self):
         """The dataset that the estimator takes, much as a reader would make it."""
         frames, n, dimension = self.x.shape
-        lowest, highest = np.nanmin(self.x, (0, 1)), np.nanmax(self.x, (0, 1))
-        x = np.float32(self.x - lowest)
+        x = self.x.astype(np.float32)
         arrays = {"x": (("replica", "frame", "particle", "axis"), x[None])}
         if self.ids is not None:
             # Two tracks that follow each other in one slot must be parted by a gap. Each gives up a detection for it.
             meet = (self.ids[1:] != self.ids[:-1]) & self.is_seen[1:] & self.is_seen[:-1]
             x[1:][meet] = x[:-1][meet] = np.nan
             arrays["track"] = (("replica", "frame", "particle"), np.where(np.isnan(x[..., 0]), -1, self.ids)[None])
-        attributes = {"system": "series", "evidence": "increments", "origin": lowest.tolist()}
+        attributes = {"system": "series", "evidence": "increments", "origin": [0.0] * dimension}
         attributes |= {"dimension": dimension, "n_particles": n, "has_gaps": bool(np.isnan(x).any())}
         if not self.is_series:
-            view = {"open_view": True, "box": (highest - lowest).tolist(), "walls": list("xyz"[:dimension])}
-            attributes |= {"system": "tracer"} | view
+            attributes |= {"system": "tracer", "open_view": True}
         return xr.Dataset(arrays, {"time": ("frame", self.dt * np.arange(frames))}, attributes)
 
 

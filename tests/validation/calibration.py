@@ -14,9 +14,9 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
 from families import ARTEFACTS, EITHER, PASSIVE
+from fits import fitted_rows
 
 from eprflow import runtime
-from eprflow.basis.assessing import fit_basis
 from eprflow.checks import artefacts
 from eprflow.config import stages
 from eprflow.estimates import IRREVERSIBLE, is_irreversible
@@ -57,7 +57,7 @@ def runs_of(name, families, count, driven=False):
         return []
     seeds = [zlib.crc32(f"{name} {driven} {number}".encode()) for number in range(count)]
     made = (families[name](seed, driven) for seed in seeds)
-    return [Run(each.epr, fit_basis(each.trajectory(), stages.Model(kind="basis")).rows) for each in made]
+    return [Run(each.epr, fitted_rows(each)) for each in made]
 
 
 def counted(runs, quality):
