@@ -30,6 +30,12 @@ class Outcome(NamedTuple):
     seconds: float
 
 
+def summary_of(name):
+    """The rows of a finished run."""
+    summary = pd.read_csv(RESULTS / name / "results/summary.csv")
+    return {row.quantity: Estimate(row.value, row.stderr) for row in summary.itertuples()}
+
+
 def analyse(data, name, *options):
     """The time is that of the first, whole run."""
     out, started = RESULTS / name, time.perf_counter()
@@ -39,9 +45,8 @@ def analyse(data, name, *options):
         sys.exit(done.stdout + done.stderr)
     if not (out / "seconds").exists():
         (out / "seconds").write_text(str(time.perf_counter() - started))
-    row = pd.read_csv(out / "results/summary.csv").set_index("quantity").loc["epr_bound"]
     verdict = pd.read_csv(out / "results/verdicts.csv", keep_default_na=False).iloc[0]
-    return Outcome(Estimate(row["value"], row["stderr"]), verdict, float((out / "seconds").read_text()))
+    return Outcome(summary_of(name)["epr_bound"], verdict, float((out / "seconds").read_text()))
 
 
 def peer(*command, **options):
