@@ -50,6 +50,8 @@ validate: install .venv-peers/installed
 	$(BIN)/python -m pytest --numprocesses 2 -m slow
 	$(BIN)/python tests/validation/false_alarms.py
 	$(BIN)/python tests/validation/known_answers.py
+	$(BIN)/python tests/validation/calibration.py
+	$(BIN)/python tests/validation/known_tracks.py
 	$(BIN)/python tests/validation/own_data.py
 	$(BIN)/python tests/validation/against_sfi.py
 
@@ -61,6 +63,7 @@ validate: install .venv-peers/installed
 
 bench: install .venv-peers/installed
 	$(BIN)/python tests/benchmarks/run.py $(ARGS)
+	$(BIN)/python tests/benchmarks/analysing.py
 	$(BIN)/python tests/benchmarks/viewer.py
 	$(BIN)/python tests/benchmarks/fast_divergence.py
 	$(BIN)/python tests/benchmarks/scaling.py

@@ -1,5 +1,8 @@
 """The stages of `eprflow analyse` up to the store, without the workflow."""
 
+import tempfile
+from pathlib import Path
+
 from tracks import saved
 
 from eprflow import open_store
@@ -8,23 +11,27 @@ from eprflow.analysing.survey import survey
 from eprflow.analysing.writing import config_text
 from eprflow.config import loading
 from eprflow.config.plan import Plan
-from eprflow.reading.importing import import_trajectory
+from eprflow.reading.importing import import_data
 from eprflow.storage.sources import Limit
 
-
-def surveyed(data, folder, *settings):
-    return survey(Request.of(str(saved(data, folder)), None, None, settings))
+NETWORK_ALONE = {"experiments.data.model": {"kind": "force_aware", "refine": None}}  # as a config of one's own has it
 
 
-def planned(found):
+def surveyed(data, folder, *settings, **options):
+    path = data if isinstance(data, Path) else saved(data, folder)
+    request = Request.of(str(path), settings=settings, **options)
+    return survey(request, Path(tempfile.mkdtemp(dir=folder)), tries_all=True)
+
+
+def planned(found, edits=None):
     """Through the text of the config, as the workflow gets it."""
-    return Plan(loading.validate(loading.parse_yaml(config_text(found), "the config")))
+    return Plan(loading.validate(loading.merge(loading.parse_yaml(config_text(found), "the config"), edits or {})))
 
 
-def imported(data, folder, *settings):
+def imported(data, folder, *settings, edits=None):
     """The store, and the plan."""
-    plan = planned(surveyed(data, folder, *settings))
-    import_trajectory(
+    plan = planned(surveyed(data, folder, *settings), edits)
+    import_data(
         plan.settings.experiments["data"].data, plan.featured("data").attributes, folder / "t.zarr", Limit(1, "")
     )
     return open_store(folder / "t.zarr"), plan

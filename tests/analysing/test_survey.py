@@ -1,7 +1,11 @@
 """What is inferred of a file, against the values that made it."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 import pytest
+import recordings
 from observing import planned, surveyed
 from swimmers import aligning, swimmers
 from systems import ROOT
@@ -11,7 +15,8 @@ from eprflow import EprflowError
 from eprflow.analysing import directory
 from eprflow.analysing.describing import describe
 from eprflow.analysing.request import Request
-from eprflow.analysing.survey import survey
+from eprflow.config import budget, figures, loading
+from eprflow.config.plan import Plan
 
 
 def system_of(found):
@@ -37,7 +42,7 @@ def test_forces_that_leave_out_the_propulsion_are_passed_over(tmp_path):
     data = arrays(swimmers(frames=200))
     found = surveyed(data | {"force": 0 * data["x"]}, tmp_path)
     assert found.choice.evidence == "increments" and "propulsion" in found.choice.passed_over["recorded"]
-    assert (system_of(found).eps, system_of(found).rotational_diffusion) == pytest.approx((0.1, 1), rel=0.15)
+    assert not {"system.eps", "system.rotational_diffusion"} & set(found.inferred)
 
 
 def test_velocities_give_the_friction_and_the_temperature(tmp_path):
@@ -86,8 +91,48 @@ def test_a_statement_that_cannot_hold_is_refused(setting, cause, tmp_path):
         surveyed(brownian(n=5, frames=20), tmp_path, setting)
 
 
-def test_a_dump_is_described_with_its_radius_and_what_to_dump_next():
-    found = survey(Request.of(str(ROOT / "tests/data/abp.lammpstrj.gz"), None, "1e-4", []))
+@pytest.mark.parametrize(
+    "settings, options, refine",
+    [
+        ([], {}, None),
+        (["model.common_motion=subtract"], {}, None),
+        ([], {"refine": True}, "force_aware"),
+        (["training.steps=5"], {}, "force_aware"),
+        (["model.width=8"], {}, "force_aware"),
+        (["model.kind=mlp"], {}, "mlp"),
+    ],
+)
+def test_steps_get_the_basis_and_whatever_names_training_adds_a_network(settings, options, refine, tmp_path):
+    model = planned(surveyed(brownian(n=8, frames=40), tmp_path, *settings, **options)).fits["data"].model
+    assert (model.kind, model.refine) == ("basis", refine)
+
+
+@pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.parametrize(
+    "frames, n, channels", [(5000, 1, 0), (3000, 3, 0), (12, 3000, 0), (5000, 1, 1), (900, 1, 300)]
+)
+def test_any_config_that_is_written_is_accepted(frames, n, channels, refine, tmp_path):
+    x = np.random.default_rng(0).normal(size=(frames, n, channels or 2)).cumsum(0)
+    path = recordings.Recording(x, 1.0, 0.0, is_series=bool(channels)).saved(tmp_path)
+    request = Request.of(str(path), settings=["data.trials=none"] if channels else [], refine=refine)
+    directory.prepare(request, tmp_path / "out", tmp_path)
+    plan = Plan(loading.load([tmp_path / "out/config.yaml"], {}, ROOT / "workflow/presets"))
+    budget.require_within_limits(plan)
+    assert plan.featured("data").physics.family == ("series" if channels else "particles")
+    assert plan.fits["data"].model.is_trained == refine and "data_bound" in figures.figures(plan)
+
+
+def test_the_options_say_what_a_table_is_and_what_its_columns_are(tmp_path):
+    path = tmp_path / "bead.csv"
+    recordings.gyrator(frames=200).table().drop(columns="particle").to_csv(path, index=False)
+    assert system_of(surveyed(path, tmp_path)).kind == "tracer"
+    assert surveyed(path, tmp_path, form="series").contents.trajectory.attrs["channels"] == ["x", "y"]
+    attributes = surveyed(path, tmp_path, angles=["x"], velocities=["3"], time="frame").contents.trajectory.attrs
+    assert (attributes["angles"], attributes["velocities"]) == ([0], [1])
+
+
+def test_a_dump_is_described_with_its_radius_and_what_to_dump_next(tmp_path):
+    found = surveyed(ROOT / "tests/data/abp.lammpstrj.gz", tmp_path, dt="1e-4")
     assert found.inferred["system.radius"].value == pytest.approx(0.5, rel=0.1)
     assert all(words in describe(found) for words in ("1,512", "periodic", "fx fy tqz", "hoomd.write.GSD"))
 
@@ -97,7 +142,8 @@ def test_a_directory_resumes_keeps_edits_and_is_never_taken_from_its_owner(tmp_p
     config = tmp_path / "out/config.yaml"
 
     def prepare(*settings, out="out"):
-        directory.prepare(Request.of(str(tmp_path / "t.csv"), None, None, settings), tmp_path / out)
+        request = Request.of(str(tmp_path / "t.csv"), settings=settings)
+        directory.prepare(request, tmp_path / out, Path(tempfile.mkdtemp(dir=tmp_path)))
 
     prepare("system.eps=0.3")
     config.write_text(edited := config.read_text() + "seed: 5\n")

@@ -1,10 +1,11 @@
 """One stage of `eprflow analyse`, as a process of its own: scaling_stages.py STAGE FOLDER.
 
-The network and its batches are those that `analyse` chooses. Only the numbers of steps and of frames are fixed.
+The model is the one that `analyse` chooses. Only the number of frames, and that of a network's steps, are fixed.
 """
 
 import json
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -31,8 +32,9 @@ def survey():
     from eprflow.analysing import survey, writing
     from eprflow.analysing.request import Request
 
-    stated = json.loads(STATED.read_text()) | {"training.steps": STEPS}
-    CONFIG.write_text(writing.config_text(survey.survey(Request(str(DATA), stated))))
+    with tempfile.TemporaryDirectory(dir=FOLDER) as scratch:
+        found = survey.survey(Request(str(DATA), json.loads(STATED.read_text())), Path(scratch))
+    CONFIG.write_text(writing.config_text(found))
 
 
 def importing():
@@ -47,10 +49,11 @@ def importing():
 
 def train():
     from eprflow import open_store
-    from eprflow.learning.train import train
+    from eprflow.learning.fitting import fit_model
 
     fit = planned()[1]
-    train([open_store(STORE)], fit.cases[0].split, fit.model, fit.training, fit.seed, MODEL)
+    training = fit.training.model_copy(update={"steps": STEPS})
+    fit_model([open_store(STORE)], fit.cases[0].split, fit.model, training, fit.seed, MODEL)
 
 
 def evaluate():

@@ -14,7 +14,7 @@ from eprflow.storage.trajectories import system_of
 
 
 def judged(data, folder, *settings, bound=1.0, lag2_ratio=1.0):
-    """The verdict and the figures' cautions, had a model found this bound."""
+    """The verdict and the figures' cautions, had a network alone found this bound."""
     store = imported(data, folder, *settings)[0]
     system = system_of(store)
     learned = {"epr_bound": bound, "lag2_ratio": lag2_ratio, "stein_ratio": 1, "correlation_by_chance": 1}
@@ -34,21 +34,24 @@ def test_true_premises_pass_and_the_evidence_is_named(seed, tmp_path):
 
 def test_lags_that_disagree_give_no_epr(tmp_path):
     smooth = {key: values for key, values in langevin_gas().items() if key != "p"}
-    for data, ratio, cause in ((smooth, 1.0, "the diffusion in x"), (brownian(), 0.7, "the bound is 0.7")):
+    for data, eps, ratio, cause in (
+        (smooth, 0.012, 1.0, "the diffusion in x"),
+        (brownian(), 0.05, 0.7, "bound is 0.7"),
+    ):
         (folder := tmp_path / cause).mkdir()
-        verdict, notes = judged(data, folder, lag2_ratio=ratio)
+        verdict, notes = judged(data, folder, f"system.eps={eps}", lag2_ratio=ratio)
         assert (verdict["verdict"], verdict["claim"]) == ("warn", "at one lag")
         assert cause in verdict["reasons"] and "no EPR" in notes[0]
 
 
 def test_a_bound_within_three_errors_of_zero_is_no_detection(tmp_path):
-    verdict, notes = judged(brownian(), tmp_path, bound=0.029, lag2_ratio=-3)
+    verdict, notes = judged(brownian(), tmp_path, "system.eps=0.05", bound=0.029, lag2_ratio=-3)
     assert verdict["statement"].startswith("no irreversibility detected") and "lags" not in verdict["reasons"]
     assert notes[0].startswith("No irreversibility detected")
 
 
 def test_localisation_noise_is_measured(tmp_path):
-    reasons = judged(brownian(blur=0.2), tmp_path, "data.dt=0.1")[0]["reasons"]
+    reasons = judged(brownian(blur=0.2), tmp_path, "data.dt=0.1", "system.eps=0.9")[0]["reasons"]
     sigma, eps = (float(reasons.split(words)[1].split()[0].strip(";,")) for words in ("off by ", "then ε is "))
     assert (sigma, eps) == pytest.approx((0.2, 0.5), rel=0.15)
 
@@ -56,7 +59,7 @@ def test_localisation_noise_is_measured(tmp_path):
 @pytest.mark.parametrize(
     "make, settings, outcome, reason",
     [
-        (lambda: brownian(drift=0.6), ["data.dt=0.1"], "warn", "common drift"),
+        (lambda: brownian(drift=0.6), ["data.dt=0.1", "system.eps=0.5"], "warn", "common drift"),
         (brownian, ["data.dt=0.1", "system.eps=0.25"], "fail", "wrong noise"),
         (brownian, ["system.eps=0.5"], "fail", "wrong noise"),
         (trapped_swimmers, ["system.eps=0.25", "system.mobility=1"], "fail", "times the real motion"),

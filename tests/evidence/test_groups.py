@@ -15,7 +15,7 @@ EPS, LAG, PARTICLES, FRAMES = 0.5, 0.1, 60, 300
 def gas(tmp_path, monkeypatch):
     """A system and its store, which is read in many clips, as a large one would be."""
     tracks = brownian(n=PARTICLES, frames=FRAMES, eps=EPS, lag=LAG)
-    store = imported(tracks, tmp_path, f"data.dt={LAG}", "system.radius=0.5")[0]
+    store = imported(tracks, tmp_path, f"data.dt={LAG}", "system.radius=0.5", f"system.eps={EPS}")[0]
     monkeypatch.setattr(clips, "CLIP_SIZE", 10 * store.sizes["particle"])
     return system_of(store), store
 

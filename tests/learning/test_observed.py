@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from observing import imported
+from observing import NETWORK_ALONE, imported
 from tracks import brownian, langevin_gas, relaxing, trapped_swimmers, vectors
 
 import eprflow
@@ -76,7 +76,7 @@ def test_velocities_give_the_heat_that_friction_takes(temperature, tmp_path):
 
 
 def fitted(data, folder, *settings, checkpoint_seconds=60):
-    store, plan = imported(data, folder, *SMALL, *settings)
+    store, plan = imported(data, folder, *SMALL, *settings, edits=NETWORK_ALONE)
     case, fit = plan.featured("data"), plan.fits["data"]
     train([store], case.split, fit.model, fit.training, fit.seed, folder / "model", checkpoint_seconds)
     model = eprflow.load_model(folder / "model")
@@ -90,7 +90,7 @@ def vortex(tmp_path_factory):
     x = vectors(relaxing(rng, (4000, 12), 1 - 1.5j, 0.5, 0.04)) + 100
     x[rng.random(x.shape[:2]) < 0.2] = np.nan
     data = {"x": x, "time": 0.04 * np.arange(len(x))}
-    return fitted(data, tmp_path_factory.mktemp("vortex"), "training.steps=150"), data
+    return fitted(data, tmp_path_factory.mktemp("vortex"), "training.steps=150", "system.eps=0.5"), data
 
 
 def test_increments_with_gaps_give_the_epr_of_a_vortex_at_every_lag(vortex):
@@ -123,8 +123,8 @@ def test_short_data_at_equilibrium_are_not_overfitted_even_across_an_interruptio
 
     monkeypatch.setattr(Workspace, "save", save_and_die)
     with pytest.raises(KeyboardInterrupt):
-        fitted(data, tmp_path, checkpoint_seconds=0)
-    model, _, rows = fitted(data, tmp_path)
+        fitted(data, tmp_path, "system.eps=0.06", checkpoint_seconds=0)
+    model, _, rows = fitted(data, tmp_path, "system.eps=0.06")
     curve = pd.read_csv(tmp_path / "model/losses.csv")
     assert model.card["run"]["chosen_step"] < 12 < len(curve) and curve["loss"].iloc[-10:].mean() < -0.1
     assert abs(rows["epr_bound"].value) < min(3 * rows["epr_bound"].stderr, 0.02)
@@ -134,7 +134,8 @@ def test_short_data_at_equilibrium_are_not_overfitted_even_across_an_interruptio
     "make, evidence", [(trapped_swimmers, "recorded"), (langevin_gas, "velocities"), (brownian, "increments")]
 )
 def test_examples_pair_each_frame_with_what_its_evidence_observes(make, evidence, tmp_path):
-    store, plan = imported(make(n=20, frames=80), tmp_path, f"system.evidence={evidence}")
+    stated = [f"system.evidence={evidence}", "training.steps=9", *["system.eps=0.05"] * (evidence == "increments")]
+    store, plan = imported(make(n=20, frames=80), tmp_path, *stated, edits=NETWORK_ALONE)
     system, fit, region = trajectories.system_of(store), plan.fits["data"], trajectories.Region(range(1), range(60))
     network = untrained([store], fit.model, fit.training, 0).network
     example = Stream([Source(system, store, region)], network, fit.training, 0).example(0)

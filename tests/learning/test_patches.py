@@ -5,7 +5,7 @@ from observing import planned, surveyed
 from swimmers import swimmers
 from systems import periodic, settings_with
 
-from eprflow.analysing import survey
+from eprflow.analysing import effort
 from eprflow.config import budget
 from eprflow.config.plan import Plan
 from eprflow.config.stages import Model, Training
@@ -44,5 +44,5 @@ def test_analyse_takes_patches_of_large_frames(tmp_path, monkeypatch):
     data = {name: store[name].values for name in ("x", "g", "time")} | {"box": store.attrs["box"]}
     stated = "system={evidence: force_law, force: harmonic, k: 0, v0: 1, eps: 0.1}"
     for most in (29, 30):
-        monkeypatch.setattr(survey, "MOST_WHOLE", most)
+        monkeypatch.setattr(effort, "MOST_WHOLE", most)
         assert planned(surveyed(data, tmp_path, stated)).fits["data"].training.always_patch == (most < 30)

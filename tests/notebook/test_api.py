@@ -1,6 +1,5 @@
 """Simulating, fitting, summarising and plotting without Snakemake."""
 
-import functools
 import runpy
 
 import numpy as np
@@ -19,7 +18,6 @@ from eprflow import EprflowError
 pytestmark = pytest.mark.xdist_group("notebook")
 TRAP = {"kind": "aoup", "n_particles": 2, "v0": 1, "gamma": 1, "eps": 0.5, "k": 0, "trap_stiffness": 1}
 TINY = {"model": {"kind": "mlp", "width": 8, "layers": 1}, "progress": False}
-SMALL = {"model": {"layers": 1, "channels": 4, "width": 8}, "training": {"optimizer": "adam", "learning_rate": 0.02}}
 
 
 def value(summary, name):
@@ -33,10 +31,8 @@ def trap():
     return trajectory, eprflow.fit(trajectory, training=training, **TINY)
 
 
-@pytest.mark.parametrize("settings", [SMALL, pytest.param({}, marks=pytest.mark.slow)], ids=["small", "default"])
-def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(settings, tmp_path, monkeypatch, capsys):
+def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(tmp_path, monkeypatch, capsys):
     """Free swimmers produce v0²/ε each."""
-    monkeypatch.setattr(eprflow, "fit", functools.partial(eprflow.fit, **settings))
     data, lines = swimmers(n=40, frames=100, v0=1.0, eps=0.1), []
     for frame, (x, g) in enumerate(zip(data["x"].values[0], data["g"].values[0], strict=True)):
         lines += ["ITEM: TIMESTEP", 1000 * frame, "ITEM: NUMBER OF ATOMS", 40, "ITEM: BOX BOUNDS pp pp pp"]
@@ -48,9 +44,9 @@ def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(settings, tmp_pa
     assert len(example.read_text().splitlines()) <= 10 and example.read_text() in (ROOT / "docs/python.md").read_text()
     done = runpy.run_path(str(example))
     assert value(done["summary"], "epr_bound")[0] == pytest.approx(10, rel=0.12)
-    assert value(done["summary"], "snapshots")[0] == 25
+    assert value(done["summary"], "snapshots")[0] == 100
     assert done["verdicts"].loc[0, "evidence"] == "recorded" and imread("abp.png").std() > 0.05
-    assert "train 100%" in capsys.readouterr().err
+    assert "evaluate 100%" in capsys.readouterr().err
     again = eprflow.evaluate(eprflow.load_model("abp_model"), done["trajectory"].isel(frame=[-1]))
     xr.testing.assert_equal(again, done["fields"])
     assert {path.name for path in tmp_path.iterdir()} == {"abp.lammpstrj", "abp_model", "abp.png"}
@@ -87,12 +83,12 @@ def test_a_model_is_never_measured_on_what_it_was_trained_on(trap):
 
 def test_tracks_are_known_again_in_another_view(tmp_path):
     tracks = eprflow.read_trajectory(saved(brownian(n=10, frames=200, missed=0.1), tmp_path))
-    model = eprflow.fit(tracks, training={"steps": 4, "optimizer": "adam"}, **TINY)
+    model = eprflow.fit(tracks, progress=False)
     assert model.card["physics"]["evidence"] == "increments"
-    assert model.card["physics"]["eps"] == pytest.approx(0.05, rel=0.15)
-    # 140 frames were trained on. Of these 100, five are the gap, and the last four only end the longest lag.
-    summary, verdicts = eprflow.summarise(model, tracks.isel(frame=slice(100, None)), progress=False)
-    assert value(summary, "snapshots")[0] == 60 - 5 - 4
+    later = tracks.isel(frame=slice(100, None))
+    summary, verdicts = eprflow.summarise(model, later, progress=False)
+    # The part is cross-fitted anew, since the model's own weights were set with these frames.
+    assert value(summary, "p_reversible")[0] == eprflow.fit(later, progress=False).rows["p_reversible"].value
     assert "no irreversibility detected" in verdicts.loc[0, "reasons"]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from commands import RESULTS, ROOT, analyse, peer, trap_frames
 from tracks import brownian
 
-from eprflow import read_trajectory
+from eprflow import open_store, read_trajectory
 from eprflow.checks.base import with_error
 from eprflow.estimates import DETECTED
 
@@ -31,26 +31,31 @@ def discs(kind, seed=1, frames=200):
     return path, analyse(path, f"{kind}{seed}", "--dt", TIME_STEPS[kind])
 
 
-def active_work(path, v0, eps=0.1):
-    """Over ε, on the frames that are held out."""
+def active_work(path, name, v0, eps=0.1):
+    """Over ε, on the frames that were not skipped."""
     frames = read_trajectory(path, force_columns="auto")
     work = (frames["g"] * frames["force"]).sum("axis").mean("particle").values[0]
-    return v0 / eps * work[-len(work) // 4 :].mean()
+    kept = open_store(RESULTS / name / "results/data/imported/trajectory.zarr").sizes["frame"]
+    return v0 / eps * work[-kept:].mean()
 
 
-def trap():
+def trap(name, least, *options):
     path, exact = trap_frames()
-    return analyse(path, "trap", "--radius", "1", "--set", "system.eps=0.1"), exact, (0.9, 1.1)
+    return analyse(path, name, *options), exact, (least, 1.05)
+
+
+def tutorial_dump():
+    return lammps("abp", ROOT / "examples/abp.lammps")
 
 
 def tutorial():
-    path = lammps("abp", ROOT / "examples/abp.lammps")
-    return analyse(path, "tutorial", "--dt", "1e-4"), active_work(path, 24), (0.85, 1.1)
+    path = tutorial_dump()
+    return analyse(path, "tutorial", "--dt", "1e-4"), active_work(path, "tutorial", 24), (0.95, 1.1)
 
 
 def walled():
     path, outcome = discs("walled")
-    return outcome, active_work(path, 8), (0.85, 1.1)
+    return outcome, active_work(path, "walled1", 8), (0.85, 1.1)
 
 
 def mixture():
@@ -67,7 +72,13 @@ def tracks(seed):
     return analyse(RESULTS / f"tracks{seed}.csv", f"tracks{seed}", "--dt", "0.1"), 0, None
 
 
-STUDIES = {study.__name__: study for study in (trap, tutorial, walled, mixture)}
+TRAPS = {
+    "trap": (0.83,),
+    "trap_refined": (0.88, "--refine"),
+    "trap_refined_with_eps": (0.92, "--refine", "--set", "system.eps=0.1"),
+}
+STUDIES = {name: functools.partial(trap, name, *settings) for name, settings in TRAPS.items()}
+STUDIES |= {study.__name__: study for study in (tutorial, walled, mixture)}
 STUDIES["torques"] = functools.partial(passive, "torques", 1)
 STUDIES |= {f"{kind}{seed}": functools.partial(passive, kind, seed) for kind in ("dipoles", "gas") for seed in SEEDS}
 STUDIES |= {f"tracks{seed}": functools.partial(tracks, seed) for seed in SEEDS}

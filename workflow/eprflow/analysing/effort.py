@@ -10,6 +10,7 @@ import xarray as xr
 from eprflow.analysing.contents import Contents, Inferences, Inferred
 from eprflow.analysing.request import SERIES, Request
 from eprflow.config.stages import BASIS
+from eprflow.storage.fields import FEW
 
 SOLVABLE = ("increments", "recorded", "velocities")  # the kinds of evidence that the basis takes
 KEYS_OF_THE_BASIS = ("model.kind", "model.refine", "model.common_motion")
@@ -21,6 +22,7 @@ PASSES = 30  # over the data, beyond which short ones have nothing more to teach
 MAPPED = 300_000  # particle-frames
 FEWEST_OF_A_SERIES = 20_000  # frames in its maps, however many channels it has
 PER_CELL = 20
+PLAYED_OF_FEW = 600  # frames, in which one bead gets somewhere
 MOST_WHOLE = 4 * PER_STEP  # particles, up to which a force law is learned from whole frames
 MOST_EXACT = 10_000  # particles, up to which a network's exact divergence takes only seconds
 
@@ -70,6 +72,8 @@ def settings_for(found: Contents, request: Request, evidence: str | None) -> Inf
     size = trajectory.sizes["replica"] * trajectory.sizes["frame"] * found.typical_count
     if not is_basis or "model.refine" in settings or request.stated.get("model.refine"):
         settings |= _training(trajectory, size, evidence)
+    if slots <= FEW and trajectory.attrs["system"] != SERIES:
+        settings["viewer.frames"] = Inferred(PLAYED_OF_FEW, "those that the page plays")
     shown = size if is_basis else size / 4  # a network's maps are of the held-out frames
     grid = np.clip(round(math.sqrt(min(shown, MAPPED) / PER_CELL)), 12, 128)
     return settings | {

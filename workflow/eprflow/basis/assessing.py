@@ -65,9 +65,22 @@ def bound_rows(sums: xr.Dataset, estimator: Estimator) -> Rows:
     rows |= {"snapshots": _exact(frames), "independent_samples": _exact(sums.sizes["block"])}
     if recipe.recipe is None:
         return rows
-    is_smooth, has_faded = recipe.recipe.is_smooth, recipe.recipe.has_faded
+    is_smooth, has_faded = recipe.has_memory, recipe.recipe.has_faded
     flags = _flags(smooth_motion=is_smooth, memory_unresolved=not has_faded, stated_diffusion_used=recipe.takes_stated)
     return rows | flags | {"frame_interval": _exact(estimator.lag)}
+
+
+def _against_the_stated_diffusion(sums: xr.Dataset, rows: Rows) -> Rows:
+    """The noise along the field at zero lag, over what the stated D gives. Localisation noise and blur drop out."""
+    if not (sums.attrs["states_diffusion"] and "frame_interval" in rows and is_irreversible(rows)):
+        return {}
+    recipe = rates.rates_of(sums)
+    if recipe.has_memory or not sums["stated"].any():
+        return {}
+    return rates.jackknifed(
+        lambda totals: {"noise_over_stated": recipe.at_zero_lag(totals)["variance"] / recipe.stated_variance(totals)},
+        sums,
+    )
 
 
 def _estimate(sums: xr.Dataset, rows: Rows) -> Rows:
@@ -124,7 +137,8 @@ def fit_basis(trajectory: xr.Dataset, settings: stages.Model, threads: int = 1) 
     rows = _common_motion(estimator, settings.common_motion)
     fit = fitted(estimator)
     rows |= bound_rows(fit.sums, estimator) | {"p_reversible": _exact(fit.p_reversible)}
-    rows |= _estimate(fit.instant_sums, rows) | _other_causes(estimator, fit.basis)
+    rows |= _estimate(fit.instant_sums, rows) | _against_the_stated_diffusion(fit.instant_sums, rows)
+    rows |= _other_causes(estimator, fit.basis)
 
     bound = rows["epr_bound"]
     gains = fit.gains or dict.fromkeys(fit.weights, bound.value / max(len(fit.weights), 1))

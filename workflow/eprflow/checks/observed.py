@@ -141,6 +141,19 @@ def noisier(rows: Rows, limits: Checks) -> str | None:
 
 
 @check(
+    "the stated diffusion is too small",
+    "warn",
+    meaning="The steps are noisier than was stated. The bound holds, since it takes the noise that they show.",
+    remedy="correct `system.eps` and the rate, or do not state them",
+)
+def understated(rows: Rows, limits: Checks) -> str | None:
+    ratio = rows.get("noise_over_stated")
+    if ratio is None or ratio.value < 1 or not _is_off(ratio, limits.premise, DETECTED):
+        return None
+    return f"where the current flows, the steps show {with_error(ratio)} times as much"
+
+
+@check(
     "localisation noise",
     "warn",
     meaning="Errors in the positions pass for diffusion, which makes the bound too low.",
@@ -207,6 +220,8 @@ def untested(rows: Rows) -> Iterator[str]:
     if "mobility_stated" in rows:  # any two of these three give the third
         if [seen("temperature_ratio"), seen("motion_ratio"), noise_seen("x")].count(True) < 2:
             yield "the mobility and ε"
+    elif "stated_diffusion_used" in rows and "noise_over_stated" in rows:
+        yield from () if seen("noise_over_stated") else ["ε"]
     elif "noise_stated_x" in rows and not noise_seen("x"):
         yield "ε"
     if "noise_stated_g" in rows and "rate_stated" not in rows and not noise_seen("g"):
@@ -218,4 +233,4 @@ def untested(rows: Rows) -> Iterator[str]:
 
 
 PREMISES = (wrong_noise, copied_heading, wrong_drift)
-CHECKS = (lags, noisier, localisation, common_drift, inexact_temperature)
+CHECKS = (lags, noisier, understated, localisation, common_drift, inexact_temperature)

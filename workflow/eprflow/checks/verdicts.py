@@ -167,12 +167,12 @@ def failures(summary: pd.DataFrame, limits: Checks) -> list[str]:
 def cautions(summary: pd.DataFrame, limits: Checks) -> list[str]:
     """A line for each case whose figures show something else than an EPR, though it does not fail."""
     wordings = {
-        convergence.no_signal: "No irreversibility detected for “{}”: {}. What is drawn may be noise.",
+        convergence.no_signal: "{found} for “{}”: {}. What is drawn may be noise.",
         observed.lags: "For “{}” this is irreversibility at one lag, and no EPR: {}.",
         **dict.fromkeys(artefacts.OTHER_CAUSES, "For “{}” what is drawn may be an artefact of the recording: {}."),
     }
     return [
-        text.format(own.experiment, own.found[check])
+        text.format(own.experiment, own.found[check], found=capitalised(nothing_found(finest(own.levels)[1])))
         for own in judged(summary, limits)
         for check, text in wordings.items()
         if check in own.found

@@ -25,11 +25,16 @@ def as_series(model: SavedModel, table: Table) -> xr.Dataset:
         raise EprflowError(
             f"the data should be a dataset from read_trajectory, simulate or open_store, not {table!r:.60}"
         )
-    stated = {key: physics[key] for key in ("eps", "v0", "force")}
+    settings = {role: "none" for role in ("angles", "velocities") if not physics[role]} | model.card.get("data", {})
+    stated = {key: physics[key] for key in ("eps", "v0", "force")} | {"experiment": "data", "case": "imported"}
     with tempfile.TemporaryDirectory(prefix="eprflow-") as folder:
         path = Path(folder, "series.zarr")
-        import_series(Data(path="the table", **model.card.get("data", {})), stated, path, table)
+        import_series(Data(path="the table", **settings), stated, path, table)
         series = open_store(path).load()
+    given, known = series.attrs["channels"], physics["channels"]
+    if len(given) != len(known) or (given != known and not isinstance(table, np.ndarray)):
+        raise EprflowError(f"the table has the channels {given!r:.200}, but the model is for {known!r:.200}")
+    series.attrs["channels"] = known
     if series.attrs.get("time_unit_is_frame") and not physics.get("time_unit_is_frame"):
         return series.assign_coords(time=series["time"] * physics["dt"] / series.attrs["dt"])
     return series

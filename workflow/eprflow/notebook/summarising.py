@@ -117,15 +117,16 @@ def summarise(
     if not isinstance(model, SavedModel):
         raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
     trajectory = as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
-    code, is_series = given(user_drift=drift), trajectory.attrs.get("system") == "series"
+    code = given(user_drift=drift)
     usual = {"resolutions": model.card["resolution"]}
-    usual |= {} if is_described(trajectory) else {"snapshots": mapped_snapshots(trajectory)}
+    is_configured = is_described(trajectory) and not isinstance(model, BasisModel)
+    usual |= {} if is_configured else {"snapshots": mapped_snapshots(trajectory)}
     asked = loading.parsed(
         _Arguments, loading.merge({"evaluation": usual}, given(evaluation=evaluation, checks=checks))
     )
     runtime.keep_freed_memory()
     with stage(progress) as folder:
-        if not (is_described(trajectory) or is_series):
+        if not is_described(trajectory):
             trajectory = _under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
         if isinstance(model, BasisModel):
             system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))
