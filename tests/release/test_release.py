@@ -1,4 +1,4 @@
-"""What format version 1 stored still opens, gives the same values, and is taken up by the workflow."""
+"""What earlier format versions stored still opens, gives the same values, and is taken up by the workflow."""
 
 import json
 import shutil
@@ -6,12 +6,13 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from release.record import contents, fields_of
 from running import planned, snakemake
 from systems import ROOT
 
-from eprflow import open_store
+from eprflow import load_model, open_store, summarise
 from eprflow.config import loading
 from eprflow.config.plan import Plan
 
@@ -91,3 +92,15 @@ def test_checkpoints_resume_and_end_where_the_release_did(released):
             for root in ("results", "finished")
         )
         np.testing.assert_allclose(now, then, rtol=0.01, atol=1e-3 * np.abs(then).max())
+
+
+def test_a_network_that_analyse_trained_under_version_2_gives_the_same_summary_and_verdict(tmp_path):
+    """The archive is from eprflow 0.3.0, for eight circling particles and a small network."""
+    with tarfile.open(Path(__file__).with_name("version2.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    results = tmp_path / "results"
+    model, store = load_model(results / "models/data"), open_store(results / "data/imported/trajectory.zarr")
+    summary, verdicts = summarise(model, store, progress=False)
+    assert store.attrs["format_version"] == 2
+    pd.testing.assert_frame_equal(summary, pd.read_csv(results / "summary.csv"), check_dtype=False, rtol=1e-3)
+    assert verdicts.loc[0, "statement"] == pd.read_csv(results / "verdicts.csv").loc[0, "statement"]
