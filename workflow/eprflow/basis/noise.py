@@ -25,6 +25,7 @@ SMOOTH = 1.15  # the factor by which the variance may grow faster beyond two fra
 FADED = 0.02  # the share of a correlation at which it is taken to have ended
 LEAST_MEMORY, STRONG_MEMORY = 0.01, 0.2  # correlations of steps that are two frames apart
 FAST_FADING = 3  # the factor by which a short filter's correlation falls from the second shift to the fourth
+SLIGHT_BLUR = 0.05  # the correlation of consecutive steps up to which their covariance is simply added
 OPEN_SHUTTER = 1.5  # the variance of a step, over that seen with the shutter always open
 
 Totals = Mapping[str, np.ndarray]  # one field's sums from `scoring.py`, added over some blocks
@@ -105,13 +106,15 @@ def _lasting(found: np.ndarray) -> float:
     return max(found[FAR].mean(), 0) if found[FAR].size else 0.0
 
 
-def _memory(found: np.ndarray, margin: float) -> Literal["none", "short", "long"]:
+def _memory(found: np.ndarray, products: Float[np.ndarray, "3 3"]) -> Literal["none", "short", "long"]:
     """How far the noise of a step reaches beyond the next one.
 
     A drift that the field has missed also correlates steps, but weakly, and alike from the first shift on. A filter's
     correlation fades fast, or is strong, or has its start hidden by localisation noise.
     """
-    least = max(margin, LEAST_MEMORY * found[0])
+    # Steps count in proportion to their local EPR, so fewer of them average the noise out.
+    error = math.sqrt(products[1, 1]) / products[1, 2] if products[1, 2] > 0 else math.inf
+    least = max(CLEAR * error, LEAST_MEMORY) * found[0]
     if found[2] <= least:
         return "none"
     later = found[NEAR][-1]
@@ -162,11 +165,12 @@ def recipe_for(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
     growth = np.diff(by_lag(totals, False)[1][:followed], prepend=0) + (2 * np.arange(followed) + 1) * (weights @ found)
     margin = CLEAR * error * found[0]
     has_more_memory = growth[2:].max() > SMOOTH * max(found[0], growth[1]) + 3 * margin
-    memory = _memory(found, margin)
+    memory = _memory(found, totals["by_lag"][0])
     if has_more_memory or memory == "long" or found[2] > max(growth[1], margin):
         return _for_smooth_motion(totals, reach, error)
     if memory == "short":
         return _for_filtered_motion(found, group)
-    if found[1] - found[NEAR].mean() <= margin:
-        return Recipe(0, 0 * weights, group)
-    return Recipe(1, 3 * weights, group)  # the square of the lag grows by 3 from one frame to two
+    blur = found[1] - found[NEAR].mean()
+    if blur > max(margin, SLIGHT_BLUR * found[0]):
+        return Recipe(1, 3 * weights, group)  # the square of the lag grows by 3 from one frame to two
+    return Recipe(0, _adding_up_to(int(blur > margin), found), group)
