@@ -57,7 +57,7 @@ def discs(seed, driven):
 
 def swept_along(seed, _):
     """The stage carries free beads across the view many times."""
-    return flaws.in_view(flaws.on_stage(recordings.free(seed, 2000, 20, side=61), velocity=(3, 0)), 60, 61)
+    return flaws.in_view(flaws.on_stage(recordings.free(seed, 4000, 40, side=21), velocity=(3, 0)), 20, 21)
 
 
 def creeping(recording):

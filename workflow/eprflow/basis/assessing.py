@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from eprflow.basis import rates, solving
-from eprflow.basis.common_motion import common_motion
+from eprflow.basis.common_motion import allowing_for_leaks, common_motion
 from eprflow.basis.estimators import Estimator, FromSteps, estimator_for
 from eprflow.basis.features import Basis
 from eprflow.basis.fitting import described, fitted
@@ -137,6 +137,7 @@ def fit_basis(trajectory: xr.Dataset, settings: stages.Model, threads: int = 1) 
     rows = _common_motion(estimator, settings.common_motion)
     fit = fitted(estimator)
     rows |= bound_rows(fit.sums, estimator) | {"p_reversible": _exact(fit.p_reversible)}
+    rows |= allowing_for_leaks(rows)
     rows |= _estimate(fit.instant_sums, rows) | _against_the_stated_diffusion(fit.instant_sums, rows)
     rows |= _other_causes(estimator, fit.basis)
 
@@ -195,6 +196,7 @@ def rows_on_other_frames(model: BasisModel, trajectory: xr.Dataset) -> Rows:
     by_block = sums["entropy"].sum(["species", "part"]).values
     p_reversible = solving.share_as_large(solving.random_signs(len(by_block), solving.FLIPS) @ by_block)
     rows |= bound_rows(sums, estimator) | {"p_reversible": _exact(p_reversible)}
+    rows |= allowing_for_leaks(rows)
     rows |= _other_causes(estimator, model.basis_for(estimator.system))
     if "doubtful_links" in rows:
         share = np.nan_to_num(model.rows.get("epr_bound_open_to_swaps", model.rows["epr_bound"]).value)

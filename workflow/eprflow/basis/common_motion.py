@@ -4,6 +4,8 @@ The mean of the particles' steps is a time series, which is fitted like any othe
 even in time, so the bound then holds for the motion relative to the group.
 """
 
+import math
+
 import numpy as np
 import xarray as xr
 
@@ -15,6 +17,7 @@ from eprflow.estimates import IRREVERSIBLE, Estimate
 from eprflow.storage.trajectories import DIMS
 
 CROWD = 8  # particles in a frame, from which on their mean step shows the stage and hardly any one of them
+LEAK = 1e-3  # the share of the common motion's rate that may be left in the relative steps; simulations show 4e-4
 
 
 def mean_path(estimator: FromSteps) -> tuple[xr.Dataset, float]:
@@ -56,3 +59,16 @@ def common_motion(estimator: FromSteps, choice: str) -> dict[str, Estimate]:
     if choice == "subtract" or (choice == "auto" and is_suspect and count >= CROWD):
         rows["common_motion_subtracted"] = Estimate(1.0, 0.0)
     return rows
+
+
+def allowing_for_leaks(rows: dict[str, Estimate]) -> dict[str, Estimate]:
+    """The bounds among a summary's rows, with errors that allow for what subtracting the common motion leaves behind.
+
+    A stage carries particles in at one edge of the view and out at the other. That selects their steps, however
+    well the stage's own are known.
+    """
+    if not {"common_motion_subtracted", "epr_common_motion"} <= rows.keys():
+        return {}
+    leak = LEAK * rows["epr_common_motion"].value
+    leaks = {"epr_bound": leak, "epr_bound_whole": leak * rows["particles_in_a_frame"].value}
+    return {name: Estimate(rows[name].value, math.hypot(rows[name].stderr, error)) for name, error in leaks.items()}
