@@ -117,12 +117,20 @@ def _labels(sums: xr.Dataset) -> dict[str, tuple]:
     return {part + kind: (row, column) for kind, row in species.items() for part, column in parts.items()}
 
 
+def _doubt(sums: xr.Dataset) -> float:
+    """The variance of the mean of s. What the mean shares with the field's strength cancels in the bound."""
+    ratio = jackknifed(lambda some: {"": _over(some["entropy"].sum(), some["stated"])}, sums[["entropy", "stated"]])
+    return float(np.nan_to_num(ratio[""].stderr) * sums["stated"].sum() / sums["count"].sum()) ** 2
+
+
 def rates_of(sums: xr.Dataset) -> Rates:
-    """How the figures follow from one field's sums. The attributes `reach`, `is_smooth` and `states_diffusion` say
-    whether it has windows, whether the motion is known to be smooth, and whether the user gave a D."""
+    """How the figures follow from one field's sums.
+
+    The attributes `reach`, `is_smooth` and `states_diffusion` say whether it has windows, whether the motion is known
+    to be smooth, and whether the user gave a D.
+    """
     totals, attributes = {str(name): array.values.sum(0) for name, array in sums.items()}, sums.attrs
-    mean = jackknifed(lambda some: {"": some["entropy"].sum() / some["count"].sum()}, sums[["entropy", "count"]])
-    rates = Rates(attributes["lag"], None, True, float(np.nan_to_num(mean[""].stderr)) ** 2, _labels(sums))
+    rates = Rates(attributes["lag"], None, True, _doubt(sums), _labels(sums))
     if "by_shift" not in sums:
         return rates
     recipe = noise.recipe_for(totals, attributes["reach"], attributes["is_smooth"])

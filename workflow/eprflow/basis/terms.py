@@ -46,26 +46,31 @@ def _vector_steps(inputs: Inputs, matrices: list[np.ndarray]) -> Couplings:
     return np.stack([matrix @ scaled[block] for block in blocks for matrix in matrices], -1)
 
 
-def _of_sites(inputs: Inputs) -> Iterator[Term]:
-    linear, driven = _even_steps(inputs, MOST_LINEAR), _even_steps(inputs, MOST_DRIVEN)
-    has_velocities = inputs.modes.odd.any()
+def _linear(inputs: Inputs) -> Iterator[Term]:
+    linear = _even_steps(inputs, MOST_LINEAR)
     shared = [Term("drift", "one", linear), Term("linear", "even", linear)]
     if inputs.radii.size and inputs.variables.from_steps:
         shared.append(Term("about the track's centre", "offsets", linear))
     yield from shared
     yield from (term._replace(name=f"{term.name}, by kind", by_kind=True) for term in shared)
-    if has_velocities:
+    if inputs.modes.odd.any():
         yield Term("linear in velocities", "odd", _odd_steps(inputs, MOST_LINEAR))
     if inputs.few:
         yield Term("linear in each other", "each other", linear)
+
+
+def _nonlinear(inputs: Inputs) -> Iterator[Term]:
+    driven = _even_steps(inputs, MOST_DRIVEN)
     yield Term("quadratic", "even products", driven)
-    if has_velocities:
+    if inputs.modes.odd.any():
         yield Term("quadratic, with velocities", "odd products", _odd_steps(inputs, MOST_DRIVEN))
     for number, fineness in enumerate(("coarse", "fine")[: len(inputs.bumps)]):
         yield Term(f"{fineness} bumps", f"bumps {number}", driven)
 
 
-def _of_neighbours(inputs: Inputs, hops: int) -> Iterator[Term]:
+def _of_neighbours(inputs: Inputs) -> Iterator[Term]:
+    if not inputs.radii.size:
+        return
     axes = np.eye(inputs.variables.dimension)
     turns = [np.outer(a, b) - np.outer(b, a) for a, b in itertools.combinations(axes, 2)]
     straight = _vector_steps(inputs, [axes])
@@ -75,6 +80,10 @@ def _of_neighbours(inputs: Inputs, hops: int) -> Iterator[Term]:
         yield Term(f"{name}, by kind", name, straight, by_kind=True)
         if turns:
             yield Term(f"{name}, chiral", name, _vector_steps(inputs, turns))
+
+
+def _of_hops(inputs: Inputs, hops: int) -> Iterator[Term]:
+    straight = _vector_steps(inputs, [np.eye(inputs.variables.dimension)])
     for number in range(hops):
         yield Term(f"hop {number + 2}", f"hop {number}", straight, is_hop=True)
 
@@ -90,8 +99,12 @@ def _of_windows(inputs: Inputs) -> Iterator[Term]:
 
 
 def terms_of(inputs: Inputs, hops: int) -> list[Term]:
-    """From the simplest to the most elaborate."""
-    terms = [*_of_sites(inputs), *(_of_neighbours(inputs, hops) if inputs.radii.size else ()), *_of_windows(inputs)]
+    """From the simplest to the most elaborate.
+
+    Neighbours come before nonlinear functions of the place. Those would stand in for a cluster only until it moves.
+    """
+    terms = [*_linear(inputs), *_of_neighbours(inputs), *_nonlinear(inputs), *_of_hops(inputs, hops)]
+    terms += _of_windows(inputs)
     if (every := _even_steps(inputs, None)).shape[-1] > MOST_LINEAR:
         terms.append(Term(WIDE, WIDE, every))
     return [term for term in terms if inputs.kind_count or not term.by_kind]
