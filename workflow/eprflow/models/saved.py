@@ -149,6 +149,8 @@ def _kinds_for(trained: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str
 
 
 def _leaves(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        value = [value[key] for key in sorted(value)]
     if isinstance(value, list | tuple):
         return [leaf for part in value for leaf in _leaves(part)]
     return [] if value is None else [value]
