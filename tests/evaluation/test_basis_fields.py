@@ -87,6 +87,36 @@ def test_forces_and_velocities_are_solved_for_too(data, reading, system, exact, 
     assert float(local.mean()) == pytest.approx(rows.loc["epr_bound", "value"], rel=0.02)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_modes_that_are_slower_than_a_block_of_time_do_not_pass_for_a_current(seed, tmp_path):
+    """Each particle of this gas keeps its velocity for a third of the record."""
+    data = langevin_gas(seed, n=200, frames=60, friction=1.0)
+    trajectory = eprflow.read_trajectory(saved(data, tmp_path), velocity="auto", orientation="none")
+    rows = eprflow.fit(trajectory, system={"mass": 1, "mobility": 1, "eps": 0.5}, **QUIET).rows
+    assert rows["p_reversible"].value > 0.01 and rows["epr_bound"].value < 2 * rows["epr_bound"].stderr
+
+
+def test_swimmers_that_push_against_walls_give_their_active_work(tmp_path):
+    rng, v0, eps, width, dt, frames = np.random.default_rng(0), 3.0, 0.1, 4.0, 0.002, []
+    x, angle = rng.uniform(0.5, width - 0.5, (60, 2)), rng.uniform(0, 2 * np.pi, 60)
+    for step in range(12_000):
+        force = v0 * (g := np.stack([np.cos(angle), np.sin(angle)], -1))
+        force[:, 1] -= 30 * (x[:, 1] - x[:, 1].clip(0.5, width - 0.5))
+        frames += [(x % width, g, force)] if step >= 2000 and step % 40 == 0 else []
+        x = x + force * dt + np.sqrt(2 * eps * dt) * rng.normal(size=x.shape)
+        angle += np.sqrt(2 * 0.3 * dt) * rng.normal(size=len(x))
+    data = dict(zip(("x", "g", "force"), map(np.array, zip(*frames, strict=True)), strict=True))
+    data |= {"box": [width, width], "time": 40 * dt * np.arange(len(frames))}
+    trajectory = eprflow.read_trajectory(saved(data, tmp_path), force_columns="auto", radius=0.1)
+    system = {"walls": ["y"], "eps": eps, "mobility": 1, "time_step": dt, "evidence": "recorded"}
+    eprflow.fit(trajectory, system=system, **QUIET).save(tmp_path / "model")
+    loaded, work = eprflow.load_model(tmp_path / "model"), v0 / eps * (data["g"] * data["force"]).sum(-1).mean()
+    assert loaded.rows["epr_bound"].value == pytest.approx(work, rel=0.06)
+    assert loaded.losses.set_index("term").loc["walls", "gain"] > 0.03 * work
+    local = eprflow.evaluate(loaded, trajectory, divergence=None)["epr_total"]
+    assert float(local.mean()) == pytest.approx(work, rel=0.06)
+
+
 def test_a_network_that_finds_nothing_more_leaves_the_bound_as_it_was(model):
     training = {"steps": 30, "optimizer": "adam", "learning_rate": 0.05}
     refined = eprflow.fit(swirl(0), dt=LAG, model={"width": 8, "layers": 1}, training=training, **QUIET)

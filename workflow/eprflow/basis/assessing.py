@@ -31,7 +31,13 @@ MOST_ERROR = 0.25  # relative
 NONLINEAR, PLENTY = 0.1, 20
 
 LINEAR_INPUTS = ("one", "even", "odd", "offsets", "each other", "all channels", "bends")
-INPUTS_OF_ONE_SIGHTING = ("one", "even", "odd", "bumps")  # those which need neither neighbours nor other frames
+INPUTS_OF_ONE_SIGHTING = (
+    "one",
+    "even",
+    "odd",
+    "bumps",
+    "walls",
+)  # those which need neither neighbours nor other frames
 INPUTS_FROM_OTHER_FRAMES = ("offsets", "each other", "bends", "window", "approaches")
 
 
@@ -59,8 +65,9 @@ def bound_rows(sums: xr.Dataset, estimator: Estimator) -> Rows:
 
     # A field of zero has no scatter. But even one useless feature would be uncertain by this much.
     steps, frames = float(sums["count"].sum()), float(sums["frames"].sum())
-    for name, count in (("epr_bound", steps), ("epr_bound_whole", frames)) if recipe.recipe else ():
-        rows[name] = Estimate(rows[name].value, max(rows[name].stderr, 2 / (count * estimator.lag)))
+    interval = estimator.lag if recipe.recipe else estimator.lag * estimator.waiting
+    for name, count in (("epr_bound", steps), ("epr_bound_whole", frames)):
+        rows[name] = Estimate(rows[name].value, max(rows[name].stderr, 2 / (count * interval)))
     rows |= rates.jackknifed(lambda totals: {"epr_learned": totals["local"] / totals["present"]}, sums)
     rows |= {"snapshots": _exact(frames), "independent_samples": _exact(sums.sizes["block"])}
     if recipe.recipe is None:

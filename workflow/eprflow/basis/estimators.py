@@ -8,6 +8,7 @@ data to `Moves`, from which that mean and that variance follow for any F.
 
 import abc
 import collections
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
@@ -50,6 +51,7 @@ def _with_time(vectors: np.ndarray, elapsed: np.ndarray | float) -> np.ndarray:
 
 class Estimator(abc.ABC):
     lag: float  # the time that a step takes
+    waiting = math.inf  # for virtual steps, the time between frames over that
 
     def __init__(self, trajectory: xr.Dataset, threads: int = 1) -> None:
         self.trajectory, self.system = trajectory, trajectories.system_of(trajectory)
@@ -152,6 +154,8 @@ class FromDrift(Estimator):
     def __init__(self, trajectory: xr.Dataset, threads: int = 1) -> None:
         super().__init__(trajectory, threads)
         self.lag = min((NUDGE * b.probe_length) ** 2 / (2 * float(np.max(b.diffusion))) for b in self.system.blocks)
+        if trajectory.sizes["frame"] > 1:
+            self.waiting = float(np.median(np.diff(trajectory["time"].values))) / self.lag
 
     def moves(self, stretch: Stretch, reaches: np.ndarray) -> Moves:
         region = trajectories.Region(range(stretch.replica, stretch.replica + 1), stretch.starts)

@@ -67,13 +67,13 @@ class Basis:
         def in_order() -> Named:
             yield from self.inputs.of_sites(frames)
             if self.inputs.radii.size:
-                shells = self.inputs.shells(frames)
+                shells, walls = self.inputs.shells(frames), self.inputs.walls(frames)
                 yield from self.inputs.of_neighbours(frames, shells)
+                if walls:
+                    yield "walls", self.inputs.of_walls(frames, walls)
                 for number in range(len(self.hops)):
-                    yield (
-                        f"hop {number}",
-                        self.inputs.of_field(earlier.field(number) * self.inputs.units[pushed], shells),
-                    )
+                    field = earlier.field(number) * self.inputs.units[pushed]
+                    yield f"hop {number}", self.inputs.of_field(field, shells, walls)
 
         for name, values in in_order():
             earlier.add(name, values)

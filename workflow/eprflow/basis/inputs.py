@@ -10,6 +10,7 @@ from eprflow.basis.coordinates import Bumps, Modes, products
 from eprflow.basis.frames import Frames
 from eprflow.basis.neighbours import Shells
 from eprflow.basis.variables import Variables
+from eprflow.basis.walls import WallShells
 
 # How many of the slowest angles and modes enter each kind of input.
 MOST_LINEAR, MOST_IN_PRODUCTS, MOST_IN_WINDOWS, MOST_IN_WINDOW_PRODUCTS = 20, 4, 6, 2
@@ -33,6 +34,7 @@ class Inputs:
     steps_differ: bool  # particles are also told apart by the size of their steps
     few: int  # the number of particles, if they are so few that each sees all others by name; or else 0
     radii: Float[np.ndarray, " shell"]  # none without neighbours
+    wall_radii: Float[np.ndarray, " shell"]  # none without walls
     reaches: Int[np.ndarray, " window"]  # the frames to either side that each window takes in
     are_relative: bool = False  # the steps are without the particles' common motion, while the places keep it
 
@@ -83,6 +85,18 @@ class Inputs:
         x = self.variables.blocks["x"]
         return Shells(frames.values[..., x], frames.present, self.variables.periods[x], self.radii)
 
+    def walls(self, frames: Frames) -> WallShells | None:
+        if not (self.wall_radii.size and self.variables.confinement):
+            return None
+        x = frames.values[..., self.variables.blocks["x"]].reshape(frames.present.size, -1)
+        return WallShells(self.variables.confinement, x, self.wall_radii)
+
+    def of_walls(self, frames: Frames, walls: WallShells) -> Input:
+        """The normals of the walls in each shell, and the parts of the orientation and the velocity along them."""
+        others = list(self.variables.blocks.values())[1:]
+        vectors = (frames.values[..., block].reshape(frames.present.size, -1) / self.sizes[block] for block in others)
+        return np.concatenate([walls.directions(), *map(walls.across, vectors)], -1)
+
     def of_neighbours(self, frames: Frames, shells: Shells) -> Named:
         """Sums over each shell: of the directions to the neighbours, and of orientations and velocities."""
         directions = shells.summed(shells.unit)
@@ -99,10 +113,11 @@ class Inputs:
             slopes = frames.slopes[:, :, number, self.variables.blocks["x"]].reshape(shells.sites, -1)
             yield f"approaches {reach}", np.einsum("ask,sa->sk", directions, np.float32(slopes / self.units[0]))[None]
 
-    def of_field(self, field: Float[np.ndarray, "site axis"], shells: Shells) -> Input:
+    def of_field(self, field: Float[np.ndarray, "site axis"], shells: Shells, walls: WallShells | None) -> Input:
         """The force that springs to each shell would exert, if the particles were displaced by `field`.
 
         This is how contacts pass a push on, so each such hop lets a fit reach one neighbour further.
         """
         at_site, at_neighbour = shells.at_both_ends(field)
-        return shells.summed(shells.along(at_neighbour - at_site))
+        of_springs = shells.summed(shells.along(at_neighbour - at_site))
+        return np.concatenate([of_springs, walls.across(field)], -1) if walls else of_springs

@@ -66,9 +66,9 @@ class BasisModel(SavedModel):
         return reaches[reaches <= self.basis.reach(self.weights)]
 
     def basis_for(self, system: System) -> Basis:
-        """The basis in this system's periodic box, over which its functions of the position are stretched."""
+        """The basis with this system's walls. Its functions of the position are stretched over a periodic box."""
         inputs, variables = self.basis.inputs, variables_of(system)
-        if np.array_equal(variables.periods, inputs.variables.periods):
+        if np.array_equal(variables.periods, inputs.variables.periods) and not variables.confinement:
             return self.basis
         shrinking = inputs.variables.periods / np.where(variables.periods > 0, variables.periods, 1)
         modes = dataclasses.replace(inputs.modes, phases=inputs.modes.phases * shrinking[:, None])

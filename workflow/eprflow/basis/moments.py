@@ -1,6 +1,7 @@
 """The one pass over the data that the solve needs: the features' sums, and their products, in each block of time."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,6 +21,8 @@ class Moments:
     products: Float[np.ndarray, "block feature feature"]  # of all terms but WIDE, scaled up to all steps
     counts: Float[np.ndarray, " block"]  # the steps
     multiplied: int  # how many of all the steps the products were taken from
+    # The time between frames over that of a virtual step. It is infinite for real steps, whose sums have no memory.
+    waiting: float = math.inf
 
 
 def _sums_and_features(
@@ -81,4 +84,4 @@ def moments_of(basis: Basis, estimator: Estimator, stretches: Sequence[Stretch],
         counts[block] += followed
         multiplied[block] += chosen
     products *= (counts / np.maximum(multiplied, 1))[:, None, None]
-    return Moments(sums, products, counts, int(multiplied.sum()))
+    return Moments(sums, products, counts, int(multiplied.sum()), estimator.waiting)

@@ -12,6 +12,7 @@ from eprflow.basis.frames import Frames
 from eprflow.basis.inputs import Inputs
 from eprflow.basis.neighbours import shell_radii
 from eprflow.basis.stretches import BLOCKS, spread_over
+from eprflow.basis.walls import wall_radii
 from eprflow.errors import EprflowError
 
 SAMPLE = 40_000  # steps
@@ -75,6 +76,8 @@ def inputs_for(estimator: Estimator, sample: Sample) -> Inputs:
 
     tracks = estimator.tracks if isinstance(estimator, FromSteps) else None
     longest_reach = np.median([len(stretch.starts) for stretch in estimator.stretches]) / WINDOWS_IN_A_STRETCH
+    radii = shell_radii(sample.snapshots, variables.periods[x]) if count > 1 else np.empty(0)
+    walls = variables.confinement if radii.size else None
     return Inputs(
         variables,
         modes,
@@ -85,7 +88,8 @@ def inputs_for(estimator: Estimator, sample: Sample) -> Inputs:
         told_apart=np.argsort(-np.bincount(estimator.species), kind="stable")[1:MOST_SPECIES],
         steps_differ=bool(tracks and tracks.differ),
         few=count if tracks and count <= FEW and "track" not in estimator.trajectory else 0,
-        radii=shell_radii(sample.snapshots, variables.periods[x]) if count > 1 else np.empty(0),
+        radii=radii,
+        wall_radii=wall_radii(walls, values[:, x], radii[-1]) if walls else np.empty(0),
         reaches=np.array([reach for reach in REACHES if variables.from_steps and reach <= longest_reach], int),
         are_relative=isinstance(estimator, FromSteps) and estimator.relative,
     )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
+from scipy.special import chdtri
 
 from eprflow.basis.features import Basis, Weights
 from eprflow.basis.inputs import WIDE
@@ -22,12 +23,22 @@ UNSEEN = 1e30  # the ridge for a term whose features are all zero
 CLEAR = 2.5  # standard errors by which a term must gain, to be used
 FEWEST_APART = 8  # blocks, from which on neighbouring ones are not multiplied, since they may share some memory
 FLIPS = 9999
+RARE = 1e-3  # the chance that the slow modes of one term pass for a current
 
 
 class Whitened(NamedTuple):
     factor: Float[np.ndarray, "feature feature"]  # the lower Cholesky factor of C
     sums: Float[np.ndarray, "block feature"]  # in units in which C is the identity
     terms: dict[str, slice]
+
+
+def _could_be_a_fluctuation(sums: Float[np.ndarray, " feature"], waiting: float) -> bool:
+    """Whether a term's recorded drift could be that of a slow mode which is relaxing, at equilibrium.
+
+    Such a mode keeps its sign from block to block, as a steady current does. But however slow it is, the time integral
+    of its drift varies no more than the noise in real steps would. So the sums must stand out of that noise.
+    """
+    return bool(sums.any() and waiting * (sums @ sums) < chdtri(np.count_nonzero(sums), RARE))
 
 
 def _whitened(moments: Moments, blocks: Bool[np.ndarray, " block"]) -> Whitened:
@@ -41,6 +52,9 @@ def _whitened(moments: Moments, blocks: Bool[np.ndarray, " block"]) -> Whitened:
         products[features, features] += np.diag(ROUNDING * variances[features] + rare)
     factor = scipy.linalg.cholesky(products, lower=True)
     sums = scipy.linalg.solve_triangular(factor, np.concatenate(list(flat.values()), 1).T, lower=True).T
+    for features in terms.values():
+        if _could_be_a_fluctuation(sums[blocks, features].sum(0), moments.waiting):
+            sums[:, features] = 0
     return Whitened(factor, sums, terms)
 
 

@@ -80,6 +80,8 @@ def _of_neighbours(inputs: Inputs) -> Iterator[Term]:
         yield Term(f"{name}, by kind", name, straight, by_kind=True)
         if turns:
             yield Term(f"{name}, chiral", name, _vector_steps(inputs, turns))
+    if inputs.wall_radii.size:
+        yield Term("walls", "walls", straight)
 
 
 def _of_hops(inputs: Inputs, hops: int) -> Iterator[Term]:

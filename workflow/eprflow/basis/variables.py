@@ -7,7 +7,7 @@ import xarray as xr
 from jaxtyping import Bool, Float
 
 from eprflow.physics.blocks import Direction
-from eprflow.physics.geometry import minimum_image
+from eprflow.physics.geometry import Geometry, minimum_image
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
@@ -28,6 +28,7 @@ class Variables:
     direction: slice | None  # the components of a unit vector, if there is one
     are_particles: bool  # x is then a place, and the other blocks are vectors in the same space
     from_steps: bool  # the data are steps between frames, and not recorded forces or velocities
+    confinement: Geometry | None = None  # that of particles which meet walls or obstacles
 
     @property
     def count(self) -> int:
@@ -75,6 +76,7 @@ def variables_of(system: System) -> Variables:
     blocks = {block.name: slice(n * size, (n + 1) * size) for n, block in enumerate(system.coordinates)}
     periods = np.zeros(size * len(blocks))
     periods[blocks["x"]] = 0 if system.periods is None else system.periods
+    has_walls = system.discs and system.geometry.has_walls and not getattr(system, "open_view", False)
     return Variables(
         blocks,
         periods,
@@ -83,4 +85,5 @@ def variables_of(system: System) -> Variables:
         direction=next((blocks[block.name] for block in system.coordinates if isinstance(block, Direction)), None),
         are_particles=system.discs,
         from_steps=from_steps,
+        confinement=system.geometry if has_walls else None,
     )

@@ -63,7 +63,7 @@ def swapped_links(rows: Rows, limits: Checks) -> str | None:
     "smooth motion",
     "warn",
     meaning="Steps keep their direction, as with inertia, swimming or a filter. A filter can itself be irreversible.",
-    remedy="give unfiltered data, or frames that are further apart with `data.stride`",
+    remedy="give unfiltered data; for swimmers, record frames closer together, or state `system.eps`",
 )
 def smooth_motion(rows: Rows, limits: Checks) -> str | None:
     if not _is_found(rows, "smooth_motion"):
