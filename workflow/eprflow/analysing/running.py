@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from eprflow import progress, runtime, scaffold
-from eprflow.analysing.contents import Contents
+from eprflow import runtime, scaffold
+from eprflow.analysing.contents import Contents, noting
+from eprflow.analysing.describing import section
 from eprflow.analysing.jobs import VERDICTS, Jobs
 from eprflow.config import budget, loading, params
 from eprflow.config.plan import Plan
@@ -34,16 +35,17 @@ def run_here(read: Contents | None) -> bool:
     if others or not case.physics.observed or _is_in_use() or scaffold.has_other_rules(Path()):
         return False
     jobs, preset = Jobs(plan, case), plan.settings.preset
-    if read:
+    with noting() as notes:
         run_if_needed(*jobs.importing(read), preset)
+    for line in section("note", [] if read else notes):  # the survey has said them already
+        print(line)
     if any(fit.model.is_trained for fit in plan.fitted("main", "attention")):
         return False
 
-    with progress.bars(False):
-        for task in (jobs.importing(None), *jobs.to_the_number(runtime.usable_cores())):
-            run_if_needed(*task, preset)
-        print("", *(printable(Path(path).read_text()) for path in VERDICTS[1:]), sep="\n", flush=True)
-        for task in jobs.to_the_page():
-            run_if_needed(*task, preset)
+    for task in jobs.to_the_number(runtime.usable_cores()):
+        run_if_needed(*task, preset)
+    print("", *(printable(Path(path).read_text()) for path in VERDICTS[1:]), sep="\n", flush=True)
+    for task in jobs.to_the_page():
+        run_if_needed(*task, preset)
     print(f"Open {printable(str(Path(params.PAGE).absolute()))}")
     return True

@@ -77,7 +77,7 @@ def _details(rows: Rows, case: Judged) -> Iterator[str]:
     if common and is_irreversible({"epr_bound": common, "p_reversible": rows["p_common_motion"]}):
         yield f"The particles' common motion on its own is irreversible by {with_error(common)} per particle."
     if "stated_diffusion_used" in rows:
-        yield "The stated diffusion coefficient agrees with the steps, and tightens the bound."
+        yield "The bound rests on the stated diffusion coefficient, which tightens it."
     if gain := rows.get("epr_gain_of_network"):
         is_kept = gain.value > gain.stderr
         yield f"A network added {with_error(gain)} to the bound." if is_kept else "A network found nothing more."
