@@ -44,7 +44,7 @@ def ring():
 
 def trap():
     """Fewer frames than in own_data.py, since the peer sums over all pairs."""
-    return *trap_frames("short_trap", 4, 1500), 0.1, ["--radius", "1"]
+    return *trap_frames("short_trap", 4, 1500), 0.1, []
 
 
 def over(found, exact):
@@ -57,7 +57,7 @@ def main(names):
     print("|---|---|---|---|---|---|---|")
     for name in names:
         path, exact, diffusion, options = {"chain": chain, "ring": ring, "trap": trap}[name]()
-        ours = analyse(path, path.stem, *options, "--set", f"system.eps={diffusion}")
+        ours = analyse(path, path.stem, *options)
         started = time.perf_counter()
         said = peer("python", ROOT / "tests/validation/peer_sfi.py", name, path, str(diffusion))
         seconds, theirs = time.perf_counter() - started, json.loads(said.splitlines()[-1])

@@ -91,7 +91,7 @@ def _of_basis(rows: pd.DataFrame) -> Figure:
     wanted = {
         _rate_against_lag: has_lags,
         _basis_bars: len(_basis_parts(rows)) > 1 or not has_lags,
-        _diffusion_against_lag: any(f"step_noise_{block}" in rows.index for block in BLOCKS),
+        _diffusion_against_lag: has_lags and any(f"step_noise_{block}" in rows.index for block in BLOCKS),
     }
     panels = [draw for draw, is_wanted in wanted.items() if is_wanted]
     figure, axes = canvas(1, len(panels), 2.7, min(PANEL_WIDTH * len(panels), WIDTH))
