@@ -54,6 +54,14 @@ def test_every_recording_is_scored_with_weights_that_it_did_not_set(model):
     assert rows_of(model, swirl(2, 50_000)[::-1].to_numpy())[0].loc["epr_bound", "value"] == 0
 
 
+def test_the_same_recording_in_another_unit_of_time_gives_its_rate_in_that_unit(model):
+    slower = swirl(0).assign(time=2 * LAG * np.arange(100_000))
+    timed = eprflow.fit(slower.assign(time=slower["time"] / 2), **QUIET)
+    assert rows_of(timed, slower)[0].loc["epr_bound", "value"] == pytest.approx(
+        model.rows["epr_bound"].value / 2, rel=1e-3
+    )
+
+
 def test_velocities_flip_under_time_reversal_so_an_oscillator_at_equilibrium_gives_nothing():
     rates, diffusion = np.array([[0.0, -1.0], [4.0, 1.0]]), np.diag([0.0, 1.0])
     table = pd.DataFrame(

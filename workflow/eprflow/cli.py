@@ -76,7 +76,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
         "--as",
         dest="form",
         choices=("series", "tracks"),
-        help="channels against time, or particles; by default it is seen",
+        help="channels against time, or particles; by default that is recognised",
     )
     command.add_argument("--radius", metavar="R", help="of a particle, in the file's units; by default it is measured")
     command.add_argument("--dt", metavar="DT", help="the time of one timestep or frame number")

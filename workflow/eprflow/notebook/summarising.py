@@ -1,3 +1,4 @@
+import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from eprflow import runtime
 from eprflow.analysing.effort import mapped_snapshots
 from eprflow.analysing.request import EXPERIMENT
 from eprflow.basis.assessing import fit_basis, rows_on_other_frames
+from eprflow.basis.estimators import estimator_for
 from eprflow.basis.model import BasisModel, Rows
 from eprflow.checks import summary
 from eprflow.checks.verdicts import verdicts
@@ -75,6 +77,12 @@ def _unseen_without_marks(model: SavedModel, trajectory: xr.Dataset) -> Region:
     return usual
 
 
+def _is_in_the_same_unit_of_time(model: BasisModel, trajectory: xr.Dataset) -> bool:
+    """Rates from recorded forces or velocities do not depend on the frames' times."""
+    then = model.rows.get("frame_interval")
+    return then is None or math.isclose(estimator_for(trajectory).lag, then.value, rel_tol=1e-6)
+
+
 def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Rows]:
     """The trajectory from where the fit began, and its rows. No frame is scored with weights that it helped to set."""
     if "training_marks" in model.card:
@@ -82,7 +90,8 @@ def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset
         if not frames.size:
             return trajectory, rows_on_other_frames(model, in_the_models_view(model, trajectory))
         later, (fitted,) = trajectory.isel(frame=slice(frames.min(), None)), model.card["trained_on"]
-        if (later.sizes["replica"], later.sizes["frame"]) == (fitted["replicas"], fitted["frames"]):
+        is_whole = (later.sizes["replica"], later.sizes["frame"]) == (fitted["replicas"], fitted["frames"])
+        if is_whole and _is_in_the_same_unit_of_time(model, later):
             return later, model.rows
     return trajectory, fit_basis(trajectory, stages.Model(**model.card["model"]), runtime.usable_cores()).rows
 
