@@ -99,11 +99,18 @@ class Scorer:
             numbers = numbers * self.patches_along + edges.searchsorted(along)
         return numbers.ravel()
 
+    def _force_and_velocity(self, frames: Frames, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A few frames at a time, since the local D takes far more memory than the result."""
+        force, velocity = np.empty((2, *field.shape))
+        for part in in_parts(*frames.present.shape):
+            force[part], velocity[part] = self.diffusion.force_and_velocity(self.inputs, frames.part(part), field[part])
+        return force, velocity
+
     def _sums(self, moves: Moves, field: np.ndarray, instant: np.ndarray) -> dict[str, np.ndarray]:
         """The sums for one field. `instant` is the part of it that needs no window."""
         frames, variables = moves.frames, self.inputs.variables
         has_windows = instant is not field
-        field, velocity = self.diffusion.force_and_velocity(self.inputs, frames, field)
+        field, velocity = self._force_and_velocity(frames, field)
         local, entropy = dot(field, velocity), (field * moves.current).sum(0)
         parts = np.add.reduceat(entropy, [block.start for block in variables.blocks.values()], axis=-1)
         with_stated = dot(field, np.where(self.stated > 0, self.stated * field, velocity))
@@ -114,7 +121,7 @@ class Scorer:
         }
         if not variables.from_steps:
             return sums
-        rate = dot(*self.diffusion.force_and_velocity(self.inputs, frames, instant)) if has_windows else local
+        rate = dot(*self._force_and_velocity(frames, instant)) if has_windows else local
         triples = _triples(moves, field, rate * self.estimator.lag)
         patches = self._patches(moves)
         return sums | {
