@@ -62,7 +62,7 @@ def _frames_are_close(data: Measurements) -> bool:
 
 
 def choose(data: Measurements, tries_all: bool) -> Choice:
-    """Unless it `tries_all` kinds, it stops at the one that it takes."""
+    """Take the stated kind of evidence, or else the first that the data support. `tries_all` tests the rest too."""
     stated = data.stated("evidence") or ("force_law" if _has_law(data) else None)
     last = (increments, free_rotation) if _frames_are_close(data) else (free_rotation, increments)
     supported, objections = {}, {}
@@ -71,7 +71,8 @@ def choose(data: Measurements, tries_all: bool) -> Choice:
             supported[kind.__name__], objections[kind.__name__] = kind(data), ""
         except Unsupported as why:
             objections[kind.__name__] = str(why)
-        if not tries_all and (stated in objections if stated else supported):
+        is_decided = kind.__name__ == stated if stated else bool(supported)
+        if is_decided and not tries_all:
             break
     if stated and stated not in supported:
         raise EprflowError(f"system.evidence = {stated!r}: {objections[stated]}")

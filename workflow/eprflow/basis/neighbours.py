@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float
-from scipy.spatial import cKDTree
+
+from eprflow.physics import neighbours
 
 NEIGHBOURS = 8  # within the outermost shell, on average
 SEARCHED = 24  # the nearest ones, among which those are looked for
@@ -14,17 +15,12 @@ EVENNESS = 0.5  # the weight of an even spacing beside that
 ALL_PAIRS = 12  # particles, up to which going through all pairs beats a tree
 
 
-def tree_of(x: np.ndarray, periods: np.ndarray) -> cKDTree:
-    inside = np.where(periods > 0, np.nextafter(x % np.where(periods > 0, periods, 1), 0), x)
-    return cKDTree(inside, boxsize=periods if periods.any() else None, balanced_tree=False, compact_nodes=False)
-
-
 def shell_radii(snapshots: list[np.ndarray], periods: np.ndarray) -> Float[np.ndarray, " shell"]:
     """Radii that suit these snapshots, each on (particle, axis). There are none if no two particles ever meet."""
     searched = [np.empty(0)]
     for x in snapshots:
         if len(x) > 1:
-            tree = tree_of(x, periods)
+            tree = neighbours.tree(x, periods)
             searched.append(tree.query(tree.data, range(2, min(SEARCHED + 1, len(x)) + 1))[0].ravel())
     nearest = np.sort(np.concatenate(searched))[: NEIGHBOURS * sum(map(len, snapshots))]
     shares = np.linspace(0, 1, 400)
@@ -48,7 +44,7 @@ def close_pairs(
         numbers = np.flatnonzero(present)
         side_by_side = np.column_stack([x[present], 2 * reach * (numbers // sites)])
         first, second = numbers[
-            tree_of(side_by_side, np.append(periods, 0)).query_pairs(reach, output_type="ndarray").T
+            neighbours.tree(side_by_side, np.append(periods, 0)).query_pairs(reach, output_type="ndarray").T
         ]
     apart = np.empty((dimension, len(first)))
     for axis, (along, period) in enumerate(zip(x.reshape(-1, dimension).T.copy(), periods, strict=True)):

@@ -12,9 +12,9 @@ from eprflow.basis.assessing import estimator_of
 from eprflow.basis.estimators import Estimator
 from eprflow.basis.frames import Frames, lone_frames
 from eprflow.basis.model import BasisModel
-from eprflow.basis.neighbours import tree_of
 from eprflow.basis.stretches import STRETCH_SIZE, in_parts
 from eprflow.basis.variables import dot
+from eprflow.physics import neighbours
 from eprflow.physics.blocks import Block
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -79,7 +79,7 @@ class BasisFields:
         x, hops = self.variables.blocks["x"], len(self.model.basis.hops)
         for frame, present in enumerate(frames.present):
             tree, chosen = (
-                tree_of(frames.values[frame, present, x], self.variables.periods[x]),
+                neighbours.tree(frames.values[frame, present, x], self.variables.periods[x]),
                 np.full(present.sum(), -1),
             )
             if divergence == "fast":  # a tree keeps close particles next to each other, so they get different colours
