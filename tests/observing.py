@@ -19,7 +19,7 @@ NETWORK_ALONE = {"experiments.data.model": {"kind": "force_aware", "refine": Non
 
 def surveyed(data, folder, *settings, **options):
     path = data if isinstance(data, Path) else saved(data, folder)
-    request = Request.of(str(path), settings=settings, **options)
+    request = Request.from_options(str(path), settings=settings, **options)
     return survey(request, Path(tempfile.mkdtemp(dir=folder)), tries_all=True)
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from eprflow.checks import premises
+from eprflow.checks import assumptions
 from eprflow.config.stages import Checks
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.storage.trajectories import system_of
 
 SUBSTEPS = 5
@@ -58,5 +58,5 @@ def some_field(trajectory):
 def judged(trajectory, fields=None, **stated):
     """The reasons against the premises, each with its evidence; and the rows that they come from."""
     system = system_of(trajectory.assign_attrs(stated))
-    rows = choice.premises(system, trajectory, some_field(trajectory) if fields is None else fields)
-    return {check.reason: text for check in premises.CHECKS if (text := check.evidence(rows, Checks()))}, rows
+    rows = choice.assumptions(system, trajectory, some_field(trajectory) if fields is None else fields)
+    return {check.reason: text for check in assumptions.CHECKS if (text := check.evidence(rows, Checks()))}, rows

@@ -114,7 +114,7 @@ def test_steps_get_the_basis_and_whatever_names_training_adds_a_network(settings
 def test_any_config_that_is_written_is_accepted(frames, n, channels, refine, tmp_path):
     x = np.random.default_rng(0).normal(size=(frames, n, channels or 2)).cumsum(0)
     path = recordings.Recording(x, 1.0, 0.0, is_series=bool(channels)).saved(tmp_path)
-    request = Request.of(str(path), settings=["data.trials=none"] if channels else [], refine=refine)
+    request = Request.from_options(str(path), settings=["data.trials=none"] if channels else [], refine=refine)
     directory.prepare(request, tmp_path / "out", tmp_path)
     plan = Plan(loading.load([tmp_path / "out/config.yaml"], {}, ROOT / "workflow/presets"))
     budget.require_within_limits(plan)
@@ -142,7 +142,7 @@ def test_a_directory_resumes_keeps_edits_and_is_never_taken_from_its_owner(tmp_p
     config = tmp_path / "out/config.yaml"
 
     def prepare(*settings, out="out"):
-        request = Request.of(str(tmp_path / "t.csv"), settings=settings)
+        request = Request.from_options(str(tmp_path / "t.csv"), settings=settings)
         directory.prepare(request, tmp_path / out, Path(tempfile.mkdtemp(dir=tmp_path)))
 
     prepare("system.eps=0.3")

@@ -59,8 +59,8 @@ def train():
 def evaluate():
     """One held-out frame for the maps, and one for the bound."""
     from eprflow import load_model, open_store
+    from eprflow.estimators import choice
     from eprflow.evaluation import bounds, datasets
-    from eprflow.evidence import choice
     from eprflow.storage import stores, trajectories
 
     model, trajectory, case = load_model(MODEL), open_store(STORE), planned()[1].cases[0]
@@ -69,7 +69,7 @@ def evaluate():
         model, trajectory, trajectories.Region(replicas, frames[:1]), case.evaluation, "probe", SAMPLES
     )
     if case.physics.observed:
-        starts = trajectories.Region(replicas, frames[: 1 + choice.of(case.physics).paired])
+        starts = trajectories.Region(replicas, frames[: 1 + choice.estimator_for(case.physics).paired])
         stores.write_store(bounds.explained(model, trajectory, starts), EXPLAINED)
 
 

@@ -9,7 +9,7 @@ from eprflow.checks import summary
 from eprflow.checks.verdicts import cautions, verdicts
 from eprflow.config.stages import Checks
 from eprflow.estimates import Estimate
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.storage.trajectories import system_of
 
 
@@ -20,7 +20,7 @@ def judged(data, folder, *settings, bound=1.0, lag2_ratio=1.0):
     learned = {"epr_bound": bound, "lag2_ratio": lag2_ratio, "stein_ratio": 1, "correlation_by_chance": 1}
     learned |= {"snapshots": 99, "independent_samples": 99, f"evidence_{system.evidence}": 1}
     learned |= {f"epr_bound_{name}": bound * (name != "g") for name in system.learned}
-    rows = {name: Estimate(value, 0.01) for name, value in learned.items()} | choice.premises(system, store)
+    rows = {name: Estimate(value, 0.01) for name, value in learned.items()} | choice.assumptions(system, store)
     table = summary.table(store.attrs, {0.0: {name: row for name, row in rows.items() if "torque" not in name}})
     return verdicts(table, Checks()).iloc[0], cautions(table, Checks())
 

@@ -9,7 +9,7 @@ from systems import CHANNEL, HEAVY, described
 
 from eprflow.checks.verdicts import findings
 from eprflow.config.stages import Checks
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.storage.trajectories import system_of
 
 pytestmark = pytest.mark.xdist_group("stated")
@@ -21,11 +21,11 @@ def reasons(trajectory, **stated):
     trajectory = trajectory.assign_attrs(stated)
     system, x = system_of(trajectory), trajectory["x"].values[0]
     fields = with_field(trajectory, x)
-    for block in system.blocks:
+    for block in system.learned_variables:
         values = trajectory[block.name].values[0]
         some = 3 * system.typical_speed(block) * np.sin(x[..., ::-1] + 1)
         fields[f"v_{block.name}"] = fields["v_g"].dims, block.tangent(values, some)
-    found = findings({0.0: choice.premises(system, trajectory, fields)}, Checks())
+    found = findings({0.0: choice.assumptions(system, trajectory, fields)}, Checks())
     return {check.reason: text for check, text in found.items()}
 
 
@@ -55,7 +55,7 @@ def test_a_species_with_no_field_of_its_own_leaves_no_torque_untested():
     x, g = (data[name].values[0] for name in "xg")
     field = np.sin(x[..., :1]) * g[..., ::-1] * [-1, 1] * np.tile([1, 1e-3], 50)[:, None]
     data = data.assign_attrs(species=[{"name": "active"}, {"name": "passive"}])
-    assert findings({0.0: choice.premises(system_of(data), data, with_field(data, field))}, Checks()) == {}
+    assert findings({0.0: choice.assumptions(system_of(data), data, with_field(data, field))}, Checks()) == {}
 
 
 @pytest.fixture(scope="module")

@@ -78,7 +78,9 @@ def bound_only(gain, size):
 def test_a_perfect_stein_ratio_still_claims_only_a_lower_bound():
     gain = 1 + 0.01 * np.random.default_rng(0).normal(size=(2, 50))
     verdict = verdicts(summary.table({"experiment": "e", "case": "c"}, {0.1: bound_only(gain, gain)}), Checks()).iloc[0]
-    assert (verdict["verdict"], verdict["claim"]) == ("pass", "lower bound") and "at least 1 ±" in verdict["statement"]
+    assert (verdict["verdict"], verdict["claim"]) == ("pass", "lower bound") and "at least 1.0008 ± 0.0013" in verdict[
+        "statement"
+    ]
 
 
 @pytest.mark.parametrize("noise", [0.05, 0.3])

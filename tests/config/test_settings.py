@@ -119,7 +119,7 @@ def test_cases_and_their_seeds_do_not_depend_on_the_lists_around_them():
 
 def test_the_paper_preset_has_the_whole_grid():
     plan = Plan(settings_with({"preset": "paper"}))
-    grid = {(case.system.n_particles, case.system.phi) for case in plan.of("mips", ("transfer",))}
+    grid = {(case.system.n_particles, case.system.phi) for case in plan.cases_of("mips", ("transfer",))}
     assert grid == {(n, phi) for n in (4096, 8192, 16384, 32768) for phi in (0.01, 0.1, 0.25, 0.5, 0.75, 0.9)}
     assert {"mips_transfer_phi", "mips_transfer_phi_N4096", "mips_transfer_phi_N32768"} <= set(figures.figures(plan))
 

@@ -8,8 +8,8 @@ from tracks import brownian, langevin_gas, relaxing, trapped_swimmers, vectors
 
 import eprflow
 from eprflow.checks import bounds
+from eprflow.estimators import choice
 from eprflow.evaluation.bounds import explained
-from eprflow.evidence import choice
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.train import train, untrained
 from eprflow.storage import trajectories
@@ -27,14 +27,14 @@ SMALL = (
 
 def observations(store):
     system, everything = trajectories.system_of(store), trajectories.everything(store)
-    evidence = choice.of(system)
+    evidence = choice.estimator_for(system)
     return system, evidence, *evidence.observations(system, store, everything._replace(frames=everything.frames[:-1]))
 
 
 def best_linear_bound(store, block, fields, divergences):
     """The most that a sum of `fields` explains, with no network."""
     system, evidence, state, observed = observations(store)
-    own, fields = system.block(block), fields(state)
+    own, fields = system.variable(block), fields(state)
     gram = np.array([[np.nanmean(own.dot(a, b)) for a in fields] for b in fields])
     products = [
         np.nanmean(own.dot(v, v) - evidence.loss(own, v, observed[block], None if evidence.paired else div)) / 2
@@ -139,7 +139,7 @@ def test_examples_pair_each_frame_with_what_its_evidence_observes(make, evidence
     system, fit, region = trajectories.system_of(store), plan.fits["data"], trajectories.Region(range(1), range(60))
     network = untrained([store], fit.model, fit.training, 0).network
     example = Stream([Source(system, store, region)], network, fit.training, 0).example(0)
-    expected = choice.of(system).observations(system, store, region)
+    expected = choice.estimator_for(system).observations(system, store, region)
     matches = np.nan_to_num(expected.state.x, nan=1) == example.batch.x[:, None]
     frames = matches.all((-2, -1)).argmax(1)
     assert len(set(frames)) > 10

@@ -80,7 +80,7 @@ def test_a_passive_system_is_not_zero_by_construction():
 def test_exact_divergence_matches_finite_differences(name):
     *_, system, state = setup(name)
     exact, h = fields(name, state, divergence="exact"), 4e-3
-    for block in system.blocks:
+    for block in system.learned_variables:
         values, expected = state[block.name], np.zeros(system.n_particles)
         for basis in block.directions(values):
             for i in range(system.n_particles):

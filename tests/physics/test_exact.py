@@ -39,7 +39,7 @@ def test_ring_without_propulsion_is_boltzmann_and_still():
     system = system_from(RING | {"v0": 0.0})
     solution = solve_ring(system, (400, 40))
     force = system.drift_x(State(solution.x[:, None], 0))[:, 0]
-    boltzmann = np.exp(cumulative_trapezoid(force, solution.x, initial=0) / system.block("x").diffusion)
+    boltzmann = np.exp(cumulative_trapezoid(force, solution.x, initial=0) / system.variable("x").diffusion)
     marginal = solution.density.sum(1)
     np.testing.assert_allclose(marginal / marginal.max(), boltzmann / boltzmann.max(), atol=2e-3)
     assert sum(solution.epr) < 1e-12

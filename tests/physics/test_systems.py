@@ -48,7 +48,7 @@ def test_a_passive_mixture_descends_one_potential_at_one_temperature(kind):
             s * energy(system, p[:, :2], p[:, 2]) for s, p in ((1, points + nudge), (-1, points - nudge))
         )
     slope /= 2e-6 * system.eps / system.mobility
-    drift, (position, orientation) = system.drift(state), system.coordinates
+    drift, (position, orientation) = system.drift(state), system.variables
     np.testing.assert_allclose(drift.x, -position.diffusion * slope[:, :2], atol=1e-4)
     np.testing.assert_allclose(system.turning(state), -orientation.diffusion * slope[:, 2:], atol=1e-4)
     assert np.abs(system.turning(state)).max() > 0.05 and not system.global_epr(state).any()

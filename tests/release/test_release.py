@@ -57,7 +57,7 @@ def test_every_model_gives_the_same_fields(released, name):
 
 def test_the_config_means_the_same(released):
     plan = Plan(loading.load(["config.yaml", "small.yaml"], {}, ROOT / "workflow/presets"))
-    for case in plan.of():
+    for case in plan.cases_of():
         assert open_store(case.path("trajectory")).attrs.items() >= case.attributes.items()
 
 

@@ -12,12 +12,12 @@ from swimmers import aligning, judged, swimmers
 from systems import TRAP, periodic
 
 from eprflow import open_store
-from eprflow.checks import convergence, premises, stationarity
+from eprflow.checks import assumptions, convergence, stationarity
 from eprflow.config.stages import Checks, Simulation
 from eprflow.physics.systems import system_from
 from eprflow.simulation.run import simulate
 
-FAILURES = {check.reason for check in premises.CHECKS if check.consequence == "fail"}
+FAILURES = {check.reason for check in assumptions.CHECKS if check.consequence == "fail"}
 FREE = {"force": "harmonic", "k": 0, "v0": 1, "eps": 0.1}
 BOX = periodic(100, system="abp", v0=1.0, gamma=0.2, eps=0.1, k=10.0)
 MOST_FALSE_ALARMS, LEAST_FOUND = 0.01, 0.95

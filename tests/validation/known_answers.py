@@ -121,7 +121,7 @@ def learn(name):
 
 
 def main(names):
-    from eprflow.checks.base import with_error
+    from eprflow.estimates import with_error
 
     print("| system | closed form | `epr_exact` | `epr_learned` | explained share |\n|---|---|---|---|---|")
     learned, missed = {}, []
@@ -130,8 +130,8 @@ def main(names):
             title, _, exact, _ = STUDIES[name]
             learned[name] = rows["epr_learned"].value
             cells = ["" if exact is None else f"{exact:.4g}"]
-            cells += [with_error(rows[key], ".4g") if key in rows else "" for key in ("epr_exact", "epr_learned")]
-            cells += [with_error(rows["explained_share"], ".3f") if "explained_share" in rows else ""]
+            cells += [with_error(rows[key]) if key in rows else "" for key in ("epr_exact", "epr_learned")]
+            cells += [with_error(rows["explained_share"]) if "explained_share" in rows else ""]
             print(f"| {title} | {' | '.join(cells)} |", flush=True)
             missed += [title] if exact and not abs(learned[name] / exact - 1) <= TOLERANCE else []
     if {"passive", "twin"} <= set(learned) and not learned["passive"] <= AT_EQUILIBRIUM * learned["twin"]:

@@ -8,8 +8,7 @@ from commands import RESULTS, ROOT, analyse, peer, trap_frames
 from tracks import brownian
 
 from eprflow import open_store, read_trajectory
-from eprflow.checks.base import with_error
-from eprflow.estimates import DETECTED
+from eprflow.estimates import DETECTED, with_error
 
 SEEDS = (1, 2, 3)
 TIME_STEPS = {"dipoles": "5e-5", "torques": "5e-5", "gas": "2e-4", "mixture": "2e-4", "walled": "2e-4"}

@@ -41,7 +41,11 @@ def inspect(data: str, **options: Any) -> None:
     from eprflow.analysing import describing, request, survey  # not before, as they are slow to import
 
     with tempfile.TemporaryDirectory(prefix="eprflow-") as folder:
-        print(describing.describe(survey.survey(request.Request.of(data, **options), Path(folder), tries_all=True)))
+        print(
+            describing.describe(
+                survey.survey(request.Request.from_options(data, **options), Path(folder), tries_all=True)
+            )
+        )
 
 
 def analyse(data: str, out: Path | None, verbose: bool, **options: Any) -> None:
@@ -50,7 +54,7 @@ def analyse(data: str, out: Path | None, verbose: bool, **options: Any) -> None:
     collect_less()
     from eprflow.analysing import directory, request
 
-    asked = request.Request.of(data, **options)
+    asked = request.Request.from_options(data, **options)
     if not directory.analyse(asked, out or directory.default_for(asked), verbose):
         sys.exit(1)  # the workflow has said why
 

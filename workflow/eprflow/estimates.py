@@ -12,11 +12,35 @@ BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into 
 SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
 DETECTED = 3  # standard errors by which a bound must exceed zero
 IRREVERSIBLE = 0.01  # the p-value below which detailed balance counts as broken
+PLAIN_POWERS = range(-4, 6)  # numbers of these orders of magnitude are written without an exponent
+MOST_DIGITS = 6
 
 
 class Estimate(NamedTuple):
     value: float
     stderr: float
+
+
+Rows = dict[str, Estimate]  # the quantities of a summary, by name
+
+
+def with_error(estimate: Estimate, as_percent: bool = False) -> str:
+    """Write a value and its error to the same decimal place, that of the error's second significant digit."""
+    value, error = (100 * part for part in estimate) if as_percent else estimate
+    unit = "%" if as_percent else ""
+    if not math.isfinite(value):
+        return "unknown"
+    if not math.isfinite(error):
+        return f"{value:.3g}{unit} with an unknown error"
+    size = max(abs(value), error)
+    if not size:
+        return f"0{unit} ± 0{unit}"
+    power = math.floor(math.log10(size))
+    if power not in PLAIN_POWERS:
+        return f"({with_error(Estimate(value / 10**power, error / 10**power))})e{power}{unit}"
+    last_place = math.floor(math.log10(float(f"{error:.2g}"))) - 1 if error else power - 2
+    decimals = max(-max(last_place, power - MOST_DIGITS + 1), 0)
+    return f"{value:z.{decimals}f}{unit} ± {error:.{decimals}f}{unit}"
 
 
 def is_cross_fitted(rows: Mapping[str, Estimate]) -> bool:

@@ -16,7 +16,7 @@ wildcard_constraints:
 
 def case_of(wildcards):
     if (wildcards.experiment, wildcards.case) not in PLAN.cases:
-        raise ValueError(f"no such case; the config has {', '.join(c.name for c in PLAN.of(wildcards.experiment))}")
+        raise ValueError(f"no such case; the config has {', '.join(c.name for c in PLAN.cases_of(wildcards.experiment))}")
     return PLAN.cases[wildcards.experiment, wildcards.case]
 
 
@@ -37,7 +37,7 @@ def data_files(wildcards):
 
 
 def stores(name, cases=None):
-    return [case.path(name) for case in (PLAN.of() if cases is None else cases)]
+    return [case.path(name) for case in (PLAN.cases_of() if cases is None else cases)]
 
 
 def figure_files(experiment=None):
@@ -59,7 +59,7 @@ def comparison_evaluation(wildcards):
 
 
 def retrained_cases():
-    return [PLAN.cases[c.experiment, c.name.removesuffix("_retrain")] for c in PLAN.of(roles=("retrain",))]
+    return [PLAN.cases[c.experiment, c.name.removesuffix("_retrain")] for c in PLAN.cases_of(roles=("retrain",))]
 
 
 def score_file(case, fit):

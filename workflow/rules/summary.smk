@@ -31,7 +31,7 @@ rule summarise_case:
 rule gather:
     """Join the cases' tables, and pass a verdict on each."""
     input:
-        tables=[f"{case.folder}/summary.csv" for case in PLAN.of()],
+        tables=[f"{case.folder}/summary.csv" for case in PLAN.cases_of()],
     output:
         summary=report("results/summary.csv", category="Tables", labels={"table": "summary (CSV)"}),
         verdicts=report("results/verdicts.csv", category="Tables", labels={"table": "verdicts (CSV)"}),

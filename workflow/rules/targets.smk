@@ -8,11 +8,11 @@ STAGES = {
     "summary": ["results/summary.csv"],
     "figures": figure_files(),
     "movies": expand("results/movies/{name}.mp4", name=MOVIES),
-    "export": [f"{case.folder}/fields.xyz" for case in PLAN.of() if case.physics.discs]
-    + [f"{case.folder}/fields.csv" for case in PLAN.of() if case.simulation is None],
+    "export": [f"{case.folder}/fields.xyz" for case in PLAN.cases_of() if case.physics.has_particles]
+    + [f"{case.folder}/fields.csv" for case in PLAN.cases_of() if case.simulation is None],
 }
 EXPERIMENTS = {
-    name: [*stores("maps", PLAN.of(name)), *(f"{c.folder}/summary.csv" for c in PLAN.of(name)), *figure_files(name)]
+    name: [*stores("maps", PLAN.cases_of(name)), *(f"{c.folder}/summary.csv" for c in PLAN.cases_of(name)), *figure_files(name)]
     for name in SETTINGS.active
 }
 

@@ -22,6 +22,6 @@ rule train_model:
         model=lambda w: canonical(fit_of(w).model),
         training=lambda w: canonical(fit_of(w).training),
         seed=lambda w: canonical(fit_of(w).seed),
-        sources=lambda w: fit_of(w).cases[0].system.files + PLAN.own_start(fit_of(w)),
+        sources=lambda w: fit_of(w).cases[0].system.files + PLAN.user_start(fit_of(w)),
     script:
         "../scripts/train.py"

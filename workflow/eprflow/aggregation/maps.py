@@ -23,7 +23,7 @@ def _points(piece: xr.Dataset) -> np.ndarray:
     if _is_phase_plane(piece):  # (x, g), or the first two coordinates of a general system
         state = np.concatenate([piece[k].values.reshape(len(x), -1) for k in "xg" if k in piece] * 2, -1)
         return np.broadcast_to(state[:, None, :2], (*x.shape[:2], 2))
-    return recentred(x, Geometry.of(piece.attrs)) if is_recentred(piece.attrs) else x
+    return recentred(x, Geometry.from_attributes(piece.attrs)) if is_recentred(piece.attrs) else x
 
 
 def _limits(fields: xr.Dataset) -> np.ndarray:

@@ -16,7 +16,7 @@ FEWEST = 50  # particles in a bin for it to be reported
 
 
 def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
-    a, geometry = fields.attrs["radius"], Geometry.of(fields.attrs)
+    a, geometry = fields.attrs["radius"], Geometry.from_attributes(fields.attrs)
     if geometry.box is None:
         return {"radius": a * np.linspace(0, 4 * math.sqrt(fields.sizes["particle"]), 41)}
     edges = {"packing": (np.arange(0, 48, 2) + 0.5) / 36, "depth": a * np.arange(-30.0, 31, 2)}
@@ -27,7 +27,7 @@ def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
 
 
 def _coordinates(piece: xr.Dataset) -> dict[str, np.ndarray]:
-    x, a, geometry = piece["x"].values, piece.attrs["radius"], Geometry.of(piece.attrs)
+    x, a, geometry = piece["x"].values, piece.attrs["radius"], Geometry.from_attributes(piece.attrs)
     if geometry.box is None:
         return {"radius": np.linalg.norm(x, axis=-1)}
     radii = piece["radius"].values if "radius" in piece.coords else None

@@ -14,8 +14,8 @@ from eprflow.analysing.request import Request
 from eprflow.checks import convergence, stationarity
 from eprflow.config.data import AUTO, NONE
 from eprflow.estimates import SIGNIFICANT
-from eprflow.evidence.premises import groups, tracking
-from eprflow.evidence.premises.clips import planar
+from eprflow.estimators.assumptions import groups, tracking
+from eprflow.estimators.assumptions.clips import planar
 from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.observed import Observed

@@ -11,10 +11,9 @@ from eprflow.analysing.measuring import Rows
 from eprflow.analysing.request import SERIES
 from eprflow.analysing.survey import Survey
 from eprflow.checks import observed
-from eprflow.checks.base import with_error
 from eprflow.console.display import printable
-from eprflow.estimates import Estimate
-from eprflow.evidence import WORDS
+from eprflow.estimates import Estimate, with_error
+from eprflow.estimators import WORDS
 
 WIDTH, LABEL = 118, 13  # characters
 MOST_NAMED = 8  # channels

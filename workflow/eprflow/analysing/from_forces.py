@@ -8,7 +8,7 @@ from eprflow.analysing.contents import Inferences, Inferred
 from eprflow.analysing.measuring import Measurements, Unsupported, measured
 from eprflow.checks import observed
 from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises import recorded_forces, tracking
+from eprflow.estimators.assumptions import recorded_forces, tracking
 from eprflow.physics.observed import Observed
 
 PRECISE = 0.05  # the relative error up to which a measurement is preferred to the next way of getting it

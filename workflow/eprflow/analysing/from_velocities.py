@@ -5,7 +5,7 @@ import numpy as np
 from eprflow.analysing.contents import Inferences, Inferred
 from eprflow.analysing.measuring import Measurements, Rows, Unsupported, differs, measured
 from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises import tracking
+from eprflow.estimators.assumptions import tracking
 
 
 def _coasting(data: Measurements, rows: Rows, variance: float) -> tuple[float, str]:

@@ -10,7 +10,7 @@ from eprflow.analysing.from_forces import recorded
 from eprflow.analysing.from_velocities import inertia, velocities
 from eprflow.analysing.measuring import Measurements, Unsupported
 from eprflow.errors import EprflowError
-from eprflow.evidence.premises import noise, tracking
+from eprflow.estimators.assumptions import noise, tracking
 
 CLOSE = 0.5  # the frame interval times the rate of rotation, up to which increments say more than free rotation
 
@@ -57,7 +57,7 @@ def _frames_are_close(data: Measurements) -> bool:
     if data.kind == "tracer":
         return True
     system = data.contents.system()
-    turning = noise.fit(system, system.block("g"), data.single)
+    turning = noise.fit(system, system.variable("g"), data.single)
     return turning is not None and turning.noise.value * data.single.lag.mean() <= CLOSE
 
 

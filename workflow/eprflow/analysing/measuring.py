@@ -7,17 +7,15 @@ import numpy as np
 
 from eprflow.analysing.contents import Contents, Inferences, Inferred
 from eprflow.analysing.request import Request
-from eprflow.checks import premises
-from eprflow.checks.base import Check, with_error
-from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises import groups, rotation, tracking
-from eprflow.evidence.premises.groups import Steps
+from eprflow.checks import assumptions
+from eprflow.checks.base import Check
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows, with_error
+from eprflow.estimators.assumptions import groups, rotation, tracking
+from eprflow.estimators.assumptions.groups import Steps
 
 COASTS = 0.9  # the correlation of steps with velocities, from which on particles have inertia
 DIFFERENT = 0.1  # the share by which a measurement must differ from a value, and clearly, to replace it
 RATES = {"abp": "rotational_diffusion", "aoup": "gamma"}
-
-Rows = dict[str, Estimate]
 
 
 class Unsupported(Exception):
@@ -77,7 +75,7 @@ class Measurements:
         return bool(np.sum(step * flight) > COASTS * np.linalg.norm(step) * np.linalg.norm(flight))
 
     def contradiction(self, rows: Rows, *checks: Check) -> str | None:
-        limits, scopes = self.request.typed.checks, premises.scopes(rows).values()
+        limits, scopes = self.request.typed.checks, assumptions.scopes(rows).values()
         return next(filter(None, (check.evidence(own, limits) for own in scopes for check in checks)), None)
 
     def require_every_particle(self) -> None:
@@ -125,10 +123,10 @@ class Measurements:
         found = self.rate(self.turns, "rate_measured")
         if not (self.stated_rate or f"system.{RATES[self.kind]}" in found):
             raise Unsupported("orientations forget themselves within a frame; state system.rotational_diffusion")
-        if torques := self.contradiction(self.turns, premises.torques, premises.jumps):
+        if torques := self.contradiction(self.turns, assumptions.torques, assumptions.jumps):
             raise Unsupported(f"particles do not turn freely: {torques}")
-        for suffix, rows in premises.scopes(self.turns).items():
-            if premises.chirality.evidence(rows, self.request.typed.checks):
+        for suffix, rows in assumptions.scopes(self.turns).items():
+            if assumptions.chirality.evidence(rows, self.request.typed.checks):
                 owner = f"species.{suffix.removeprefix(' for ')}." if suffix else ""
                 found[f"system.{owner}chirality"] = measured(rows["chirality"], "from the turns")
         return found

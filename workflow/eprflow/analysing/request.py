@@ -29,7 +29,7 @@ class Request:
     refine: bool = False
 
     @classmethod
-    def of(
+    def from_options(
         cls,
         path: str,
         radius: str | None = None,

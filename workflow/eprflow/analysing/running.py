@@ -31,7 +31,7 @@ def run_here(read: Contents | None) -> bool:
     """
     plan = Plan(loading.load([CONFIG], {}, PRESETS))
     budget.require_within_limits(plan)
-    case, *others = plan.of()
+    case, *others = plan.cases_of()
     if others or not case.physics.observed or _is_in_use() or scaffold.has_other_rules(Path()):
         return False
     jobs, preset = Jobs(plan, case), plan.settings.preset

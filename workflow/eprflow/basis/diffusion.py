@@ -115,7 +115,7 @@ def without_noise(variables: Variables, sample: Sample) -> Float[np.ndarray, "co
 def stated_diffusion(inputs: Inputs, system: System) -> Float[np.ndarray, "species component+1"]:
     """The diagonal of the D that the system states, with 0 where it states none."""
     diagonal = np.zeros((max(len(system.species), 1), inputs.variables.count + 1))
-    for block in system.blocks:
+    for block in system.learned_variables:
         by_particle = np.broadcast_to(block.diffusion, (system.n_particles, 1))
         diagonal[system.particles.species, inputs.variables.blocks[block.name]] = by_particle
     return diagonal

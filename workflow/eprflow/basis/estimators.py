@@ -21,7 +21,7 @@ from eprflow.basis.frames import Frames, lone_frames, windows
 from eprflow.basis.stretches import PathReader, Paths, Stretch, stretches_of
 from eprflow.basis.tracks import Tracks
 from eprflow.basis.variables import variables_of
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.physics.state import State
 from eprflow.storage import trajectories
 
@@ -153,17 +153,19 @@ class FromDrift(Estimator):
 
     def __init__(self, trajectory: xr.Dataset, threads: int = 1) -> None:
         super().__init__(trajectory, threads)
-        self.lag = min((NUDGE * b.probe_length) ** 2 / (2 * float(np.max(b.diffusion))) for b in self.system.blocks)
+        self.lag = min(
+            (NUDGE * b.probe_length) ** 2 / (2 * float(np.max(b.diffusion))) for b in self.system.learned_variables
+        )
         if trajectory.sizes["frame"] > 1:
             self.waiting = float(np.median(np.diff(trajectory["time"].values))) / self.lag
 
     def moves(self, stretch: Stretch, reaches: np.ndarray) -> Moves:
         region = trajectories.Region(range(stretch.replica, stretch.replica + 1), stretch.starts)
-        state, drift = choice.of(self.system).observations(self.system, self.trajectory, region)
+        state, drift = choice.estimator_for(self.system).observations(self.system, self.trajectory, region)
         state = state.map(lambda part: part.astype(float))
         rng = np.random.default_rng([stretch.replica, stretch.starts.start])
         nudged, departure, arrival = {}, {}, {}
-        for block in self.system.blocks:
+        for block in self.system.learned_variables:
             here = state[block.name]
             noise = rng.choice([-1.0, 1.0], here.shape) * np.sqrt(2 * block.diffusion * self.lag)
             departure[block.name] = block.along(here, noise)

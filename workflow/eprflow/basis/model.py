@@ -12,13 +12,12 @@ from eprflow.basis.features import Basis, Weights
 from eprflow.basis.frames import Frames
 from eprflow.basis.packing import packed, unpacked
 from eprflow.basis.variables import variables_of
-from eprflow.estimates import Estimate
+from eprflow.estimates import Estimate, Rows
 from eprflow.models.saved import SavedModel, opened
 from eprflow.physics.systems import system_from
 from eprflow.physics.systems.base import System
 
 NETWORK = "network"  # the subfolder of a refined model's network
-Rows = dict[str, Estimate]
 
 
 class Refinement(Protocol):

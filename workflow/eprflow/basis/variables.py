@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float
 
-from eprflow.physics.blocks import Direction
 from eprflow.physics.geometry import Geometry, minimum_image
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Direction
 from eprflow.storage import trajectories
 
 
@@ -73,17 +73,17 @@ class Variables:
 def variables_of(system: System) -> Variables:
     """The variables of an observed system."""
     size, from_steps = system.dimension, getattr(system, "evidence", "") == "increments"
-    blocks = {block.name: slice(n * size, (n + 1) * size) for n, block in enumerate(system.coordinates)}
+    blocks = {block.name: slice(n * size, (n + 1) * size) for n, block in enumerate(system.variables)}
     periods = np.zeros(size * len(blocks))
     periods[blocks["x"]] = 0 if system.periods is None else system.periods
-    has_walls = system.discs and system.geometry.has_walls and not getattr(system, "open_view", False)
+    has_walls = system.has_particles and system.geometry.has_walls and not getattr(system, "open_view", False)
     return Variables(
         blocks,
         periods,
         odd=np.isin(np.arange(len(periods)), getattr(system, "velocities", ())),
-        moving=np.repeat([from_steps or block.learned for block in system.coordinates], size),
-        direction=next((blocks[block.name] for block in system.coordinates if isinstance(block, Direction)), None),
-        are_particles=system.discs,
+        moving=np.repeat([from_steps or block.learned for block in system.variables], size),
+        direction=next((blocks[block.name] for block in system.variables if isinstance(block, Direction)), None),
+        are_particles=system.has_particles,
         from_steps=from_steps,
         confinement=system.geometry if has_walls else None,
     )

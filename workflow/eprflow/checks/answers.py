@@ -5,10 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from eprflow.checks import convergence, verdicts
-from eprflow.checks.base import Rows, with_error
 from eprflow.checks.verdicts import Judged, finest
-from eprflow.estimates import IRREVERSIBLE, is_cross_fitted, is_irreversible
-from eprflow.evidence import WORDS
+from eprflow.estimates import IRREVERSIBLE, Rows, is_cross_fitted, is_irreversible, with_error
+from eprflow.estimators import WORDS
 
 UNIT, UNIT_OF_A_SERIES = "k_B per particle and unit of time", "k_B per unit of time"
 ALONE = 1.001  # the mean number of particles, up to which the whole system is a single one
@@ -93,9 +92,9 @@ def _in_words(case: Judged) -> tuple[str, str, str]:
         found = with_error(rows["epr_learned"])
         return "EPR", "0", f"This system is at equilibrium. The learned fields give {found}."
     if "epr_exact" in rows and "explained_share" in rows:
-        share = with_error(rows["explained_share"], ".3f")
+        share = with_error(rows["explained_share"])
         meaning = f"Measured from {source}, without the model. The pictures hold a share of {share} of it."
-        return "EPR", with_error(rows["epr_exact"], ".4g"), meaning
+        return "EPR", with_error(rows["epr_exact"]), meaning
     bound = with_error(rows["epr_bound"])
     if convergence.no_signal in case.found:
         found = verdicts.capitalised(verdicts.nothing_found(rows))

@@ -1,8 +1,8 @@
 """Checks of what can give time a direction in a recording, although the system itself has none."""
 
-from eprflow.checks.base import Rows, check, with_error
+from eprflow.checks.base import check
 from eprflow.config.stages import Checks
-from eprflow.estimates import IRREVERSIBLE, is_irreversible
+from eprflow.estimates import IRREVERSIBLE, Rows, is_irreversible, with_error
 
 MINOR = 0.1  # a share of the bound that does not matter
 LEAST_OPEN_TO_SWAPS = 0.05  # the share of the bound that must rest on who is who, for swaps to matter

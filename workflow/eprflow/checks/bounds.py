@@ -5,9 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples
-
-Rows = dict[str, Estimate]
+from eprflow.estimates import Estimate, Rows, Series, correlation_by_chance, estimate, independent_samples
 
 
 def _ratio(top: Series, bottom: Series) -> Estimate:

@@ -1,8 +1,8 @@
 """Checks that the data are steady and plentiful, and that the model has learned them. NaN fails all that it enters."""
 
-from eprflow.checks.base import Rows, check, with_error
+from eprflow.checks.base import check
 from eprflow.config.stages import Checks
-from eprflow.estimates import SIGNIFICANT, Estimate, is_cross_fitted, is_irreversible
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows, is_cross_fitted, is_irreversible, with_error
 
 RARE = 1e-4  # a correlation between snapshots counts if independent ones would show it less often than this
 
@@ -79,7 +79,7 @@ def low_share(rows: Rows, limits: Checks) -> str | None:
     share = rows.get("explained_share")
     if share is None or share.value >= limits.explained_share or uncertain_share.evidence(rows, limits):
         return None
-    return with_error(share, ".2f")
+    return with_error(share)
 
 
 @check(
@@ -93,7 +93,7 @@ def uncertain_share(rows: Rows, limits: Checks) -> str | None:
     share = rows.get("explained_share")
     if share is None or SIGNIFICANT * share.stderr <= max(1 - limits.explained_share, 1 - share.value):
         return None
-    return with_error(share, ".2f")
+    return with_error(share)
 
 
 @check(
@@ -106,7 +106,7 @@ def impossible_share(rows: Rows, limits: Checks) -> str | None:
     share = rows.get("explained_share")
     if share is None or not share.value - 1 > limits.premise + SIGNIFICANT * share.stderr:
         return None
-    return with_error(share, ".2f")
+    return with_error(share)
 
 
 @check(
@@ -122,7 +122,7 @@ def stein(rows: Rows, limits: Checks) -> str | None:
         return None
     if (ratio := rows.get("stein_ratio")) is None:
         return "the learned field is zero"
-    return None if _within(ratio, 1, limits.stein) else f"ratio {with_error(ratio, '.2f')}"
+    return None if _within(ratio, 1, limits.stein) else f"ratio {with_error(ratio)}"
 
 
 @check(

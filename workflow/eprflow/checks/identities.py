@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from eprflow.estimates import Series
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.physics.snapshots import drift_of, over_snapshots
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
@@ -26,20 +26,22 @@ SPLIT = (
 
 def _terms(system: System, piece: xr.Dataset, truth: Truth | None) -> Terms:
     """On (sample, particle)."""
-    state, evidence = trajectories.state_of(piece), choice.of(system)
+    state, evidence = trajectories.state_of(piece), choice.estimator_for(system)
     drift = drift_of(system, state)
     v = State(**{name: piece[f"v_{name}"].values for name in system.learned})
     observed = evidence.observed(lambda: drift, None)
     terms: Terms = {str(name): piece[name].values for name in piece.data_vars if str(name).startswith(("epr_", "div_"))}
     explained = {
         block.name: -evidence.loss(block, v[block.name], observed[block.name], terms[f"div_v_{block.name}"])
-        for block in system.blocks
+        for block in system.learned_variables
     }
     terms["epr_bound"] = np.sum(list(explained.values()), axis=0)
     terms |= {f"epr_bound_{name}": part for name, part in explained.items()}
     if "g" in system.learned:
         sources = {"gain": explained["g"], "u_squared": terms["epr_total_g"], "div_v_g_over_gamma": terms["div_v_g"]}
-        terms |= {name: system.block("g").over_diffusion(values[..., None])[..., 0] for name, values in sources.items()}
+        terms |= {
+            name: system.variable("g").over_diffusion(values[..., None])[..., 0] for name, values in sources.items()
+        }
     if system.complete:
         terms["explained"] = terms["epr_bound"]
         terms["v_dot_score"] = terms["epr_medium"] - terms["epr_total"]
@@ -65,7 +67,7 @@ def _means(system: System, terms: Terms) -> Terms:
 def _score_identities(system: System, state: State, piece: xr.Dataset, gap: State) -> Terms:
     """|s|² + ∇·s in each block, whose mean vanishes for the true score. `gap` is b − v; unequal D enter as a metric."""
     of_drift, terms = over_snapshots(system.drift_divergence, system, state), {}
-    for block in system.blocks:
+    for block in system.learned_variables:
         name = block.name
         divergence = of_drift[name] - piece[f"div_v_{name}"].values
         terms[f"score_identity_{name}"] = (block.dot(gap[name], gap[name]) + divergence) / np.mean(block.diffusion)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from eprflow.checks.artefacts import MINOR
-from eprflow.checks.base import TESTED, Rows, check, with_error
+from eprflow.checks.base import TESTED, check
 from eprflow.config.stages import Checks
-from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate, is_cross_fitted, is_irreversible
-from eprflow.physics.state import BLOCKS
+from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate, Rows, is_cross_fitted, is_irreversible, with_error
+from eprflow.physics.state import USUAL_VARIABLES
 
 TO_NO_LAG = 2.5  # times the noise's change from one lag to two: how far it may be from its value at no lag
 STIFF = 2  # times the tolerance for the temperature, which a simulation's finite step shifts in stiff contacts
@@ -23,7 +23,7 @@ def _rests_on_one_diffusion(rows: Rows) -> bool:
 
 def _noises(rows: Rows) -> Iterator[tuple[str, Estimate, Estimate | None]]:
     """Each block, with its noise over the stated one at one lag and at two."""
-    for block in BLOCKS:
+    for block in USUAL_VARIABLES:
         if first := rows.get(f"step_noise_{block}"):
             yield block, first, rows.get(f"step_noise_{block}_lag2")
 
@@ -106,15 +106,13 @@ def lags(rows: Rows, limits: Checks) -> str | None:
         return "too few frames are held out to try a second lag"
     found = []
     if _is_off(rows["lag2_ratio"], limits.lags, 2):
-        found.append(f"at twice the lag the bound is {with_error(rows['lag2_ratio'], '.2g')} times as large")
+        found.append(f"at twice the lag the bound is {with_error(rows['lag2_ratio'])} times as large")
     steps = {block: _growth(first, second) for block, first, second in _noises(rows) if second}
-    for block in (block for block in BLOCKS if _matters(rows, block)):
+    for block in (block for block in USUAL_VARIABLES if _matters(rows, block)):
         if block not in steps:
             found.append(f"the steps in {block} cannot be followed over two frames")
         elif _is_off(steps[block], TO_NO_LAG * limits.lags, 2):
-            found.append(
-                f"at twice the lag the diffusion in {block} is {with_error(steps[block], '.2f')} times as large"
-            )
+            found.append(f"at twice the lag the diffusion in {block} is {with_error(steps[block])} times as large")
     return " and ".join(found) or None
 
 
@@ -204,7 +202,7 @@ def inexact_temperature(rows: Rows, limits: Checks) -> str | None:
         return None
     if spurious.value < MINOR * rows["epr_bound"].value:
         return None
-    ratio = with_error(rows["temperature_ratio"], ".3f")
+    ratio = with_error(rows["temperature_ratio"])
     return f"the forces balance {ratio} times it, which could give an EPR of {spurious.value:.2g} at equilibrium"
 
 

@@ -9,15 +9,14 @@ import pandas as pd
 import xarray as xr
 
 from eprflow.checks import bounds, identities, shells, stationarity, truth
-from eprflow.estimates import Estimate, Series, correlation_by_chance, estimate, independent_samples, ratio
-from eprflow.evidence import choice
+from eprflow.estimates import Estimate, Rows, Series, correlation_by_chance, estimate, independent_samples, ratio
+from eprflow.estimators import choice
 from eprflow.models import familiarity
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 from eprflow.storage.fields import by_resolution
 
 COLUMNS = ["experiment", "case", "n_particles", "phi", "v0", "resolution", "quantity", "value", "stderr"]
-Rows = dict[str, Estimate]
 
 
 def without_model(system: System, trajectory: xr.Dataset) -> Rows:
@@ -27,7 +26,7 @@ def without_model(system: System, trajectory: xr.Dataset) -> Rows:
         return rows
     rows |= stationarity.drift(system, trajectory)
     has_exact_epr = system.complete and system.knows_learned_drift
-    has_speed_ratio = not system.complete and system.knows_drift and (system.plain or not system.discs)
+    has_speed_ratio = not system.complete and system.knows_drift and (system.plain or not system.has_particles)
     if not (has_exact_epr or has_speed_ratio):
         return rows
     means = identities.trajectory_means(system, trajectory)
@@ -75,11 +74,11 @@ def measure(
 
 
 def _of_imported(system: System, trajectory: xr.Dataset, samples: xr.Dataset) -> Rows:
-    return choice.premises(system, trajectory, samples) if choice.is_imported(trajectory) else {}
+    return choice.assumptions(system, trajectory, samples) if choice.is_imported(trajectory) else {}
 
 
 def _evidence(system: System) -> Rows:
-    return {f"evidence_{choice.of(system).name}": Estimate(1.0, 0.0)}
+    return {f"evidence_{choice.estimator_for(system).name}": Estimate(1.0, 0.0)}
 
 
 def summarise_observed(

@@ -5,13 +5,13 @@ from collections.abc import Collection, Mapping
 
 import pandas as pd
 
-from eprflow.checks import artefacts, convergence, observed, premises
-from eprflow.checks.base import Check, Rows, with_error
+from eprflow.checks import artefacts, assumptions, convergence, observed
+from eprflow.checks.base import Check
 from eprflow.config.stages import Checks
-from eprflow.estimates import IRREVERSIBLE, Estimate, is_cross_fitted
-from eprflow.evidence import WORDS
+from eprflow.estimates import IRREVERSIBLE, Estimate, Rows, is_cross_fitted, with_error
+from eprflow.estimators import WORDS
 
-CHECKS = (*premises.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
+CHECKS = (*assumptions.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
 TOO_NOISY = "detailed balance is broken, but the data are too few to give a rate"
 REFINING = "a network is likely to find more: try --refine"
@@ -22,9 +22,9 @@ Levels = Mapping[float, Rows]  # by resolution; what needs no model is under 0
 def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     """The checks that fire, with their evidence. A false premise leaves the others nothing to judge."""
     by_level = {f" at σ_x = {level:g}" if level else "": rows for level, rows in levels.items()}
-    by_species, found = premises.scopes(levels.get(0.0, {})), {}
+    by_species, found = assumptions.scopes(levels.get(0.0, {})), {}
     for check in CHECKS:
-        scopes = by_level | (by_species if check in premises.CHECKS else {})
+        scopes = by_level | (by_species if check in assumptions.CHECKS else {})
         if texts := [text + scope for scope, rows in scopes.items() if (text := check.evidence(rows, limits))]:
             found[check] = ", ".join(texts)
     return {check: text for check, text in found.items() if check.consequence == "fail"} or found
@@ -86,10 +86,10 @@ def claim(levels: Levels, found: Collection[Check] = ()) -> tuple[str, str]:
         return "measured", f"EPR 0 at equilibrium, where the fields give {with_error(rows['epr_learned'])} per particle"
     at = f" at σ_x = {level:g}" if level else ""
     if "gain_exact" in rows:
-        exact, share = f"{rows['gain_exact'].value:.3g}", with_error(rows["explained_share"], ".3f")
+        exact, share = f"{rows['gain_exact'].value:.3g}", with_error(rows["explained_share"])
         return "measured", f"the exact gain{at} is {exact}, of which the fields explain {share}"
     if "explained_share" in rows:
-        exact, share = with_error(rows["epr_exact"], ".4g"), with_error(rows["explained_share"], ".3f")
+        exact, share = with_error(rows["epr_exact"]), with_error(rows["explained_share"])
         return "measured", f"EPR {exact} per particle, of which the fields explain {share}"
     return "lower bound", f"the true gain{at} is at least {with_error(rows['gain'])}, and may be far more"
 

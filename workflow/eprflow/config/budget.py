@@ -68,7 +68,7 @@ def simulation(case: Case) -> Cost:
     s, n = case.simulation, particles(case)
     if s is None:
         return Cost(3000, start=IMPORTING, spare=60)
-    pairs = n * n if s.backend == "jax" and case.physics.discs else n
+    pairs = n * n if s.backend == "jax" and case.physics.has_particles else n
     steps = s.replicas * (s.burn_in + s.frames * s.interval) / s.dt
     return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), steps * pairs / 1e7)
 
@@ -160,16 +160,14 @@ def disk_gb(case: Case, grid: int) -> float:
     e, s = case.evaluation, case.simulation
     frames = s.replicas * s.frames if s else 0
     evaluated = min(e.snapshots + e.exact_snapshots, 2 * frames) * max(len(e.resolutions), 1)
-    return (
-        case.system.n_particles * len(case.physics.coordinates) * (8 * frames + 40 * evaluated) + 60 * grid**2
-    ) / 1e9
+    return (case.system.n_particles * len(case.physics.variables) * (8 * frames + 40 * evaluated) + 60 * grid**2) / 1e9
 
 
 def require_within_limits(plan: Plan) -> None:
     limits, experiments = plan.settings.limits, plan.settings.experiments
     needs = {f"training {fit.name}": training(fit) for fit in plan.fitted("main", "attention")}
     disk = {}
-    for case in plan.of():
+    for case in plan.cases_of():
         e, label = experiments[case.experiment], f"{case.experiment}/{case.name}"
         needs[f"simulating {label}"] = simulation(case)
         needs[f"evaluating {label}"] = evaluation(case, e.model)

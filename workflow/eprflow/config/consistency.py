@@ -91,7 +91,7 @@ def _source(experiment: Experiment) -> Iterator[str]:
         yield "sweep.v0: imported data and custom systems cannot be swept"
     if experiment.data:
         yield from experiment.system.conflicts(imported=True)
-        if not (system.discs or system.observed):
+        if not (system.has_particles or system.observed):
             yield f"system.kind = {experiment.system.kind!r}: only a 'series', or discs such as 'abp', can be imported"
         return
     if simulation.held_out >= simulation.replicas:
@@ -122,7 +122,7 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
         return
     if training.lambda2 and not system.complete:
         yield f"{prefix}training.lambda2 = {training.lambda2:g}: should be 0, as only the score in g is learned"
-    if (training.lambda2 or training.loss == "stratonovich") and any(block.odd for block in system.blocks):
+    if (training.lambda2 or training.loss == "stratonovich") and any(block.odd for block in system.learned_variables):
         yield f"{prefix}training: with velocities, use neither lambda2 nor the stratonovich loss"
     if training.resolution and system.complete:
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
@@ -133,7 +133,7 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
     if training.loss == "stratonovich" and data.frames < 2:
         yield "simulation.frames = 1: the stratonovich loss needs pairs of frames"
     shared = data.speeds > 1 and not training.per_case and not prefix
-    if shared and ("transformer" in model.kind or (system.discs and not system.plain)):
+    if shared and ("transformer" in model.kind or (system.has_particles and not system.plain)):
         yield "training.per_case = false: should be true, as this model is not conditioned on v0"
 
 

@@ -41,7 +41,7 @@ def _ring(plan: Plan, name: str) -> Iterator[Picture]:
 
 
 def _trap(plan: Plan, name: str) -> Iterator[Picture]:
-    cases, experiment = plan.of(name), plan.settings.experiments[name]
+    cases, experiment = plan.cases_of(name), plan.settings.experiments[name]
     sweeps = [
         ("system_epr", ["div_v_g"], "The orientational part of the system EPR"),
         ("total_epr", ["v_g_squared"], "The orientational part of the total EPR, times γ"),
@@ -63,7 +63,7 @@ def _trap(plan: Plan, name: str) -> Iterator[Picture]:
 
 
 def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
-    e, main, moved = plan.settings.experiments[name], [plan.featured(name)], plan.of(name, ("transfer",))
+    e, main, moved = plan.settings.experiments[name], [plan.featured(name)], plan.cases_of(name, ("transfer",))
     levels = e.evaluation.resolutions or (0.0,)
     shown, one = {"resolutions": list(e.shown.resolutions or levels)}, {"resolution": plan.shown_resolution(name)}
     caption = "One held-out snapshot, with each particle's orientational current and system EPR."
@@ -175,14 +175,14 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
         yield from FAMILIES[experiment.family](plan, name)
         if experiment.physics.complete and not experiment.physics.observed:
             caption = "Statistics whose means vanish for the exact score, over held-out snapshots."
-            inputs = _stores(plan.of(name, ("train",)), "statistics")
+            inputs = _stores(plan.cases_of(name, ("train",)), "statistics")
             yield Picture(f"{name}_convergence", name, "checks.convergence", caption, inputs)
     yield _training(plan)
-    trained = plan.of(roles=("train",))
+    trained = plan.cases_of(roles=("train",))
     swimmers = [
         case for case in trained if case.physics.family not in ("particles", "series") and not case.system.files
     ]
-    crystals = [case for case in plan.of() if "crystal" in case.attributes]
+    crystals = [case for case in plan.cases_of() if "crystal" in case.attributes]
     if exact := [case for case in swimmers if case.physics.complete] + crystals:
         rings = [plan.featured(name) for name, experiment in active.items() if experiment.family == "ring"]
         caption = "Learned against exact: the ring's velocity field, the global EPR, and the crystal's gain."
@@ -197,7 +197,7 @@ def judged_by(plan: Plan, picture: Picture) -> list[str]:
     paths = [path for role in picture.inputs.values() for path in role]
     return [
         f"{case.folder}/summary.csv"
-        for case in plan.of()
+        for case in plan.cases_of()
         if case.simulation is None
         and any(path == plan.fits[case.model].path or path.startswith(f"{case.folder}/") for path in paths)
     ]

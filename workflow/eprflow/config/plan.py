@@ -98,13 +98,13 @@ class Plan:
         name = os.path.normpath(fit.training.start_from or "")
         return self.fits.get(name.removeprefix(f"{MODELS}/"))
 
-    def own_start(self, fit: Fit) -> list[str]:
+    def user_start(self, fit: Fit) -> list[str]:
         """Or else the user's folder, if there is one."""
         return [fit.training.start_from] if fit.training.start_from and not self.planned_start(fit) else []
 
     def _require_a_start(self, fit: Fit) -> None:
         key = f"experiments.{fit.cases[0].experiment}.training.start_from = {fit.training.start_from!r}"
-        if any(not Path(folder, "model.json").is_file() for folder in self.own_start(fit)):
+        if any(not Path(folder, "model.json").is_file() for folder in self.user_start(fit)):
             raise EprflowError(f"{key}: is neither a model's folder nor one of {', '.join(self.fits)}")
         earlier = self.planned_start(fit)
         for _ in self.fits:
@@ -112,7 +112,7 @@ class Plan:
                 raise EprflowError(f"{key}: a model cannot start from itself; copy its folder, and name the copy")
             earlier = earlier and self.planned_start(earlier)
 
-    def of(self, experiment: str | None = None, roles: tuple[str, ...] = EVALUATED) -> list[Case]:
+    def cases_of(self, experiment: str | None = None, roles: tuple[str, ...] = EVALUATED) -> list[Case]:
         return [c for c in self.cases.values() if experiment in (None, c.experiment) and c.role in roles]
 
     def fitted(self, *roles: str) -> list[Fit]:
@@ -120,7 +120,7 @@ class Plan:
 
     def featured(self, experiment: str) -> Case:
         """The case of a sweep that stands for it: the one nearest `sweep.featured`, or else the last."""
-        cases, v0 = self.of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
+        cases, v0 = self.cases_of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
         return cases[-1] if v0 is None else min(cases, key=lambda case: abs(case.system.v0 - v0))
 
     def attending(self, case: Case) -> Fit | None:
@@ -134,7 +134,7 @@ class Plan:
 
     def viewed(self, experiment: str | None = None) -> list[Case]:
         """The cases that the page's viewer offers, the featured ones first."""
-        cases = [case for case in self.of(experiment) if case.physics.discs]
+        cases = [case for case in self.cases_of(experiment) if case.physics.has_particles]
         return sorted(cases, key=lambda case: case != self.featured(case.experiment))
 
     def played_resolutions(self, case: Case) -> tuple[float, ...]:
@@ -147,7 +147,9 @@ class Plan:
         """For each transfer case at the training φ, the case of the training size and the same age."""
         pairs: dict[str, str] = {}
         for name, e in self.settings.active.items():
-            sizes = {c.system.n_particles: c.name for c in self.of(name, ("transfer",)) if c.system.phi == e.system.phi}
+            sizes = {
+                c.system.n_particles: c.name for c in self.cases_of(name, ("transfer",)) if c.system.phi == e.system.phi
+            }
             own = sizes.pop(e.system.n_particles, "")
             pairs |= {f"{name}/{label}": own for label in sizes.values()}
         return pairs
@@ -156,19 +158,21 @@ class Plan:
     def force(self) -> dict[str, Any] | None:
         """The first pair force in use, as a store's attributes."""
         known = (
-            case.attributes for case in self.of() if (force := case.physics.pair_force) and force.k and force.repels
+            case.attributes
+            for case in self.cases_of()
+            if (force := case.physics.pair_force) and force.k and force.repels
         )
         return next(({key: a[key] for key in ("system", "force", "k", "radius")} for a in known), None)
 
     def _fits(self, name: str) -> Iterator[Fit]:
-        e, own, featured = self.settings.experiments[name], self.of(name, ("train",)), (self.featured(name),)
+        e, own, featured = self.settings.experiments[name], self.cases_of(name, ("train",)), (self.featured(name),)
 
         def fit(label: str, role: str, cases: Any, model: Model, training: Training) -> Fit:
             return Fit(label, role, tuple(cases), model, training, derive_seed(self.settings.seed, "model", label))
 
         for label in dict.fromkeys(case.model for case in own):
             yield fit(label, "main", [case for case in own if case.model == label], e.model, e.training)
-        for case in self.of(name, ("retrain",)):
+        for case in self.cases_of(name, ("retrain",)):
             yield fit(case.model, "retrain", [case], e.model, e.training.model_copy(update={"start_from": None}))
             brief = {"start_from": featured[0].model, "steps": math.ceil(ADAPTING * e.training.steps)}
             brief |= {"seconds": e.training.seconds and ADAPTING * e.training.seconds}

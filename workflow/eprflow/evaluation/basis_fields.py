@@ -15,9 +15,9 @@ from eprflow.basis.model import BasisModel
 from eprflow.basis.stretches import STRETCH_SIZE, in_parts
 from eprflow.basis.variables import dot
 from eprflow.physics import neighbours
-from eprflow.physics.blocks import Block
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 from eprflow.storage.trajectories import Region
 
 NUDGE = 0.05  # of a typical step: how far a coordinate is moved for a derivative
@@ -90,7 +90,7 @@ class BasisFields:
             colours[frame, present] = chosen
         return colours
 
-    def _nudges(self, block: Block) -> Float[np.ndarray, " axis"]:
+    def _nudges(self, block: Variable) -> Float[np.ndarray, " axis"]:
         components, diffusion = self.variables.blocks[block.name], self.model.diffusion
         if not diffusion.lag:  # the virtual steps of a recorded drift are that small already
             return self.inputs.units[components]
@@ -98,7 +98,12 @@ class BasisFields:
         return NUDGE * np.sqrt(2 * diffusion.lag * np.where(variances > 0, variances, 1))
 
     def _divergence(
-        self, frames: Frames, velocity: np.ndarray, block: Block, colours: np.ndarray, rng: np.random.Generator | None
+        self,
+        frames: Frames,
+        velocity: np.ndarray,
+        block: Variable,
+        colours: np.ndarray,
+        rng: np.random.Generator | None,
     ) -> Float[np.ndarray, "frame site"]:
         """∇_i·v_i in one block, by finite differences. With `rng`, random signs make the other nudges cancel."""
         components, lengths = self.variables.blocks[block.name], self._nudges(block)
@@ -134,7 +139,7 @@ class BasisFields:
             colours = self._colours(frames, divergence)
             is_exact = divergence == "exact" or (divergence == "fast" and not colours.any())
             for name in moving:
-                block = self.system.block(name)
+                block = self.system.variable(name)
                 fields[f"div_v_{name}"] = self._divergence(frames, velocity, block, colours, None if is_exact else rng)
             fields["epr_system"] = np.sum([fields[f"div_v_{name}"] for name in moving], 0)
         for values in fields.values():

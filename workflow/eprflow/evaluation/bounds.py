@@ -10,8 +10,8 @@ import xarray as xr
 from eprflow.basis.model import BasisModel
 from eprflow.errors import EprflowError
 from eprflow.estimates import Estimate
+from eprflow.estimators import choice
 from eprflow.evaluation.datasets import system_for
-from eprflow.evidence import choice
 from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import is_present
 from eprflow.physics.systems.base import System
@@ -27,13 +27,13 @@ def _sums(model: Any, system: System, trajectory: xr.Dataset, starts: Region, sp
     """Over the particles of each frame; and as `<name>[<species>]`, over those of each species."""
     from eprflow.evaluation.fields import compute_fields  # loads JAX
 
-    evidence = choice.of(system)
+    evidence = choice.estimator_for(system)
     state, observed = evidence.observations(system, trajectory, starts, span)
     divergence, first = None if evidence.paired else "probe", starts.replicas[0] * trajectory.sizes["frame"]
     fields = compute_fields(model, system, state, 0.0, divergence, trajectory.attrs["seed"], first + starts.frames[0])
     present = is_present(state.x)
     terms = {"count": present, "learned": fields["epr_total"]}
-    for block in system.blocks:
+    for block in system.learned_variables:
         name = block.name
         terms[f"explained_{name}"] = -evidence.loss(
             block, fields[f"v_{name}"], observed[name], fields.get(f"div_v_{name}")
@@ -64,7 +64,7 @@ def explained(model: SavedModel, trajectory: xr.Dataset, held_out: Region) -> xr
         return as_dataset(model.rows, trajectory)
     system = system_for(model, trajectory)
     lags, frames = [1], held_out.frames
-    if choice.of(system).paired:
+    if choice.estimator_for(system).paired:
         lags = [lag for lag in LAGS if lag == 1 or 2 * lag < len(frames)]
         frames = frames[: -lags[-1]]
     if not frames:

@@ -57,7 +57,7 @@ def _as_a_trajectory(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset | N
         or not (snapshots["time"].diff("frame") > 0).all()
     ):
         return None
-    names = [block.name for block in model.system.coordinates] + ["track"] * ("track" in snapshots)
+    names = [block.name for block in model.system.variables] + ["track"] * ("track" in snapshots)
     frames = snapshots[names] if "replica" in snapshots.dims else snapshots[names].expand_dims("replica")
     attributes = model.card["physics"] | snapshots.attrs | {"n_particles": snapshots.sizes["particle"]}
     return frames.transpose(*trajectories.DIMS).drop_attrs(deep=False).assign_attrs(attributes)
@@ -92,7 +92,7 @@ def evaluate(
     if not all(np.isfinite(own).all() for own in seen):
         raise EprflowError("the snapshots hold NaN or infinite values")
     system = system_for(model, snapshots, **({"user_drift": drift} if drift else {}))
-    if not all(np.allclose(b.onto(seen[b.name]), seen[b.name], atol=1e-3, rtol=0) for b in system.coordinates):
+    if not all(np.allclose(b.onto(seen[b.name]), seen[b.name], atol=1e-3, rtol=0) for b in system.variables):
         raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
@@ -127,7 +127,7 @@ def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
 
 
 def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
-    names = [block.name for block in model.system.coordinates]
+    names = [block.name for block in model.system.variables]
     if missing := [name for name in names if name not in snapshots]:
         raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
     snapshots = snapshots[names + ["track"] * ("track" in snapshots)].drop_vars("resolution", errors="ignore")

@@ -66,7 +66,7 @@ def _by_sample(part: Array) -> np.ndarray:
 
 def _path(system: System, drift: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
     """Heun's method for additive noise, whose error in averages is of second order in dt."""
-    spread = State(**{block.name: jnp.sqrt(2 * block.diffusion * dt) for block in system.blocks})
+    spread = State(**{block.name: jnp.sqrt(2 * block.diffusion * dt) for block in system.learned_variables})
 
     def step(state: State, key: Array) -> tuple[State, None]:
         keys = State(*jax.random.split(key, len(state.names)))
@@ -74,7 +74,7 @@ def _path(system: System, drift: Field, start: State, dt: float, stride: int, fr
         first = drift(state)
         second = drift(jax.tree.map(lambda r, b: r + b * dt, kicked, first))
         moved = kicked.map(lambda r, a, b: r + (a + b) * dt / 2, first, second)
-        return State(**{block.name: block.onto(moved[block.name]) for block in system.blocks}), None
+        return State(**{block.name: block.onto(moved[block.name]) for block in system.learned_variables}), None
 
     def frame(state: State, key: Array) -> tuple[State, State]:
         return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
@@ -107,6 +107,6 @@ def path_log_ratio(system: System, field: Field, path: State) -> Float[np.ndarra
     for frame in range(path.x.shape[1] - 1):
         change = State(*(part[:, frame + 1] - part[:, frame] for part in path))
         v = field(State(*(part[:, frame] + step / 2 for part, step in zip(path, change, strict=True))))
-        for block in system.blocks:
+        for block in system.learned_variables:
             total += np.sum(block.dot(v[block.name], change[block.name]), 1)
     return total

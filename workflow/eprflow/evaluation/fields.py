@@ -109,7 +109,7 @@ def entropy_production(system: System, state: State, v: State, divergence: State
     """Total |v|²_{D⁻¹}, system ∇·v and medium b·D⁻¹v, with their parts. Sums appear only where all parts do."""
     fields: Fields = {}
     drift = drift_of(system, state) if system.complete and system.knows_learned_drift else None
-    for block in system.blocks:
+    for block in system.learned_variables:
         name, own = block.name, v[block.name]
         fields[f"v_{name}"] = own
         fields[f"epr_total_{name}"] = block.dot(own, own)

@@ -31,7 +31,9 @@ class NetworkTerm:
         box = {"box": system.box} if system.box else {}
         scaled = self.network.physics_of(box, system.n_particles, given_particles=system.given_particles)
         fields = compute_fields(self.network, scaled, as_the_network_sees(frames, self.variables), divergence=None)
-        forces = State(**{block.name: block.over_diffusion(fields[f"v_{block.name}"]) for block in scaled.blocks})
+        forces = State(
+            **{block.name: block.over_diffusion(fields[f"v_{block.name}"]) for block in scaled.learned_variables}
+        )
         field = np.nan_to_num(self.variables.joined(forces)) * ~self.variables.odd
         return np.pad(field, ((0, 0), (0, 0), (0, 1)))
 

@@ -12,8 +12,8 @@ import xarray as xr
 
 from eprflow.config.stages import Simulation, Training
 from eprflow.errors import EprflowError
-from eprflow.evidence import choice
-from eprflow.evidence.increments import across
+from eprflow.estimators import choice
+from eprflow.estimators.increments import across
 from eprflow.learning import examples
 from eprflow.learning.losses import Example
 from eprflow.models.networks.base import Network
@@ -68,7 +68,7 @@ class Stream:
         self.evidence = choice.for_training(system, settings.loss)
         self.paired = self.evidence.paired
         self.blocks = [trajectories.blocks(source.trajectory, source.region) for source in sources]
-        snapshot_bytes = 4 * max(len(system.coordinates), 2) * system.n_particles * system.dimension + 12
+        snapshot_bytes = 4 * max(len(system.variables), 2) * system.n_particles * system.dimension + 12
         snapshot_bytes *= 2 if system.observed else 1
         self.capacity = max(int(settings.buffer_mb * 1e6 / len(sources) / snapshot_bytes), 2)
         # A buffer is replaced once examples have drawn about as many particles as it holds.

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Training
-from eprflow.evidence import choice
-from eprflow.evidence.base import Evidence
+from eprflow.estimators import choice
+from eprflow.estimators.base import Estimator
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import probed
 from eprflow.models.model import Velocity
@@ -62,12 +62,12 @@ def objective(velocity: Velocity, system: System, example: Example, settings: Tr
     return loss
 
 
-def unexplained(evidence: Evidence, system: System, example: Example, v: State, divergence: State | None) -> PerSample:
+def unexplained(evidence: Estimator, system: System, example: Example, v: State, divergence: State | None) -> PerSample:
     """|v̂ − v|² − |v|² in the metric D⁻¹, with each block over its scale."""
     batch = example.batch
     rates = None if example.rates is None else batch.predicted(example.rates)
     observed, total = evidence.observed(lambda: batch.drift(system), rates), 0.0
-    for block, whole in zip(batch.blocks(system), system.blocks, strict=True):
+    for block, whole in zip(batch.blocks(system), system.learned_variables, strict=True):
         own = None if divergence is None else divergence[block.name]
         total += evidence.loss(block, v[block.name], observed[block.name], own) / system.loss_scale(whole)
     return (batch.weight * total).sum(-1) / batch.weight.sum(-1) / (2 * system.dimension)
@@ -78,7 +78,7 @@ def roughness(system: System, batch: Batch, divergence: State) -> PerSample:
 
     The loss is linear in derivatives, so nothing else holds a deep network back from ripples that drown its gradient.
     """
-    squares = sum((divergence[block.name] / system.loss_scale(block)) ** 2 for block in system.blocks)
+    squares = sum((divergence[block.name] / system.loss_scale(block)) ** 2 for block in system.learned_variables)
     return (batch.weight * squares).sum(-1) / batch.weight.sum(-1)
 
 
@@ -89,16 +89,18 @@ def residual(system: System, batch: Batch, v: State, divergence: State) -> PerSa
     return (sum(divergence) + medium - total).sum(-1)  # type: ignore[attr-defined]
 
 
-def denoising(velocity: Velocity, evidence: Evidence, system: System, example: Example, sigma: float) -> PerSample:
+def denoising(velocity: Velocity, evidence: Estimator, system: System, example: Example, sigma: float) -> PerSample:
     """Score matching on states moved by ±σξ, with ξ/σ in place of the divergence.
 
     Averaging the two signs cancels the term of order 1/σ, whose variance would swamp the signal.
     """
     batch, normal = example.batch, example.normals[1]
-    noise = State(**{block.name: block.along(batch.state[block.name], normal[block.name]) for block in system.blocks})
+    noise = State(
+        **{block.name: block.along(batch.state[block.name], normal[block.name]) for block in system.learned_variables}
+    )
     total: Any = 0.0
     for shift in (sigma, -sigma):
-        parts = {name: system.block(name).onto(batch.state[name] + shift * z) for name, z in noise.items()}
+        parts = {name: system.variable(name).onto(batch.state[name] + shift * z) for name, z in noise.items()}
         moved = example._replace(batch=batch.at(**parts))
         v = velocity(moved.batch)
         stein = v.map(lambda part, z, shift=shift: (part * z).sum(-1) / shift, batch.predicted(noise))

@@ -17,9 +17,9 @@ from eprflow.basis.model import NETWORK, BasisModel
 from eprflow.basis.stretches import BLOCKS, Stretch, in_parts, spread_over, stretches_of
 from eprflow.config import stages
 from eprflow.estimates import Estimate
+from eprflow.estimators import choice
+from eprflow.estimators.base import Observations
 from eprflow.evaluation.refinement import NetworkTerm, as_the_network_sees
-from eprflow.evidence import choice
-from eprflow.evidence.base import Observations
 from eprflow.learning.train import train
 from eprflow.models.model import load_network
 from eprflow.physics.state import State, joined
@@ -59,7 +59,7 @@ class Residuals:
 
     def _of_drift(self, starts: Region) -> Observations:
         system = self.estimator.system
-        state, drift = choice.of(system).observations(system, self.estimator.trajectory, starts)
+        state, drift = choice.estimator_for(system).observations(system, self.estimator.trajectory, starts)
         frames = lone_frames(self.variables.joined(state), self.estimator.species, self.variables.dimension)
         velocity = self.variables.split(self._velocity(frames).astype(np.float32))
         return Observations(state, State(**{name: part - velocity[name] for name, part in drift.items()}))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from eprflow.evidence import choice
+from eprflow.estimators import choice
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
@@ -23,12 +23,12 @@ def measured(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     system = trajectories.system_of(trajectory)
     if not system.observed:
         return trajectory
-    evidence, ahead = choice.of(system), min(2, len(region.frames) - 1)
+    evidence, ahead = choice.estimator_for(system), min(2, len(region.frames) - 1)
     starts = Region(region.replicas, region.frames[: len(region.frames) - ahead])
     starts = trajectories.thinned(starts, max(SAMPLE // system.n_particles, 1))
     now, then = (evidence.observations(system, trajectory, starts.later(n)).observed for n in (0, ahead // 2))
     speeds = []
-    for block in system.blocks:
+    for block in system.learned_variables:
         # What lasts from one frame to the next is no noise.
         whole, lasting = (_root_mean(now[block.name] * other[block.name]) for other in (now, then))
         diffusive = float(np.mean(block.diffusion)) / (system.radius if block.name == "x" else block.probe_length)

@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 
 import eprflow.physics.tracing  # noqa: F401
 from eprflow.models.soft_modes import Waves
-from eprflow.physics.blocks import Block
 from eprflow.physics.geometry import Geometry
 from eprflow.physics.species import Particles
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 
 Vectors = Float[Array, "sample particle axis"]
 
@@ -56,12 +56,12 @@ class Batch(eqx.Module):
     def geometry(self, system: System) -> Geometry:
         return dataclasses.replace(system.geometry, box=self.box)
 
-    def blocks(self, system: System) -> tuple[Block, ...]:
+    def blocks(self, system: System) -> tuple[Variable, ...]:
         """The learned blocks, with the diffusion of the particles that get a prediction."""
         if self.particles is None:
-            return system.blocks
+            return system.learned_variables
         own = Particles(*(part[:, : self.n_out] for part in self.particles))
-        return dataclasses.replace(system, given_particles=own).blocks
+        return dataclasses.replace(system, given_particles=own).learned_variables
 
     def for_each(self, system: System, formula: Callable[[System, State, Any], Any], table: Array | None) -> Any:
         """`formula(system, state, table)` for each sample, with that sample's own v0 and particles."""

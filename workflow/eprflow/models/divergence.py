@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from eprflow.models.batch import Batch, Vectors
-from eprflow.physics.blocks import Block
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 
 Field = Callable[[Batch], State]
 Scalars = Float[Array, "sample out"]
@@ -31,7 +31,7 @@ def varying(field: Field, batch: Batch, name: str) -> Callable[[Array], Array]:
     return lambda part: field(batch.at(**{name: part}))[name]
 
 
-def _probe(block: Block, batch: Batch, normal: State) -> Vectors:
+def _probe(block: Variable, batch: Batch, normal: State) -> Vectors:
     return block.along(batch.state[block.name], jnp.where(normal[block.name] < 0, -1.0, 1.0))
 
 
@@ -40,8 +40,8 @@ def probed(field: Field, system: System, batch: Batch, normal: State) -> tuple[S
 
     One derivative serves all blocks, at the price of cross terms of mean zero.
     """
-    probes = State(**{block.name: _probe(block, batch, normal) for block in system.blocks})
-    lengths = State(**{block.name: block.probe_length for block in system.blocks})
+    probes = State(**{block.name: _probe(block, batch, normal) for block in system.learned_variables})
+    lengths = State(**{block.name: block.probe_length for block in system.learned_variables})
     primals = {name: batch.state[name] for name in probes.names}
     tangents = {name: lengths[name] * probe for name, probe in probes.items()}
     velocity, change = jax.jvp(lambda parts: field(batch.at(**parts)), (primals,), (tangents,))
@@ -51,14 +51,14 @@ def probed(field: Field, system: System, batch: Batch, normal: State) -> tuple[S
 def probed_apart(field: Field, system: System, batch: Batch, normal: State) -> tuple[State, State]:
     """As `probed`, with a derivative for each block and so without cross terms."""
     velocity, divergence = {}, {}
-    for block in system.blocks:
+    for block in system.learned_variables:
         name, z = block.name, _probe(block, batch, normal)
         velocity[name], change = jax.jvp(varying(field, batch, name), (batch.state[name],), (z,))
         divergence[name] = (change * z[:, : batch.n_out]).sum(-1)
     return State(**velocity), State(**divergence)
 
 
-def coloured_diagonal(field: Field, block: Block, batch: Batch, colours: Colours | None) -> Scalars:
+def coloured_diagonal(field: Field, block: Variable, batch: Batch, colours: Colours | None) -> Scalars:
     """The divergence, from one derivative for each colour and direction. None gives each particle its own colour."""
     values = jnp.asarray(batch.state[block.name])
     basis, labels = block.directions(values), jnp.arange(batch.x.shape[1])

@@ -21,7 +21,7 @@ def survey(system: System, trajectory: xr.Dataset, region: trajectories.Region) 
     Zero without discs, and for an observed system, whose model is shown only its own trajectory.
     """
     census = np.zeros((len(PACKING_EDGES) + 1, len(DISTANCE_EDGES) + 1), int)
-    if not system.discs or system.observed or system.n_particles == 1:
+    if not system.has_particles or system.observed or system.n_particles == 1:
         return census
     sample = trajectories.thinned(region, max(100_000 // system.n_particles, 1))
     for block in trajectories.blocks(trajectory, sample):

@@ -12,10 +12,10 @@ from eprflow.models import encounters, surroundings
 from eprflow.models.batch import Batch
 from eprflow.models.product import summed
 from eprflow.models.steerable import Edges, edges
-from eprflow.physics.discs import Discs
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
+from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
 
 SHELLS = (1.6, 1.8, 2.0, 2.2, 2.5)  # in radii: soft counts of the neighbours within each describe the packing
@@ -96,7 +96,7 @@ def _neighbourhood(system: System, batch: Batch, cutoff: float, radius: Array | 
     return Neighbourhood(table, r, [component / r for component in apart], envelope, shells)
 
 
-def _plain_drift(system: Discs, batch: Batch, near: Neighbourhood, v0: Array) -> tuple[Array, list[Array]]:
+def _plain_drift(system: Swimmers, batch: Batch, near: Neighbourhood, v0: Array) -> tuple[Array, list[Array]]:
     """Each neighbour's push, and the drift b_x, in units of its typical size.
 
     In a solid the drift nearly vanishes, and that is what pins g down.
@@ -115,7 +115,7 @@ def _cues(system: System, batch: Batch, near: Neighbourhood) -> tuple[Array, lis
     """Each neighbour's overlap, and whatever the system knows of its own drift."""
     # Forces without a cutoff need all pairs.
     table = batch.neighbours if math.isfinite(system.reach) else None
-    cues = batch.for_each(system, type(system).cues, table)
+    cues = batch.for_each(system, type(system).input_features, table)
     return near.envelope * jax.nn.softplus(7.5 * (2 - near.r)), [cue.reshape(-1, 2) for cue in cues]
 
 
@@ -132,7 +132,7 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
     if system.radius_range and batch.particles is not None:
         radius = batch.particles.radius.ravel()
     near, v0 = _neighbourhood(system, batch, cutoff, radius), jnp.repeat(batch.v0, n)[:, None]
-    plain = isinstance(system, Discs) and system.plain
+    plain = isinstance(system, Swimmers) and system.plain
     push, cues = _plain_drift(system, batch, near, v0) if plain else _cues(system, batch, near)  # type: ignore[arg-type]
     walls, place = surroundings.of_walls(system, batch, radius), surroundings.of_place(system, batch)
 
@@ -143,7 +143,7 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
     )
     scalars = [summed(near.shells).T / 3, condition, jnp.log1p(jnp.abs(summed(push)))[:, None], 1 + 0 * v0]
     scalars += [scalar[:, None] for scalar in surroundings.of_particles(system, batch) + walls.scalars + place.scalars]
-    vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.coordinates[1:]]
+    vectors = [batch.state[block.name].reshape(-1, 2) / block.probe_length for block in system.variables[1:]]
     vectors += [_soft_clip(cue, limit) / size for cue in cues for limit, size in CLIPS.items()]
     vectors += [] if means is None else _moment_vectors(system, batch, means)
     crowding = jnp.stack([summed(near.shells * u).T for u in near.unit], 1)
@@ -156,7 +156,7 @@ def describe(system: System, batch: Batch, cutoff: float, means: Moments | None)
 
 def sizes(system: System, cutoff: float) -> tuple[int, int]:
     """The numbers of scalars and of vectors, from tracing a single particle."""
-    state = State(**{block.name: np.ones((1, 1, system.dimension), np.float32) for block in system.coordinates})
+    state = State(**{block.name: np.ones((1, 1, system.dimension), np.float32) for block in system.variables})
     particles = None if system.alike else Particles(np.zeros((1, 1), np.int32), np.ones((1, 1), np.float32))
     box = None if system.box is None else np.asarray(system.box, np.float32)
     one = np.ones(1, np.float32)

@@ -73,4 +73,4 @@ def boltzmann_informed(system: System, blocks: tuple[str, ...], out: Array, batc
     """With s_x = μF/ε + N_x and s_g = −g + N_g, the velocity is v_x = v0 g − ε N_x and v_g = −γ N_g."""
     swim = {"x": batch.v0[:, None, None] * batch.g[:, : batch.n_out], "g": 0.0}
     parts = zip(blocks, jnp.split(out, len(blocks), -1), strict=True)
-    return {block: swim[block] - system.block(block).diffusion * part for block, part in parts}
+    return {block: swim[block] - system.variable(block).diffusion * part for block, part in parts}

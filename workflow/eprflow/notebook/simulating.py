@@ -26,7 +26,7 @@ def _case(system: Mapping[str, Any], simulation: Mapping[str, Any], seed: int) -
 
 def _gigabytes(case: Case) -> float:
     assert case.simulation is not None
-    numbers = case.system.n_particles * case.physics.dimension * len(case.physics.coordinates)
+    numbers = case.system.n_particles * case.physics.dimension * len(case.physics.variables)
     return 4e-9 * numbers * case.simulation.replicas * case.simulation.frames
 
 

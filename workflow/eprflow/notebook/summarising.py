@@ -44,7 +44,7 @@ class _Arguments(Section):
 
 
 def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
-    if not model.system.discs:
+    if not model.system.has_particles:
         raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
     system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # what was stated on reading must agree
     labels = {"experiment": EXPERIMENT, "case": CASE, "seed": derive_seed(0, EXPERIMENT, CASE)}

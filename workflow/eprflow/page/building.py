@@ -15,10 +15,9 @@ from markupsafe import Markup
 from PIL import Image
 
 from eprflow.checks import answers, verdicts
-from eprflow.checks.base import with_error
 from eprflow.checks.verdicts import Judged
 from eprflow.config.stages import Checks, Style
-from eprflow.estimates import Estimate
+from eprflow.estimates import Estimate, with_error
 from eprflow.page import viewer
 from eprflow.storage.stores import open_store
 from eprflow.version import __version__

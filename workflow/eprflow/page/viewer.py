@@ -13,7 +13,7 @@ from eprflow.page import packing
 from eprflow.physics.geometry import CIRCLE, Geometry, is_present, is_recentred, recentred
 from eprflow.plotting.marks import radii
 from eprflow.plotting.style import scale
-from eprflow.storage.fields import by_resolution, is_of_few_beads, own_ids, species_labels
+from eprflow.storage.fields import by_resolution, is_of_few_beads, original_ids, species_labels
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
 LARGEST_BEAD = 0.02  # of the scene: the radius at which a lone bead is drawn at most, so that its trail shows
@@ -77,7 +77,7 @@ def _radii(frames: xr.Dataset) -> np.ndarray:
 def _scene(frames: xr.Dataset, windowed: bool) -> Json:
     """In stored coordinates; `origin` leads back to the user's."""
     attributes, x = frames.attrs, frames["x"].values
-    geometry, seen = Geometry.of(attributes), x[is_present(x)]
+    geometry, seen = Geometry.from_attributes(attributes), x[is_present(x)]
     boxed = geometry.box is not None and not windowed
     low, high = (seen.min(0), seen.max(0)) if seen.size else (np.zeros(2), np.ones(2))
     if boxed:
@@ -108,7 +108,7 @@ def _identities(frames: xr.Dataset, blobs: Blobs) -> Json:
     found: Json = {}
     if source:
         used, ids = np.unique(frames[source].values, return_inverse=True)
-        names = own_ids(frames.attrs, used).astype(str).tolist()
+        names = original_ids(frames.attrs, used).astype(str).tolist()
         found = {"ids": blobs.add(packing.packed(ids.astype(np.uint32))), "names": names}
     if "species" in frames.coords and (labels := species_labels(frames.attrs)):
         found |= {"species": blobs.add(packing.packed(frames["species"].values.astype(np.uint8))), "labels": labels}

@@ -80,7 +80,7 @@ def solve_ring(system: System, cells: tuple[int, int]) -> GridSolution:
         return system.drift(State(x[..., None], g[..., None]), names=("x", "g")).at((..., 0))
 
     return solve_grid(
-        drift, State(*(block.diffusion for block in system.coordinates)), system.box[0], 6 * math.sqrt(2), cells
+        drift, State(*(block.diffusion for block in system.variables)), system.box[0], 6 * math.sqrt(2), cells
     )
 
 

@@ -1,35 +1,141 @@
-"""Who is near whom, from a k-d tree."""
+"""Neighbourhoods, which say which particles see each other: those within a radius, or those that bonds join.
 
+All functions here work in any dimension and in tilted boxes. A particle that is absent is at NaN.
+"""
+
+import dataclasses
+import itertools
 import math
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from scipy.spatial import cKDTree
 
-from eprflow.physics.geometry import is_present, separations, wrap
+from eprflow.physics.geometry import is_present, is_tilted, minimum_image, separations, sides_of, wrap
 from eprflow.physics.state import Array, dot
 
 Positions = Float[np.ndarray, "particle axis"]
 Snapshots = Float[np.ndarray, "sample particle axis"]
-Table = Int[np.ndarray, "particle neighbour"]
+Presence = Bool[np.ndarray, "sample particle"]
+Table = Int[np.ndarray, "particle neighbour"]  # each particle's neighbours, padded with its own number
 Tables = Int[np.ndarray, "sample particle neighbour"]
 
-ALL_PAIRS = 128  # up to this many particles, going through all pairs beats a tree
+ALL_PAIRS = 128  # up to this many particles, filling a table from all pairs beats a k-d tree
+FEW_TO_LIST = 12  # up to this many, so does listing the pairs of many snapshots
+PACKING_REACH = 6  # radii, within which the local packing fraction is measured
+
+
+class Pairs(NamedTuple):
+    """Each pair of neighbours once. Particles are numbered through all snapshots."""
+
+    first: Int[np.ndarray, " pair"]
+    second: Int[np.ndarray, " pair"]
+    apart: Float[np.ndarray, "pair axis"]  # from the first to the second
+
+
+def _in_all_snapshots(
+    first: np.ndarray, second: np.ndarray, x: Snapshots, present: Presence, periods: Array | None
+) -> Pairs:
+    """Repeat the same pairs in each snapshot in which both particles are present."""
+    starts = x.shape[1] * np.arange(len(x))[:, None]
+    first, second = starts + first, starts + second
+    both = present.ravel()[first] & present.ravel()[second]
+    return _with_separations(first[both], second[both], x, periods)
+
+
+def _with_separations(first: np.ndarray, second: np.ndarray, x: Snapshots, periods: Array | None) -> Pairs:
+    by_axis = x.reshape(-1, x.shape[-1]).T.copy()  # NumPy is slow along a short last axis, so that goes first in memory
+    return Pairs(first, second, minimum_image((by_axis.take(second, 1) - by_axis.take(first, 1)).T, periods))
+
+
+@dataclasses.dataclass(frozen=True)
+class Within:
+    """The neighbourhood of all particles within a distance."""
+
+    reach: float
+
+    def pairs(self, x: Snapshots, present: Presence, periods: Array | None) -> Pairs:
+        """Return the pairs of present particles in each snapshot."""
+        n = x.shape[1]
+        if n <= FEW_TO_LIST:
+            every = _in_all_snapshots(*np.triu_indices(n, 1), x, present, periods)
+            close = dot(every.apart, every.apart) <= self.reach**2
+            return Pairs(*(part[close] for part in every))
+        # One search serves all snapshots, which lie out of each other's reach along an extra, bounded axis.
+        numbers = np.flatnonzero(present)
+        side_by_side = np.column_stack([x[present], 2 * self.reach * (numbers // n)])
+        longer = None if periods is None else np.pad(periods, (0, 1))
+        first, second = numbers[_close_pairs(side_by_side, longer, self.reach).T]
+        return _with_separations(first, second, x, periods)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bonded:
+    """The neighbourhood of the particles that bonds join, however far apart they are."""
+
+    bonds: Int[np.ndarray, "bond end"]  # the places of the two particles along the axis `particle`
+
+    def pairs(self, x: Snapshots, present: Presence, periods: Array | None) -> Pairs:
+        """Return the pairs of present particles in each snapshot."""
+        return _in_all_snapshots(self.bonds[:, 0], self.bonds[:, 1], x, present, periods)
+
+    def table(self, n_particles: int) -> Table:
+        """Return each particle's bonded neighbours."""
+        particle, neighbour = np.concatenate([self.bonds, self.bonds[:, ::-1]]).T
+        return _table(n_particles, particle, neighbour, width=4)
+
+
+Neighbourhood = Within | Bonded
 
 
 def tree(x: Positions, periods: Array | None) -> cKDTree:
+    """Return SciPy's k-d tree. It knows no tilted box."""
     return cKDTree(wrap(x, periods), boxsize=periods, balanced_tree=False)
 
 
+def _close_pairs(x: Positions, periods: Array | None, distance: float) -> Int[np.ndarray, "pair end"]:
+    if not is_tilted(periods):
+        return tree(x, periods).query_pairs(distance, output_type="ndarray")
+    # Heights above the box's faces are periodic one by one, and close particles are close in each of them.
+    sides = sides_of(periods)
+    normals = np.linalg.inv(periods + np.diag(sides == 0))
+    widths = 1 / np.linalg.norm(normals, axis=0)
+    pairs = tree(x @ normals * widths, widths * (sides > 0)).query_pairs(distance, p=np.inf, output_type="ndarray")
+    apart = minimum_image(x[pairs[:, 1]] - x[pairs[:, 0]], periods)
+    return pairs[dot(apart, apart) <= distance**2]
+
+
+def closest(x: Positions, periods: Array | None, points: Positions, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distances and the numbers of the `count` particles nearest to each point, on (point, count).
+
+    A particle that is at the point itself comes first. All particles must be present.
+    """
+    ranks = np.arange(1, count + 1)
+    if not is_tilted(periods):
+        return tree(x, periods).query(wrap(points, periods), ranks)
+    if len(x) <= ALL_PAIRS:
+        distances = np.linalg.norm(minimum_image(x - points[:, None], periods), axis=-1)
+        numbers = np.argsort(distances, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(distances, numbers, 1), numbers
+    multiples = np.array(list(itertools.product(*([-1, 0, 1] if side else [0] for side in sides_of(periods)))))
+    images = wrap(x, periods) + (multiples @ periods)[:, None]
+    distances, numbers = cKDTree(images.reshape(-1, x.shape[-1])).query(wrap(points, periods), ranks)
+    return distances, numbers % len(x)
+
+
+def _table(n_particles: int, particle: np.ndarray, neighbour: np.ndarray, width: int) -> Table:
+    order = np.argsort(particle, kind="stable")
+    return _filled(np.arange(n_particles), particle[order], neighbour[order], width)
+
+
 def within(x: Positions, periods: Array | None, distance: float, width: int = 4) -> Table:
-    """All neighbours within `distance`. Short rows are padded with the particle's own index.
+    """Return the table of all neighbours within `distance`.
 
     The table has `width` columns, or more in steps of four, so that compiled code meets few shapes.
     """
-    own, other = pairs_within(x, periods, distance)
-    order = np.argsort(own, kind="stable")
-    return _filled(np.arange(len(x)), own[order], other[order], width)
+    return _table(len(x), *pairs_within(x, periods, distance), width)
 
 
 def within_each(x: Snapshots, periods: Array | None, distance: float, width: int = 4) -> Tables:
@@ -67,41 +173,38 @@ def everyone(present: np.ndarray) -> Tables:
 
 
 def pairs_within(x: Positions, periods: Array | None, distance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The numbers of the two particles of each pair within `distance`, with each pair in both orders."""
+    """Return the numbers of the two particles of each pair within `distance`, with each pair in both orders."""
     present = np.flatnonzero(is_present(x)).astype(np.int32)
-    pairs = present[tree(x[present], periods).query_pairs(distance, output_type="ndarray")]
-    own, other = np.concatenate([pairs, pairs[:, ::-1]]).T
-    return own, other
+    pairs = present[_close_pairs(x[present], periods, distance)]
+    particle, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
+    return particle, neighbour
 
 
 def nearest(x: Positions, periods: Array | None, count: int) -> Table:
-    """The `count` nearest neighbours of each particle, or all others where there are fewer."""
-    ranks = np.arange(2, min(count + 1, len(x)) + 1)
-    return tree(x, periods).query(wrap(x, periods), ranks)[1].astype(np.int32)
+    """Return the `count` nearest neighbours of each particle, or all others where there are fewer."""
+    return closest(x, periods, x, min(count + 1, len(x)))[1][:, 1:].astype(np.int32)
 
 
 def nearest_distances(x: Positions, periods: Array | None) -> np.ndarray:
-    """From each particle that is present to its nearest neighbour; none if there are not two."""
+    """Return the distance from each present particle to its nearest neighbour. A lone particle gives nothing."""
     x = x[is_present(x)]
-    return tree(x, periods).query(wrap(x, periods), [2])[0][:, 0] if len(x) > 1 else np.empty(0)
+    return closest(x, periods, x, 2)[0][:, 1] if len(x) > 1 else np.empty(0)
 
 
 def local_packing(
     x: Positions, periods: Array | None, radius: float, radii: np.ndarray | None = None
 ) -> Float[np.ndarray, " particle"]:
-    """Local φ: the number of particles within six radii, the central one included, over 36.
+    """Return the packing fraction φ within six radii of each particle, which counts itself too.
 
-    With each one's own `radii`, they count by their area.
+    Where `radii` are given, each particle counts by its own volume.
     """
-    if not (present := is_present(x)).all():
-        packing = np.full(len(x), np.nan)
-        packing[present] = local_packing(x[present], periods, radius, None if radii is None else radii[present])
-        return packing
-    if radii is None:
-        return tree(x, periods).query_ball_point(wrap(x, periods), 6 * radius, return_length=True) / 36
-    own, other = pairs_within(x, periods, 6 * radius)
-    area = (radii / radius) ** 2
-    return (area + np.bincount(own, area[other], len(x))) / 36
+    dimension, reach = x.shape[-1], PACKING_REACH * radius
+    if radii is None and is_present(x).all() and not is_tilted(periods):  # counting needs no list of the pairs
+        return tree(x, periods).query_ball_point(wrap(x, periods), reach, return_length=True) / PACKING_REACH**dimension
+    volume = np.ones(len(x)) if radii is None else (radii / radius) ** dimension
+    particle, neighbour = pairs_within(x, periods, reach)
+    covered = volume + np.bincount(particle, volume[neighbour], len(x))
+    return np.where(is_present(x), covered / PACKING_REACH**dimension, np.nan)
 
 
 def tiles(x: Positions, pieces: int, members: np.ndarray | None = None) -> Iterator[np.ndarray]:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.physics.blocks import Block, Direction
 from eprflow.physics.state import Array, State, turned
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Direction, Variable
 
 FEW = 512  # particles, up to which what all of them do together says much about each
 
@@ -33,36 +33,36 @@ class Observed(System):
     # While a network refines a basis: what that leaves to be learned of some frames.
     residuals: Callable | None = dataclasses.field(default=None, compare=False, repr=False)
 
-    discs = True
+    has_particles = True
     observed = True
 
     @property
-    def coordinates(self) -> tuple[Block, ...]:
+    def variables(self) -> tuple[Variable, ...]:
         eps = self.by_particle("eps")
-        position = Block("x", eps, probe_length=self.radius / 4, periods=self.periods)
+        position = Variable("x", eps, probe_length=self.radius / 4, periods=self.periods)
         if not self.mass:
             return position, *self._orientation
         thermal_speed = math.sqrt(max(self.temperatures) / self.mass)
-        velocity = Block("p", eps / self.coasting**2, odd=True, probe_length=thermal_speed)
+        velocity = Variable("p", eps / self.inertial_time**2, odd=True, probe_length=thermal_speed)
         carried = dataclasses.replace(position, diffusion=0.0, learned=False, reversible=True)
         return carried, *self._orientation, velocity
 
     @property
-    def _orientation(self) -> tuple[Block, ...]:
+    def _orientation(self) -> tuple[Variable, ...]:
         if self.system == "tracer":
             return ()
-        rates, space = self.by_species("gamma"), Direction if self.system == "abp" else Block
+        rates, space = self.by_species("gamma"), Direction if self.system == "abp" else Variable
         return (space("g", self.by_particle("gamma"), learned=any(rates), partly_still=any(rates) and 0 in rates),)
 
     @property
-    def coasting(self) -> Array:
+    def inertial_time(self) -> Array:
         """The time mμ over which friction stops a particle."""
         return self.mass * self.by_particle("mobility")
 
     def recorded_drift(self, state: State, force: Array = None, torque: Array = None) -> State:
         """The irreversible drift of the learned blocks. Rotation feels the temperature that translation does."""
         mobility, rate = self.by_particle("mobility"), self.by_particle("gamma")
-        drift = State(p=-state.p / self.coasting) if self.mass else State(x=mobility * force)
+        drift = State(p=-state.p / self.inertial_time) if self.mass else State(x=mobility * force)
         if "g" not in self.learned:
             return drift
         turning = self.by_particle("chirality")
@@ -104,15 +104,15 @@ class Observed(System):
         raise EprflowError("a system whose forces are unknown cannot be simulated")
 
     @property
-    def cue_names(self) -> tuple[str, ...]:
+    def feature_names(self) -> tuple[str, ...]:
         return ()
 
-    def cues(self, state: State, contacts: Array | None = None) -> list[Array]:
+    def input_features(self, state: State, contacts: Array | None = None) -> list[Array]:
         return []
 
-    def typical_speed(self, block: Block) -> float:
+    def typical_speed(self, block: Variable) -> float:
         return self.speeds[self.learned.index(block.name)]
 
     @property
     def typical_rate(self) -> float:
-        return sum(self.typical_speed(block) ** 2 / float(np.mean(block.diffusion)) for block in self.blocks)
+        return sum(self.typical_speed(block) ** 2 / float(np.mean(block.diffusion)) for block in self.learned_variables)

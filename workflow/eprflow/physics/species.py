@@ -27,7 +27,7 @@ class Species:
     feels: tuple[float, ...] = ()  # for each species, the factor on the force that it exerts on this one
 
     @classmethod
-    def of(cls, entry: Mapping[str, Any]) -> "Species":
+    def from_attributes(cls, entry: Mapping[str, Any]) -> "Species":
         return cls(**{**entry, "feels": tuple(entry.get("feels", ()))})
 
 

@@ -6,22 +6,28 @@ from typing import Any
 import numpy as np
 
 Array = Any  # NumPy on the host, JAX under a transformation
-BLOCKS = ("x", "g", "p")  # position, orientation and velocity: the coordinates that stores can hold, in their order
+USUAL_VARIABLES = ("x", "g", "p")  # position, orientation and velocity
+
+
+def _place(name: str) -> tuple[int, str]:
+    """The usual variables come first, and any others follow alphabetically."""
+    return USUAL_VARIABLES.index(name) if name in USUAL_VARIABLES else len(USUAL_VARIABLES), name
 
 
 class State:
-    """One array for each of some blocks, most often on (..., particle, axis). Iterating gives the arrays.
+    """Named arrays, one for each variable, most often on (..., particle, axis). Iterating gives the arrays.
 
+    Arguments without a name are x, g and p, in that order.
     Import `eprflow.physics.tracing` before handing one to JAX.
     """
 
     def __init__(self, *in_order: Array, **named: Array) -> None:
-        parts = dict(zip(BLOCKS, in_order, strict=False)) | named
-        self._parts = {name: parts[name] for name in sorted(parts, key=BLOCKS.index)}
+        parts = dict(zip(USUAL_VARIABLES, in_order, strict=False)) | named
+        self._parts = {name: parts[name] for name in sorted(parts, key=_place)}
 
     def __getattr__(self, name: str) -> Array:
-        if name not in BLOCKS or name not in self._parts:
-            raise AttributeError(f"the state has no block {name!r}")
+        if name.startswith("_") or name not in self._parts:
+            raise AttributeError(f"the state has no variable {name!r}")
         return self._parts[name]
 
     def __getitem__(self, name: str) -> Array:
@@ -73,5 +79,20 @@ def weighted_sum(weights: Array, vectors: Array) -> Array:
 
 
 def turned(vectors: Array) -> Array:
-    """Vectors in the plane, turned a quarter anticlockwise."""
-    return namespace(vectors).stack([-vectors[..., 1], vectors[..., 0]], axis=-1)
+    """Return ẑ × u. In the plane, that is u turned a quarter anticlockwise."""
+    rest = [0 * vectors[..., axis] for axis in range(2, vectors.shape[-1])]
+    return namespace(vectors).stack([-vectors[..., 1], vectors[..., 0], *rest], axis=-1)
+
+
+def cross(a: Array, b: Array) -> Array:
+    """Return a × b. In the plane it has one component, that along ẑ."""
+    if a.shape[-1] == 2:
+        return dot(turned(a), b)[..., None]
+    return namespace(a, b).cross(a, b)
+
+
+def spun(angular_velocity: Array, vectors: Array) -> Array:
+    """Return ω × u, the rate of change of a rotating vector u. In the plane, ω has one component."""
+    if vectors.shape[-1] == 2:
+        return angular_velocity * turned(vectors)
+    return namespace(angular_velocity, vectors).cross(angular_velocity, vectors)

@@ -82,7 +82,7 @@ def frame(axis: Axes, low: Any, high: Any, background: str = "white") -> None:
 
 def scene(axis: Axes, attributes: Mapping[str, Any], reach: float = 0.0, background: str = "white") -> None:
     """The frame of a system's box, with its walls and obstacles; or of open space, out to `reach`."""
-    geometry = Geometry.of(attributes)
+    geometry = Geometry.from_attributes(attributes)
     if geometry.box is None:
         return frame(axis, -reach, reach, background)
     box = np.asarray(geometry.box)

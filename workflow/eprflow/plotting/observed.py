@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.physics.state import BLOCKS
+from eprflow.physics.state import USUAL_VARIABLES
 from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, plain, remark
 
 LAGS = {1: "", 2: "_lag2", 4: "_lag4"}  # in frames, with the suffixes of their rows
@@ -18,7 +18,7 @@ PANEL_WIDTH = 3.6  # inches
 
 
 def _parts(axis: Axes, rows: pd.DataFrame) -> None:
-    labels = {"epr_bound": "whole"} | {f"epr_bound_{block}": f"in ${block}$" for block in BLOCKS}
+    labels = {"epr_bound": "whole"} | {f"epr_bound_{block}": f"in ${block}$" for block in USUAL_VARIABLES}
     labels |= {name: plain(name[len("epr_bound[") : -1]) for name in rows.index if name.startswith("epr_bound[")}
     shown = rows.loc[[name for name in labels if name in rows.index]]
     colours = [COLOURS[0 if name == "epr_bound" else 2 if "[" in name else 5] for name in shown.index]
@@ -36,7 +36,9 @@ def _against_lag(axis: Axes, rows: pd.DataFrame, stem: str, **look: str) -> None
 
 def _basis_parts(rows: pd.DataFrame) -> dict[str, tuple[str, str]]:
     """Return the label and the colour of each row that gets a bar. A single block would only repeat the bound."""
-    blocks = {name: (f"in ${block}$", COLOURS[5]) for block in BLOCKS if (name := f"epr_bound_{block}") in rows.index}
+    blocks = {
+        name: (f"in ${block}$", COLOURS[5]) for block in USUAL_VARIABLES if (name := f"epr_bound_{block}") in rows.index
+    }
     parts = {"epr_bound": ("bound", COLOURS[0])}
     if rows["value"]["epr_bound"]:
         species = [name for name in rows.index if name.startswith("epr_bound[")]
@@ -77,7 +79,7 @@ def _rate_against_lag(axis: Axes, rows: pd.DataFrame, label: str) -> None:
 
 
 def _diffusion_against_lag(axis: Axes, rows: pd.DataFrame, label: str) -> None:
-    for block, colour in zip(BLOCKS, COLOURS, strict=False):
+    for block, colour in zip(USUAL_VARIABLES, COLOURS, strict=False):
         _against_lag(axis, rows, f"step_noise_{block}", label=f"in ${block}$", color=colour)
     axis.set(xlabel="lag, in frames", ylabel="diffusion, over that stated", title="A diffusion would be level")
     axis.locator_params(axis="x", integer=True)
@@ -91,7 +93,7 @@ def _of_basis(rows: pd.DataFrame) -> Figure:
     wanted = {
         _rate_against_lag: has_lags,
         _basis_bars: len(_basis_parts(rows)) > 1 or not has_lags,
-        _diffusion_against_lag: has_lags and any(f"step_noise_{block}" in rows.index for block in BLOCKS),
+        _diffusion_against_lag: has_lags and any(f"step_noise_{block}" in rows.index for block in USUAL_VARIABLES),
     }
     panels = [draw for draw, is_wanted in wanted.items() if is_wanted]
     figure, axes = canvas(1, len(panels), 2.7, min(PANEL_WIDTH * len(panels), WIDTH))
@@ -116,7 +118,7 @@ def bound(style: Style, summaries: pd.DataFrame) -> Figure:
     if not paired:
         return figure
     _against_lag(axes[0, 1], rows, "epr_bound")
-    for block, colour in zip(BLOCKS, COLOURS, strict=False):
+    for block, colour in zip(USUAL_VARIABLES, COLOURS, strict=False):
         _against_lag(axes[0, 2], rows, f"step_noise_{block}", label=f"in ${block}$", color=colour)
     axes[0, 1].set(ylabel="bound per particle", title="An EPR would be level")
     axes[0, 2].set(ylabel="diffusion, over that assumed", title="A diffusion would be level")

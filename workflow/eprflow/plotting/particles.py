@@ -195,7 +195,7 @@ def profiles(style: Style, profiles: Stores, summaries: pd.DataFrame, resolution
 def trails(style: Style, movie: Stores) -> Figure:
     """Consecutive stretches of one path. Each trail ends at its particle."""
     store = movie[0].load()
-    periods, time = Geometry.of(store.attrs).periods, store["time"].values
+    periods, time = Geometry.from_attributes(store.attrs).periods, store["time"].values
     stretches = np.array_split(np.arange(store.sizes["sample"]), min(MOMENTS, max(store.sizes["sample"] // 2, 1)))
     figure, axes = canvas(2, len(stretches), 4.75)
     for row, name in zip(axes, _shown(store), strict=True):

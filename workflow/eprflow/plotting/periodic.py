@@ -34,7 +34,9 @@ Stores = list[xr.Dataset]
 def latest(store: xr.Dataset, resolution: float) -> xr.Dataset:
     """The last sample, centred on its cluster."""
     snapshot = at_resolution(store, resolution).isel(sample=-1).load()
-    return snapshot.assign(x=(snapshot["x"].dims, recentred(snapshot["x"].values, Geometry.of(store.attrs))))
+    return snapshot.assign(
+        x=(snapshot["x"].dims, recentred(snapshot["x"].values, Geometry.from_attributes(store.attrs)))
+    )
 
 
 def age(snapshot: xr.Dataset) -> str:

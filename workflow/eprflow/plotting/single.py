@@ -12,7 +12,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import is_present
 from eprflow.plotting.marks import crowd, enlargement, radii, scene
 from eprflow.plotting.style import QUANTITIES, Quantity, Scale, colour_bar, plain, scale, sigma
-from eprflow.storage.fields import by_resolution, is_of_discs, scalars
+from eprflow.storage.fields import by_resolution, is_of_particles, scalars
 
 SATURATION = 0.96  # the quantile at which colours stop changing
 ARROW = 4  # radii: the length of one at the top of the colour scale
@@ -52,7 +52,7 @@ def plot(
     """
     if isinstance(fields, xr.Dataset) and "sample" not in fields.dims:
         fields = fields.expand_dims("sample")
-    if not is_of_discs(fields):
+    if not is_of_particles(fields):
         raise EprflowError("only fields of discs in 2D, as `evaluate` returns them, can be plotted")
     level, fields = _at(fields, resolution)
     snapshot = _snapshot(fields, sample)

@@ -235,7 +235,7 @@ def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, A
         attributes["obstacles"] = (np.array(physics["obstacles"]) - [*data.origin, 0]).tolist()
     if ("radius" in physics or "radius_range" in own) and not data.open_view:
         squared = float(np.mean(particles.radius.astype(float) ** 2)) if particles else physics["radius"] ** 2
-        attributes["phi"] = float(frame.n_particles * math.pi * squared / Geometry.of(attributes).area)
+        attributes["phi"] = float(frame.n_particles * math.pi * squared / Geometry.from_attributes(attributes).volume)
         if attributes["phi"] > MOST_PACKING:
             raise EprflowError(
                 f"{settings.path}: radius = {math.sqrt(squared):g} gives a packing fraction of"

@@ -6,10 +6,10 @@ import numba
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.physics.blocks import Direction
 from eprflow.physics.geometry import wrap
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Direction
 from eprflow.simulation import verlet
 from eprflow.simulation.compiler import f32
 from eprflow.simulation.integrators import Integrator
@@ -36,7 +36,7 @@ class CompiledStepper:
         self.tail = tail_of(system, dt, r, force.magnitude(r))
         # In a dilute gas, larger cells keep the number of empty ones of order N.
         cell = max(reach, math.sqrt(self.sides.prod() / (4 * system.n_particles)))
-        unit_orientation = isinstance(system.block("g"), Direction)
+        unit_orientation = isinstance(system.variable("g"), Direction)
         noise = math.sqrt(2 * system.eps * dt)
         angular = math.sqrt(2 * system.gamma * dt) / (2 * math.pi)
         self.constants = Constants(

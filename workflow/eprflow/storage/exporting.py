@@ -18,7 +18,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import Geometry, is_present
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import is_of_discs, is_series, own_ids, pieces, species_labels, species_names
+from eprflow.storage.fields import is_of_particles, is_series, original_ids, pieces, species_labels, species_names
 from eprflow.storage.trajectories import particles_of
 
 Properties = dict[str, np.ndarray]
@@ -67,7 +67,7 @@ def _checked(datasets: Iterable[Any], suffix: str) -> Iterator[xr.Dataset]:
             raise EprflowError(
                 f"a time series has no particles to put in a {suffix} file: export it as .csv or .parquet"
             )
-        if not (is_of_discs(fields) or (is_series(fields) and "sample" in fields.dims)):
+        if not (is_of_particles(fields) or (is_series(fields) and "sample" in fields.dims)):
             raise EprflowError(
                 "only fields of discs in 2D or of a time series, on (sample, particle, axis), can be exported"
             )
@@ -131,7 +131,7 @@ def _xyz_cell(attributes: Mapping[str, Any], cell: Cell) -> str:
 
 
 def _xyz_periodicity(attributes: Mapping[str, Any]) -> str:
-    periods = Geometry.of(attributes).periods
+    periods = Geometry.from_attributes(attributes).periods
     return " ".join("T" if period else "F" for period in (*((0, 0) if periods is None else periods), 0))
 
 
@@ -199,7 +199,7 @@ def _table(piece: xr.Dataset) -> pa.Table:
     present = is_present(properties["x"])
     columns = _moments(piece, present)
     own = {name: values[present] for name, values in properties.items()}
-    columns["id"] = own_ids(attributes, own.pop("id"))
+    columns["id"] = original_ids(attributes, own.pop("id"))
     columns["x"], columns["y"] = (own.pop("x") + attributes.get("origin", 0.0)).T
     species = own.pop("species")
     if labels := species_labels(attributes):

@@ -16,7 +16,7 @@ def is_series(fields: Any) -> bool:
     return isinstance(fields, xr.Dataset) and fields.attrs.get("system") == "series"
 
 
-def is_of_discs(fields: Any) -> bool:
+def is_of_particles(fields: Any) -> bool:
     if not (isinstance(fields, xr.Dataset) and "x" in fields and ("g" in fields or "evidence" in fields.attrs)):
         return False
     return "sample" in fields.dims and fields.sizes.get("axis") == 2 and not is_series(fields)
@@ -24,7 +24,7 @@ def is_of_discs(fields: Any) -> bool:
 
 def is_of_few_beads(fields: xr.Dataset) -> bool:
     """Whether these are the fields of one observed particle, or of a handful."""
-    return is_of_discs(fields) and "evidence" in fields.attrs and fields.sizes["particle"] <= FEW
+    return is_of_particles(fields) and "evidence" in fields.attrs and fields.sizes["particle"] <= FEW
 
 
 def pieces(fields: xr.Dataset) -> Iterator[xr.Dataset]:
@@ -64,6 +64,6 @@ def species_labels(attributes: Mapping[str, Any]) -> list[str]:
     return [entry.get("type", entry["name"]) for entry in attributes.get("species", ())]
 
 
-def own_ids(attributes: Mapping[str, Any], numbers: np.ndarray) -> np.ndarray:
+def original_ids(attributes: Mapping[str, Any], numbers: np.ndarray) -> np.ndarray:
     """The ids that the user's file had, for the numbers in `id` or `track`."""
     return np.array(attributes["track_names"])[numbers] if "track_names" in attributes else numbers

@@ -9,7 +9,7 @@ import xarray as xr
 
 from eprflow.errors import EprflowError
 from eprflow.physics.species import Particles
-from eprflow.physics.state import BLOCKS, State
+from eprflow.physics.state import USUAL_VARIABLES, State
 from eprflow.physics.systems import system_from
 from eprflow.physics.systems.base import System
 from eprflow.storage.stores import StoreWriter, per_chunk
@@ -56,7 +56,9 @@ def frame_arrays(writer: StoreWriter, replicas: int, frames: int, first: State, 
 
 
 def state_of(dataset: xr.Dataset) -> State:
-    return State(**{name: dataset[name].values for name in BLOCKS if name in dataset})
+    """Return the values of the system's variables. The attribute `variables` names them, unless they are the usual."""
+    names = dataset.attrs.get("variables", USUAL_VARIABLES)
+    return State(**{name: dataset[name].values for name in names if name in dataset})
 
 
 def particles_of(dataset: xr.Dataset) -> Particles | None:
@@ -71,9 +73,19 @@ def put_particles(writer: StoreWriter, particles: Particles | None) -> None:
         writer.put(name, ["particle"], values, coordinate=True)
 
 
+def bonds_of(dataset: xr.Dataset) -> np.ndarray | None:
+    """Return the places of the two particles of each bond, on (bond, end), if the dataset has bonds."""
+    return dataset["bonds"].values.astype(np.int32) if "bonds" in dataset.variables else None
+
+
+def put_bonds(writer: StoreWriter, bonds: np.ndarray | None) -> None:
+    if bonds is not None:
+        writer.put("bonds", ["bond", "end"], bonds.astype(np.int32), coordinate=True)
+
+
 def system_of(dataset: xr.Dataset, **extra: Any) -> System:
     """The system of a trajectory or of its fields. Only `extra` can hand it code to run."""
-    return system_from(dataset.attrs, given_particles=particles_of(dataset), **extra)
+    return system_from(dataset.attrs, given_particles=particles_of(dataset), given_bonds=bonds_of(dataset), **extra)
 
 
 def has_its_own_origin(attributes: Mapping[str, Any]) -> bool:

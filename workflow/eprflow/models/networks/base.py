@@ -57,7 +57,7 @@ class Network(eqx.Module):
 
     def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
         """The exact ∇_i·v_i in `block`."""
-        return coloured_diagonal(self, self.system.block(block), batch, colours)
+        return coloured_diagonal(self, self.system.variable(block), batch, colours)
 
     def calibrated(self, typical: State) -> "Network":
         """This network with any fixed scales set from typical data."""

@@ -88,7 +88,7 @@ class ForceAware(Network):
     def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
         self.system, self.blocks, self.cutoff, self.balance = system, blocks, settings.cutoff, None
         keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
-        (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.coordinates)
+        (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.variables)
         self.embed_scalars = normal_matrix(keys[0], scalars, channels)
         self.embed_vectors = normal_matrix(keys[1], vectors, channels)
         self.read_out = normal_matrix(keys[2], channels, outputs, 0.01)
@@ -106,7 +106,7 @@ class ForceAware(Network):
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
         reach = self.cutoff * system.largest_radius
         if not system.plain and math.isfinite(system.reach):
-            reach = max(reach, system.cue_reach)
+            reach = max(reach, system.feature_reach)
         return within_each(x, system.periods, reach, width=12 if system.plain else 8)
 
     @property
@@ -135,7 +135,7 @@ class ForceAware(Network):
         summary = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1)
         size = jnp.exp(2 * jnp.tanh(product(summary, self.amplify) / 2))
         out = jnp.stack([size * product(own, self.read_out) for own in (vx, vy)], 1).reshape(*batch.x.shape, -1)
-        names = [block.name for block in system.coordinates]
+        names = [block.name for block in system.variables]
         parts = {name: out[:, : batch.n_out, :, names.index(name)] for name in self.blocks}
         if self.wave_gates:
             assert batch.waves is not None
@@ -158,7 +158,7 @@ class ForceAware(Network):
         system = self.system
         sharpness = jnp.exp(-inputs.log_resolution(system, batch) / 2)
         if not system.plain:
-            return system.typical_speed(system.block(name)) * sharpness
+            return system.typical_speed(system.variable(name)) * sharpness
         if name == "x":
             return batch.v0
         activity = batch.v0 / jnp.sqrt(batch.v0**2 + 4 * system.eps * system.gamma) if system.complete else 1
@@ -182,7 +182,7 @@ class ForceAware(Network):
             change = jnp.broadcast_to(direction, moments.shape)
             return (push_forward(change) * pull_back(change)[0]).sum(-1)
 
-        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system.block(block), batch, colours)
+        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system.variable(block), batch, colours)
         return local + jax.lax.map(through, jnp.eye(moments.shape[1])).sum(0)
 
 

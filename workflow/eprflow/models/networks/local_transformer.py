@@ -76,7 +76,7 @@ class LocalTransformer(Network):
             change = jax.jvp(lambda g: self._velocity(batch, g).g, (batch.g,), (z,))[1]
             return (change * z[:, : batch.n_out]).sum(-1)
 
-        return jax.vmap(along)(self.system.block("g").directions(jnp.asarray(batch.g))).sum(0)
+        return jax.vmap(along)(self.system.variable("g").directions(jnp.asarray(batch.g))).sum(0)
 
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         assert batch.neighbours is not None

@@ -34,7 +34,7 @@ class Perceptron(Network):
         self.system, self.blocks, self.odd = system, blocks, settings.odd
         shape = (system.n_particles, system.dimension)
         self.centre, self.spread = jnp.zeros(shape), jnp.ones(shape)
-        per_coordinate = (2 * HARMONICS if system.box else 1) + len(system.coordinates) - 1 + len(self._cue_names)
+        per_coordinate = (2 * HARMONICS if system.box else 1) + len(system.variables) - 1 + len(self._cue_names)
         inputs, outputs = per_coordinate * math.prod(shape), len(blocks) * math.prod(shape)
         mlp = eqx.nn.MLP(inputs, outputs, settings.width, settings.layers, jax.nn.gelu, key=key)
         self.mlp = eqx.tree_at(lambda m: (m.layers[-1].weight, m.layers[-1].bias), mlp, replace_fn=lambda w: w / 100)
@@ -56,7 +56,7 @@ class Perceptron(Network):
     def _cue_names(self) -> tuple[str, ...]:
         if self._swims:
             return ("x",) if self.system.complete else ()
-        return self.system.cue_names if len(self.system.coordinates) > 1 else ()
+        return self.system.feature_names if len(self.system.variables) > 1 else ()
 
     def _outputs(self, batch: Batch) -> Float[Array, "sample output"]:
         system = self.system
@@ -67,17 +67,19 @@ class Perceptron(Network):
             features = [f(n * phase) for n in range(1, HARMONICS + 1) for f in (jnp.cos, jnp.sin)]
         else:
             features = [(batch.x - jax.lax.stop_gradient(self.centre)) / jax.lax.stop_gradient(self.spread)]
-        features += [batch.state[block.name] / block.probe_length for block in system.coordinates[1:]]
+        features += [batch.state[block.name] / block.probe_length for block in system.variables[1:]]
         if self._cue_names:
-            features += [batch.drift(system).x] if self._swims else batch.for_each(system, type(system).cues, None)
+            features += (
+                [batch.drift(system).x] if self._swims else batch.for_each(system, type(system).input_features, None)
+            )
         inputs = jnp.stack(features, -1).reshape(len(batch.x), -1)
         return dense.through(self.mlp.layers, jax.nn.gelu, inputs) + product(inputs, self.linear)
 
     def _scale(self, name: str, batch: Batch) -> Array | float:
-        block = self.system.block(name)
+        block = self.system.variable(name)
         if self._swims:
             return batch.v0[:, None, None] if name == "x" else self.system.gamma
-        if len(self.system.coordinates) == 1:
+        if len(self.system.variables) == 1:
             return block.diffusion / jax.lax.stop_gradient(self.spread)
         return self.system.typical_speed(block)
 

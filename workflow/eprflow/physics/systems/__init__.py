@@ -13,7 +13,7 @@ from eprflow.physics.observed import Observed
 from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
 
-NOT_STORED = ("user_drift", "given_particles", "residuals")
+NOT_STORED = ("user_drift", "given_particles", "given_bonds", "residuals")
 NESTED = {"alignment": Alignment, "crystal": Crystal}
 
 
@@ -31,6 +31,6 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     if values.get("box") is not None:
         values["box"] = tuple(np.atleast_1d(values["box"]).astype(float).tolist())
     if "species" in values:
-        values["species"] = tuple(map(Species.of, values["species"]))
+        values["species"] = tuple(map(Species.from_attributes, values["species"]))
     values |= {name: build(**values[name]) for name, build in NESTED.items() if name in values}
     return kind(**values, **extra)

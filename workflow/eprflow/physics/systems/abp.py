@@ -7,10 +7,10 @@ import numpy as np
 from pydantic import model_validator
 
 from eprflow.physics.alignment import Alignment
-from eprflow.physics.blocks import Block, Direction
-from eprflow.physics.disc_parameters import DiscParameters
-from eprflow.physics.discs import Discs
 from eprflow.physics.state import Array, State, namespace, turned
+from eprflow.physics.swimmer_parameters import DiscParameters
+from eprflow.physics.swimmers import Swimmers
+from eprflow.physics.variables import Direction, Variable
 from eprflow.schema import NonNegative, Positive, Real, Section
 
 
@@ -46,7 +46,7 @@ class BrownianParameters(DiscParameters):
 
 
 @dataclasses.dataclass(frozen=True)
-class ActiveBrownian(Discs):
+class ActiveBrownian(Swimmers):
     """Active Brownian discs: g = (cos θ, sin θ), and θ̇ = ω + torque + √(2 D_r) η, with D_r = `gamma`.
 
     A species' response to the aligning torque is in proportion to its D_r, as it is at one temperature.
@@ -60,7 +60,7 @@ class ActiveBrownian(Discs):
     free_divergence_g = 0.0
 
     @property
-    def orientation(self) -> Block:
+    def orientation(self) -> Variable:
         return Direction(
             "g", self.by_particle("gamma"), partly_still=bool(self.species) and 0 in self.by_species("gamma")
         )
@@ -74,8 +74,8 @@ class ActiveBrownian(Discs):
         return max(super().reach, self.alignment.range if self.alignment else 0.0)
 
     @property
-    def cue_reach(self) -> float:
-        return max(super().cue_reach, self.alignment.range if self.alignment else 0.0)
+    def feature_reach(self) -> float:
+        return max(super().feature_reach, self.alignment.range if self.alignment else 0.0)
 
     def external_force(self, x: Array) -> Array:
         if not self.barrier or self.box is None:

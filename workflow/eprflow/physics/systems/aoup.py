@@ -6,12 +6,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
-from eprflow.physics.blocks import Block
 from eprflow.physics.crystal import Crystal
-from eprflow.physics.disc_parameters import SMALLEST_BOX, DiscParameters
-from eprflow.physics.discs import Discs
 from eprflow.physics.state import Array, State, turned
+from eprflow.physics.swimmer_parameters import SMALLEST_BOX, DiscParameters
+from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems import system_from
+from eprflow.physics.variables import Variable
 from eprflow.schema import Number, Positive, Section
 
 
@@ -71,7 +71,7 @@ class OrnsteinUhlenbeckParameters(DiscParameters):
 
 
 @dataclasses.dataclass(frozen=True)
-class ActiveOrnsteinUhlenbeck(Discs):
+class ActiveOrnsteinUhlenbeck(Swimmers):
     """Discs whose propulsion fluctuates in size too: ġ = −γ g + ω ẑ × g + √(2γ) η."""
 
     crystal: Crystal | None = None
@@ -82,8 +82,8 @@ class ActiveOrnsteinUhlenbeck(Discs):
         return self.crystal.sample(self, rng) if self.crystal else super().initial_state(rng)
 
     @property
-    def orientation(self) -> Block:
-        return Block("g", self.by_particle("gamma"))
+    def orientation(self) -> Variable:
+        return Variable("g", self.by_particle("gamma"))
 
     @property
     def free_divergence_g(self) -> float:

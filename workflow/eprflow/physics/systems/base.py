@@ -11,12 +11,12 @@ import numpy as np
 
 from eprflow import registry
 from eprflow.physics import species as kinds
-from eprflow.physics.blocks import Block
 from eprflow.physics.forces.base import PairForce
 from eprflow.physics.geometry import Geometry, modulo
 from eprflow.physics.parameters import Parameters
 from eprflow.physics.species import Particles, Species
 from eprflow.physics.state import Array, State, namespace
+from eprflow.physics.variables import Variable
 
 NUDGE = 1e-6  # of a block's probe length, for derivatives by central differences
 
@@ -49,51 +49,53 @@ class System(abc.ABC):
     box: tuple[float, ...] | None = None
     walls: tuple[str, ...] = ()
     obstacles: tuple[tuple[float, ...], ...] = ()
+    tilt: tuple[float, ...] = ()
     species: tuple[Species, ...] = ()
     radius_range: tuple[float, float] | None = None  # where particles are not all of the size `radius`
     given_particles: Particles | None = dataclasses.field(default=None, compare=False, repr=False)
+    given_bonds: np.ndarray | None = dataclasses.field(default=None, compare=False, repr=False)
 
     parameters: ClassVar[type[Parameters]] = Parameters  # its keys in the config
-    discs: ClassVar[bool] = False  # particles with a radius, in the plane, whose neighbourhoods mean something
+    has_particles: ClassVar[bool] = False  # its sites are particles with a radius, which have neighbours in space
     observed: ClassVar[bool] = False  # no formula gives its drift: imported data stand in for one
 
     # ----- what it is made of
 
     @property
     @abc.abstractmethod
-    def coordinates(self) -> tuple[Block, ...]:
+    def variables(self) -> tuple[Variable, ...]:
         """All blocks, starting with the positions."""
 
     @property
-    def blocks(self) -> tuple[Block, ...]:
+    def learned_variables(self) -> tuple[Variable, ...]:
         """Those whose part of v is learned."""
-        return tuple(block for block in self.coordinates if block.learned)
+        return tuple(block for block in self.variables if block.learned)
 
     @property
     def learned(self) -> tuple[str, ...]:
-        return tuple(block.name for block in self.blocks)
+        return tuple(block.name for block in self.learned_variables)
 
-    def block(self, name: str) -> Block:
-        return next(block for block in self.coordinates if block.name == name)
+    def variable(self, name: str) -> Variable:
+        return next(block for block in self.variables if block.name == name)
 
     @property
-    def velocity(self) -> Block | None:
+    def velocity(self) -> Variable | None:
         """The block that time reversal flips, if there is one."""
-        return next((block for block in self.coordinates if block.odd), None)
+        return next((block for block in self.variables if block.odd), None)
 
     @property
-    def driven(self) -> Block | None:
+    def driven(self) -> Variable | None:
         """The block on which the forces act, if the whole of v is learned."""
-        return (self.velocity or self.coordinates[0]) if self.complete else None
+        return (self.velocity or self.variables[0]) if self.complete else None
 
     @property
     def complete(self) -> bool:
         """Whether the learned blocks hold the whole EPR."""
-        return all(block.learned or block.reversible for block in self.coordinates)
+        return all(block.learned or block.reversible for block in self.variables)
 
     @property
     def geometry(self) -> Geometry:
-        return Geometry(self.box, self.walls, self.obstacles)
+        return Geometry(self.box, self.walls, self.obstacles, self.tilt)
 
     @property
     def periods(self) -> Array | None:
@@ -106,6 +108,11 @@ class System(abc.ABC):
     @functools.cached_property
     def particles(self) -> Particles:
         return self.given_particles or kinds.arranged(self.species, self.n_particles, self.radius)
+
+    @property
+    def bonds(self) -> np.ndarray | None:
+        """The places of the two particles of each bond, on (bond, end). It is None if there are no bonds."""
+        return self.given_bonds
 
     def by_species(self, name: str) -> list[float]:
         """A parameter's value for each species, which is the system's unless the species has its own."""
@@ -140,7 +147,7 @@ class System(abc.ABC):
     @property
     def family(self) -> str:
         """The set of figures that suits it."""
-        return "particles" if self.discs and self.n_particles != 1 else "general"
+        return "particles" if self.has_particles and self.n_particles != 1 else "general"
 
     # ----- its dynamics
 
@@ -178,14 +185,14 @@ class System(abc.ABC):
 
     def whole_drift(self, state: State, contacts: Array | None = None) -> State:
         reversible = self.reversible_drift(state, contacts)
-        drift = self.drift(state, contacts, [block.name for block in self.coordinates if not block.reversible])
+        drift = self.drift(state, contacts, [block.name for block in self.variables if not block.reversible])
         both = {name: drift[name] + part if name in drift.names else part for name, part in reversible.items()}
         return drift.replace(**both)
 
     def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
         """One step, given the integrator's blend of normals and fresh ones for each block."""
         drift, moved = self.whole_drift(state), {}
-        for block in self.coordinates:
+        for block in self.variables:
             here = state[block.name]
             noise = namespace(here).sqrt(2 * block.diffusion * dt) * block.along(here, blended[block.name])
             moved[block.name] = modulo(block.onto(here + drift[block.name] * dt + noise), block.periods)
@@ -206,7 +213,7 @@ class System(abc.ABC):
         state = state.map(lambda part: part.astype(np.float64))
         rng = np.random.default_rng(np.ravel(state.x)[:4].view(np.uint32))  # another probe for other snapshots
         found = {}
-        for block in self.blocks:
+        for block in self.learned_variables:
             here, length = state[block.name], NUDGE * block.probe_length
             probe = block.along(here, rng.choice([-1.0, 1.0], here.shape))
             ahead, behind = (
@@ -227,7 +234,10 @@ class System(abc.ABC):
         """A function on (..., particle) whose stationary mean is Ṡ/N: f·D⁻¹b + ∇·f, for the driving f."""
         driving, drift = self.driving(state, contacts), self.drift(state, contacts)
         divergence = self.divergence_of(self.driving, state, contacts)
-        return sum(block.dot(driving[block.name], drift[block.name]) + divergence[block.name] for block in self.blocks)
+        return sum(
+            block.dot(driving[block.name], drift[block.name]) + divergence[block.name]
+            for block in self.learned_variables
+        )
 
     # ----- hints for learning
 
@@ -237,28 +247,28 @@ class System(abc.ABC):
         return not self.box
 
     @property
-    def cue_names(self) -> tuple[str, ...]:
+    def feature_names(self) -> tuple[str, ...]:
         return self.learned
 
     @property
-    def cue_reach(self) -> float:
+    def feature_reach(self) -> float:
         """The distance within which a network must know all neighbours, for the cues to be continuous."""
         return self.reach
 
-    def cues(self, state: State, contacts: Array | None = None) -> list[Array]:
-        """Vectors of order one that help a network, one for each of `cue_names`."""
+    def input_features(self, state: State, contacts: Array | None = None) -> list[Array]:
+        """Vectors of order one that help a network, one for each of `feature_names`."""
         drift = self.drift(state, contacts)
-        return [drift[block.name] / self.typical_speed(block) for block in self.blocks]
+        return [drift[block.name] / self.typical_speed(block) for block in self.learned_variables]
 
     @property
     def typical_rate(self) -> float:
         """Roughly the EPR per particle that the driving could cause."""
         return self.gamma or 1.0
 
-    def typical_speed(self, block: Block) -> float:
+    def typical_speed(self, block: Variable) -> float:
         """Roughly the size of v in a block."""
         return math.sqrt(float(np.mean(block.diffusion)) * self.typical_rate)
 
-    def loss_scale(self, block: Block) -> float:
+    def loss_scale(self, block: Variable) -> float:
         """What a block's part of the loss is divided by. One scale for all weighs them as the EPR does."""
         return self.typical_rate

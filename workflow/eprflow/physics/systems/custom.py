@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import model_validator
 
 from eprflow.errors import EprflowError
-from eprflow.physics.blocks import Block
 from eprflow.physics.parameters import Parameters
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 from eprflow.schema import Count, Listed, Positive
 
 
@@ -59,9 +59,9 @@ class Custom(System):
     parameters = CustomParameters
 
     @property
-    def coordinates(self) -> tuple[Block, ...]:
+    def variables(self) -> tuple[Variable, ...]:
         diffusion = np.asarray(self.noise, np.float32).reshape(-1, self.dimension)
-        return (Block("x", diffusion, probe_length=0.25, periods=self.box),)
+        return (Variable("x", diffusion, probe_length=0.25, periods=self.box),)
 
     @property
     def knows_drift(self) -> bool:
@@ -83,9 +83,9 @@ class Custom(System):
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
         """Ṡ = E[b·D⁻¹b + ∇·b], which needs a well-resolved stationary density."""
         drift = self.drift_x(state)
-        return np.sum(drift**2 / self.block("x").diffusion, -1) + self.drift_divergence(state).x
+        return np.sum(drift**2 / self.variable("x").diffusion, -1) + self.drift_divergence(state).x
 
-    def loss_scale(self, block: Block) -> float:
+    def loss_scale(self, block: Variable) -> float:
         return np.mean(block.diffusion)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from pydantic import model_validator
 
 from eprflow.physics import placing
-from eprflow.physics.blocks import Block
-from eprflow.physics.disc_parameters import BoxParameters
 from eprflow.physics.geometry import modulo, of_neighbours, separations
 from eprflow.physics.state import Array, State, dot, namespace, weighted_sum
+from eprflow.physics.swimmer_parameters import BoxParameters
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 from eprflow.schema import NonNegative, Positive
 
 TAIL = 9  # widths of the step beyond contact at which it is cut, having fallen to 10⁻⁴
@@ -47,11 +47,11 @@ class Flock(System):
     sharpness: float = 6.0  # of its step, per radius
 
     parameters = FlockParameters
-    discs = True
+    has_particles = True
 
     @property
-    def coordinates(self) -> tuple[Block, ...]:
-        return Block("x", 0.0, learned=False, reversible=True, periods=self.box), Block("g", self.gamma, odd=True)
+    def variables(self) -> tuple[Variable, ...]:
+        return Variable("x", 0.0, learned=False, reversible=True, periods=self.box), Variable("g", self.gamma, odd=True)
 
     @property
     def reach(self) -> float:
@@ -96,7 +96,7 @@ class Flock(System):
         return (growth * dot(relative, relative)).sum(-1) / (4 * self.gamma)
 
     @property
-    def cue_reach(self) -> float:
+    def feature_reach(self) -> float:
         """No derivative in x is taken, so the cue need not be continuous, and the step's tail can go."""
         return self.radius * (2 + 4 / self.sharpness)
 

@@ -5,12 +5,12 @@ from typing import Any, Self
 import numpy as np
 from pydantic import model_validator
 
-from eprflow.physics.blocks import Block
 from eprflow.physics.forces.base import PairForce
 from eprflow.physics.geometry import minimum_image, modulo
 from eprflow.physics.parameters import SwimmerParameters
 from eprflow.physics.state import Array, State, namespace
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 
 
 class RingParameters(SwimmerParameters):
@@ -33,9 +33,9 @@ class Ring(System):
     parameters = RingParameters
 
     @property
-    def coordinates(self) -> tuple[Block, ...]:
-        position = Block("x", 2 * self.eps, learned=not self.orientation_only, probe_length=0.25, periods=self.box)
-        return position, Block("g", 2 * self.gamma)
+    def variables(self) -> tuple[Variable, ...]:
+        position = Variable("x", 2 * self.eps, learned=not self.orientation_only, probe_length=0.25, periods=self.box)
+        return position, Variable("g", 2 * self.gamma)
 
     @property
     def family(self) -> str:
@@ -56,7 +56,7 @@ class Ring(System):
 
     def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
         """g takes its exact update."""
-        position, orientation = self.coordinates
+        position, orientation = self.variables
         x = state.x + self.drift_x(state) * dt + namespace(state.x).sqrt(2 * position.diffusion * dt) * blended.x
         spread = math.sqrt(-math.expm1(-2 * self.gamma * dt) * orientation.diffusion / self.gamma)
         return State(modulo(x, self.box), state.g + math.expm1(-self.gamma * dt) * state.g + spread * fresh.g)
@@ -77,9 +77,9 @@ class Ring(System):
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
         """The active work over D_x."""
-        return self.v0 * (state.g * self.drift_x(state)).sum(-1) / self.block("x").diffusion
+        return self.v0 * (state.g * self.drift_x(state)).sum(-1) / self.variable("x").diffusion
 
-    def loss_scale(self, block: Block) -> float:
+    def loss_scale(self, block: Variable) -> float:
         return block.diffusion
 
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from eprflow.physics.blocks import Block
 from eprflow.physics.observed import Observed
 from eprflow.physics.parameters import Parameters
+from eprflow.physics.variables import Scalars, Variable
 
 
 class SeriesParameters(Parameters):
@@ -38,15 +38,15 @@ class Series(Observed):
     velocities: tuple[int, ...] = ()  # the channels that time reversal flips
 
     parameters = SeriesParameters
-    discs = False
+    has_particles = False
 
     @property
     def periods(self) -> np.ndarray:
         return np.where(np.isin(np.arange(self.dimension), self.angles), 2 * math.pi, 0.0)
 
     @property
-    def _orientation(self) -> tuple[Block, ...]:
-        return ()
+    def variables(self) -> tuple[Variable, ...]:
+        return (Scalars("x", self.eps, probe_length=0.25, periods=self.periods, velocities=self.velocities),)
 
     @property
     def family(self) -> str:

@@ -3,8 +3,8 @@ from typing import Self
 
 from pydantic import model_validator
 
-from eprflow.physics.disc_parameters import DiscParameters
 from eprflow.physics.observed import Observed
+from eprflow.physics.swimmer_parameters import DiscParameters
 
 
 class TracerParameters(DiscParameters):

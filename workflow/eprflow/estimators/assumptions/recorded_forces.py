@@ -6,17 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from eprflow.estimates import SIGNIFICANT, Estimate, estimate
-from eprflow.evidence.premises import balance, groups, tracking
-from eprflow.evidence.premises.clips import Clip, clips, planar
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
+from eprflow.estimators.assumptions import balance, groups, tracking
+from eprflow.estimators.assumptions.clips import Clip, clips, planar
 from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.observed import Observed
 
 SAMPLE = 150_000  # particle-frames
 CONTACTS = (0.25, 0.75)  # quantiles of the nearest distance: pair functions of these ranges feel little but contacts
 STEADY = 0.9  # a torque's memory from one frame to the next, from which on the trapezoid rule holds
-
-Rows = dict[str, Estimate]
 
 
 def _gradients(system: Observed, x: np.ndarray, reaches: list[float]) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -11,11 +11,11 @@ import numpy as np
 import xarray as xr
 
 from eprflow.estimates import SIGNIFICANT, Estimate, estimate
-from eprflow.evidence.premises.clips import clips
-from eprflow.physics.discs import Discs
+from eprflow.estimators.assumptions.clips import clips
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import pairs_within
 from eprflow.physics.snapshots import over_snapshots
+from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import NUDGE, System
 
 RANGES = (2.5, 4.0)  # in radii: contacts, and the shell beyond them
@@ -70,7 +70,7 @@ def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
     return Estimate(float(excess.mean()), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_particles)))
 
 
-def measure(system: Discs, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:
+def measure(system: Swimmers, trajectory: xr.Dataset, eps: Estimate | None) -> dict[str, Estimate]:
     """Rows for the summary: the clearest imbalance. The measured `eps` stands in if none was stated."""
     if not system.knows_drift or system.mass:
         return {}

@@ -2,8 +2,8 @@ import numpy as np
 import xarray as xr
 
 from eprflow.estimates import Estimate
-from eprflow.evidence.base import Evidence, Observations
-from eprflow.evidence.premises import steps, tracking
+from eprflow.estimators.assumptions import steps, tracking
+from eprflow.estimators.base import Estimator, Observations
 from eprflow.physics.geometry import is_present
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import State
@@ -14,12 +14,12 @@ from eprflow.storage.trajectories import Region
 
 def across(system: System, before: State, after: State, lag: np.ndarray) -> Observations:
     """The middle of each pair of frames, and the rate of change across it."""
-    change = {block.name: block.increment(before[block.name], after[block.name]) for block in system.coordinates}
-    middle = State(**{name: system.block(name).midpoint(before[name], step) for name, step in change.items()})
+    change = {block.name: block.increment(before[block.name], after[block.name]) for block in system.variables}
+    middle = State(**{name: system.variable(name).midpoint(before[name], step) for name, step in change.items()})
     return Observations(middle, State(**change).map(lambda step: step / lag[:, None, None]))
 
 
-class Increments(Evidence):
+class Increments(Estimator):
     """The mean of Δr/τ, given the midpoint of two close frames, is v. It needs D, but no drift.
 
     A pair and its reverse have one midpoint and opposite increments. So at equilibrium no field gains anything, at any
@@ -42,7 +42,7 @@ class Increments(Evidence):
         """Close frames are also the only test of the noise, and of dynamics that have no exact one."""
         return system.observed or bool(steps.untested_otherwise(system))
 
-    def premises(
+    def assumptions(
         self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
     ) -> dict[str, Estimate]:
         if isinstance(system, Observed):

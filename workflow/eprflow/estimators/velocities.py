@@ -1,4 +1,4 @@
-from eprflow.evidence.recorded import Recorded
+from eprflow.estimators.recorded import Recorded
 from eprflow.physics.systems.base import System
 
 

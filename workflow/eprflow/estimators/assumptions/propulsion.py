@@ -15,11 +15,11 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises.clips import SAMPLE, Clip, clips, planar
-from eprflow.physics.blocks import Direction
+from eprflow.estimators.assumptions.clips import SAMPLE, Clip, clips, planar
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import tree
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Direction
 
 LEAST_FRAMES = 500  # a dense system is a single group, which gives one sample a frame
 UNAMBIGUOUS = 0.4  # of the box: after a longer step, nothing tells which way round a particle went
@@ -90,7 +90,7 @@ def _fit(system: System, samples: np.ndarray) -> dict[str, Estimate]:
     rest = moved - v0 * swum
     scatter = max(np.sum((rest * swum) ** 2), max(np.mean(rest**2), system.eps * thermal.mean()) * (swum @ swum))
     v0_error = math.sqrt(scatter) / (swum @ swum)
-    active = unpredicted.mean() * (0.5 if isinstance(system.block("g"), Direction) else 1)
+    active = unpredicted.mean() * (0.5 if isinstance(system.variable("g"), Direction) else 1)
     eps = (np.mean(rest**2) - v0**2 * active) / thermal.mean()
     # A sample that is low by chance also looks too precise, so the spread is at least that of the stated ε.
     spread = max(np.std(rest**2), math.sqrt(2) * (system.eps * thermal.mean() + v0**2 * active))

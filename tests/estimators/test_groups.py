@@ -5,7 +5,7 @@ import pytest
 from observing import imported
 from tracks import brownian
 
-from eprflow.evidence.premises import clips, groups
+from eprflow.estimators.assumptions import clips, groups
 from eprflow.storage.trajectories import system_of
 
 EPS, LAG, PARTICLES, FRAMES = 0.5, 0.1, 60, 300

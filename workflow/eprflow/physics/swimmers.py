@@ -11,18 +11,18 @@ import numpy as np
 from eprflow.physics import contacts as forces
 from eprflow.physics import placing
 from eprflow.physics import species as kinds
-from eprflow.physics.blocks import Block
-from eprflow.physics.disc_parameters import DiscParameters
 from eprflow.physics.geometry import modulo
 from eprflow.physics.species import Particles
 from eprflow.physics.state import Array, State, namespace, turned
+from eprflow.physics.swimmer_parameters import DiscParameters
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 
-CUE_REACH = 3.0  # radii: beyond this the soft force is below 10⁻⁴ k a
+FEATURE_REACH = 3.0  # radii: beyond this the soft force is below 10⁻⁴ k a
 
 
 @dataclasses.dataclass(frozen=True)
-class Discs(System):
+class Swimmers(System):
     """Overdamped, ẋ = u + √(2ε) η with u = μF + v0 g. With a mass m, ẋ = p and mμ ṗ = u − p + √(2ε) η."""
 
     chirality: float = 0.0
@@ -31,13 +31,13 @@ class Discs(System):
     radii: tuple[float, ...] = dataclasses.field(default=(), repr=False)
 
     parameters = DiscParameters
-    discs = True
+    has_particles = True
 
     # ----- how g turns
 
     @property
     @abc.abstractmethod
-    def orientation(self) -> Block: ...
+    def orientation(self) -> Variable: ...
 
     @abc.abstractmethod
     def drift_g(self, state: State, contacts: Array | None = None) -> Array: ...
@@ -56,13 +56,13 @@ class Discs(System):
     # ----- what it is made of
 
     @property
-    def coordinates(self) -> tuple[Block, ...]:
+    def variables(self) -> tuple[Variable, ...]:
         eps, wanted = self.by_particle("eps"), not self.orientation_only
         # A network can turn sharply with x, so a shorter probe keeps the cross terms small, and training stable.
-        position = functools.partial(Block, "x", probe_length=0.25, periods=self.periods)
+        position = functools.partial(Variable, "x", probe_length=0.25, periods=self.periods)
         if not self.mass:
             return position(eps, learned=wanted and self.knows_drift and all(self.by_species("eps"))), self.orientation
-        velocity = Block("p", eps / self.coasting**2, learned=wanted, odd=True, probe_length=self.thermal_speed)
+        velocity = Variable("p", eps / self.inertial_time**2, learned=wanted, odd=True, probe_length=self.thermal_speed)
         return position(0.0, learned=False, reversible=True), self.orientation, velocity
 
     @functools.cached_property
@@ -73,7 +73,7 @@ class Discs(System):
         return usual._replace(radius=np.asarray(self.radii, np.float32)) if self.radii else usual
 
     @property
-    def coasting(self) -> Array:
+    def inertial_time(self) -> Array:
         """The time mμ over which friction stops a particle."""
         return self.mass * self.by_particle("mobility")
 
@@ -136,10 +136,10 @@ class Discs(System):
         return self.pushed(state, contacts)
 
     def drift_p(self, state: State, contacts: Array | None = None) -> Array:
-        return -state.p / self.coasting
+        return -state.p / self.inertial_time
 
     def reversible_drift(self, state: State, contacts: Array | None = None) -> State:
-        return State(x=state.p, p=self.pushed(state, contacts) / self.coasting) if self.mass else State()
+        return State(x=state.p, p=self.pushed(state, contacts) / self.inertial_time) if self.mass else State()
 
     def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
         xp, eps, g = namespace(state.x), self.by_particle("eps"), self.advance_g(state, dt, fresh.g)
@@ -147,8 +147,8 @@ class Discs(System):
             return State(modulo(state.x + self.pushed(state) * dt + xp.sqrt(2 * eps * dt) * blended.x, self.periods), g)
         # Half a flight, half a kick, the exact friction and noise, and the same in reverse: second order in dt.
         middle = State(state.x + state.p * dt / 2, (state.g + g) / 2)
-        kick, kept = self.pushed(middle) / self.coasting * dt / 2, xp.exp(-dt / self.coasting)
-        p = kept * (state.p + kick) + xp.sqrt(eps / self.coasting * (1 - kept**2)) * fresh.p + kick
+        kick, kept = self.pushed(middle) / self.inertial_time * dt / 2, xp.exp(-dt / self.inertial_time)
+        p = kept * (state.p + kick) + xp.sqrt(eps / self.inertial_time * (1 - kept**2)) * fresh.p + kick
         return State(modulo(middle.x + p * dt / 2, self.periods), g, p)
 
     @property
@@ -209,19 +209,19 @@ class Discs(System):
             return others
         if self.knows_drift:  # the work of the driving forces, which is more precise than the heat that it becomes
             return others + (self.driving_x(state, contacts) * state.p / eps).sum(-1)
-        return others + (state.p**2 / eps - 1 / self.coasting).sum(-1)
+        return others + (state.p**2 / eps - 1 / self.inertial_time).sum(-1)
 
     # ----- hints for learning
 
     @property
-    def cue_names(self) -> tuple[str, ...]:
+    def feature_names(self) -> tuple[str, ...]:
         return ("pushed",) * self.knows_drift + ("torque",) * (not self.turns_freely)
 
     @property
-    def cue_reach(self) -> float:
-        return min(self.reach, CUE_REACH * self.largest_radius) if math.isfinite(self.reach) else 0.0
+    def feature_reach(self) -> float:
+        return min(self.reach, FEATURE_REACH * self.largest_radius) if math.isfinite(self.reach) else 0.0
 
-    def cues(self, state: State, contacts: Array | None = None) -> list[Array]:
+    def input_features(self, state: State, contacts: Array | None = None) -> list[Array]:
         found = []
         if self.pair_force is not None:
             thermal = 2 * max(self.by_species("eps")) * self.mobility * self.pair_force.stiffness_at_contact
@@ -241,10 +241,10 @@ class Discs(System):
         eps = max(self.by_species("eps"))
         return self._turning_speed**2 / max(self.by_species("gamma")) + (float(self._fastest) ** 2 / eps if eps else 0)
 
-    def typical_speed(self, block: Block) -> float:
+    def typical_speed(self, block: Variable) -> float:
         return self._turning_speed if block.name == "g" else super().typical_speed(block)
 
-    def loss_scale(self, block: Block) -> float:
+    def loss_scale(self, block: Variable) -> float:
         """A plain system's blocks are weighed as the paper weighs them, by the error in the score."""
         if self.plain:
             return block.diffusion

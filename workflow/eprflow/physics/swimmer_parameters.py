@@ -69,7 +69,7 @@ class BoxParameters(SwimmerParameters):
         if self.side and not imported:
             values["box"] = [self.side] * values["dimension"]
             alike = self.n_particles * math.pi * (self.radius / self.side) ** 2
-            room = Geometry.of(values).area / math.prod(values["box"])
+            room = Geometry.from_attributes(values).volume / math.prod(values["box"])
             values["phi"] = self.phi or alike * (self.mean_square_radius / self.radius**2) / room
         return values
 

@@ -12,18 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises.clips import Clip, clips, held_out_pairs, planar
-from eprflow.physics.blocks import Direction
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows
+from eprflow.estimators.assumptions.clips import Clip, clips, held_out_pairs, planar
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import pairs_within
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Direction
 
 MEASURABLE = 8  # standard errors of memory, from which on its logarithm is nearly normal
 NEAR = 3.0  # radii within which a neighbour might exert a torque
 ROUNDING = 0.02  # the correlation of consecutive turns that printing with few digits may cause
-
-Rows = dict[str, Estimate]
 
 
 class Subject(NamedTuple):
@@ -73,7 +71,7 @@ def decay(before: np.ndarray, after: np.ndarray, lag: np.ndarray) -> Decay:
 
 
 def _is_direction(system: System) -> bool:
-    return isinstance(system.block("g"), Direction)
+    return isinstance(system.variable("g"), Direction)
 
 
 def _movable(system: System, g: np.ndarray, vector: np.ndarray) -> np.ndarray:

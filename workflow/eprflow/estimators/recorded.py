@@ -1,15 +1,15 @@
 import xarray as xr
 
 from eprflow.estimates import Estimate
-from eprflow.evidence.base import Evidence, Observations
-from eprflow.evidence.premises import recorded_forces
+from eprflow.estimators.assumptions import recorded_forces
+from eprflow.estimators.base import Estimator, Observations
 from eprflow.physics.observed import Observed
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
 
-class Recorded(Evidence):
+class Recorded(Estimator):
     """The file's forces and torques give the drift of each snapshot, which is all that is needed of a force law.
 
     They must be all the forces but friction and noise, so propulsion too. The frames may be any distance apart.
@@ -31,7 +31,7 @@ class Recorded(Evidence):
     def concerns(self, system: System) -> bool:
         return isinstance(system, Observed) and (system.evidence == self.name or system.has_torques)
 
-    def premises(
+    def assumptions(
         self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
     ) -> dict[str, Estimate]:
         assert isinstance(system, Observed)

@@ -2,13 +2,13 @@
 
 import xarray as xr
 
-from eprflow.evidence.base import Observations
-from eprflow.evidence.increments import Increments
-from eprflow.evidence.recorded import Recorded
-from eprflow.physics.blocks import Block
+from eprflow.estimators.base import Observations
+from eprflow.estimators.increments import Increments
+from eprflow.estimators.recorded import Recorded
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import Array
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 from eprflow.storage.trajectories import Region
 
 
@@ -33,6 +33,6 @@ class ResidualSteps(Increments):
     def observations(self, system: System, trajectory: xr.Dataset, starts: Region, span: int = 1) -> Observations:
         return _residuals(system, trajectory, starts)
 
-    def loss(self, block: Block, v: Array, observed: Array, divergence: Array | None) -> Array:
+    def loss(self, block: Variable, v: Array, observed: Array, divergence: Array | None) -> Array:
         axes = v.shape[-1]
         return block.dot(v, observed[..., axes:]) ** 2 - 2 * block.dot(v, observed[..., :axes])

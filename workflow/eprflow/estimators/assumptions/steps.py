@@ -12,12 +12,12 @@ import numpy as np
 import xarray as xr
 
 from eprflow.estimates import Estimate
-from eprflow.evidence.premises.clips import clips, held_out_pairs
-from eprflow.physics.blocks import Block
-from eprflow.physics.discs import Discs
+from eprflow.estimators.assumptions.clips import clips, held_out_pairs
 from eprflow.physics.snapshots import over_snapshots
 from eprflow.physics.state import State
+from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 
 STEADY = 0.9  # the drift's correlation between frames, from which on the errors of the trapezoid rule are a few percent
 
@@ -30,33 +30,35 @@ class Steps(NamedTuple):
     after: np.ndarray
 
 
-def untested_otherwise(system: System) -> list[Block]:
+def untested_otherwise(system: System) -> list[Variable]:
     """The learned blocks whose dynamics neither free rotation nor the centre of mass can test."""
     if system.observed:
         return []
-    free = isinstance(system, Discs) and system.turns_freely
-    return [block for block in system.blocks if not (system.plain or (free and block.name == "g"))]
+    free = isinstance(system, Swimmers) and system.turns_freely
+    return [block for block in system.learned_variables if not (system.plain or (free and block.name == "g"))]
 
 
-def _drift(system: System, block: Block, state: State) -> np.ndarray:
+def _drift(system: System, block: Variable, state: State) -> np.ndarray:
     """The whole drift; where that needs a force law that is unknown, the irreversible part."""
     whole = system.knows_drift and block.odd
     formula = system.whole_drift if whole else lambda own, contacts: system.drift(own, contacts, [block.name])
     return over_snapshots(formula, system, state)[block.name]
 
 
-def _in_noise_units(block: Block, values: np.ndarray, lag: np.ndarray) -> np.ndarray:
+def _in_noise_units(block: Variable, values: np.ndarray, lag: np.ndarray) -> np.ndarray:
     return values * np.sqrt(block.over_diffusion(np.ones_like(values)) / (2 * lag[:, None, None]))
 
 
-def _steps(system: System, block: Block, state: State, lag: np.ndarray) -> Steps:
+def _steps(system: System, block: Variable, state: State, lag: np.ndarray) -> Steps:
     values, drift = state[block.name].astype(float), _drift(system, block, state)
     before, after = drift[:-1] * lag[:, None, None], drift[1:] * lag[:, None, None]
     surprise = block.increment(values[:-1], values[1:]) - (before + after) / 2
     return Steps(*(_in_noise_units(block, part, lag) for part in (surprise, before, after)))
 
 
-def _against_learned_field(system: System, block: Block, trajectory: xr.Dataset, fields: xr.Dataset) -> Estimate | None:
+def _against_learned_field(
+    system: System, block: Variable, trajectory: xr.Dataset, fields: xr.Dataset
+) -> Estimate | None:
     """The share of the learned v that is a drift which nobody stated."""
     total = squares = expected = 0.0
     for learned, pair, lag in held_out_pairs(trajectory, fields, block.name):
@@ -66,7 +68,7 @@ def _against_learned_field(system: System, block: Block, trajectory: xr.Dataset,
     return Estimate(total / expected, math.sqrt(squares) / expected) if expected else None
 
 
-def _measure(system: System, block: Block, trajectory: xr.Dataset, fields: xr.Dataset | None) -> dict[str, Estimate]:
+def _measure(system: System, block: Variable, trajectory: xr.Dataset, fields: xr.Dataset | None) -> dict[str, Estimate]:
     sums: dict[str, float] = defaultdict(float)
     for clip in clips(trajectory):
         surprise, before, after = _steps(system, block, clip.state, clip.lag)

@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from eprflow.evidence.premises.clips import Clip, clips
+from eprflow.estimators.assumptions.clips import Clip, clips
 from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import tree
 from eprflow.physics.observed import Observed
@@ -70,9 +70,11 @@ def _single(system: Observed, clip: Clip, span: int, lag: np.ndarray, usual: np.
         for end, shift in (("before", 0), ("after", span))
     }
     # Step by step, so that nothing is lost round a periodic box.
-    moves = system.block("x").increment(clip.state.x[:-1], clip.state.x[1:]).astype(float)
+    moves = system.variable("x").increment(clip.state.x[:-1], clip.state.x[1:]).astype(float)
     vectors["step"] = sum(moves[pair + n, particle] for n in range(span))
-    scales = {own.name: np.broadcast_to(own.diffusion, (present.shape[1], 1))[particle, 0] for own in system.blocks}
+    scales = {
+        own.name: np.broadcast_to(own.diffusion, (present.shape[1], 1))[particle, 0] for own in system.learned_variables
+    }
     return Steps(vectors, lag[pair], np.ones(len(pair)), system.particles.species[particle], scales, first + pair)
 
 

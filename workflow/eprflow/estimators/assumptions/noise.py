@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.evidence.premises.clips import planar
-from eprflow.evidence.premises.groups import Steps
-from eprflow.physics.blocks import Block, Direction
+from eprflow.estimators.assumptions.clips import planar
+from eprflow.estimators.assumptions.groups import Steps
 from eprflow.physics.observed import Observed
+from eprflow.physics.variables import Direction, Variable
 
 FEWEST = 30  # steps
 LEAST_MEMORY = 0.2  # of a block from one frame to the next, below which its steps say little of the noise
@@ -74,7 +74,7 @@ def _along_the_noisiest(rest: np.ndarray) -> np.ndarray:
     return (rest @ directions[:, -1]) ** 2 if unequal else (rest**2).mean(-1)
 
 
-def fit(system: Observed, block: Block, steps: Steps) -> Fit | None:
+def fit(system: Observed, block: Variable, steps: Steps) -> Fit | None:
     """None if the steps are too few, or too far apart."""
     steps = steps.rows(steps.scales[block.name] > 0)
     if len(steps.lag) < FEWEST:

@@ -11,9 +11,9 @@ from typing import ClassVar, NamedTuple
 import xarray as xr
 
 from eprflow.estimates import Estimate
-from eprflow.physics.blocks import Block
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.physics.variables import Variable
 from eprflow.storage.trajectories import Region
 
 
@@ -24,7 +24,7 @@ class Observations(NamedTuple):
     observed: State  # what stands in for v there, in each learned block
 
 
-class Evidence(abc.ABC):
+class Estimator(abc.ABC):
     name: ClassVar[str]  # as `system.evidence` has it
     paired: ClassVar[bool] = False  # it needs consecutive frames; otherwise snapshots, and the divergence of v̂
 
@@ -36,7 +36,7 @@ class Evidence(abc.ABC):
         """What the frames `starts` of an observed system give; if paired, with those `span` frames later."""
         raise NotImplementedError(f"{self.name} rests on a formula for the drift")
 
-    def loss(self, block: Block, v: Array, observed: Array, divergence: Array | None) -> Array:
+    def loss(self, block: Variable, v: Array, observed: Array, divergence: Array | None) -> Array:
         """For each particle, an estimate of |v̂|² − 2 v̂·v. By parts, E[v̂·D⁻¹v] = E[v̂·D⁻¹b + ∇·v̂]."""
         product = block.dot(v, v - 2 * observed)
         return product if divergence is None else product - 2 * divergence
@@ -46,7 +46,7 @@ class Evidence(abc.ABC):
         """Whether anything that is stated for `system` rests on it."""
 
     @abc.abstractmethod
-    def premises(
+    def assumptions(
         self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
     ) -> dict[str, Estimate]:
         """What the frames say of its premises, as rows for the summary.

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from eprflow.checks import observed
-from eprflow.checks.base import TESTED, Rows, check, with_error
+from eprflow.checks.base import TESTED, check
 from eprflow.config.stages import Checks
-from eprflow.estimates import SIGNIFICANT, Estimate
-from eprflow.physics.state import BLOCKS
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows, with_error
+from eprflow.physics.state import USUAL_VARIABLES
 
 FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something
 ASKEW = 30  # degrees between g and the mean displacement
@@ -173,7 +173,7 @@ def force(rows: Rows, limits: Checks) -> str | None:
         return None
     percent = Estimate(100 * abs(imbalance.value), 100 * imbalance.stderr)
     side = "strong" if imbalance.value > 0 else "weak"
-    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent, '.1f')}%"
+    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent)}%"
 
 
 @check(
@@ -191,7 +191,7 @@ def dynamics(rows: Rows, limits: Checks) -> str | None:
     found = [
         wording.format(block, with_error(measured))
         for name, (expected, wording) in wordings.items()
-        for block in BLOCKS
+        for block in USUAL_VARIABLES
         if (measured := rows.get(f"{name}_{block}"))
         and abs(measured.value - expected) > limits.premise + SIGNIFICANT * measured.stderr
     ]
@@ -202,7 +202,7 @@ def _untested(rows: Rows) -> Iterator[str]:
     def seen(name: str, scale: float) -> bool:
         return name in rows and SIGNIFICANT * rows[name].stderr <= scale
 
-    for block in BLOCKS:
+    for block in USUAL_VARIABLES:
         if f"diffusion_stated_{block}" in rows and not (
             seen(f"noise_ratio_{block}", TESTED) and seen(f"stray_drift_{block}", 1)
         ):

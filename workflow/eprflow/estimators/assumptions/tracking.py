@@ -6,12 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from eprflow.estimates import Estimate, estimate
-from eprflow.evidence.premises import groups, noise, rotation
-from eprflow.evidence.premises.clips import clips, planar
-from eprflow.evidence.premises.groups import Steps
-from eprflow.physics.blocks import Block
+from eprflow.estimates import Estimate, Rows, estimate
+from eprflow.estimators.assumptions import groups, noise, rotation
+from eprflow.estimators.assumptions.clips import clips, planar
+from eprflow.estimators.assumptions.groups import Steps
 from eprflow.physics.observed import Observed
+from eprflow.physics.variables import Variable
 
 PINNED = 0.01  # groups whose noise is this share of their particles' have been held in place
 UNHINDERED = 0.03  # the change between lags, up to which single particles count as free
@@ -20,11 +20,10 @@ MEMORY = 0.6  # from one frame to the next, down to which the trapezoid rule is 
 COPIED = 0.05  # a heading this close to the direction of motion, in units of its turn in a frame, was taken from it
 LONGEST = 0.25  # of a periodic side: if many steps are longer, nothing tells which way round a particle went
 
-Rows = dict[str, Estimate]
 Sample = tuple[Steps, Steps]  # single particles, and groups
 
 
-def _noise(system: Observed, block: Block, samples: list[Sample]) -> Rows:
+def _noise(system: Observed, block: Variable, samples: list[Sample]) -> Rows:
     """From the groups; or from single particles, which are many more, where the groups show that they may."""
     singles, together = ([noise.fit(system, block, own) for own in side] for side in zip(*samples, strict=True))
     single, group = ([fit.noise for fit in side if fit] if side[0] else [] for side in (singles, together))
@@ -39,12 +38,12 @@ def _noise(system: Observed, block: Block, samples: list[Sample]) -> Rows:
     return rows
 
 
-def _rates(system: Observed, block: Block, fit: noise.Fit) -> Rows:
+def _rates(system: Observed, block: Variable, fit: noise.Fit) -> Rows:
     """What else the groups show, if no wall pushes them and all are alike."""
     if system.species:
         return {}
     if block.odd:
-        return {"friction_ratio": Estimate(*(system.coasting * part for part in fit.rate))}
+        return {"friction_ratio": Estimate(*(system.inertial_time * part for part in fit.rate))}
     return {"v0_measured": fit.speed} if system.v0 and math.isfinite(fit.speed.stderr) else {}
 
 
@@ -52,9 +51,9 @@ def _of_species(samples: list[Sample], number: int) -> list[Sample]:
     return [(single.rows(single.species == number), own.rows(own.species == number)) for single, own in samples]
 
 
-def _stated(system: Observed) -> list[Block]:
+def _stated(system: Observed) -> list[Variable]:
     """The blocks whose diffusion coefficient is stated."""
-    return [block for block in system.blocks if np.any(block.diffusion)]
+    return [block for block in system.learned_variables if np.any(block.diffusion)]
 
 
 def _noises(system: Observed, samples: list[Sample]) -> Iterator[tuple[str, Estimate]]:
@@ -79,7 +78,7 @@ def _common_drift(system: Observed, single: Steps) -> Rows:
 def copied_heading(system: Observed, trajectory: xr.Dataset) -> bool:
     """Whether g is just the direction of a velocity or of a step. Time reversal would then flip it."""
     state = next(clips(trajectory)).state
-    g, step = planar(state.g), planar(system.block("x").increment(state.x[:-1], state.x[1:]))
+    g, step = planar(state.g), planar(system.variable("x").increment(state.x[:-1], state.x[1:]))
 
     def typical_angle(a: np.ndarray, b: np.ndarray) -> float:
         products = a.conj() * b
