@@ -6,9 +6,12 @@ import numba
 import numpy as np
 import scipy.linalg
 from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
 
 LEAST_MOBILITY = 0.1  # at a wall, relative to that far from it
 NEIGHBOURHOOD = 1.8  # diameters, within which two discs may come to touch before the next frame
+WEAK_TRAP = 1e-6
+TRAP_STIFFNESS, SOFT_STIFFNESS, SHARPNESS, SOFT_REACH = 0.05, 2.5, 7.5, 3.6  # of the paper's trap
 
 
 def linear_covariance(rates, diffusion):
@@ -158,3 +161,71 @@ def disc_paths(rng, temperatures, side, stiffness, dt, frames, settling=1000, su
         rng, starts, temperatures, float(side), float(stiffness), dt / substeps, settling + frames, substeps
     )
     return np.stack([z.real, z.imag], -1)[settling:], float(entropies[settling:].mean() / (len(starts) * dt))
+
+
+def molecule_epr(rates, diffusion):
+    """The EPR along one axis of a free molecule with the drift −rates x, from the limit of an ever weaker trap."""
+    return linear_epr(rates + WEAK_TRAP * np.eye(len(rates)), diffusion)
+
+
+def molecule_paths(rng, rates, diffusion, dt, frames, copies):
+    """Paths on (frame, copy, bead) with the drift −rates x, exact at any dt. The molecule as a whole is free."""
+    beads = len(rates)
+    both = scipy.linalg.expm(np.block([[rates, 2 * diffusion], [0 * rates, -rates.T]]) * dt)  # Van Loan's method
+    kept = both[beads:, beads:].T
+    path = rng.normal(size=(frames, copies, beads)) @ scipy.linalg.cholesky(kept @ both[:beads, beads:])
+    in_weak_trap = linear_covariance(rates + WEAK_TRAP * np.eye(beads), diffusion)
+    path[0] = rng.normal(size=(copies, beads)) @ scipy.linalg.cholesky(in_weak_trap)
+    path[0] -= path[0].mean(-1, keepdims=True)
+    for frame in range(1, frames):
+        path[frame] += path[frame - 1] @ kept.T
+    return path
+
+
+@numba.njit(cache=True)
+def _in_the_trap(x):
+    """The forces on the paper's soft particles of radius 1."""
+    forces = -TRAP_STIFFNESS * x
+    for first in range(len(x)):
+        for second in range(first):
+            square = 0.0
+            for axis in range(x.shape[1]):
+                square += (x[first, axis] - x[second, axis]) ** 2
+            if square < SOFT_REACH**2:
+                distance = math.sqrt(square)
+                push = SOFT_STIFFNESS * math.log1p(math.exp(SHARPNESS * (2 - distance))) / (SHARPNESS * distance)
+                for axis in range(x.shape[1]):
+                    forces[first, axis] += push * (x[first, axis] - x[second, axis])
+                    forces[second, axis] -= push * (x[first, axis] - x[second, axis])
+    return forces
+
+
+@numba.njit(cache=True)
+def _swum(rng, x, v0, gamma, diffusion, h, frames, substeps):
+    """Heun's steps for the positions, and exact ones for the propulsion g."""
+    path, g, kept = np.empty((3, frames, *x.shape)), rng.standard_normal(x.shape), math.exp(-gamma * h)
+    drift = _in_the_trap(x) + v0 * g
+    for frame in range(frames):
+        for _ in range(substeps):
+            kicks = math.sqrt(2 * diffusion * h) * rng.standard_normal(x.shape)
+            g = kept * g + math.sqrt(1 - kept**2) * rng.standard_normal(x.shape)
+            x = x + h * (drift + _in_the_trap(x + h * drift + kicks) + v0 * g) / 2 + kicks
+            drift = _in_the_trap(x) + v0 * g
+        path[0, frame], path[1, frame], path[2, frame] = x, g, drift
+    return path
+
+
+def trap_paths(rng, n, dimension, v0, dt, frames, gamma=0.1, diffusion=0.1, settling=1000, substeps=5):
+    """The paper's active Ornstein-Uhlenbeck particles in a trap: x, g, and the EPR as the active work over D."""
+    starts = n ** (1 / dimension) * rng.normal(size=(n, dimension))
+    x, g, drift = _swum(rng, starts, v0, gamma, diffusion, dt / substeps, settling + frames, substeps)[:, settling:]
+    return x, g, float(v0 / diffusion * np.mean(np.sum(g * drift, -1)))
+
+
+def sphere_paths(rng, rate, dt, frames, n):
+    """Unit vectors on (frame, particle, axis) that diffuse on the sphere, by small turns about random axes."""
+    path = Rotation.random(n, rng).apply([0, 0, 1])[None].repeat(frames, 0)
+    turns = Rotation.from_rotvec(np.sqrt(2 * rate * dt) * rng.normal(size=(frames * n, 3))).as_matrix()
+    for frame, turn in enumerate(turns.reshape(frames, n, 3, 3)[1:]):
+        path[frame + 1] = np.einsum("nab,nb->na", turn, path[frame])
+    return path

@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import xarray as xr
-from dynamics import circling_paths, disc_paths, linear_epr, linear_paths, with_maxwell_modes
+from dynamics import (
+    circling_paths,
+    disc_paths,
+    linear_epr,
+    linear_paths,
+    molecule_epr,
+    molecule_paths,
+    with_maxwell_modes,
+)
 
 DIFFUSION = 0.4  # of a micron-sized bead in water
 FAST, SLOW = 0.01, 0.05  # the time between frames, for one bead and for many
@@ -205,3 +213,57 @@ def mislinked(seed=0, frames=2000, n=150):
     """Free beads, so crowded that a greedy tracker often swaps them."""
     period = 10.3 * np.sqrt(n / 150)
     return flaws.relinked(flaws.in_view(free(seed, frames, n, period), period - 1, period), reach=0.8)
+
+
+# Molecules
+
+
+class Molecules(NamedTuple):
+    """Like chains of beads in a periodic box. They pass through each other."""
+
+    x: np.ndarray  # on (frame, particle, axis), unwrapped
+    dt: float
+    epr: float  # for each bead
+    bonds: np.ndarray
+    places: np.ndarray  # each bead's place along its chain
+    side: float
+
+    def trajectory(self, labelled=True, bonded=True, tilt=()):
+        """The dataset that the estimator takes. With labels, each place along a chain is a species."""
+        _, n, dimension = self.x.shape
+        edges = self.side * np.eye(dimension)
+        edges[np.tril_indices(dimension, -1)] = tilt or 0
+        trajectory = in_a_box(self.x, self.dt, edges)
+        if labelled:
+            coordinates = {"species": ("particle", self.places), "radius": ("particle", np.ones(n))}
+            species = [{"name": f"bead{place}"} for place in np.unique(self.places)]
+            trajectory = trajectory.assign_coords(coordinates).assign_attrs(species=species)
+        return trajectory.assign_coords(bonds=(("bond", "end"), self.bonds)) if bonded else trajectory
+
+
+def in_a_box(x, dt, edges):
+    """The dataset of positions in a periodic box, whose edges are the rows of a lower triangular matrix."""
+    for axis in reversed(range(len(edges))):
+        x = x - np.floor(x[..., axis, None] / edges[axis, axis]) * edges[axis]
+    tilt = edges[np.tril_indices(len(edges), -1)]
+    box = {"box": np.diag(edges).tolist(), "open_view": False} | ({"tilt": tilt.tolist()} if tilt.any() else {})
+    return Recording(x, dt, 0.0).trajectory().assign_attrs(box)
+
+
+def molecules(seed, temperatures, dimension, count, frames, dt=FAST, side=12.0, pull=0.0):
+    """Chains of beads on unit springs of no length. `pull` drives each bead along its bonds, towards the head."""
+    rng, beads = np.random.default_rng(seed), len(temperatures)
+    differences = np.diff(np.eye(beads), axis=0)
+    rates = differences.T @ differences - pull * np.abs(differences).T @ differences / 2
+    paths = molecule_paths(rng, rates, np.diag(temperatures), dt, frames, count * dimension)
+    x = paths.reshape(frames, count, dimension, beads).mT + side * rng.random((count, 1, dimension))
+    numbers = np.arange(count * beads).reshape(count, beads)
+    bonds = np.stack([numbers[:, :-1].ravel(), numbers[:, 1:].ravel()], -1)
+    is_passive = not pull and not np.ptp(temperatures)
+    epr = 0.0 if is_passive else dimension * molecule_epr(rates, np.diag(temperatures)) / beads
+    return Molecules(x.reshape(frames, -1, dimension), dt, epr, bonds, numbers.ravel() % beads, side)
+
+
+def dumbbells(seed=0, dimension=3, count=50, frames=5000, hot=2.0, cold=0.5, **options):
+    """Pairs of a hot and a cold bead. Each axis of a pair has the EPR (hot − cold)² / (2 hot cold)."""
+    return molecules(seed, [hot, cold], dimension, count, frames, **options)

@@ -5,20 +5,12 @@ import flaws
 import numpy as np
 import pytest
 import recordings
-from fits import fitted, fitted_rows
+from fits import ERRORS, assert_is_bound, assert_is_zero, fitted, fitted_rows
 from recordings import DIFFUSION, FAST, QUARTER_TURN, Recording
 
 from eprflow.basis.frames import lone_frames
-from eprflow.estimates import IRREVERSIBLE, is_irreversible
+from eprflow.estimates import is_irreversible
 from eprflow.storage.trajectories import system_of
-
-ERRORS = 3
-
-
-def assert_is_bound(rows, truth, least_share):
-    bound = rows["epr_bound"]
-    assert is_irreversible(rows)
-    assert least_share * truth < bound.value < truth + ERRORS * bound.stderr
 
 
 def assert_is_near(estimate, truth):
@@ -97,8 +89,7 @@ def test_a_velocity_is_flipped_with_time():
 )
 def test_equilibrium_gives_nothing(recording):
     rows = fitted_rows(recording)
-    assert rows["p_reversible"].value > IRREVERSIBLE
-    assert rows["epr_bound"].value <= 2 * rows["epr_bound"].stderr
+    assert_is_zero(rows)
     assert "epr_estimate" not in rows
 
 

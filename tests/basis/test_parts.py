@@ -15,10 +15,11 @@ from eprflow.basis.estimators import estimator_for
 from eprflow.basis.features import Basis
 from eprflow.basis.frames import windows
 from eprflow.basis.moments import Moments, moments_of
-from eprflow.basis.neighbours import Shells, close_pairs
+from eprflow.basis.neighbours import Links
 from eprflow.basis.sampling import inputs_for, sample_of
 from eprflow.basis.stretches import BLOCKS, stretches_of
 from eprflow.basis.terms import Term
+from eprflow.physics.neighbours import Within
 
 seeds = st.integers(0, 2**32 - 1)
 ONE_TERM = SimpleNamespace(terms=[Term("only", "one", np.empty(0))])
@@ -41,28 +42,14 @@ def test_stretches_hold_every_step_once_in_even_blocks(replicas, frames, sites):
     assert np.ptp(sizes) <= 1
 
 
-@given(seeds, st.integers(1, 3), st.sampled_from([2, 12, 25]), st.booleans())
-def test_close_pairs_are_those_within_reach(seed, dimension, sites, is_periodic):
-    rng, side, reach = np.random.default_rng(seed), 4.0, 1.2
-    x, present = side * rng.random((2, sites, dimension)), rng.random((2, sites)) < 0.9
-    expected = {}
-    for frame, (a, b) in itertools.product(range(2), itertools.combinations(range(sites), 2)):
-        apart = x[frame, b] - x[frame, a]
-        apart = (apart + side / 2) % side - side / 2 if is_periodic else apart
-        if present[frame, a] and present[frame, b] and np.linalg.norm(apart) <= reach:
-            expected[frame * sites + a, frame * sites + b] = pytest.approx(apart)
-    first, second, apart = close_pairs(x, present, np.full(dimension, side if is_periodic else 0.0), reach)
-    assert dict(zip(zip(first, second, strict=True), apart.T.tolist(), strict=True)) == expected
-
-
 def test_shells_share_each_neighbour_between_two_radii():
     x, radii = 3 * np.random.default_rng(0).random((20, 3)), np.array([0.3, 0.8, 1.2, 2.0])
     apart = x - x[:, None]
     distances = np.linalg.norm(apart, axis=-1) + 9 * np.eye(len(x))
     shares = np.array([np.interp(distances, radii, peak) for peak in np.eye(len(radii))[:-1]])
-    shells = Shells(x[None], np.ones((1, len(x)), bool), np.zeros(3), radii)
+    shells = Links(Within(radii[-1]).pairs(x[None], np.ones((1, len(x)), bool), None), len(x), radii)
     expected = np.einsum("kij,ija->aik", shares / distances, apart)
-    np.testing.assert_allclose(shells.summed(shells.unit), expected, atol=1e-5)
+    np.testing.assert_allclose(shells.by_shell(shells.unit), expected, atol=1e-5)
 
 
 @given(seeds, st.integers(1, 8))

@@ -59,7 +59,7 @@ def bound_rows(sums: xr.Dataset, estimator: Estimator) -> Rows:
     """The bound, its parts and its course with the lag, from a field's held-out sums."""
     recipe = rates.rates_of(sums)
     figures = rates.jackknifed(recipe.figures, sums)
-    still = estimator.variables.blocks.keys() - estimator.variables.moving_blocks.keys()
+    still = estimator.variables.slices.keys() - estimator.variables.moving.keys()
     left_out = {"epr_estimate", "variance", "bend", *(f"epr_bound_{name}" for name in still)}
     rows = {name: row for name, row in figures.items() if name.partition("[")[0] not in left_out}
 

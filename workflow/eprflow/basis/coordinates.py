@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Bool, Float
 
-from eprflow.basis.variables import Variables
+from eprflow.basis.variables import Layout
 
 DEGENERATE = 1e-10  # the share of the largest variance below which a combination of channels counts as constant
 BUMP_SAMPLE = 4000
@@ -61,14 +61,14 @@ def slow_modes(values: np.ndarray, steps: np.ndarray) -> Float[np.ndarray, "chan
     return whitening @ scipy.linalg.eigh((steps @ whitening).T @ (steps @ whitening))[1]
 
 
-def modes_of(variables: Variables, values: np.ndarray, steps: np.ndarray) -> Modes:
+def modes_of(variables: Layout, values: np.ndarray, steps: np.ndarray) -> Modes:
     """The modes of a sample of coordinates and steps, both on (site, component). Blocks are not mixed."""
-    is_angle, identity = variables.periods > 0, np.eye(variables.count)
+    is_angle, identity = variables.is_periodic, np.eye(variables.count)
     centre = np.where(is_angle | variables.odd, 0, values.mean(0))
-    phases = identity[:, is_angle] * 2 * np.pi / variables.periods[is_angle]
+    phases = variables.phases
     mixings, odd = [np.empty((variables.count, 0))], []
     for parity in (False, True):
-        for components in variables.blocks.values():
+        for components in variables.slices.values():
             chosen = np.arange(variables.count)[components]
             chosen = chosen[~is_angle[chosen] & (variables.odd[chosen] == parity)]
             if chosen.size:

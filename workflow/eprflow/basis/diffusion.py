@@ -14,7 +14,7 @@ from eprflow.basis.coordinates import slow_modes
 from eprflow.basis.frames import Frames
 from eprflow.basis.inputs import Inputs
 from eprflow.basis.sampling import Sample
-from eprflow.basis.variables import Variables, dot
+from eprflow.basis.variables import Layout, dot
 from eprflow.physics.systems.base import System
 
 PRIOR_STEPS = 50  # with the mean tensor, that are added to every place
@@ -35,7 +35,7 @@ def _scales(inputs: Inputs, step_size: np.ndarray) -> Float[np.ndarray, "site co
     """The size of each site's steps, over that of a typical one."""
     scales = np.ones((len(step_size), inputs.variables.count + 1))
     if inputs.steps_differ:
-        scales[:, inputs.variables.blocks["x"]] = np.sqrt(step_size)[:, None]
+        scales[:, inputs.variables.x] = np.sqrt(step_size)[:, None]
     return scales
 
 
@@ -54,10 +54,10 @@ class Diffusion:
         drift_share = np.minimum(self.lag * dot(fitted, velocity) / 2, MOST_DRIFT)
         return fitted / (1 - drift_share[..., None]), velocity
 
-    def means(self, variables: Variables) -> dict[str, Float[np.ndarray, " species"]]:
+    def means(self, variables: Layout) -> dict[str, Float[np.ndarray, " species"]]:
         """The D of each block, averaged over places and axes."""
         diagonals = np.einsum("spaa->spa", self.tensors)
-        return {name: diagonals[..., components].mean((1, 2)) for name, components in variables.blocks.items()}
+        return {name: diagonals[..., components].mean((1, 2)) for name, components in variables.slices.items()}
 
     def _times(self, inputs: Inputs, frames: Frames, fields: np.ndarray) -> np.ndarray:
         values, species = frames.values.reshape(-1, inputs.variables.count), frames.species.ravel()
@@ -83,17 +83,17 @@ def measured_diffusion(inputs: Inputs, sample: Sample, lag: float, species_count
     places = _places(inputs, sample.sites.values[0], len(inputs.bumps[-1].centres) if is_local else 1)
     steps = sample.steps / _scales(inputs, sample.sites.step_size[0]) / np.sqrt(2 * lag)
     tensors = np.zeros((species_count, places.shape[1], steps.shape[1], steps.shape[1]))
-    for number, block in itertools.product(np.unique(species), [*variables.blocks.values(), slice(-1, None)]):
+    for number, block in itertools.product(np.unique(species), [*variables.slices.values(), slice(-1, None)]):
         alike, shares = steps[species == number, block], places[species == number]
         prior = PRIOR_STEPS * alike.T @ alike / len(alike)
         local = np.array([((alike.T * share) @ alike + prior) / (share.sum() + PRIOR_STEPS) for share in shares.T])
-        if block == variables.direction:  # it diffuses equally in all directions but its own
+        if block in variables.unit_vectors:  # it diffuses equally in all directions but its own
             local = np.einsum("paa,bc->pbc", local, np.eye(variables.dimension)) / (variables.dimension - 1)
         tensors[number, :, block, block] = local
     return Diffusion(tensors, lag)
 
 
-def without_noise(variables: Variables, sample: Sample) -> Float[np.ndarray, "component+1 component+1"] | None:
+def without_noise(variables: Layout, sample: Sample) -> Float[np.ndarray, "component+1 component+1"] | None:
     """The matrix that turns a fitted field into the one that data without localisation noise would have given.
 
     The noise adds to the mean square step, and takes as much from the covariance of consecutive steps. It changes the
@@ -117,5 +117,5 @@ def stated_diffusion(inputs: Inputs, system: System) -> Float[np.ndarray, "speci
     diagonal = np.zeros((max(len(system.species), 1), inputs.variables.count + 1))
     for block in system.learned_variables:
         by_particle = np.broadcast_to(block.diffusion, (system.n_particles, 1))
-        diagonal[system.particles.species, inputs.variables.blocks[block.name]] = by_particle
+        diagonal[system.particles.species, inputs.variables.slices[block.name]] = by_particle
     return diagonal

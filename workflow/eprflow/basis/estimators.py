@@ -20,7 +20,7 @@ from jaxtyping import Bool, Float
 from eprflow.basis.frames import Frames, lone_frames, windows
 from eprflow.basis.stretches import PathReader, Paths, Stretch, stretches_of
 from eprflow.basis.tracks import Tracks
-from eprflow.basis.variables import variables_of
+from eprflow.basis.variables import layout_of
 from eprflow.estimators import choice
 from eprflow.physics.state import State
 from eprflow.storage import trajectories
@@ -56,7 +56,7 @@ class Estimator(abc.ABC):
     def __init__(self, trajectory: xr.Dataset, threads: int = 1) -> None:
         self.trajectory, self.system = trajectory, trajectories.system_of(trajectory)
         self.threads = threads if trajectory.sizes["particle"] <= MOST_FOR_THREADS else 1
-        self.variables = variables_of(self.system)
+        self.variables = layout_of(self.system)
         self.stretches = stretches_of(trajectory, self.variables)
         self.species = self.system.particles.species
 
@@ -114,11 +114,11 @@ class FromSteps(Estimator):
         """The mean step in x from each frame. Particles that move little, and so show the stage best, count most."""
         weights = followed / step_size[:-1]
         total = np.maximum(weights.sum(1, keepdims=True), np.finfo(float).tiny)
-        return np.einsum("fs,fsa->fa", weights / total, steps[..., self.variables.blocks["x"]])
+        return np.einsum("fs,fsa->fa", weights / total, steps[..., self.variables.x])
 
     def _without_common_steps(self, paths: Paths, step_size: np.ndarray) -> Paths:
         steps, common = paths.steps.copy(), self.common_steps(paths.steps, paths.followed, step_size)
-        steps[..., self.variables.blocks["x"]] -= common[:, None] * paths.followed[..., None]
+        steps[..., self.variables.x] -= common[:, None] * paths.followed[..., None]
         return paths._replace(steps=steps)
 
     def moves(self, stretch: Stretch, reaches: np.ndarray) -> Moves:
@@ -170,7 +170,11 @@ class FromDrift(Estimator):
             noise = rng.choice([-1.0, 1.0], here.shape) * np.sqrt(2 * block.diffusion * self.lag)
             departure[block.name] = block.along(here, noise)
             nudged[block.name] = block.onto(here + departure[block.name])
-            arrival[block.name] = block.along(nudged[block.name], noise)
+            # The step must arrive as it left. On a sphere the basis of `along` twists, so the step is projected.
+            if block.degrees_of_freedom(self.variables.dimension) == 1:
+                arrival[block.name] = block.along(nudged[block.name], noise)
+            else:
+                arrival[block.name] = block.tangent(nudged[block.name], departure[block.name])
 
         def in_turns(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             return np.stack([first, second], 1).reshape(-1, *first.shape[1:])

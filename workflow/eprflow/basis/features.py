@@ -10,7 +10,7 @@ from jaxtyping import Float
 from eprflow.basis.frames import Frames
 from eprflow.basis.inputs import Input, Inputs, Named
 from eprflow.basis.terms import Term, terms_of
-from eprflow.basis.variables import Variables
+from eprflow.basis.variables import Layout
 
 Weights = dict[str, Float[np.ndarray, "input coupling"]]  # by term; one that is left out has none
 
@@ -48,7 +48,7 @@ class Basis:
     hops: tuple[Weights, ...] = ()  # those of earlier solves, whose fields are passed on to the neighbours
 
     @property
-    def variables(self) -> Variables:
+    def variables(self) -> Layout:
         return self.inputs.variables
 
     @functools.cached_property
@@ -61,11 +61,13 @@ class Basis:
 
     def evaluated(self, frames: Frames) -> Named:
         """All inputs for these frames, by name."""
-        pushed = self.variables.blocks.get("p", self.variables.blocks["x"])  # the block on which forces act
+        pushed = self.variables.slices.get("p", self.variables.x)  # the block on which forces act
         earlier = FieldSums(self.terms, self.hops, self.inputs.kinds(frames), pushed)
 
         def in_order() -> Named:
             yield from self.inputs.of_sites(frames)
+            if bonds := self.inputs.bonds(frames):
+                yield from self.inputs.of_bonds(frames, bonds)
             if self.inputs.radii.size:
                 shells, walls = self.inputs.shells(frames), self.inputs.walls(frames)
                 yield from self.inputs.of_neighbours(frames, shells)
@@ -73,7 +75,7 @@ class Basis:
                     yield "walls", self.inputs.of_walls(frames, walls)
                 for number in range(len(self.hops)):
                     field = earlier.field(number) * self.inputs.units[pushed]
-                    yield f"hop {number}", self.inputs.of_field(field, shells, walls)
+                    yield f"hop {number}", self.inputs.of_field(field, shells, bonds, walls)
 
         for name, values in in_order():
             earlier.add(name, values)

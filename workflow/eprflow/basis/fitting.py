@@ -48,7 +48,7 @@ class Fitted(NamedTuple):
 def _with_hops(inputs: Inputs, estimator: Estimator) -> Basis:
     """The first field to be passed on is the force, and each later one is the current of the basis so far."""
     sites, hops = estimator.trajectory.sizes["particle"], list[Weights]()
-    if sites < FEWEST_FOR_HOPS or not inputs.radii.size:
+    if (sites < FEWEST_FOR_HOPS and not inputs.has_chains) or not inputs.radii.size:
         return Basis(inputs)
     chosen = spread_over(estimator.stretches, int(np.clip(4 * PILOT // sites, FEWEST_BLOCKS, BLOCKS)))
     length = max(PILOT // (len(chosen) * sites), 1)
@@ -65,7 +65,9 @@ def _with_hops(inputs: Inputs, estimator: Estimator) -> Basis:
         if len(hops) > 1:
             newest = gains[basis.terms[-1].name]
         else:
-            newest = sum(gain for name, gain in gains.items() if name.startswith(("neighbours", "hop")))
+            newest = sum(
+                gain for name, gain in gains.items() if name.startswith(("neighbours", "bond", "chains", "hop"))
+            )
         if not newest > WORTH_A_HOP * sum(gains.values()):
             break
         hops.append(solving.solved(basis, moments, every)[0])

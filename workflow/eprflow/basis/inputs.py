@@ -8,23 +8,30 @@ from jaxtyping import Float, Int
 
 from eprflow.basis.coordinates import Bumps, Modes, products
 from eprflow.basis.frames import Frames
-from eprflow.basis.neighbours import Shells
-from eprflow.basis.variables import Variables
-from eprflow.basis.walls import WallShells
+from eprflow.basis.neighbours import Links, WallShells
+from eprflow.basis.variables import Layout
+from eprflow.physics.neighbours import Within
 
 # How many of the slowest angles and modes enter each kind of input.
 MOST_LINEAR, MOST_IN_PRODUCTS, MOST_IN_WINDOWS, MOST_IN_WINDOW_PRODUCTS = 20, 4, 6, 2
+CHAIN_REACH = 3  # bonds, along which the input "chains" sees
 WIDE = "all channels"  # the input of a series that has more than MOST_LINEAR
 
 Input = Float[np.ndarray, "axis site input"]  # scalars have one axis; sites are numbered through all frames
 Named = Iterator[tuple[str, Input]]
 
 
+def _across_bonds(bonds: Links, vectors: Float[np.ndarray, "site axis"]) -> Input:
+    """Return the sums over each site's bonds that are linear in a vector of each site."""
+    at_site, at_partner = bonds.at_both_ends(vectors)
+    return bonds.totals(at_site, at_partner, bonds.sense * at_partner, bonds.along(at_site), bonds.along(at_partner))
+
+
 @dataclasses.dataclass(frozen=True)
 class Inputs:
     """All are of order one, in single precision. They come one at a time, since together they are large."""
 
-    variables: Variables
+    variables: Layout
     modes: Modes
     place: Int[np.ndarray, " coordinate"]  # the coordinates that the bumps are spread over
     bumps: tuple[Bumps, ...]  # from coarse to fine
@@ -35,6 +42,8 @@ class Inputs:
     few: int  # the number of particles, if they are so few that each sees all others by name; or else 0
     radii: Float[np.ndarray, " shell"]  # none without neighbours
     wall_radii: Float[np.ndarray, " shell"]  # none without walls
+    bond_radii: Float[np.ndarray, " shell"]  # none without bonds
+    has_chains: bool  # some particle has several bonds
     reaches: Int[np.ndarray, " window"]  # the frames to either side that each window takes in
     are_relative: bool = False  # the steps are without the particles' common motion, while the places keep it
 
@@ -81,43 +90,72 @@ class Inputs:
             squares = [products(slowest, bends), products(bends), products(slopes)]
             yield f"window products {reach}", np.concatenate(squares, -1)[None]
 
-    def shells(self, frames: Frames) -> Shells:
-        x = self.variables.blocks["x"]
-        return Shells(frames.values[..., x], frames.present, self.variables.periods[x], self.radii)
+    def shells(self, frames: Frames) -> Links:
+        pairs = Within(self.radii[-1]).pairs(
+            frames.values[..., self.variables.x], frames.present, self.variables.periods
+        )
+        return Links(pairs, frames.present.size, self.radii)
+
+    def bonds(self, frames: Frames) -> Links | None:
+        if not (self.bond_radii.size and self.variables.bonded):
+            return None
+        pairs = self.variables.bonded.pairs(
+            frames.values[..., self.variables.x], frames.present, self.variables.periods
+        )
+        return Links(pairs, frames.present.size, self.bond_radii)
+
+    def of_bonds(self, frames: Frames, bonds: Links) -> Named:
+        """Yield sums over each particle's bonds: of the bond vectors, and of the vectors that the partners carry."""
+        vectors = bonds.unit * np.float32(bonds.lengths / self.bond_radii[-1])
+        weighted = [vectors * weight for weight in (1, bonds.sense, *self.kinds(frames)[bonds.neighbour].T)]
+        totals = bonds.totals(*weighted)
+        yield "bonds", totals
+        yield "bond lengths", bonds.by_shell(*weighted)
+        for name, components in self.variables.carried.items():
+            carried = frames.values[..., components].reshape(bonds.sites, -1) / self.sizes[components]
+            yield f"bonded {name}", _across_bonds(bonds, carried)
+        if self.has_chains:
+            second = np.concatenate([_across_bonds(bonds, total.T) for total in totals[..., :2].transpose(2, 0, 1)], -1)
+            third = bonds.totals(*(bonds.at_both_ends(total.T)[1] for total in second.transpose(2, 0, 1)))
+            is_end = np.bincount(bonds.site, minlength=bonds.sites) == 1
+            yield "chains", np.concatenate([np.where(is_end[:, None], totals[..., :2], 0), second, third], -1)
 
     def walls(self, frames: Frames) -> WallShells | None:
-        if not (self.wall_radii.size and self.variables.confinement):
+        if not (self.wall_radii.size and self.variables.walls):
             return None
-        x = frames.values[..., self.variables.blocks["x"]].reshape(frames.present.size, -1)
-        return WallShells(self.variables.confinement, x, self.wall_radii)
+        x = frames.values[..., self.variables.x].reshape(frames.present.size, -1)
+        return WallShells(self.variables.walls, x, self.wall_radii)
 
     def of_walls(self, frames: Frames, walls: WallShells) -> Input:
         """The normals of the walls in each shell, and the parts of the orientation and the velocity along them."""
-        others = list(self.variables.blocks.values())[1:]
+        others = list(self.variables.slices.values())[1:]
         vectors = (frames.values[..., block].reshape(frames.present.size, -1) / self.sizes[block] for block in others)
         return np.concatenate([walls.directions(), *map(walls.across, vectors)], -1)
 
-    def of_neighbours(self, frames: Frames, shells: Shells) -> Named:
+    def of_neighbours(self, frames: Frames, shells: Links) -> Named:
         """Sums over each shell: of the directions to the neighbours, and of orientations and velocities."""
-        directions = shells.summed(shells.unit)
+        directions = shells.by_shell(shells.unit)
         yield "neighbours", directions
         if self.kind_count:
-            by_kind = [shells.summed(shells.unit * kind[shells.neighbour]) for kind in self.kinds(frames).T]
+            by_kind = [shells.by_shell(shells.unit * kind[shells.neighbour]) for kind in self.kinds(frames).T]
             yield "neighbours' kinds", np.concatenate(by_kind, -1)
-        for name, block in list(self.variables.blocks.items())[1:]:
+        for name, block in list(self.variables.slices.items())[1:]:
             vectors = frames.values[..., block].reshape(shells.sites, -1) / self.sizes[block]
             at_site, at_neighbour = shells.at_both_ends(vectors)
             on_links = (at_site, at_neighbour, shells.along(at_site), shells.along(at_neighbour))
-            yield f"neighbours' {name}", np.concatenate([shells.summed(part) for part in on_links], -1)
+            yield f"neighbours' {name}", np.concatenate([shells.by_shell(part) for part in on_links], -1)
         for number, reach in enumerate(self.reaches[: frames.slopes.shape[2]]):
-            slopes = frames.slopes[:, :, number, self.variables.blocks["x"]].reshape(shells.sites, -1)
+            slopes = frames.slopes[:, :, number, self.variables.x].reshape(shells.sites, -1)
             yield f"approaches {reach}", np.einsum("ask,sa->sk", directions, np.float32(slopes / self.units[0]))[None]
 
-    def of_field(self, field: Float[np.ndarray, "site axis"], shells: Shells, walls: WallShells | None) -> Input:
+    def of_field(
+        self, field: Float[np.ndarray, "site axis"], shells: Links, bonds: Links | None, walls: WallShells | None
+    ) -> Input:
         """The force that springs to each shell would exert, if the particles were displaced by `field`.
 
         This is how contacts pass a push on, so each such hop lets a fit reach one neighbour further.
         """
         at_site, at_neighbour = shells.at_both_ends(field)
-        of_springs = shells.summed(shells.along(at_neighbour - at_site))
-        return np.concatenate([of_springs, walls.across(field)], -1) if walls else of_springs
+        of_springs = shells.by_shell(shells.along(at_neighbour - at_site))
+        through_bonds = [_across_bonds(bonds, field)] if bonds else []
+        return np.concatenate([of_springs, *through_bonds, *([walls.across(field)] if walls else [])], -1)

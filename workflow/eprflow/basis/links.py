@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit
 
 from eprflow.basis.estimators import NO_WINDOWS, FromSteps
-from eprflow.basis.neighbours import close_pairs
 from eprflow.basis.stretches import BLOCKS, spread_over
+from eprflow.physics.neighbours import Within
 
 REACH = 4  # in σ: the distance between the midpoints of two steps, beyond which they are never confused
 SAMPLE = 100_000  # links
@@ -20,7 +20,7 @@ SAMPLE = 100_000  # links
 
 def doubtful_share(estimator: FromSteps) -> float:
     """The share of the links that a tracker which knows only the positions would swap."""
-    x, sites = estimator.variables.blocks["x"], estimator.trajectory.sizes["particle"]
+    x, sites = estimator.variables.x, estimator.trajectory.sizes["particle"]
     assert estimator.tracks is not None
     typical = estimator.tracks.typical_square / estimator.variables.dimension
     swapped = links = 0.0
@@ -28,9 +28,9 @@ def doubtful_share(estimator: FromSteps) -> float:
         first_frames = stretch.starts[: max(SAMPLE // (BLOCKS * sites), 1)]
         frames, steps, followed, *_ = estimator.moves(stretch._replace(starts=first_frames), NO_WINDOWS)
         midpoints, reach = frames.values[:-1, :, x] + steps[..., x] / 2, REACH * math.sqrt(typical)
-        first, second, apart = close_pairs(midpoints, followed, estimator.variables.periods[x], reach)
-        steps, variances = steps[..., x].reshape(-1, len(apart)), typical * frames.step_size[:-1].ravel()
-        overlap = (apart**2).sum(0) - ((steps[second] - steps[first]) ** 2).sum(-1) / 4  # r·r′
+        first, second, apart = Within(reach).pairs(midpoints, followed, estimator.variables.periods)
+        steps, variances = steps[..., x].reshape(-1, apart.shape[-1]), typical * frames.step_size[:-1].ravel()
+        overlap = (apart**2).sum(-1) - ((steps[second] - steps[first]) ** 2).sum(-1) / 4  # r·r′
         swapped += 2 * expit(-2 * np.abs(overlap) / (variances[first] + variances[second])).sum()
         links += followed.sum()
     return min(swapped / max(links, 1), 1.0)

@@ -11,7 +11,8 @@ from eprflow.basis.diffusion import Diffusion
 from eprflow.basis.features import Basis, Weights
 from eprflow.basis.frames import Frames
 from eprflow.basis.packing import packed, unpacked
-from eprflow.basis.variables import variables_of
+from eprflow.basis.variables import layout_of
+from eprflow.errors import EprflowError
 from eprflow.estimates import Estimate, Rows
 from eprflow.models.saved import SavedModel, opened
 from eprflow.physics.systems import system_from
@@ -65,13 +66,14 @@ class BasisModel(SavedModel):
         return reaches[reaches <= self.basis.reach(self.weights)]
 
     def basis_for(self, system: System) -> Basis:
-        """The basis with this system's walls. Its functions of the position are stretched over a periodic box."""
-        inputs, variables = self.basis.inputs, variables_of(system)
-        if np.array_equal(variables.periods, inputs.variables.periods) and not variables.confinement:
-            return self.basis
-        shrinking = inputs.variables.periods / np.where(variables.periods > 0, variables.periods, 1)
-        modes = dataclasses.replace(inputs.modes, phases=inputs.modes.phases * shrinking[:, None])
-        return Basis(dataclasses.replace(inputs, variables=variables, modes=modes), self.basis.hops)
+        """Return the basis with this system's walls and bonds. Its periodic functions stretch with the box."""
+        inputs, layout = self.basis.inputs, layout_of(system)
+        if inputs.bond_radii.size and not layout.bonded:
+            raise EprflowError(
+                "the model was fitted to particles with bonds, but these frames have none: read them with their bonds"
+            )
+        modes = dataclasses.replace(inputs.modes, phases=layout.phases)
+        return Basis(dataclasses.replace(inputs, variables=layout, modes=modes), self.basis.hops)
 
     def field(self, system: System, frames: Frames) -> Float[np.ndarray, "frame site component+1"]:
         """The fitted field F, whose product with a step is the entropy that the step produces."""
@@ -87,6 +89,6 @@ class BasisModel(SavedModel):
 def load_basis(path: str | Path) -> BasisModel:
     """Load a basis model from its folder, without any network."""
     with opened(path) as (card, arrays):
-        model = BasisModel(card, *unpacked(arrays, variables_of(system_from(card["physics"]))))
+        model = BasisModel(card, *unpacked(arrays, layout_of(system_from(card["physics"]))))
     model.read_losses(path)
     return model

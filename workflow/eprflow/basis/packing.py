@@ -14,7 +14,7 @@ from eprflow.basis.coordinates import Bumps, Modes
 from eprflow.basis.diffusion import Diffusion
 from eprflow.basis.features import Basis, Weights
 from eprflow.basis.inputs import Inputs
-from eprflow.basis.variables import Variables
+from eprflow.basis.variables import Layout
 
 Arrays = Mapping[str, np.ndarray]
 
@@ -34,7 +34,7 @@ def packed(basis: Basis, weights: Weights, diffusion: Diffusion) -> dict[str, np
     return arrays | {"hops": np.array(len(basis.hops))}
 
 
-def unpacked(arrays: Arrays, variables: Variables) -> tuple[Basis, Weights, Diffusion]:
+def unpacked(arrays: Arrays, variables: Layout) -> tuple[Basis, Weights, Diffusion]:
     def group(name: str) -> dict[str, Any]:
         return {key.removeprefix(f"{name}."): arrays[key] for key in arrays if key.startswith(f"{name}.")}
 

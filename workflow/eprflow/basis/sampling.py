@@ -10,9 +10,8 @@ from eprflow.basis.coordinates import bumps_over, modes_of
 from eprflow.basis.estimators import NO_WINDOWS, Estimator, FromSteps
 from eprflow.basis.frames import Frames
 from eprflow.basis.inputs import Inputs
-from eprflow.basis.neighbours import shell_radii
+from eprflow.basis.neighbours import NO_RADII, bond_radii, neighbour_radii, wall_radii
 from eprflow.basis.stretches import BLOCKS, spread_over
-from eprflow.basis.walls import wall_radii
 from eprflow.errors import EprflowError
 
 SAMPLE = 40_000  # steps
@@ -29,7 +28,7 @@ class Sample(NamedTuple):
     sites: Frames  # as a single frame
     steps: Float[np.ndarray, "site component+1"]  # which start or end at them
     later_steps: Float[np.ndarray, "site component+1"]  # those that follow; the last component is 0 if none does
-    snapshots: list[np.ndarray]  # the positions in a few whole frames
+    snapshots: np.ndarray  # the positions in a few whole frames
 
 
 def sample_of(estimator: Estimator) -> Sample:
@@ -45,8 +44,9 @@ def sample_of(estimator: Estimator) -> Sample:
         either_end = frame + np.arange(len(frame)) % 2, site
         at_ends = [array[either_end] for array in moves.frames]
         parts.append([*at_ends, moves.steps[frame, site], moves.drift[frame + 1, site]])
-        for number in np.unique(np.linspace(0, len(moves.steps), snapshots_each).astype(int)):
-            snapshots.append(moves.frames.values[number, moves.frames.present[number], estimator.variables.blocks["x"]])
+        numbers = np.unique(np.linspace(0, len(moves.steps), snapshots_each).astype(int))
+        x = moves.frames.values[numbers, :, estimator.variables.x]
+        snapshots.append(np.where(moves.frames.present[numbers, :, None], x, np.nan))
     *sites, steps, later_steps = map(np.concatenate, zip(*parts, strict=True))
     if len(steps) < FEWEST_STEPS:
         raise EprflowError(
@@ -54,7 +54,7 @@ def sample_of(estimator: Estimator) -> Sample:
         )
     if not steps[:, :-1].any():
         raise EprflowError("nothing moves from one frame to the next")
-    return Sample(Frames(*(array[None] for array in sites)), steps, later_steps, snapshots)
+    return Sample(Frames(*(array[None] for array in sites)), steps, later_steps, np.concatenate(snapshots))
 
 
 def _size(vectors: np.ndarray) -> float:
@@ -64,20 +64,21 @@ def _size(vectors: np.ndarray) -> float:
 def inputs_for(estimator: Estimator, sample: Sample) -> Inputs:
     """Inputs whose scales, bumps and shells suit the sample, so that no unit and no radius need be known."""
     variables, count = estimator.variables, estimator.trajectory.sizes["particle"]
-    values, steps, x = sample.sites.values[0], sample.steps[:, :-1], variables.blocks["x"]
+    values, steps, x = sample.sites.values[0], sample.steps[:, :-1], variables.x
     modes = modes_of(variables, values, steps)
     place = modes.slowest_coordinates(PLACE_VARIABLES, odd=False, within=x)
     places = modes.coordinates(values)[:, place]
 
     units, sizes = np.empty((2, variables.count))
-    for block in variables.blocks.values():
+    for block in variables.slices.values():
         units[block], sizes[block] = _size(steps[:, block]), _size(values[:, block])
     sizes[x] = _size(sample.sites.offsets)
 
     tracks = estimator.tracks if isinstance(estimator, FromSteps) else None
     longest_reach = np.median([len(stretch.starts) for stretch in estimator.stretches]) / WINDOWS_IN_A_STRETCH
-    radii = shell_radii(sample.snapshots, variables.periods[x]) if count > 1 else np.empty(0)
-    walls = variables.confinement if radii.size else None
+    radii = neighbour_radii(sample.snapshots, variables.periods)
+    bonded = variables.bonded
+    walls = variables.walls if radii.size else None
     return Inputs(
         variables,
         modes,
@@ -90,6 +91,8 @@ def inputs_for(estimator: Estimator, sample: Sample) -> Inputs:
         few=count if tracks and count <= FEW and "track" not in estimator.trajectory else 0,
         radii=radii,
         wall_radii=wall_radii(walls, values[:, x], radii[-1]) if walls else np.empty(0),
+        bond_radii=bond_radii(bonded, sample.snapshots, variables.periods) if bonded else NO_RADII,
+        has_chains=bool(bonded and np.any(np.bincount(bonded.bonds.ravel()) > 1)),
         reaches=np.array([reach for reach in REACHES if variables.from_steps and reach <= longest_reach], int),
         are_relative=isinstance(estimator, FromSteps) and estimator.relative,
     )

@@ -14,6 +14,7 @@ from eprflow.basis.diffusion import Diffusion, stated_diffusion
 from eprflow.basis.estimators import Estimator, Moves
 from eprflow.basis.frames import Frames
 from eprflow.basis.inputs import Inputs
+from eprflow.basis.neighbours import first_of_molecule
 from eprflow.basis.stretches import Stretch, in_parts
 from eprflow.basis.variables import dot
 
@@ -87,12 +88,16 @@ class Scorer:
         self.shifts = int(np.clip(np.median(lengths) // 2, min(max(lengths), 4), LONGEST_SHIFT))
         patches = min(len(estimator.species) // PATCH, ENOUGH_PATCHES / sum(lengths))
         self.patches_along = max(int(patches ** (1 / inputs.variables.dimension)), 1)
+        bonded = estimator.variables.bonded
+        self.first_of_molecule = first_of_molecule(bonded, len(estimator.species)) if bonded else None
 
     def _patches(self, moves: Moves) -> np.ndarray | None:
         """Numbers for compact groups of particles, different ones in each frame; or None if a frame is one patch."""
         if self.patches_along == 1 or not moves.followed.any():
             return None
-        x, followed = moves.frames.values[:-1, :, self.inputs.variables.blocks["x"]], moves.followed
+        x, followed = moves.frames.values[:-1, :, self.inputs.variables.x], moves.followed
+        if self.first_of_molecule is not None:
+            x = x[:, self.first_of_molecule]
         numbers = np.indices(followed.shape)[0]
         for along in np.moveaxis(x, -1, 0):
             edges = np.quantile(along[followed], np.arange(1, self.patches_along) / self.patches_along)
@@ -112,7 +117,7 @@ class Scorer:
         has_windows = instant is not field
         field, velocity = self._force_and_velocity(frames, field)
         local, entropy = dot(field, velocity), (field * moves.current).sum(0)
-        parts = np.add.reduceat(entropy, [block.start for block in variables.blocks.values()], axis=-1)
+        parts = np.add.reduceat(entropy, [block.start for block in variables.slices.values()], axis=-1)
         with_stated = dot(field, np.where(self.stated > 0, self.stated * field, velocity))
         sums = {
             "entropy": self.species.T @ parts,
@@ -152,4 +157,4 @@ class Scorer:
             totals[stretch.block] = {name: totals[stretch.block].get(name, 0) + part for name, part in added.items()}
         blocks = [sums for sums in totals.values() if sums["frames"]]
         arrays = {name: (("block", *DIMS[name]), np.stack([sums[name] for sums in blocks])) for name in blocks[0]}
-        return xr.Dataset(arrays, attrs={"lag": self.estimator.lag, "parts": list(self.inputs.variables.blocks)})
+        return xr.Dataset(arrays, attrs={"lag": self.estimator.lag, "parts": list(self.inputs.variables.slices)})

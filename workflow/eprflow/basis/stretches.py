@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from eprflow.basis.variables import Variables
+from eprflow.basis.variables import Layout
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
@@ -27,7 +27,7 @@ class Stretch(NamedTuple):
     starts: range
 
 
-def stretches_of(trajectory: xr.Dataset, variables: Variables, region: Region | None = None) -> list[Stretch]:
+def stretches_of(trajectory: xr.Dataset, variables: Layout, region: Region | None = None) -> list[Stretch]:
     """Stretches that cover `region`, or the whole trajectory. Blocks are equally long, and run through the replicas."""
     replicas, frames = region or trajectories.everything(trajectory)
     starts = frames[:-1] if variables.from_steps else frames
@@ -69,7 +69,7 @@ class Paths(NamedTuple):
 class PathReader:
     """Reads steps from a trajectory. Those across missing frames are left out, as all must have one lag."""
 
-    def __init__(self, trajectory: xr.Dataset, variables: Variables) -> None:
+    def __init__(self, trajectory: xr.Dataset, variables: Layout) -> None:
         self.trajectory, self.variables = trajectory, variables
         self.time = trajectory["time"].values
         self.lag = trajectories.usual_lag(trajectory)
@@ -81,7 +81,7 @@ class PathReader:
         lags = np.diff(self.time[frames.start : frames.stop])
         is_usual = np.abs(np.log(lags / self.lag)) < math.log(trajectories.UNEVEN)
         followed = present[:-1] & present[1:] & is_usual[:, None]
-        steps = self.variables.difference(values[:-1], values[1:]) * followed[..., None]
+        steps = self.variables.increments(values) * followed[..., None]
         if "track" in self.trajectory:
             ids = self.trajectory["track"][replica, frames.start : frames.stop].values
         else:

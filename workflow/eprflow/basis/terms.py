@@ -42,7 +42,7 @@ def _odd_steps(inputs: Inputs, count: int) -> Couplings:
 def _vector_steps(inputs: Inputs, matrices: list[np.ndarray]) -> Couplings:
     """The products u·AΔ of a vector input u with the step Δ of each block, for each of these matrices A."""
     scaled = np.eye(inputs.variables.count, inputs.variables.count + 1) / inputs.units[:, None]
-    blocks = inputs.variables.moving_blocks.values()
+    blocks = inputs.variables.moving.values()
     return np.stack([matrix @ scaled[block] for block in blocks for matrix in matrices], -1)
 
 
@@ -68,20 +68,30 @@ def _nonlinear(inputs: Inputs) -> Iterator[Term]:
         yield Term(f"{fineness} bumps", f"bumps {number}", driven)
 
 
-def _of_neighbours(inputs: Inputs) -> Iterator[Term]:
-    if not inputs.radii.size:
-        return
+def _of_vectors(inputs: Inputs, names: list[str]) -> Iterator[Term]:
     axes = np.eye(inputs.variables.dimension)
     turns = [np.outer(a, b) - np.outer(b, a) for a, b in itertools.combinations(axes, 2)]
     straight = _vector_steps(inputs, [axes])
-    names = ["neighbours", *(f"neighbours' {block}" for block in list(inputs.variables.blocks)[1:])]
-    for name in [*names, "neighbours' kinds"] if inputs.kind_count else names:
+    for name in names:
         yield Term(name, name, straight)
         yield Term(f"{name}, by kind", name, straight, by_kind=True)
         if turns:
             yield Term(f"{name}, chiral", name, _vector_steps(inputs, turns))
+
+
+def _of_bonds(inputs: Inputs) -> Iterator[Term]:
+    if inputs.bond_radii.size:
+        carried = [f"bonded {name}" for name in inputs.variables.carried]
+        yield from _of_vectors(inputs, ["bonds", *carried, "bond lengths", *(["chains"] if inputs.has_chains else [])])
+
+
+def _of_neighbours(inputs: Inputs) -> Iterator[Term]:
+    if not inputs.radii.size:
+        return
+    names = ["neighbours", *(f"neighbours' {name}" for name in inputs.variables.carried)]
+    yield from _of_vectors(inputs, [*names, "neighbours' kinds"] if inputs.kind_count else names)
     if inputs.wall_radii.size:
-        yield Term("walls", "walls", straight)
+        yield Term("walls", "walls", _vector_steps(inputs, [np.eye(inputs.variables.dimension)]))
 
 
 def _of_hops(inputs: Inputs, hops: int) -> Iterator[Term]:
@@ -105,7 +115,13 @@ def terms_of(inputs: Inputs, hops: int) -> list[Term]:
 
     Neighbours come before nonlinear functions of the place. Those would stand in for a cluster only until it moves.
     """
-    terms = [*_linear(inputs), *_of_neighbours(inputs), *_nonlinear(inputs), *_of_hops(inputs, hops)]
+    terms = [
+        *_linear(inputs),
+        *_of_bonds(inputs),
+        *_of_neighbours(inputs),
+        *_nonlinear(inputs),
+        *_of_hops(inputs, hops),
+    ]
     terms += _of_windows(inputs)
     if (every := _even_steps(inputs, None)).shape[-1] > MOST_LINEAR:
         terms.append(Term(WIDE, WIDE, every))

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from eprflow.basis.stretches import Paths, Stretch
-from eprflow.basis.variables import Variables
+from eprflow.basis.variables import Layout
 
 PRIOR_STEPS = 2  # steps of the typical size that are added to every track, so that short ones look typical
 LONG_TRACK = 20  # steps
@@ -29,7 +29,7 @@ def _sums_by_track(paths: Paths, dimension: int) -> pd.DataFrame:
 class Tracks:
     """Measured in one pass over the frames, which `read` gives for a replica and a range."""
 
-    def __init__(self, variables: Variables, read: Callable[[int, range], Paths], stretches: Sequence[Stretch]) -> None:
+    def __init__(self, variables: Layout, read: Callable[[int, range], Paths], stretches: Sequence[Stretch]) -> None:
         self.variables = variables
         dimension = self.variables.dimension
         self.sums: dict[int, pd.DataFrame] = defaultdict(lambda: pd.DataFrame(np.empty((0, 2 + dimension))))
@@ -62,7 +62,7 @@ class Tracks:
         sums = self.sums[replica].reindex(ids, fill_value=0).to_numpy(float)
         numbers, counts = numbers.reshape(paths.ids.shape), sums[:, 0]
         centres = sums[:, 2:] / np.maximum(counts, 1)[:, None]
-        x = self.variables.blocks["x"]
-        has_centre = (paths.present & (counts > 0)[numbers])[..., None] & (self.variables.periods[x] == 0)
+        x = self.variables.x
+        has_centre = (paths.present & (counts > 0)[numbers])[..., None] & ~self.variables.is_periodic[x]
         offsets = (paths.values[..., x] - centres[numbers]) * has_centre
         return self._relative_squares(counts, sums[:, 1])[numbers], offsets

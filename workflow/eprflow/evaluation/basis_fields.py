@@ -7,14 +7,20 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import matrix_power
+from scipy.spatial import cKDTree
 
 from eprflow.basis.assessing import estimator_of
 from eprflow.basis.estimators import Estimator
 from eprflow.basis.frames import Frames, lone_frames
+from eprflow.basis.inputs import CHAIN_REACH
 from eprflow.basis.model import BasisModel
+from eprflow.basis.neighbours import adjacency
 from eprflow.basis.stretches import STRETCH_SIZE, in_parts
 from eprflow.basis.variables import dot
-from eprflow.physics import neighbours
+from eprflow.physics.geometry import wrap
+from eprflow.physics.neighbours import pairs_within
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Variable
@@ -26,6 +32,14 @@ NOTICEABLE = 0.02  # the share of the EPR, from which on the lack of the other f
 ENOUGH_FRAMES = 100  # to know a track's step size, its mean position and its windows
 
 Fields = dict[str, np.ndarray]
+
+
+def _greedy_colours(conflicts: csr_array) -> Int[np.ndarray, " site"]:
+    """Give each site in turn the lowest colour that no site in conflict with it has."""
+    colours = np.full(conflicts.shape[0], -1)
+    for site, others in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
+        colours[site] = np.setdiff1d(np.arange(len(others) + 1), colours[others])[0]
+    return colours
 
 
 class BasisFields:
@@ -76,22 +90,29 @@ class BasisFields:
             return colours
         if divergence == "exact" and (self.inputs.few or self.model.refinement) or colours.shape[1] <= FAST_COLOURS:
             return colours + np.arange(colours.shape[1])
-        x, hops = self.variables.blocks["x"], len(self.model.basis.hops)
         for frame, present in enumerate(frames.present):
-            tree, chosen = (
-                neighbours.tree(frames.values[frame, present, x], self.variables.periods[x]),
-                np.full(present.sum(), -1),
-            )
-            if divergence == "fast":  # a tree keeps close particles next to each other, so they get different colours
-                chosen[tree.indices] = np.arange(len(chosen)) % FAST_COLOURS
-            for site in np.flatnonzero(chosen < 0):
-                taken = chosen[tree.query_ball_point(tree.data[site], (hops + 1) * self.inputs.radii.max(initial=0))]
-                chosen[site] = np.flatnonzero(np.bincount(taken + 1, minlength=len(taken) + 2)[1:] == 0)[0]
-            colours[frame, present] = chosen
+            x = frames.values[frame, :, self.variables.x]
+            if divergence == "fast":  # a k-d tree lists close particles in a row, so they get different colours
+                order = cKDTree(wrap(x[present], self.variables.periods), balanced_tree=False).indices
+                colours[frame, np.flatnonzero(present)[order]] = np.arange(len(order)) % FAST_COLOURS
+            else:
+                colours[frame] = _greedy_colours(self._influences(np.where(present[:, None], x, np.nan)))
         return colours
 
+    def _influences(self, x: Float[np.ndarray, "site axis"]) -> csr_array:
+        """Return which particles affect each other's field."""
+        hops, reach, bonded = len(self.model.basis.hops), self.inputs.radii.max(initial=0), self.variables.bonded
+        if not bonded:
+            return adjacency(len(x), *pairs_within(x, self.variables.periods, (hops + 1) * reach))
+        bonds = adjacency(len(x), *bonded.bonds.T)
+        one_hop = bonds + adjacency(len(x), *pairs_within(x, self.variables.periods, reach))
+        influences = one_hop + matrix_power(bonds, CHAIN_REACH)
+        for _ in range(hops):
+            influences = one_hop @ influences
+        return influences + influences.T
+
     def _nudges(self, block: Variable) -> Float[np.ndarray, " axis"]:
-        components, diffusion = self.variables.blocks[block.name], self.model.diffusion
+        components, diffusion = self.variables.slices[block.name], self.model.diffusion
         if not diffusion.lag:  # the virtual steps of a recorded drift are that small already
             return self.inputs.units[components]
         variances = np.einsum("spaa->a", diffusion.tensors)[components] / np.prod(diffusion.tensors.shape[:2])
@@ -106,7 +127,7 @@ class BasisFields:
         rng: np.random.Generator | None,
     ) -> Float[np.ndarray, "frame site"]:
         """∇_i·v_i in one block, by finite differences. With `rng`, random signs make the other nudges cancel."""
-        components, lengths = self.variables.blocks[block.name], self._nudges(block)
+        components, lengths = self.variables.slices[block.name], self._nudges(block)
         here = np.where(frames.present[..., None], frames.values[..., components], 1)
         directions = block.directions(here)
         if rng is not None:
@@ -128,7 +149,7 @@ class BasisFields:
 
     def _of_frames(self, frames: Frames, divergence: str | None, rng: np.random.Generator) -> Fields:
         force, velocity = self._force_and_velocity(frames)
-        local, moving = self.scale * force * velocity, self.variables.moving_blocks
+        local, moving = self.scale * force * velocity, self.variables.moving
         local[..., 0] += local[..., -1]  # what a series' velocities give with the passing of time
         fields = {f"v_{name}": velocity[..., components] for name, components in moving.items()}
         fields |= {f"epr_total_{name}": local[..., components].sum(-1) for name, components in moving.items()}
