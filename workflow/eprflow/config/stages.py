@@ -16,6 +16,7 @@ from eprflow.schema import (
     Number,
     Ordered,
     Positive,
+    Real,
     Section,
     Share,
     later,
@@ -53,7 +54,7 @@ class Split(Section):
     replicas: Natural = 0
     share: Share = 0.25
     gap: Share = 0.05
-    is_cross_fitted: bool = later(False)  # every frame is then held out in its turn, so all may be shown
+    is_cross_fitted: bool = later(False)  # each frame is then held out in turn, so all frames may be shown
 
 
 class Model(Section):
@@ -73,12 +74,12 @@ class Model(Section):
 
     @property
     def is_trained(self) -> bool:
-        """Whether it is a network, or is refined by one."""
+        """Whether the model is a network, or is a basis that a network refines."""
         return self.kind != BASIS or self.refine is not None
 
     @property
     def network(self) -> "Model":
-        """The settings of that network."""
+        """The settings of the network that is trained."""
         return self.model_copy(update={"kind": self.refine, "refine": None}) if self.refine else self
 
     @model_validator(mode="after")
@@ -118,16 +119,17 @@ class Training(Section):
         if self.lambda1 == self.lambda2 == 0:
             raise ValueError("lambda1 and lambda2 should not both be 0")
         if self.always_patch and self.lambda2:
-            raise ValueError("the residual that lambda2 weighs belongs to whole frames: always_patch should be false")
+            raise ValueError("lambda2 weighs a residual that needs whole frames: always_patch should be false")
         if self.loss == "stratonovich" and (self.lambda2 or self.resample_every or self.resolution):
             raise ValueError("the stratonovich loss takes stored frames as they are: it needs lambda2 = 0,"
                              " resample_every = 0 and no resolution")  # fmt: skip
         return self
 
     def may_patch(self, system: System) -> bool:
-        """Choosing particles by position biases the score in x, if only at a patch's rim; and nothing else.
+        """Return whether training may use patches of a frame in place of whole frames.
 
-        Observed systems come in any size, and their bound is taken on whole frames, so for them that is worth it.
+        Choosing particles by position biases the score in x at a patch's rim, and biases no other variable. Observed
+        systems accept that bias, because they come in any size and their bound is measured on whole frames.
         """
         return self.always_patch or system.observed or "x" not in system.learned
 
@@ -143,6 +145,20 @@ class Evaluation(Section):
 class Maps(Section):
     grid: Annotated[int, Field(ge=2), Number] = 256
     rotations: Count = 1
+    along: Literal["x", "y", "z"] = later("z")
+    thickness: Positive | None = later(None)
+    position: Real | None = later(None)
+
+    @property
+    def view(self) -> dict[str, Any]:
+        """The keys that choose a projection or a slice of 3D data, where they differ from their defaults."""
+        return self.model_dump(include={"along", "thickness", "position"})
+
+    @model_validator(mode="after")
+    def _whole_slice(self) -> Self:
+        if self.position is not None and self.thickness is None:
+            raise ValueError("`position` places a slice, so state the slice's `thickness` too")
+        return self
 
 
 class GroundTruth(Section):
@@ -166,7 +182,7 @@ class Viewer(Section):
 
 
 def _whole_or_all(value: Any) -> Any:
-    """So that a wrong choice gets one message."""
+    """Parse the value here, so that a wrong one gets a single message and not one for each allowed type."""
     if value is None or value == "all":
         return value
     if not re.fullmatch(r"-?\d+", str(value)):
@@ -213,7 +229,7 @@ class Style(Section):
 
     @field_validator("sequential", "diverging")
     @classmethod
-    def _known_colours(cls, name: str) -> str:
+    def _known_colour_map(cls, name: str) -> str:
         if name not in ("viridis", "RdBu_r"):  # the defaults spare a slow import
             from matplotlib import colormaps
 
