@@ -49,6 +49,17 @@ def named_tracks():
     return xr.Dataset(variables, _samples(2) | kinds, attributes)
 
 
+def cube(side=4, frames=2, **attributes):
+    """A cubic lattice of touching spheres in a periodic box, bonded into rings along x. The EPR is the height z."""
+    sites = 1 + 2 * np.indices([side] * 3).reshape(3, -1).T
+    x, numbers = np.float32([sites] * frames), np.arange(side**3)
+    variables = {"x": (DIMS, x), "g": (DIMS, 0 * x + [0, 0, 1]), "v_x": (DIMS, 0 * x + [0.6, 0, 0.8])}
+    variables |= {"epr_total": (DIMS[:2], x[..., 2]), "epr_system": (DIMS[:2], x[..., 0] - side)}
+    bonds = {"bonds": (("bond", "end"), np.stack([numbers, (numbers + side**2) % side**3], 1))}
+    described = {"box": [2.0 * side] * 3, "radius": 1.0, "n_particles": side**3, "evidence": "increments"}
+    return xr.Dataset(variables, _samples(frames) | bonds, described | attributes)
+
+
 def summary_of(experiment, **rows):
     """A lower bound of 1.25 ± 0.05 that passes, but for `rows`."""
     usual = {"epr_bound": (1.25, 0.05), "gain": (12.5, 0.5), "stein_ratio": (1, 0.01), "evidence_free_rotation": (1, 0)}
@@ -96,6 +107,17 @@ def of_a_basis(folder):
     return folder / "index.html"
 
 
+def of_fields(folder, **cases):
+    """The path of a page whose viewer plays these fields."""
+    for name, fields in cases.items():
+        write_store(fields, folder / f"{name}.zarr")
+    viewed = [Viewed(name, "imported", *[folder / f"{name}.zarr"] * 2) for name in cases]
+    settings = {"checks": Checks().model_dump(), "figures": Style().model_dump()}
+    summary, featured = pd.concat(map(summary_of, cases)), dict.fromkeys(cases, "imported")
+    (folder / "index.html").write_text(page(summary, featured, [], viewed, settings))
+    return folder / "index.html"
+
+
 @contextlib.contextmanager
 def browser():
     with sync_playwright() as playwright:
@@ -108,7 +130,9 @@ def opened(chromium, path, **options):
     tab, complaints = chromium.new_context(offline=True, **{"viewport": LAPTOP} | options).new_page(), []
     tab.on("pageerror", complaints.append)
     tab.on("console", lambda message: message.type == "error" and complaints.append(message.text))
-    tab.on("request", lambda asked: asked.url.startswith(("data:", path.as_uri())) or complaints.append(asked.url))
+    tab.on(
+        "request", lambda request: request.url.startswith(("data:", path.as_uri())) or complaints.append(request.url)
+    )
     tab.goto(path.as_uri())
     tab.wait_for_selector("canvas[data-shows]")
     yield tab

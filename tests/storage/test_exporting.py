@@ -7,11 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from known_fields import of_series, rotations
-from pages import crowd
+from pages import crowd, cube
+from scipy.spatial.transform import Rotation
 from systems import settings_with
 from tracks import brownian
 
 from eprflow import EprflowError, export, read_trajectory
+from eprflow.physics.geometry import modulo
 from eprflow.storage.trajectories import chosen
 
 NAMES = ['Nemo, "the" fish', "=1+1", "ü\tß", "007", "a\nb", "-3"]
@@ -62,6 +64,36 @@ def test_tracks_that_come_and_go_play_as_gsd(tmp_path):
     export(as_fields(read_trajectory(tmp_path / "t.csv")), tmp_path / "f.gsd")
     with gsd.hoomd.open(tmp_path / "f.gsd") as file:
         assert [set(frame.log["particles/id"]) for frame in file] == [*table.groupby("frame")["particle"].agg(set)]
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_tilted_box_comes_back_with_its_particles_inside_and_its_bonds(tmp_path, dimension):
+    rng, origin = np.random.default_rng(0), np.array([10, 20, 30])[:dimension]
+    edges = np.array([[4, 0, 0], [1, 5, 0], [-1.5, 2, 6]])[:dimension, :dimension]
+    inside, g = rng.random((2, 8, dimension)) @ edges, rng.normal(size=(2, 8, dimension))
+    inside[1, 2] = np.nan
+    fields = cube(2).isel(axis=range(dimension))
+    fields["x"].values, fields["g"].values = modulo(inside, edges), g
+    fields.attrs |= {"box": np.diag(edges), "tilt": edges[np.tril_indices(dimension, -1)].tolist(), "origin": origin}
+    for suffix in ("csv", "xyz", "gsd"):
+        export(fields, tmp_path / f"f.{suffix}")
+    expected, axes = np.delete(inside.reshape(16, -1), 10, 0) + origin, list("xyz"[:dimension])
+    table = pd.read_csv(tmp_path / "f.csv")
+    np.testing.assert_allclose(table[axes], expected)
+    np.testing.assert_allclose(table[[f"g.{axis}" for axis in axes]][:8], g[0])
+    _, comment, *rows = (tmp_path / "f.xyz").read_text().splitlines()
+    lattice = np.array(comment.split('"')[1].split(), float).reshape(3, 3)
+    assert (lattice[:dimension, :dimension] == edges).all() and f'pbc="T T {"FT"[dimension - 2]}"' in comment
+    np.testing.assert_allclose(np.loadtxt(rows[:8], usecols=range(1, 1 + dimension)), expected[:8])
+    with gsd.hoomd.open(tmp_path / "f.gsd") as (first, second):
+        box = [4, 5, 6, 1 / 5, -1.5 / 6, 2 / 6] if dimension == 3 else [4, 5, 0, 1 / 5, 0, 0]
+        np.testing.assert_allclose(first.configuration.box, box)
+        np.testing.assert_allclose(first.particles.position[:, :dimension], inside[0] - edges.sum(0) / 2, atol=1e-6)
+        turned = Rotation.from_quat(first.particles.orientation, scalar_first=True).apply([1, 0, 0])
+        np.testing.assert_allclose(turned[:, :dimension], g[0] / np.linalg.norm(g[0], axis=1)[:, None], atol=1e-6)
+        bonds = fields["bonds"].values.tolist()
+        assert first.bonds.group.tolist() == bonds
+        assert second.log["particles/id"][second.bonds.group].tolist() == [bond for bond in bonds if 2 not in bond]
 
 
 @pytest.mark.parametrize("name, read", [("f.csv", pd.read_csv), ("f.parquet", pd.read_parquet)])

@@ -3,9 +3,9 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import gsd.hoomd
 import numpy as np
@@ -13,104 +13,102 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 import xarray as xr
+from jaxtyping import Float
 
 from eprflow.errors import EprflowError
-from eprflow.physics.geometry import Geometry, is_present
+from eprflow.physics.geometry import AXES, Geometry, fractional, is_present, sides_of
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import is_of_particles, is_series, original_ids, pieces, species_labels, species_names
-from eprflow.storage.trajectories import particles_of
+from eprflow.storage.fields import is_in_space, is_series, original_ids, pieces, species_labels, species_names
+from eprflow.storage.trajectories import bonds_of, particles_of
 
-Properties = dict[str, np.ndarray]
+Columns = dict[str, np.ndarray]
 TABLES = (".csv", ".parquet")
 
 
 class Cell(NamedTuple):
-    sides: np.ndarray
-    corner: np.ndarray
-    shift: np.ndarray  # it returns stored positions to the user's coordinates
+    """A box in the user's coordinates, with three axes. In 2D the third edge is zero."""
+
+    edges: Float[np.ndarray, "3 3"]
+    corner: Float[np.ndarray, "3"]
 
 
 class Snapshot(NamedTuple):
-    attributes: Mapping[str, Any]
+    fields: xr.Dataset  # the dataset that the snapshot is from
     cell: Cell
     time: float
-    properties: Properties  # of the particles that are present, with vectors in three dimensions
+    present: np.ndarray
+    columns: Columns  # of the particles that are present, with three components to every vector
 
 
 def export(fields: xr.Dataset | Iterable[xr.Dataset], path: str | Path) -> None:
-    """Write the result of `evaluate`, or a `fields.zarr`, to a file with a frame a sample.
+    """Write per-particle fields to a file, with one frame for each sample.
 
-    `.xyz` and `.gsd` are for OVITO. `.csv` and `.parquet` have a row for each particle in each frame, under its own
-    id. Where there are several resolutions, each field gets a suffix such as `_sigma0p01`. `fields` may also be many
-    datasets, such as a generator's, of which only one is held at a time.
+    Positions are in the user's coordinates, except that GSD centres the box on zero. Where there are several
+    resolutions, the name of each field gets a suffix such as `_sigma0p01`.
 
-    A time series can only be a table. It has a row for each frame that is no gap, each channel under its own name,
-    and fields such as `v_x.<channel>`. Angles are in radians.
+    Parameters
+    ----------
+    fields
+        The result of `evaluate` or an opened `fields.zarr`, of particles in 2D or 3D or of a time series. It may also
+        be many such datasets, as from a generator, of which only one is held in memory at a time.
+    path
+        The file, whose suffix chooses the format. `.xyz` and `.gsd` are for OVITO. Both hold the box with any tilt,
+        and `.gsd` also holds the bonds. `.csv` and `.parquet` have a row for each particle in each frame, under the
+        particle's id. A time series can only be a table. That has a row for each frame that is not a gap, a column
+        for each channel, and fields such as `v_x.<channel>`. Angles are in radians.
     """
-    writers: dict[str, Any] = {".xyz": _write_xyz, ".extxyz": _write_xyz, ".gsd": _write_gsd}
-    writers |= {".csv": _write_csv, ".parquet": _write_parquet}
-    if (suffix := Path(path).suffix.lower()) not in writers:
+    suffix = Path(path).suffix.lower()
+    if suffix not in WRITERS:
         raise EprflowError(f"{path}: the name should end in .xyz, .gsd, .csv or .parquet")
+    is_many = isinstance(fields, Iterable) and not isinstance(fields, xr.Dataset | str)
     with replacing(path) as temporary:
-        writers[suffix](_checked(fields if _is_many(fields) else [fields], suffix), temporary)
+        WRITERS[suffix](_checked(fields if is_many else [fields], suffix), temporary)
 
 
-def _is_many(fields: Any) -> bool:
-    return isinstance(fields, Iterable) and not isinstance(fields, xr.Dataset | str)
-
-
-def _checked(datasets: Iterable[Any], suffix: str) -> Iterator[xr.Dataset]:
+def _checked(datasets: Iterable[object], suffix: str) -> Iterator[xr.Dataset]:
     first = None
     for fields in datasets:
+        if not (
+            isinstance(fields, xr.Dataset) and "sample" in fields.dims and (is_in_space(fields) or is_series(fields))
+        ):
+            raise EprflowError(
+                "only fields of particles in 2D or 3D or of a time series, on (sample, particle, axis), can be exported"
+            )
         if is_series(fields) and suffix not in TABLES:
             raise EprflowError(
                 f"a time series has no particles to put in a {suffix} file: export it as .csv or .parquet"
             )
-        if not (is_of_particles(fields) or (is_series(fields) and "sample" in fields.dims)):
-            raise EprflowError(
-                "only fields of discs in 2D or of a time series, on (sample, particle, axis), can be exported"
-            )
-        levels = np.ravel(fields.get("resolution", 0)).tolist()
-        layout = sorted(map(str, fields.variables)), levels, list(fields.attrs.get("channels", ()))
+        levels, channels = np.ravel(fields.get("resolution", 0)).tolist(), list(fields.attrs.get("channels", ()))
+        layout = sorted(map(str, fields.variables)), levels, channels, fields.sizes["axis"]
         if layout != (first := first or layout):
-            raise EprflowError("the datasets to export should all have the same fields and resolutions")
+            raise EprflowError("the datasets to export should all have the same fields, dimension and resolutions")
         yield fields
     if first is None:
         raise EprflowError("there are no fields to export")
 
 
-def _kinds(fields: xr.Dataset) -> Properties:
-    n = fields.sizes["particle"]
-    alike = Particles(np.zeros(n, int), np.full(n, fields.attrs.get("radius", 1.0)))
-    return (particles_of(fields) or alike)._asdict()
+def _users_positions(piece: xr.Dataset) -> np.ndarray:
+    """Return the positions with the user's origin. Those of a tilted box go back from the rectangle into that box."""
+    x, geometry = piece["x"].values, Geometry.from_attributes(piece.attrs)
+    if geometry.tilt:
+        x = x - np.floor(fractional(x.astype(float), geometry.edges)) @ geometry.periods
+    return x + piece.attrs.get("origin", 0.0)
 
 
-def _properties(piece: xr.Dataset) -> Properties:
-    """On (sample, particle[, axis]), absent particles included."""
-    ids = piece["id"].values if "id" in piece.coords else np.arange(piece.sizes["particle"])
-    shape = piece.sizes["sample"], piece.sizes["particle"]
-    properties = {name: np.broadcast_to(values, shape) for name, values in {"id": ids, **_kinds(piece)}.items()}
+def _particle_columns(piece: xr.Dataset) -> Columns:
+    """Return all that is known of each particle, present or not, on (sample, particle[, axis])."""
+    count = piece.sizes["particle"]
+    ids = piece["id"].values if "id" in piece.coords else np.arange(count)
+    particles = particles_of(piece) or Particles(np.zeros(count, int), np.full(count, piece.attrs.get("radius", 1.0)))
+    constants = {"id": ids, **particles._asdict()}
+    columns = {name: np.broadcast_to(values, (piece.sizes["sample"], count)) for name, values in constants.items()}
     for name, variable in piece.data_vars.items():
         for level in variable["resolution"].values if "resolution" in variable.dims else [None]:
             label = f"{name}" if level is None else f"{name}_sigma{level:g}".replace(".", "p")
-            properties[label] = (variable if level is None else variable.sel(resolution=level)).values
-    properties["id"] = properties.pop("track", properties["id"])
-    return properties
-
-
-def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
-    numbers = itertools.count()
-    for fields in datasets:
-        cell = _cell(fields)
-        for piece in pieces(fields):
-            properties = _properties(piece)
-            for sample, number in zip(range(piece.sizes["sample"]), numbers, strict=False):
-                present = is_present(properties["x"][sample])
-                own = {name: values[sample][present] for name, values in properties.items()}
-                own |= {name: np.pad(values, ((0, 0), (0, 1))) for name, values in own.items() if values.ndim == 2}
-                time = _by_sample(piece, "time")[sample] if "time" in piece.coords else number
-                yield Snapshot(fields.attrs, cell, float(time), own)
+            columns[label] = (variable if level is None else variable.sel(resolution=level)).values
+    columns["id"] = columns.pop("track", columns["id"])
+    return columns | {"x": _users_positions(piece)}
 
 
 def _by_sample(piece: xr.Dataset, coordinate: str) -> np.ndarray:
@@ -118,104 +116,137 @@ def _by_sample(piece: xr.Dataset, coordinate: str) -> np.ndarray:
 
 
 def _cell(fields: xr.Dataset) -> Cell:
-    if "box" in fields.attrs:
-        origin = np.asarray(fields.attrs.get("origin", (0.0, 0.0)))
-        return Cell(np.asarray(fields.attrs["box"]), origin, np.append(origin, 0))
-    reach = max(float(abs(piece["x"]).max()) for piece in pieces(fields[["x"]])) + fields.attrs.get("radius", 1.0)
-    return Cell(np.full(2, 2 * reach), np.full(2, -reach), np.zeros(3))
+    """Return the box, or in open space a square or cube that holds every particle."""
+    geometry, dimension = Geometry.from_attributes(fields.attrs), fields.sizes["axis"]
+    if geometry.box is not None:
+        edges, corner = geometry.edges, fields.attrs.get("origin", np.zeros(dimension))
+    else:
+        reach = max(float(abs(piece["x"]).max()) for piece in pieces(fields[["x"]])) + fields.attrs.get("radius", 1.0)
+        edges, corner = 2 * reach * np.eye(dimension), np.full(dimension, -reach)
+    missing = (0, len(AXES) - dimension)
+    return Cell(np.pad(edges, missing), np.pad(np.asarray(corner, float), missing))
 
 
-def _xyz_cell(attributes: Mapping[str, Any], cell: Cell) -> str:
-    (width, height), (left, bottom), radius = cell.sides, cell.corner, attributes.get("radius", 1.0)
-    return f'Lattice="{width} 0 0 0 {height} 0 0 0 {2 * radius}" Origin="{left} {bottom} {-radius}"'
+def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
+    numbers = itertools.count()
+    for fields in datasets:
+        cell, padding = _cell(fields), ((0, 0), (0, len(AXES) - fields.sizes["axis"]))
+        for piece in pieces(fields):
+            everything = _particle_columns(piece)
+            for sample, number in zip(range(piece.sizes["sample"]), numbers, strict=False):
+                present = is_present(everything["x"][sample])
+                columns = {name: values[sample][present] for name, values in everything.items()}
+                columns |= {name: np.pad(values, padding) for name, values in columns.items() if values.ndim == 2}
+                time = _by_sample(piece, "time")[sample] if "time" in piece.coords else number
+                yield Snapshot(piece, cell, float(time), present, columns)
 
 
-def _xyz_periodicity(attributes: Mapping[str, Any]) -> str:
-    periods = Geometry.from_attributes(attributes).periods
-    return " ".join("T" if period else "F" for period in (*((0, 0) if periods is None else periods), 0))
+def _xyz_box(fields: xr.Dataset, cell: Cell) -> tuple[str, str]:
+    """Return the entries of the comment line that give the box, and those that say which axes are periodic."""
+    edges, corner = cell.edges.copy(), cell.corner.copy()
+    if fields.sizes["axis"] < len(AXES):  # the format knows only volumes, so a flat box is one diameter thick
+        radius = fields.attrs.get("radius", 1.0)
+        edges[-1, -1], corner[-1] = 2 * radius, -radius
+    periods = Geometry.from_attributes(fields.attrs).periods
+    sides = [] if periods is None else sides_of(periods)
+    periodic = ["T" if side else "F" for side, _ in itertools.zip_longest(sides, AXES)]
+    lattice = " ".join(str(length or 0) for length in edges.ravel())
+    return f'Lattice="{lattice}" Origin="{" ".join(map(str, corner))}"', f'pbc="{" ".join(periodic)}"'
 
 
 def _write_xyz(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with path.open("w") as file:
-        for attributes, cell, time, properties in _snapshots(datasets):
-            names = np.array(species_names(attributes) or ["X"])
-            ids, species = properties.pop("id"), names[properties.pop("species")]
-            columns = {"pos": properties.pop("x") + cell.shift} | properties
+        for fields, cell, time, _, columns in _snapshots(datasets):
+            names = np.array(species_names(fields.attrs) or ["X"])
+            ids, species = columns.pop("id"), names[columns.pop("species")]
+            columns = {"pos": columns.pop("x")} | columns
             layout = ":".join(f"{name}:R:{math.prod(values.shape[1:])}" for name, values in columns.items())
-            file.write(f"{len(ids)}\n{_xyz_cell(attributes, cell)} Properties=species:S:1:{layout}:id:I:1")
-            file.write(f' pbc="{_xyz_periodicity(attributes)}" Time={time}\n')
+            box, periodicity = _xyz_box(fields, cell)
+            file.write(f"{len(ids)}\n{box} Properties=species:S:1:{layout}:id:I:1 {periodicity} Time={time}\n")
             table = np.column_stack(list(columns.values()))
             line = "%s " + "%.9g " * table.shape[1] + "%d\n"
             rows = zip(species, table.tolist(), ids.tolist(), strict=True)
-            file.writelines(line % (name, *row, own) for name, row, own in rows)
+            file.writelines(line % (name, *row, number) for name, row, number in rows)
+
+
+def _quaternions(g: Float[np.ndarray, "particle 3"]) -> Float[np.ndarray, "particle 4"]:
+    """Return rotations that turn the x axis into the direction of g: first out of the plane, and then about z."""
+    half_angles = np.arctan2([g[:, 1], g[:, 2]], [g[:, 0], np.hypot(g[:, 0], g[:, 1])]) / 2
+    (cos_turn, cos_rise), (sin_turn, sin_rise) = np.cos(half_angles), np.sin(half_angles)
+    return np.stack([cos_turn * cos_rise, sin_turn * sin_rise, -cos_turn * sin_rise, sin_turn * cos_rise], 1)
 
 
 def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with gsd.hoomd.open(path, "w") as file:
-        for number, (attributes, cell, time, properties) in enumerate(_snapshots(datasets)):
-            g = properties.get("g", np.zeros_like(properties["x"]))
-            frame, half = gsd.hoomd.Frame(), np.arctan2(g[:, 1], g[:, 0]) / 2
-            frame.configuration.step, frame.configuration.box = number, [*cell.sides, 0, 0, 0, 0]
-            frame.particles.N, frame.particles.types = len(half), species_names(attributes) or ["A"]
-            frame.particles.typeid = properties.pop("species")
-            centre = np.append(cell.corner + cell.sides / 2, 0)  # GSD puts it at the origin
-            frame.particles.position = properties.pop("x") + cell.shift - centre
-            frame.particles.orientation = np.stack([np.cos(half), 0 * half, 0 * half, np.sin(half)], 1)
-            frame.particles.diameter = 2 * properties.pop("radius")
-            frame.log = {f"particles/{name}": values for name, values in properties.items()}
+        for number, (fields, cell, time, present, columns) in enumerate(_snapshots(datasets)):
+            frame, sides = gsd.hoomd.Frame(), np.diag(cell.edges)
+            slopes = cell.edges / np.where(sides > 0, sides, 1)[:, None]  # GSD gives each tilt over its edge's height
+            frame.configuration.step, frame.configuration.box = number, [*sides, *slopes[np.tril_indices(3, -1)]]
+            frame.particles.N, frame.particles.types = present.sum(), species_names(fields.attrs) or ["A"]
+            frame.particles.typeid = columns.pop("species")
+            frame.particles.orientation = _quaternions(columns.get("g", np.zeros_like(columns["x"])))
+            frame.particles.position = columns.pop("x") - (cell.corner + cell.edges.sum(0) / 2)
+            frame.particles.diameter = 2 * columns.pop("radius")
+            if (bonds := bonds_of(fields)) is not None:
+                places = np.cumsum(present) - 1
+                frame.bonds.group = places[bonds[present[bonds].all(1)]]
+                frame.bonds.N, frame.bonds.types = len(frame.bonds.group), ["bond"]
+            frame.log = {f"particles/{name}": values for name, values in columns.items()}
             frame.log["time"] = np.array([time])
             file.append(frame)
 
 
-def _moments(piece: xr.Dataset, present: np.ndarray) -> Properties:
-    """The replica, frame and time of each row."""
+def _time_columns(piece: xr.Dataset) -> Columns:
+    """Return the replica, frame and time of each row of a table."""
     sources = {"replica": "replica", "frame": "step" if "step" in piece.coords else "frame", "time": "time"}
-    sample = np.nonzero(present)[0]
+    sample = np.nonzero(is_present(piece["x"].values))[0]
     return {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
 
 
+def _split(columns: Columns, components: Iterable[str]) -> Columns:
+    """Give each component of a vector a column, such as `v_x.y`."""
+    split: Columns = {}
+    for name, values in columns.items():
+        labels = [f"{name}.{component}" for component in components]
+        split |= {name: values} if values.ndim == 1 else dict(zip(labels, values.T, strict=False))
+    return split
+
+
 def _series_table(piece: xr.Dataset) -> pa.Table:
-    """A channel whose name another column has, such as "frame", is written as `x.frame`."""
-    present, channels = is_present(piece["x"].values), piece.attrs["channels"]
-    moments = _moments(piece, present)
-    fields: Properties = {}
-    for name, variable in piece.drop_vars("x").data_vars.items():
-        values = variable.values[present]
-        labels = [f"{name}.{channel}" for channel in channels] if "axis" in variable.dims else [str(name)]
-        fields |= dict(zip(labels, values.reshape(len(values), len(labels)).T, strict=True))
-    measured: Properties = {}
-    origin = np.asarray(piece.attrs.get("origin", 0.0), float)
-    for label, values in zip(channels, (piece["x"].values[present] + origin).T, strict=True):
-        while label in moments or label in fields or label in measured:
+    present, channels, times = is_present(piece["x"].values), piece.attrs["channels"], _time_columns(piece)
+    fields = _split({str(name): piece[name].values[present] for name in piece.drop_vars("x")}, channels)
+    measured: Columns = {}
+    for label, values in zip(channels, _users_positions(piece)[present].astype(float).T, strict=True):
+        while label in times or label in fields or label in measured:  # a channel called "frame" becomes `x.frame`
             label = f"x.{label}"
         measured[label] = values
-    return pa.table(moments | measured | fields)
+    return pa.table(times | measured | fields)
 
 
-def _table(piece: xr.Dataset) -> pa.Table:
-    if is_series(piece):
-        return _series_table(piece)
-    properties, attributes = _properties(piece), piece.attrs
-    present = is_present(properties["x"])
-    columns = _moments(piece, present)
-    own = {name: values[present] for name, values in properties.items()}
-    columns["id"] = original_ids(attributes, own.pop("id"))
-    columns["x"], columns["y"] = (own.pop("x") + attributes.get("origin", 0.0)).T
-    species = own.pop("species")
-    if labels := species_labels(attributes):
-        columns["species"] = np.array(labels)[species]
-    for name, values in own.items():
-        columns |= {name: values} if values.ndim == 1 else {f"{name}.x": values[:, 0], f"{name}.y": values[:, 1]}
-    return pa.table(columns)
+def _particle_table(piece: xr.Dataset) -> pa.Table:
+    present = is_present(piece["x"].values)
+    columns = {name: values[present] for name, values in _particle_columns(piece).items()}
+    table = _time_columns(piece) | {"id": original_ids(piece.attrs, columns.pop("id"))}
+    table |= dict(zip(AXES, columns.pop("x").T, strict=False))
+    species = columns.pop("species")
+    if labels := species_labels(piece.attrs):
+        table["species"] = np.array(labels)[species]
+    return pa.table(table | _split(columns, AXES))
 
 
-def _write_rows(writer: Callable[[Path, pa.Schema], Any], datasets: Iterable[xr.Dataset], path: Path) -> None:
-    tables = (_table(piece) for fields in datasets for piece in pieces(fields))
+def _write_table(writer: Callable, datasets: Iterable[xr.Dataset], path: Path) -> None:
+    all_pieces = (piece for fields in datasets for piece in pieces(fields))
+    tables = (_series_table(piece) if is_series(piece) else _particle_table(piece) for piece in all_pieces)
     first = next(tables)
     with writer(path, first.schema) as file:
         for table in itertools.chain([first], tables):
             file.write_table(table)
 
 
-_write_csv = functools.partial(_write_rows, pyarrow.csv.CSVWriter)
-_write_parquet = functools.partial(_write_rows, pyarrow.parquet.ParquetWriter)
+WRITERS: dict[str, Callable[[Iterable[xr.Dataset], Path], None]] = {
+    ".xyz": _write_xyz,
+    ".extxyz": _write_xyz,
+    ".gsd": _write_gsd,
+    ".csv": functools.partial(_write_table, pyarrow.csv.CSVWriter),
+    ".parquet": functools.partial(_write_table, pyarrow.parquet.ParquetWriter),
+}
