@@ -1,80 +1,141 @@
-"""Fields averaged against one coordinate, with errors: radius in a trap, density, depth and walls in a box."""
-
-import math
+"""Means of the fields against one coordinate, with errors."""
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
+from scipy import ndimage
 
-from eprflow.aggregation.cluster import interface_distance
 from eprflow.estimates import BLOCKS
-from eprflow.physics.geometry import Geometry, is_present
-from eprflow.physics.neighbours import local_packing
-from eprflow.storage.fields import by_resolution, pieces, scalars, species_names
+from eprflow.physics.geometry import Geometry, ball_volume, is_present, modulo
+from eprflow.physics.neighbours import PACKING_REACH, Positions, local_packing
+from eprflow.storage.fields import by_resolution, is_observed, pieces, scalars, species_members
 from eprflow.storage.trajectories import inherited
 
-FEWEST = 50  # particles in a bin for it to be reported
-
-
-def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
-    a, geometry = fields.attrs["radius"], Geometry.from_attributes(fields.attrs)
-    if geometry.box is None:
-        return {"radius": a * np.linspace(0, 4 * math.sqrt(fields.sizes["particle"]), 41)}
-    edges = {"packing": (np.arange(0, 48, 2) + 0.5) / 36, "depth": a * np.arange(-30.0, 31, 2)}
-    if "evidence" in fields.attrs and geometry.has_walls:  # such data may be short
-        bins = np.clip(fields.sizes["sample"] * fields.sizes["particle"] // (3 * FEWEST), 4, 40)
-        return edges | {"wall": np.linspace(0, max(geometry.box) / 2, bins + 1)}
-    return edges | ({"wall": np.linspace(0, max(geometry.box) / 2, 41)} if geometry.has_walls else {})
-
-
-def _coordinates(piece: xr.Dataset) -> dict[str, np.ndarray]:
-    x, a, geometry = piece["x"].values, piece.attrs["radius"], Geometry.from_attributes(piece.attrs)
-    if geometry.box is None:
-        return {"radius": np.linalg.norm(x, axis=-1)}
-    radii = piece["radius"].values if "radius" in piece.coords else None
-    found = {"packing": np.stack([local_packing(snapshot, geometry.periods, a, radii) for snapshot in x])}
-    if geometry.has_walls:  # they would pass for an interface
-        return found | {"depth": np.full(x.shape[:2], np.nan), "wall": geometry.to_walls(x).distance.min(-1)}
-    depth = np.full(x.shape[:2], np.nan)
-    for own, snapshot, present in zip(depth, x, is_present(x), strict=True):
-        own[present] = interface_distance(snapshot[present], np.asarray(geometry.box), a)
-    return found | {"depth": depth}
+FEWEST = 50  # particles that a bin needs for its mean to be reported
+BINS, FEWEST_BINS = 40, 4
+SMOOTHING = 4.0  # radii: the width of the Gaussian over which the packing fraction is averaged
+SMOOTHING_REACH = 4.0  # widths, at which that Gaussian is cut off
+DENSE = {2: 0.6, 3: 0.49}  # by dimension, the packing fraction where the dense phase starts: 2/3 of close packing
+MOST_CELLS = {2: 4096, 3: 128}  # by dimension, along a side of the grid on which the interface is found
 
 
 def make_profiles(fields: xr.Dataset) -> xr.Dataset:
-    """`<field>_by_<coordinate>`, the same `_and_species`, and a `_stderr` of each."""
-    profiles = _profiles(fields, slice(None))
-    if names := species_names(fields.attrs):
-        each = [_profiles(fields, fields["species"].values == number) for number in range(len(names))]
-        for name in map(str, list(profiles)):
-            stem, error, _ = name.partition("_stderr")
-            profiles[f"{stem}_and_species{error}"] = xr.concat([own[name] for own in each], "species")
-    return profiles
+    """Average each scalar field against the coordinates that suit the system's geometry.
 
+    In a trap the coordinate is the `radius`, whose bins are rings in 2D and spherical shells in 3D. In a box the
+    coordinates are the local `packing` fraction, the `depth` from the interface of a dense phase, and the distance to
+    the nearest `wall`. All distances are in the unit of the positions, and are taken in the full dimension.
 
-def _profiles(fields: xr.Dataset, chosen: np.ndarray | slice) -> xr.Dataset:
-    """Errors come from consecutive blocks of samples."""
+    Parameters
+    ----------
+    fields
+        Fields of particles on (sample, particle[, axis]), as `evaluate` returns them.
+
+    Returns
+    -------
+    `<field>_by_<coordinate>` and `<field>_by_<coordinate>_and_species`, with `count` among the fields. Each mean has a
+    `_stderr`, which comes from consecutive blocks of samples.
+    """
     levels, edges, samples = by_resolution(fields), _edges(fields), fields.sizes["sample"]
+    groups: list[np.ndarray | slice] = [slice(None), *species_members(fields)]
     blocks, first = min(BLOCKS, samples), 0
-    sums: dict[tuple[str, str], np.ndarray] = {}
-    for together in zip(*map(pieces, levels.values()), strict=True):
-        values = [scalars(piece) | {"count": np.ones(piece["x"].shape[:2])} for piece in together]
-        block = (first + np.arange(together[0].sizes["sample"]))[:, None] * blocks // samples
+    sums: dict[tuple[str, str], np.ndarray] = {}  # on (group, resolution, block, bin)
+    for piece_by_level in zip(*map(pieces, levels.values()), strict=True):
+        values = [scalars(piece) | {"count": np.ones(piece["x"].shape[:2])} for piece in piece_by_level]
+        block = (first + np.arange(piece_by_level[0].sizes["sample"]))[:, None] * blocks // samples
         first += len(block)
-        for axis, coordinate in _coordinates(together[0]).items():
+        for axis, coordinate in _coordinates(piece_by_level[0]).items():
             width = len(edges[axis]) + 1  # with a bin on either side for what lies beyond, or is NaN
-            slot = (block * width + np.digitize(coordinate[:, chosen], edges[axis])).ravel()
+            slot = block * width + np.digitize(coordinate, edges[axis])
             for name in values[0]:
-                added = np.stack([np.bincount(slot, own[name][:, chosen].ravel(), blocks * width) for own in values])
-                sums[name, axis] = sums.get((name, axis), 0) + added.reshape(len(levels), blocks, width)[..., 1:-1]
+                added = [
+                    np.bincount(slot[:, group].ravel(), level[name][:, group].ravel(), blocks * width)
+                    for group in groups
+                    for level in values
+                ]
+                inner = np.reshape(added, (len(groups), len(levels), blocks, width))[..., 1:-1]
+                sums[name, axis] = sums.get((name, axis), 0) + inner
 
-    centres = {axis: (e[1:] + e[:-1]) / 2 for axis, e in edges.items()}
+    centres = {axis: (ends[1:] + ends[:-1]) / 2 for axis, ends in edges.items()}
     profiles = xr.Dataset(coords=centres | {"resolution": list(levels)}, attrs=inherited(fields.attrs))
     for (name, axis), total in sums.items():
-        count = sums["count", axis]
-        enough = np.where(count.sum(1) >= FEWEST, count.sum(1), np.nan)
-        mean = total.sum(1) / enough
-        scatter = ((total - mean[:, None] * count) ** 2).sum(1) * (blocks / (blocks - 1) if blocks > 1 else np.nan)
-        profiles[f"{name}_by_{axis}"] = ("resolution", axis), count.sum(1) if name == "count" else mean
-        if name != "count":
-            profiles[f"{name}_by_{axis}_stderr"] = ("resolution", axis), np.sqrt(scatter) / enough
+        mean, error = _mean_and_error(total, sums["count", axis])
+        for suffix, curves in ({"": total.sum(-2)} if name == "count" else {"": mean, "_stderr": error}).items():
+            profiles[f"{name}_by_{axis}{suffix}"] = ("resolution", axis), curves[0]
+            if len(groups) > 1:
+                profiles[f"{name}_by_{axis}_and_species{suffix}"] = ("species", "resolution", axis), curves[1:]
     return profiles
+
+
+def _mean_and_error(
+    total: Float[np.ndarray, "... block bin"], count: Float[np.ndarray, "... block bin"]
+) -> tuple[np.ndarray, np.ndarray]:
+    blocks, enough = total.shape[-2], np.where(count.sum(-2) >= FEWEST, count.sum(-2), np.nan)
+    mean = total.sum(-2) / enough
+    scatter = ((total - mean[..., None, :] * count) ** 2).sum(-2) * (blocks / (blocks - 1) if blocks > 1 else np.nan)
+    return mean, np.sqrt(scatter) / enough
+
+
+def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return the edges of the bins of each coordinate."""
+    radius, geometry = fields.attrs["radius"], Geometry.from_attributes(fields.attrs)
+    particles, dimension = fields.sizes["particle"], fields.sizes["axis"]
+    if geometry.box is None:  # a compact cluster reaches about N^(1/d) radii, and swimmers stray far beyond it
+        return {"radius": radius * np.linspace(0, 2 * dimension * particles ** (1 / dimension), BINS + 1)}
+    # The local packing fraction counts particles, so its edges lie between whole numbers. Each bin is 1/18 wide.
+    neighbours = np.arange(0, 48, 2) * PACKING_REACH ** (dimension - 2) + 0.5
+    edges = {"packing": neighbours / PACKING_REACH**dimension, "depth": radius * np.arange(-30.0, 31, 2)}
+    if geometry.has_walls:
+        filled = np.clip(fields.sizes["sample"] * particles // (3 * FEWEST), FEWEST_BINS, BINS)
+        bins = filled if is_observed(fields) else BINS  # a recording may be short
+        edges["wall"] = np.linspace(0, max(geometry.box) / 2, bins + 1)
+    return edges
+
+
+def _coordinates(piece: xr.Dataset) -> dict[str, np.ndarray]:
+    """Return each particle's value of each coordinate, on (sample, particle)."""
+    x, radius, geometry = piece["x"].values, piece.attrs["radius"], Geometry.from_attributes(piece.attrs)
+    if geometry.box is None:
+        return {"radius": np.linalg.norm(x, axis=-1)}
+    radii = piece["radius"].values if "radius" in piece.coords else None
+    packing = np.stack([local_packing(snapshot, geometry.periods, radius, radii) for snapshot in x])
+    depth = np.full(x.shape[:2], np.nan)
+    if geometry.has_walls:  # a wall would pass for an interface
+        return {"packing": packing, "depth": depth, "wall": geometry.to_walls(x).distance.min(-1)}
+    for sample, present in enumerate(is_present(x)):
+        depth[sample, present] = interface_distance(x[sample, present], geometry, radius)
+    return {"packing": packing, "depth": depth}
+
+
+def _with_images(grid: np.ndarray, margin: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Continue a grid over the box periodically, by `margin` cells on each side of each axis."""
+    if not geometry.tilt:
+        return np.pad(grid, margin[:, None], mode="wrap")
+    spacing = np.divide(geometry.box, grid.shape)
+    places = np.moveaxis(np.indices(grid.shape + 2 * margin), 0, -1) - margin
+    images = (modulo((places + 0.5) * spacing, geometry.periods) / spacing).astype(int) % grid.shape
+    return grid[tuple(np.moveaxis(images, -1, 0))]
+
+
+def interface_distance(x: Positions, geometry: Geometry, radius: float) -> Float[np.ndarray, " particle"]:
+    """Return each particle's distance to the interface of the dense phase, in a periodic box.
+
+    The distance is negative within the dense phase, and NaN if there is only one phase.
+    """
+    box, dimension = np.asarray(geometry.box), x.shape[1]
+    shape = np.clip(np.round(box / radius).astype(int), 1, MOST_CELLS[dimension])
+    cell = (x / box * shape).astype(int) % shape
+    packing = np.zeros(shape)
+    np.add.at(packing, tuple(cell.T), ball_volume(radius, dimension) / np.prod(box / shape))
+    width = SMOOTHING * radius * shape / box
+    # SciPy's filter can wrap round a rectangular box, but a tilted box needs its images.
+    margin = np.ceil(SMOOTHING_REACH * width).astype(int) if geometry.tilt else np.zeros_like(shape)
+    smooth = ndimage.gaussian_filter(_with_images(packing, margin, geometry), width, mode="wrap")
+    dense = smooth[tuple(map(slice, margin, margin + shape))] > DENSE[dimension]
+    if dense.all() or not dense.any():
+        return np.full(len(x), np.nan)
+    margin = shape // 2  # the distance transform knows no periodicity
+    dense = _with_images(dense, margin, geometry)
+    outside, inside = (ndimage.distance_transform_edt(phase, box / shape) for phase in (~dense, dense))
+    signed = (outside - inside)[tuple((cell + margin).T)]
+    return signed - np.sign(signed) * radius / 2

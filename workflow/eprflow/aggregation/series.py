@@ -6,8 +6,7 @@ import numpy as np
 import xarray as xr
 
 from eprflow.aggregation.cells import DIMS, cell_means, cells_along_a_side, range_of
-from eprflow.aggregation.circulation import Channels, Plane, leading_plane, steady_velocity
-from eprflow.aggregation.pairs import pair_rates
+from eprflow.aggregation.circulation import Channels, Plane, leading_plane, pair_rates, steady_velocity
 from eprflow.config.stages import Maps
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import is_present
@@ -15,12 +14,12 @@ from eprflow.storage.trajectories import inherited
 
 MOSTLY_LINEAR = 0.5  # the share of the pairs' EPR that circulations must carry for their leading plane to be shown
 ALIKE = 0.9  # the correlation above which two channels would give a thin streak, and are whitened
-MOST_VALUES = 2**22  # frames times channels; of more, every n-th frame is taken
+MOST_VALUES = 2**22  # frames times channels; a longer series is thinned to this
 MAPPED = ("epr_total", "epr_system")
 
 
 def _strongest_channels(pairs: np.ndarray) -> list[int]:
-    """Return the two channels that produce the most, alone and with each other; or all, if there are no more."""
+    """Return the two channels with the highest EPR, alone and together. A single channel is returned by itself."""
     if len(pairs) <= len(DIMS):
         return list(range(len(pairs)))
     first, second = np.triu_indices(len(pairs), 1)
@@ -33,7 +32,7 @@ def _are_alike(first: np.ndarray, second: np.ndarray) -> bool:
 
 
 def _plane(centred: Channels, force: Channels, velocity: Channels, pairs: np.ndarray) -> Plane | None:
-    """Return the plane to show, or None where single channels show more: two of them, angles or a nonlinear flow."""
+    """Return the plane to show, or None if plain channels would show more."""
     if centred.shape[1] == len(DIMS) and not _are_alike(*centred.T):
         return None
     plane = leading_plane(centred, force, velocity)
@@ -44,15 +43,22 @@ def series_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
     """Map the flow of a time series, and share its EPR out among channels and pairs.
 
     The map's coordinates `x` and `y` are the two combinations of channels that circulate with the most EPR, in
-    standard deviations. They are two of the channels, in their own units, if there are only two that are not
-    alike, or if angles or a nonlinear flow carry most of the EPR. The attribute `shown_channels` then has their
+    standard deviations. Two plain channels are shown instead if the series has only two and they are not strongly
+    correlated, or if angles or a nonlinear flow carry most of the EPR. The attribute `shown_channels` then has their
     numbers. A single channel gives curves along `x`. Neither the choice nor any share depends on the channels' units.
+
+    Parameters
+    ----------
+    fields
+        The channels `x`, the `thermodynamic_force` and the current velocity `v_x`, as `evaluate` returns them.
+    settings
+        `grid` is the largest number of cells along a side.
 
     Returns
     -------
     `count`, `epr_total`, `epr_system` and the current velocity `v_x_along_x` and `v_x_along_y` in each cell;
     the `weight` of each channel in each coordinate, and each channel's `mean` and standard deviation `spread`;
-    `channel_share`, which is ⟨F_i v_i⟩ over the EPR; and `pair_share`, as `pairs.pair_rates` explains it.
+    `channel_share`, which is ⟨F_i v_i⟩ over the EPR; and `pair_share`, as `circulation.pair_rates` explains it.
     """
     stride = math.ceil(fields["x"].size / MOST_VALUES)
     fields = fields.isel(particle=0, sample=slice(None, None, stride)).load()
