@@ -11,7 +11,7 @@ from PIL import Image
 
 from eprflow.aggregation.maps import make_maps
 from eprflow.config.stages import Maps, Style
-from eprflow.plotting import channels, checks, flows, observed, particles
+from eprflow.plotting import bounds, channels, checks, flows, particles
 from eprflow.plotting.banner import Alerts
 from eprflow.plotting.render import render_figure
 from eprflow.storage.stores import write_store
@@ -65,7 +65,7 @@ def test_the_strongest_of_many_channels_and_pairs_come_first():
 def test_any_names_are_drawn_as_text_that_tells_the_channels_apart(tmp_path):
     names = [r"$\frac{$", "温度", "left side, first camera, in µm", "left side, other camera, in µm", "a\nb"]
     (maps,) = maps_of(of_series(*rotations(1, 2), channels=names))
-    assert channels.names_of(maps) == [r"\$\frac{\$", "channel 2", "channel 3", "channel 4", "a b"]
+    assert channels.channel_names(maps) == [r"\$\frac{\$", "channel 2", "channel 3", "channel 4", "a b"]
     write_store(maps, store := tmp_path / "maps.zarr")
     render_figure("channels.shares", {"maps": [store]}, {}, Style(dpi=50), [f"{tmp_path}/f.png"], Alerts(["$_$"]))
     with Image.open(tmp_path / "f.png") as image:
@@ -74,7 +74,7 @@ def test_any_names_are_drawn_as_text_that_tells_the_channels_apart(tmp_path):
 
 def test_the_rate_is_plotted_against_the_lag_in_units_of_time():
     summary = summary_of_a_basis("a", epr_estimate=(1.3, 0.1), whole_system=(1, 0))
-    (axis,) = observed.bound(Style(), summary).axes
+    (axis,) = bounds.bound(Style(), summary).axes
     bound, estimate = (np.float64(points.lines[0].get_xydata()) for points in axis.containers)
     np.testing.assert_allclose(bound, [[0.1, 1.25], [0.2, 1.24], [0.3, 1.23], [0.4, 1.22]])
     assert estimate.tolist() == [[0, 1.3]] and "whole system" in axis.get_ylabel()
@@ -82,7 +82,7 @@ def test_the_rate_is_plotted_against_the_lag_in_units_of_time():
 
 def test_common_motion_gets_a_bar_that_says_whether_it_counts():
     summary = summary_of_a_basis("a", epr_common_motion=(3, 0.1), common_motion_subtracted=(1, 0))
-    assert "common motion (left out)" in words(observed.bound(Style(), summary))
+    assert "common motion (left out)" in words(bounds.bound(Style(), summary))
 
 
 def test_the_terms_of_a_basis_add_up_beside_the_losses_of_its_network():

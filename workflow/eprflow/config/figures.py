@@ -12,7 +12,7 @@ from eprflow.storage.fields import FEW
 
 @dataclasses.dataclass(frozen=True)
 class Picture:
-    """`drawer` names a function of `eprflow.plotting`, which gets each of `inputs`, opened, and the `options`."""
+    """A figure or a movie. `drawer` names a function of `eprflow.plotting`, which gets `inputs` and `options`."""
 
     name: str
     experiment: str | None
@@ -63,34 +63,34 @@ def _trap(plan: Plan, name: str) -> Iterator[Picture]:
 
 
 def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
-    e, main, moved = plan.settings.experiments[name], [plan.featured(name)], plan.cases_of(name, ("transfer",))
-    levels = e.evaluation.resolutions or (0.0,)
-    shown, one = {"resolutions": list(e.shown.resolutions or levels)}, {"resolution": plan.shown_resolution(name)}
+    experiment, main = plan.settings.experiments[name], [plan.featured(name)]
+    system, view, transferred = experiment.system, experiment.maps.view, plan.cases_of(name, ("transfer",))
+    several = {"resolutions": list(experiment.shown.resolutions or experiment.evaluation.resolutions or (0.0,))}
+    one = {"resolution": plan.shown_resolution(name)} | view
     caption = "One held-out snapshot, with each particle's orientational current and system EPR."
-    yield Picture(name, name, "periodic.snapshot", caption, _stores(main, "fields"), shown)
+    yield Picture(name, name, "periodic.snapshot", caption, _stores(main, "fields"), several | view)
     caption = "Means over held-out snapshots, each recentred on its cluster."
-    yield Picture(f"{name}_maps", name, "periodic.averaged", caption, _stores(main, "maps"), shown)
-    caption = "The signal against local density and distance to the interface, at each resolution."
+    yield Picture(f"{name}_maps", name, "periodic.averaged", caption, _stores(main, "maps"), several)
+    caption = "The orientational system EPR against local density and distance to the interface, at each resolution."
     yield Picture(f"{name}_resolution", name, "curves.resolution", caption, _stores(main, "profiles") | _tables(main))
-    sizes = [case for case in moved if case.system.phi == e.system.phi]
-    large = min(sizes or main, key=lambda case: abs(case.system.n_particles - e.shown.flow_at))
+    sizes = [case for case in transferred if case.system.phi == system.phi]
+    large = min(sizes or main, key=lambda case: abs(case.system.n_particles - experiment.shown.flow_at))
     caption = "The orientational current beside the orientations, with a zoom on the interface."
-    yield Picture(f"{name}_flow", name, "arrows.flow", caption, _stores([large], "fields"), one)
-    if not moved:
+    yield Picture(f"{name}_flow", name, "periodic.flow", caption, _stores([large], "fields"), one)
+    if not transferred:
         return
     caption = "One model, unchanged, on larger systems of the same age."
     yield Picture(f"{name}_transfer_n", name, "periodic.transfer", caption, _stores(sizes, "fields"), one)
-    swept = (e.transfer.phi_at or (e.system.n_particles,)) if e.transfer.phi else ()
-    for n in swept:
-        inputs = _stores([case for case in moved if case.system.n_particles == n], "fields")
+    swept = (experiment.transfer.phi_at or (system.n_particles,)) if experiment.transfer.phi else ()
+    for size in swept:
+        inputs = _stores([case for case in transferred if case.system.n_particles == size], "fields")
         # The plain name goes to the smallest size beyond the training one, as in the paper's main text.
-        plain = n == next((size for size in swept if size > e.system.n_particles), swept[0])
-        caption = f"One model, unchanged, at other packing fractions, for N = {n}."
-        yield Picture(
-            f"{name}_transfer_phi" + ("" if plain else f"_N{n}"), name, "periodic.transfer", caption, inputs, one
-        )
+        in_main_text = next((other for other in swept if other > system.n_particles), swept[0])
+        suffix = "" if size == in_main_text else f"_N{size}"
+        caption = f"One model, unchanged, at other packing fractions, for N = {size}."
+        yield Picture(f"{name}_transfer_phi{suffix}", name, "periodic.transfer", caption, inputs, one)
     caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
-    yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(moved))
+    yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(transferred))
 
 
 def _is_basis(plan: Plan, name: str) -> bool:
@@ -98,7 +98,7 @@ def _is_basis(plan: Plan, name: str) -> bool:
 
 
 def _has_few_beads(plan: Plan, name: str) -> bool:
-    """The number of imported particles is known here only if the config states it."""
+    """Return whether the config states a small number of observed particles. The data are not read here."""
     experiment = plan.settings.experiments[name]
     is_stated = "n_particles" in experiment.system.model_fields_set
     return experiment.physics.observed and is_stated and experiment.system.n_particles <= FEW
@@ -107,10 +107,10 @@ def _has_few_beads(plan: Plan, name: str) -> bool:
 def _bound(plan: Plan, name: str) -> Picture:
     caption, case = "The held-out bound and its parts; for increments, also against the lag.", plan.featured(name)
     if _is_basis(plan, name) and getattr(case.physics, "evidence", "") == "increments":
-        caption = "The bound from steps over one to four frames. It is level if the frames resolve the motion."
+        caption = "The bound from steps over one to four frames. The curve is level if the frames resolve the motion."
     elif _is_basis(plan, name):
         caption = "The bound and its parts."
-    return Picture(f"{name}_bound", name, "observed.bound", caption, _tables([case]))
+    return Picture(f"{name}_bound", name, "bounds.bound", caption, _tables([case]))
 
 
 def _series(plan: Plan, name: str) -> Iterator[Picture]:
@@ -118,12 +118,13 @@ def _series(plan: Plan, name: str) -> Iterator[Picture]:
     maps = _stores([plan.featured(name)], "maps")
     caption = "The density, the flow and the local EPR, in the coordinates that are most irreversible."
     yield Picture(name, name, "flows.series", caption, maps)
-    caption = "Which channels and pairs carry the EPR. The shares are not bounds, and one may be negative."
+    caption = "Which channels and pairs carry the EPR. The shares are not bounds, and some may be negative."
     yield Picture(f"{name}_channels", name, "channels.shares", caption, maps)
 
 
 def _particles(plan: Plan, name: str) -> Iterator[Picture]:
     main, one = [plan.featured(name)], {"resolution": plan.shown_resolution(name)}
+    view = plan.settings.experiments[name].maps.view
     if main[0].physics.observed:
         yield _bound(plan, name)
     if _has_few_beads(plan, name):
@@ -131,7 +132,7 @@ def _particles(plan: Plan, name: str) -> Iterator[Picture]:
         yield Picture(name, name, "flows.beads", caption, _stores(main, "maps"))
         return
     caption = f"One {'' if _is_basis(plan, name) else 'held-out '}snapshot, with each particle's species and EPR."
-    yield Picture(name, name, "particles.snapshot", caption, _stores(main, "fields"), one)
+    yield Picture(name, name, "particles.snapshot", caption, _stores(main, "fields"), one | view)
     caption = "Density and mean EPR, for each species."
     yield Picture(f"{name}_maps", name, "particles.averaged", caption, _stores(main, "maps"), one)
     caption = "Where each species is and how much entropy it produces there, and the parts of its EPR."
@@ -139,13 +140,14 @@ def _particles(plan: Plan, name: str) -> Iterator[Picture]:
         f"{name}_profiles", name, "particles.profiles", caption, _stores(main, "profiles") | _tables(main), one
     )
     if main[0].physics.velocity and not main[0].physics.observed:
-        yield Picture(f"{name}_trails", name, "particles.trails", "Paths, coloured by EPR.", _stores(main, "movie"))
+        caption = "Paths, coloured by EPR."
+        yield Picture(f"{name}_trails", name, "particles.trails", caption, _stores(main, "movie"), view)
 
 
 def _general(plan: Plan, name: str) -> Iterator[Picture]:
     caption = "Density and EPR, projected on two coordinates, and the EPR of each particle."
     inputs = _stores([plan.featured(name)], "maps", "fields") | _tables([plan.featured(name)])
-    yield Picture(name, name, "general.overview", caption, inputs)
+    yield Picture(name, name, "flows.overview", caption, inputs)
 
 
 FAMILIES = {
@@ -180,7 +182,9 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
     yield _training(plan)
     trained = plan.cases_of(roles=("train",))
     swimmers = [
-        case for case in trained if case.physics.family not in ("particles", "series") and not case.system.files
+        case
+        for case in trained
+        if not (case.physics.observed or case.physics.family == "particles" or case.system.files)
     ]
     crystals = [case for case in plan.cases_of() if "crystal" in case.attributes]
     if exact := [case for case in swimmers if case.physics.complete] + crystals:
@@ -193,7 +197,7 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
 
 
 def judged_by(plan: Plan, picture: Picture) -> list[str]:
-    """The summaries of the imported cases that a picture shows. Only those can fail, and then it must say so."""
+    """Return the summaries of the imported cases in a picture. If such a case fails its checks, the picture says so."""
     paths = [path for role in picture.inputs.values() for path in role]
     return [
         f"{case.folder}/summary.csv"
@@ -204,6 +208,7 @@ def judged_by(plan: Plan, picture: Picture) -> list[str]:
 
 
 def figures(plan: Plan) -> dict[str, Picture]:
+    """Return every figure that the plan calls for, by name."""
     pictures: dict[str, Picture] = {}
     for picture in _pictures(plan):
         if pictures.setdefault(picture.name, picture) is not picture:
@@ -212,13 +217,14 @@ def figures(plan: Plan) -> dict[str, Picture]:
 
 
 def movies(plan: Plan) -> dict[str, Picture]:
+    """Return the movie of each experiment that can have one, by the experiment's name."""
     films = {}
     for name, experiment in plan.settings.active.items():
         main = [plan.featured(name)]
         if experiment.family == "ring":
             caption = "The probability flow beside the stochastic dynamics."
-            films[name] = Picture(name, name, "movies.ring", caption, _stores(main, "flow", "plane"))
+            films[name] = Picture(name, name, "ring.film", caption, _stores(main, "flow", "plane"))
         elif experiment.family in ("periodic", "particles") and not experiment.system.trap_stiffness:
-            caption = "The orientational current and system EPR along a trajectory."
-            films[name] = Picture(name, name, "movies.particles", caption, _stores(main, "movie"))
+            caption = "The particles along a trajectory, coloured by their current or EPR."
+            films[name] = Picture(name, name, "periodic.film", caption, _stores(main, "movie"), experiment.maps.view)
     return films

@@ -11,8 +11,8 @@ from matplotlib import colormaps
 from eprflow.config.stages import Style
 from eprflow.page import packing
 from eprflow.physics.geometry import CIRCLE, Geometry, is_present, is_recentred, recentred
-from eprflow.plotting.marks import radii
-from eprflow.plotting.style import scale
+from eprflow.storage.fields import radii
+from eprflow.plotting.style import colour_scale
 from eprflow.storage.fields import by_resolution, is_of_few_beads, original_ids, species_labels
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
@@ -117,7 +117,7 @@ def _identities(frames: xr.Dataset, blobs: Blobs) -> Json:
 
 def _field(frames: xr.Dataset, name: str, style: Style, blobs: Blobs) -> Json:
     values, signed = frames[name].values, not name.startswith("epr_total")
-    shown = scale([values], signed, style, SATURATION)
+    shown = colour_scale([values], signed, style, SATURATION)
     qualitative = signed and "evidence" in frames.attrs
     return {
         "name": name,

@@ -1,4 +1,4 @@
-"""A band across the top of a figure, for a verdict that must travel with it."""
+"""A band across the top of a figure, so that a warning stays with the figure when it is copied."""
 
 import textwrap
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ CHARACTERS_PER_INCH = 13.5
 
 
 class Alerts(NamedTuple):
-    failures: Sequence[str]  # they make the band red
+    failures: Sequence[str]  # any failure makes the band red
     cautions: Sequence[str] = ()
 
     @property
@@ -25,7 +25,7 @@ class Alerts(NamedTuple):
 
 
 def banner(figure: Figure, alerts: Alerts | None) -> None:
-    """Make the figure taller, so that nothing in it is covered."""
+    """Write any alerts above the figure, which grows taller so that nothing is covered."""
     if not (alerts and alerts.lines):
         return
     width, height = figure.get_size_inches()
@@ -46,5 +46,5 @@ def banner(figure: Figure, alerts: Alerts | None) -> None:
     colour = RED if alerts.failures else SLATE
     band = Rectangle((0, below), 1, 1 - below, transform=figure.transFigure, color=colour, in_layout=False)
     figure.add_artist(band)
-    look: Any = {"color": "white", "weight": "bold", "ha": "center", "va": "center", "in_layout": False}
-    figure.text(0.5, (1 + below) / 2, plain("\n".join(lines)), **look)
+    options: Any = {"color": "white", "weight": "bold", "ha": "center", "va": "center", "in_layout": False}
+    figure.text(0.5, (1 + below) / 2, plain("\n".join(lines)), **options)

@@ -10,7 +10,20 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from eprflow.config.stages import Style
-from eprflow.plotting.style import COLOURS, GREY, WIDTH, Scale, canvas, colour_bar, plain, remark, two_storeys
+from eprflow.plotting.style import (
+    COLOURS,
+    GREY,
+    WIDTH,
+    Scale,
+    Stores,
+    canvas,
+    colour_bar,
+    footnote,
+    plain,
+    remark,
+    two_rows,
+    zero_line,
+)
 
 MOST_BARS = 16
 NEGLIGIBLE = 0.02  # a share below which a channel alone, or the rest, gets no bar
@@ -21,15 +34,15 @@ SHARE = "share of the EPR, in %"
 
 
 def _shortened(name: str, most: int) -> str:
-    """Return a name on one line. Names often differ at their end, so a long one keeps that."""
+    """Put a name on one line. A long name loses its middle, since names often differ at their end."""
     name = " ".join(str(name).split())
     return name if len(name) <= most else f"{name[: most // 2 - 1]}…{name[-most // 2 :]}"
 
 
-def names_of(store: xr.Dataset, most: int = LONGEST_NAME) -> list[str]:
+def channel_names(store: xr.Dataset, most: int = LONGEST_NAME) -> list[str]:
     """Return the channels' names as plain text of at most `most` characters.
 
-    A channel goes by its number if the font lacks one of its letters, or if its short name is another's too.
+    A channel goes by its number if the font lacks one of its letters, or if another channel has the same short name.
     """
     font, names = get_font(findfont(FontProperties())), [_shortened(name, most) for name in store.attrs["channels"]]
     legible = {name for name in names if names.count(name) == 1 and all(font.get_char_index(ord(c)) for c in name)}
@@ -37,7 +50,7 @@ def names_of(store: xr.Dataset, most: int = LONGEST_NAME) -> list[str]:
 
 
 def _bars(axis: Axes, labels: Sequence[str], shares: np.ndarray, rest: float, title: str) -> None:
-    """`rest` is the share that belongs to no channel, or to no pair."""
+    """Draw a bar for each share. `rest` is the share that belongs to no channel, or to no pair."""
     axis.barh(range(len(shares)), 100 * shares, 0.7, color=COLOURS[0])
     if abs(rest) > NEGLIGIBLE:
         axis.barh(len(shares), 100 * rest, 0.7, color=GREY)
@@ -48,7 +61,7 @@ def _bars(axis: Axes, labels: Sequence[str], shares: np.ndarray, rest: float, ti
 
 
 def _channels(axis: Axes, store: xr.Dataset) -> None:
-    shares, names = store["channel_share"].values, names_of(store)
+    shares, names = store["channel_share"].values, channel_names(store)
     is_all = len(shares) <= MOST_BARS
     chosen = np.arange(len(shares)) if is_all else np.argsort(-np.abs(shares))[:MOST_BARS]
     title = "Channels" if is_all else f"The {MOST_BARS} strongest of {len(shares)} channels"
@@ -56,7 +69,7 @@ def _channels(axis: Axes, store: xr.Dataset) -> None:
 
 
 def _pairs(axis: Axes, store: xr.Dataset) -> None:
-    matrix, names = store["pair_share"].values, names_of(store)
+    matrix, names = store["pair_share"].values, channel_names(store)
     first, second = np.triu_indices(len(matrix))
     shares = matrix[first, second]
     offered = np.flatnonzero((first != second) | (np.abs(shares) > NEGLIGIBLE))
@@ -71,7 +84,7 @@ def _in_order(profile: Axes, matrix: Axes, store: xr.Dataset, style: Style) -> N
     """Draw every channel and every pair against the channels' numbers, which shows chains and clusters."""
     count, pairs = store.sizes["channel"], 100 * store["pair_share"].values
     profile.stairs(100 * store["channel_share"].values, np.arange(count + 1) + 0.5, fill=True, color=COLOURS[0])
-    profile.axhline(0, color=GREY, linewidth=0.5)
+    zero_line(profile)
     profile.set(xlabel="channel, in the order of the data", ylabel=SHARE, title="All channels", xlim=(0.5, count + 0.5))
     top = np.abs(pairs).max() or 1.0
     edges = (0.5, count + 0.5, count + 0.5, 0.5)
@@ -82,8 +95,8 @@ def _in_order(profile: Axes, matrix: Axes, store: xr.Dataset, style: Style) -> N
     matrix.locator_params(integer=True, nbins=5)
 
 
-def shares(style: Style, maps: list[xr.Dataset]) -> Figure:
-    """Bars for the channels and for the pairs. Where the bars cannot hold all channels, two more panels do."""
+def shares(style: Style, maps: Stores) -> Figure:
+    """Draw bars for the channels and the pairs. If there are too many channels, two more panels show them all."""
     store = maps[0].load()
     count = store.sizes["channel"]
     if not store.attrs["mean_epr"] > 0:
@@ -96,12 +109,12 @@ def shares(style: Style, maps: list[xr.Dataset]) -> Figure:
         figure = Figure((WIDTH if count > 1 else WIDTH / 2, height), layout="constrained")
         axes = figure.subplots(1, min(count, 2), squeeze=False)[0]
     else:
-        figure, above, below = two_storeys(height, MATRIX_HEIGHT)
+        figure, above, below = two_rows(height, MATRIX_HEIGHT)
         axes, (profile, matrix) = above.subplots(1, 2), below.subplots(1, 2)
         _in_order(profile, matrix, store, style)
     for axis, draw in zip(axes, (_channels, _pairs), strict=False):
         draw(axis, store)
     if min(store[name].min() for name in ("channel_share", "pair_share")) < -CANCELLING:
         note = "Shares of opposite sign cancel. They arise where channels have noise in common, as mixtures do."
-        figure.supxlabel(note, fontsize=7)
+        footnote(figure, note)
     return figure

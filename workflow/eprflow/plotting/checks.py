@@ -1,7 +1,6 @@
-"""Figures that say how far to trust the others."""
+"""Figures that check a model: its convergence, its training, and its agreement with exact results."""
 
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,9 +9,22 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import heat, histogram
+from eprflow.plotting.panels import heat, histogram
 from eprflow.plotting.ring import axes_of_plane, visited
-from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, colour_bar, plain, remark, rounded_like, scale
+from eprflow.plotting.style import (
+    COLOURS,
+    GREY,
+    WIDTH,
+    Stores,
+    canvas,
+    colour_bar,
+    colour_scale,
+    footnote,
+    nth_colour,
+    plain,
+    remark,
+    rounded_like,
+)
 
 STATISTICS = {
     "epr_system": r"$\nabla\cdot v$",
@@ -29,8 +41,8 @@ TERM_HEIGHT = 0.15  # inches
 FEWEST_TERMS = 4  # that a panel has room for, so that a single bar does not fill it
 
 
-def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
-    """A row for each case. Only the residual ∇·v + v·s must vanish in every snapshot; the rest, on average."""
+def convergence(style: Style, statistics: Stores) -> Figure:
+    """Draw histograms of statistics whose means should vanish. Only ∇·v + v·s should vanish in every snapshot."""
     names = [name for name in STATISTICS if name in statistics[0]]
     figure, axes = canvas(len(statistics), len(names), 0.7 + 1.1 * len(statistics))
     for row, store in zip(axes, statistics, strict=True):
@@ -44,13 +56,13 @@ def convergence(style: Style, statistics: list[xr.Dataset]) -> Figure:
     return figure
 
 
-def _gainful(terms: pd.DataFrame) -> pd.DataFrame:
+def _useful_terms(terms: pd.DataFrame) -> pd.DataFrame:
     return terms[terms["gain"].abs() > NEGLIGIBLE * terms["gain"].abs().max()]
 
 
 def _terms(axis: Axes, terms: pd.DataFrame) -> None:
-    """Each bar starts where the terms before it have brought the rate."""
-    terms = _gainful(terms)
+    """Draw a bar for each term of a basis. A bar starts at the sum of the gains before it."""
+    terms = _useful_terms(terms)
     gains, places = terms["gain"].to_numpy(float), range(len(terms))
     if terms.empty:
         remark(axis, "No term of the basis\nfound a current.")
@@ -61,7 +73,7 @@ def _terms(axis: Axes, terms: pd.DataFrame) -> None:
     axis.bar_label(bars, [f"{rounded_like(gain, abs(gains).max()):+g}" for gain in gains], padding=2, fontsize=7)
     axis.set_yticks(places, map(plain, terms["term"]))
     spare = max(FEWEST_TERMS - len(terms), 0) / 2
-    axis.set(xlabel="gain in the fit, which is no bound", ylim=(len(terms) - 0.4 + spare, -0.6 - spare))
+    axis.set(xlabel="gain in the fit, which is not a bound", ylim=(len(terms) - 0.4 + spare, -0.6 - spare))
     axis.set_xlim(min(gains.cumsum().min(), 0), 1.3 * abs(gains.cumsum()).max())
 
 
@@ -75,16 +87,16 @@ def _losses(axis: Axes, curve: pd.DataFrame) -> None:
             steps = points["step"] + shift * NUDGE * len(curve)
             axis.errorbar(steps, points[f"{side}_loss"], errors, fmt="o", color=colour, label=label)
     if "validation_loss" in curve:
-        looks = curve.dropna(subset="validation_loss")
-        axis.plot(looks["step"], looks["validation_loss"], ".-", color=COLOURS[2], label="validation snapshots")
+        validated = curve.dropna(subset="validation_loss")
+        axis.plot(validated["step"], validated["validation_loss"], ".-", color=COLOURS[2], label="validation snapshots")
     axis.set_xlabel("step")
 
 
 def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
-    """A panel for each table of losses: what each term of a basis adds, or a network's curve."""
+    """Draw a panel for each model: what each term of a basis gains, or a network's loss against the step."""
     columns = min(len(models), 4)
     rows = -(-len(models) // columns)
-    bars = max((len(_gainful(table)) for table in models.values() if "term" in table), default=0)
+    bars = max((len(_useful_terms(table)) for table in models.values() if "term" in table), default=0)
     height = max(1.8, 0.3 + TERM_HEIGHT * bars)
     figure, axes = canvas(rows, columns, 0.4 + height * rows, min(WIDTH, 0.8 + 2.8 * columns + (0.8 if bars else 0)))
     curves: list[Axes] = []
@@ -101,7 +113,7 @@ def training(style: Style, models: dict[str, pd.DataFrame]) -> Figure:
         axis.set_axis_off()
     if curves:
         figure.legend(*curves[0].get_legend_handles_labels(), loc="outside upper center", ncols=min(columns + 1, 3))
-        figure.supxlabel("Points are the averaged weights on fixed batches, with two standard errors.", fontsize=7)
+        footnote(figure, "Points are the averaged weights on fixed batches, with two standard errors.")
     return figure
 
 
@@ -109,41 +121,35 @@ def _fields_against_grid(figure: SubFigure, plane: xr.Dataset, style: Style) -> 
     axes, fields = figure.subplots(2, 3, sharex=True, sharey=True), visited(plane)
     for row, part in zip(axes, "xg", strict=True):
         exact, learned = fields[f"exact_v_{part}"], fields[f"v_{part}"]
-        shown, of_error = scale([exact], True, style, 1), scale([learned - exact], True, style)
+        scale, error_scale = colour_scale([exact], True, style, 1), colour_scale([learned - exact], True, style)
         panels = {
-            "Grid solution": (exact, shown),
-            "Learned": (learned, shown),
-            "Difference": (learned - exact, of_error),
+            "Grid solution": (exact, scale),
+            "Learned": (learned, scale),
+            "Difference": (learned - exact, error_scale),
         }
         for axis, (title, panel) in zip(row, panels.items(), strict=True):
             heat(axis, *panel)
             axes_of_plane(axis, plane, title if part == "x" else "")
             axis.label_outer()
-        colour_bar(row[:2], shown, f"$v_{part}$", aspect=12)
-        colour_bar(row[2], of_error, f"error in $v_{part}$", aspect=12)
+        colour_bar(row[:2], scale, f"$v_{part}$", aspect=12)
+        colour_bar(row[2], error_scale, f"error in $v_{part}$", aspect=12)
+
+
+def _against_speed(axis: Axes, table: pd.DataFrame, quantity: str, label: str, **options: Any) -> None:
+    if len(rows := table[table["quantity"] == quantity]):
+        errors = 2 * rows["stderr"] if rows["stderr"].any() else None
+        axis.errorbar(rows["v0"], rows["value"], errors, label=label, **options)
 
 
 def _global_epr(figure: SubFigure, summaries: pd.DataFrame) -> None:
     epr, share = figure.subplots(1, 2, sharex=True)
-    look: Any
-    for number, (name, own) in enumerate(summaries.groupby("experiment")):
-        colour, label = COLOURS[number % len(COLOURS)], plain(name)
-        for axis, quantity, text, look in [
-            (epr, "epr_without_forces", f"{label}, exact for $k = 0$", {"fmt": ":", "color": GREY}),
-            (
-                epr,
-                "epr_exact",
-                f"{label}, exact",
-                {"fmt": "-o", "color": colour, "markerfacecolor": "none", "markersize": 6},
-            ),
-            (epr, "epr_learned", f"{label}, learned", {"fmt": "x", "color": colour}),
-            (share, "explained_share", label, {"fmt": "-o", "color": colour}),
-        ]:
-            rows = own[own["quantity"] == quantity]
-            if len(rows) > (quantity == "epr_without_forces"):
-                axis.errorbar(
-                    rows["v0"], rows["value"], 2 * rows["stderr"] if rows["stderr"].any() else None, label=text, **look
-                )
+    for number, (name, table) in enumerate(summaries.groupby("experiment")):
+        colour, label = nth_colour(number), plain(name)
+        if (table["quantity"] == "epr_without_forces").sum() > 1:  # a single point would draw no line
+            _against_speed(epr, table, "epr_without_forces", f"{label}, exact for $k = 0$", fmt=":", color=GREY)
+        _against_speed(epr, table, "epr_exact", f"{label}, exact", fmt="-o", color=colour, mfc="none", markersize=6)
+        _against_speed(epr, table, "epr_learned", f"{label}, learned", fmt="x", color=colour)
+        _against_speed(share, table, "explained_share", label, fmt="-o", color=colour)
     share.axhline(1, color=GREY, linewidth=0.5)
     epr.set(xlabel="$v_0$", ylabel="global EPR per particle")
     share.set(xlabel="$v_0$", ylabel="explained share", title="Bars are two standard errors")
@@ -152,14 +158,14 @@ def _global_epr(figure: SubFigure, summaries: pd.DataFrame) -> None:
 
 def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
     gain, share = figure.subplots(1, 2, sharex=True)
-    for number, (name, own) in enumerate(summaries.groupby("experiment")):
-        colour = COLOURS[(number + 2) % len(COLOURS)]
-        exact, learned, found = (own[own["quantity"] == key] for key in ("gain_exact", "gain", "explained_share"))
-        look = {"color": colour, "markerfacecolor": "none", "markersize": 6}
-        gain.plot(exact["resolution"], exact["value"], "-o", label="exact, to harmonic order", **look)
+    for number, (name, table) in enumerate(summaries.groupby("experiment")):
+        colour = nth_colour(number + 2)
+        exact, learned, shares = (table[table["quantity"] == key] for key in ("gain_exact", "gain", "explained_share"))
+        options = {"color": colour, "markerfacecolor": "none", "markersize": 6}
+        gain.plot(exact["resolution"], exact["value"], "-o", label="exact, to harmonic order", **options)
         positive = learned[learned["value"] > 0]
         gain.plot(positive["resolution"], positive["value"], "x", color=colour, label=f"the model of {plain(name)}")
-        share.errorbar(found["resolution"], found["value"], 2 * found["stderr"], fmt="-o", color=colour)
+        share.errorbar(shares["resolution"], shares["value"], 2 * shares["stderr"], fmt="-o", color=colour)
     levels = sorted(exact["resolution"])
     for axis, label in ((gain, "gain of the active crystal"), (share, "explained share")):
         axis.set(xlabel=r"resolution $\sigma_x$", ylabel=label, xscale="log" if levels[0] > 0 else "linear")
@@ -171,11 +177,13 @@ def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
     gain.legend()
 
 
-def validation(style: Style, summaries: pd.DataFrame, plane: Sequence[xr.Dataset] = ()) -> Figure:
+def validation(style: Style, summaries: pd.DataFrame, plane: Stores = ()) -> Figure:
+    """Compare learned with exact results, in a row each for the ring's v, the global EPR and the active crystal."""
     on_lattice = summaries["case"].isin(summaries.loc[summaries["quantity"] == "gain_exact", "case"])
     parts = [(3.2, functools.partial(_fields_against_grid, plane=store, style=style)) for store in plane]
-    for draw, own in ((_global_epr, summaries[~on_lattice]), (_crystal, summaries[on_lattice])):
-        parts += [(2.2, functools.partial(draw, summaries=own))] if len(own) else []
+    for compare, table in ((_global_epr, summaries[~on_lattice]), (_crystal, summaries[on_lattice])):
+        if len(table):
+            parts.append((2.2, functools.partial(compare, summaries=table)))
     heights = [height for height, _ in parts]
     figure = Figure((WIDTH, sum(heights)), layout="constrained")
     rows = figure.subfigures(len(parts), 1, squeeze=False, height_ratios=heights)[:, 0]

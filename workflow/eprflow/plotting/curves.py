@@ -1,26 +1,35 @@
 """Quantities against resolution, size, packing fraction and distance."""
 
 import pandas as pd
-import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import band
-from eprflow.plotting.style import COLOURS, GREY, canvas, describe, plain, sigma
+from eprflow.plotting.panels import band
+from eprflow.plotting.style import (
+    COLOURS,
+    GREY,
+    Stores,
+    canvas,
+    describe,
+    nth_colour,
+    plain,
+    sigma,
+)
 
 SIGNAL = r"$\nabla_g\cdot v_g\,/\,\gamma$"
 
 
-def resolution(style: Style, profiles: list[xr.Dataset], summaries: pd.DataFrame) -> Figure:
+def resolution(style: Style, profiles: Stores, summaries: pd.DataFrame) -> Figure:
+    """Draw the orientational system EPR against local density and depth, and its mean against the resolution."""
     store, gamma = profiles[0], profiles[0].attrs["gamma"]
     figure, axes = canvas(1, 3, 2.7)
     by_packing, by_depth, overall = axes[0]
     means = summaries[summaries["quantity"] == "div_v_g_over_gamma"]
     for number, (_, row) in enumerate(means.iterrows()):
-        own, colour = store.sel(resolution=row["resolution"], method="nearest"), COLOURS[number % len(COLOURS)]
-        band(by_packing, own, "div_v_g_by_packing", gamma, color=colour, label=sigma(row["resolution"]))
-        band(by_depth, own, "div_v_g_by_depth", gamma, color=colour)
+        curves, colour = store.sel(resolution=row["resolution"], method="nearest"), nth_colour(number)
+        band(by_packing, curves, "div_v_g_by_packing", gamma, color=colour, label=sigma(row["resolution"]))
+        band(by_depth, curves, "div_v_g_by_depth", gamma, color=colour)
         overall.errorbar(row["resolution"], row["value"], 2 * row["stderr"], fmt="o", color=colour)
     by_packing.set(xlabel="local packing fraction", ylabel=SIGNAL)
     by_depth.set(xlabel="distance to the interface\n(dense phase < 0)")
@@ -42,11 +51,12 @@ def resolution(style: Style, profiles: list[xr.Dataset], summaries: pd.DataFrame
         overall.annotate(
             text, (0.5, limit.iloc[0]), (0, -4), ("axes fraction", "data"), "offset points", ha="center", va="top"
         )
-    figure.legend(loc="outside upper center", ncols=6, title=describe(store.attrs))
+    figure.legend(loc="outside upper center", ncols=6, title=describe(store))
     return figure
 
 
 def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
+    """Draw the gain, the Stein check and the mean EPR against the packing fraction and the number of particles."""
     figure, axes = canvas(3, 2, 5.6, sharex="col", sharey="row")
     quantities = {
         "gain": "gain",
@@ -62,8 +72,8 @@ def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
                 for marker, value in zip("osD^v<>" * len(sweeps), sweeps, strict=False):
                     chosen = (summaries["quantity"] == quantity) & (summaries["resolution"] == level)
                     rows = summaries[chosen & (summaries[fixed] == value)].sort_values(along)
-                    look = {"marker": marker, "color": COLOURS[number % len(COLOURS)], "label": sigma(level)}
-                    axis.errorbar(rows[along], rows["value"], 2 * rows["stderr"], **look)
+                    options = {"marker": marker, "color": nth_colour(number), "label": sigma(level)}
+                    axis.errorbar(rows[along], rows["value"], 2 * rows["stderr"], **options)
         symbol = "N" if fixed == "n_particles" else r"\phi"
         column[0].set_title(f"${symbol}$ = " + ", ".join(f"{value:g}" for value in sweeps))
         column[1].axhline(1, color=GREY, linewidth=0.5)
@@ -85,7 +95,8 @@ def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
     return figure
 
 
-def force(style: Style, curves: list[xr.Dataset]) -> Figure:
+def force(style: Style, curves: Stores) -> Figure:
+    """Draw the smoothed pair force and its slope, beside those of a spring with a hard cutoff."""
     figure, axes = canvas(1, 2, 2.3, 6.0)
     store = curves[0]
     for axis, suffix, label in zip(axes[0], ("", "_slope"), ("force $f(r)$", "slope $f'(r)$"), strict=True):

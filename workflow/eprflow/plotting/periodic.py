@@ -1,116 +1,190 @@
-"""Snapshots and maps of periodic systems, such as MIPS."""
+"""Snapshots, maps and movies of periodic systems, such as motility-induced phase separation (MIPS)."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from eprflow.config.stages import Style
-from eprflow.physics.geometry import Geometry, recentred
-from eprflow.plotting.marks import at_resolution, crowd, enlargement, heat, scene, smoothed
+from eprflow.physics.geometry import ball_volume, recentred
+from eprflow.plotting.panels import at_resolution, heat, spacings
+from eprflow.plotting.scenes import PALE, Snapshot, enlargement, frame, scene, snapshot_view, title
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
     QUANTITIES,
     WIDTH,
+    Stores,
     canvas,
     colour_bar,
+    colour_scale,
     describe,
-    scale,
+    footnote,
     sigma,
     square_panels,
 )
-from eprflow.storage.fields import scalars
+from eprflow.storage.fields import is_observed, scalars
+from eprflow.storage.views import View
 
 SHOWN = ("speed_g", "div_v_g")
 WINDOW = 2.5  # radii, over which maps are smoothed: a single cell of the gas holds too few particles
-
-Stores = list[xr.Dataset]
-
-
-def latest(store: xr.Dataset, resolution: float) -> xr.Dataset:
-    """The last sample, centred on its cluster."""
-    snapshot = at_resolution(store, resolution).isel(sample=-1).load()
-    return snapshot.assign(
-        x=(snapshot["x"].dims, recentred(snapshot["x"].values, Geometry.from_attributes(store.attrs)))
-    )
+FAINT = 1e-3  # of the mean count: a window that holds less is empty
+ZOOM = 56  # radii: the side of the close-up of the interface
 
 
-def age(snapshot: xr.Dataset) -> str:
-    return rf"$\gamma t = {float(snapshot['time']) * snapshot.attrs['gamma']:.3g}$"
+def _latest(store: xr.Dataset, resolution: float, **choice: Any) -> Snapshot:
+    """Return the last sample, centred on its cluster."""
+    last, view = at_resolution(store, resolution).isel(sample=-1), snapshot_view(store, **choice)
+    return Snapshot(last.assign(x=(last["x"].dims, recentred(last["x"].values, view.geometry))), view)
 
 
-def paint(
-    axes: Sequence[Axes], snapshots: Sequence[xr.Dataset], factors: Sequence[float], name: str, style: Style, **bar: Any
+def _age(snapshot: Snapshot) -> str:
+    time, gamma = float(snapshot.fields["time"]), snapshot.fields.attrs.get("gamma")
+    return rf"$\gamma t = {time * gamma:.3g}$" if gamma else f"$t = {time:.6g}$"
+
+
+def _paint(
+    axes: Sequence[Axes], snapshots: Sequence[Snapshot], factors: Sequence[float], name: str, style: Style, **bar: float
 ) -> None:
-    """Snapshots coloured by one quantity, on one scale, with their discs enlarged by `factors`."""
+    """Colour snapshots by one quantity on one scale, with their discs enlarged by `factors`."""
     label, signed = QUANTITIES[name]
-    values = [scalars(snapshot)[name] for snapshot in snapshots]
-    shown = scale([np.concatenate(values)], signed, style, 0.96)
-    for axis, snapshot, factor, own in zip(axes, snapshots, factors, values, strict=True):
-        crowd(axis, snapshot, factor, own, shown)
-        scene(axis, snapshot.attrs, background=shown.background)
-    colour_bar(axes, shown, label, **bar)
+    scale = colour_scale([np.concatenate([snapshot.scalars[name] for snapshot in snapshots])], signed, style, 0.96)
+    for axis, snapshot, factor in zip(axes, snapshots, factors, strict=True):
+        snapshot.draw(axis, scale.rgba(snapshot.scalars[name]), factor)
+        scene(axis, snapshot.view, background=scale.background)
+    colour_bar(axes, scale, label, **bar)
 
 
-def _admit(figure: Figure, factors: Sequence[float]) -> None:
+def _note_enlargement(figure: Figure, factors: Sequence[float]) -> None:
     if max(factors) > 1:
         texts = [f"{factor:.2g}" for factor in factors]
         listed = ", ".join(texts) if len(set(texts)) > 1 else texts[0]
-        figure.supxlabel(f"Discs are drawn at {listed} times their radius.", fontsize=7)
+        footnote(figure, f"Discs are drawn at {listed} times their radius.")
 
 
-def snapshot(style: Style, fields: Stores, resolutions: list[float]) -> Figure:
+def snapshot(style: Style, fields: Stores, resolutions: list[float], **choice: Any) -> Figure:
+    """Draw one snapshot with its orientational current and system EPR, in a row for each resolution."""
     figure, axes = canvas(len(resolutions), 3, 0.35 + 2.1 * len(resolutions))
-    factors = [enlargement(fields[0], WIDTH / 4)]
-    _admit(figure, factors)
     for row, resolution in zip(axes, resolutions, strict=True):
-        shown = latest(fields[0], resolution)
-        crowd(row[0], shown, factors[0], facecolors=COLOURS[0])
-        scene(row[0], shown.attrs)
+        shown = _latest(fields[0], resolution, **choice)
+        factor = enlargement(shown.view, WIDTH / 4)
+        shown.draw(row[0], COLOURS[0], factor)
+        scene(row[0], shown.view)
         row[0].set_ylabel(sigma(resolution))
         for axis, name in zip(row[1:], SHOWN, strict=True):
-            paint([axis], [shown], factors, name, style, shrink=0.75)
-    for axis, title in zip(axes[0], ("Particles", "Orientational current", "Orientational system EPR"), strict=True):
-        axis.set_title(title)
-    figure.suptitle(f"{describe(shown.attrs)}, {age(shown)}")
+            _paint([axis], [shown], [factor], name, style, shrink=0.75)
+    for axis, text in zip(axes[0], ("Particles", "Orientational current", "Orientational system EPR"), strict=True):
+        axis.set_title(text)
+    _note_enlargement(figure, [factor])
+    title(figure, f"{describe(fields[0])}, {_age(shown)}", shown.view)
     return figure
 
 
-def transfer(style: Style, fields: Stores, resolution: float) -> Figure:
+def transfer(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figure:
+    """Draw the fields of one model on several systems, in a column for each system."""
     figure, axes = square_panels(2, len(fields))
-    snapshots = [latest(store, resolution) for store in fields]
-    factors = [enlargement(store, (figure.get_figwidth() - 1) / len(fields)) for store in fields]
-    _admit(figure, factors)
+    snapshots = [_latest(store, resolution, **choice) for store in fields]
+    factors = [enlargement(shown.view, (figure.get_figwidth() - 1) / len(fields)) for shown in snapshots]
+    _note_enlargement(figure, factors)
     for row, name in zip(axes, SHOWN, strict=True):
-        paint(row, snapshots, factors, name, style, aspect=12)
-    for axis, store in zip(axes[0], fields, strict=True):
-        axis.set_title(describe(store.attrs).replace(", ", "\n") if len(fields) > 4 else describe(store.attrs))
-    figure.suptitle(f"One model at {sigma(resolution)}, {age(snapshots[0])}")
+        _paint(row, snapshots, factors, name, style, aspect=12)
+    for (top, bottom), store, shown in zip(axes.T, fields, snapshots, strict=True):
+        top.set_title(describe(store).replace(", ", "\n") if len(fields) > 4 else describe(store))
+        bottom.set_xlabel(shown.view.name, fontsize=6)
+    figure.suptitle(f"One model at {sigma(resolution)}, {_age(snapshots[0])}")
     return figure
+
+
+def _smoothed(values: xr.DataArray, count: xr.DataArray, view: View) -> xr.DataArray:
+    """Average a map over a Gaussian window, in which each cell weighs by its `count`."""
+    width, (rows, columns) = WINDOW * view.attributes["radius"], values.shape
+    # The map of a tilted box does not continue at its opposite edge, so zeros keep the window from wrapping round.
+    shape = (2 * rows, 2 * columns) if view.geometry.tilt else (rows, columns)
+    waves = [2 * np.pi * np.fft.fftfreq(size, spacing) for size, spacing in zip(shape, spacings(values), strict=True)]
+    window = np.exp(-(width**2) * (waves[0][:, None] ** 2 + waves[1] ** 2) / 2)
+    parts = (values * count).fillna(0), count
+    total, weight = (np.fft.ifft2(np.fft.fft2(part, shape) * window).real[:rows, :columns] for part in parts)
+    return values.copy(data=total / np.where(weight > FAINT * weight.mean(), weight, np.nan))
 
 
 def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
+    """Draw smoothed maps about the recentred cluster, in a row for each resolution."""
     figure, axes = canvas(len(resolutions), 3, 0.35 + 1.9 * len(resolutions))
-    box, attributes = maps[0].attrs["box"], maps[0].attrs
-    count, width = maps[0]["count"], WINDOW * attributes["radius"]
-    cell = np.prod(box) / count.size
-    packing = count * np.pi * attributes["radius"] ** 2 / (cell * attributes["n_snapshots"])
+    view, count, snapshots = View(maps[0]), maps[0]["count"], maps[0].attrs["n_snapshots"]
+    particle_volume = ball_volume(view.attributes["radius"], len(view.geometry.box))
+    packing = count * particle_volume / (math.prod(spacings(count)) * view.depth * snapshots)
     for row, resolution in zip(axes, resolutions, strict=True):
         means = at_resolution(maps[0], resolution)
-        panels = [(smoothed(packing, xr.ones_like(count), width), "packing fraction", False)]
+        panels = [(_smoothed(packing, xr.ones_like(count), view), "packing fraction", False)]
         for name in SHOWN:
             label, signed = QUANTITIES[name]
-            panels.append((smoothed(means[name], count, width), f"mean {label}", signed))
+            panels.append((_smoothed(means[name], count, view), f"mean {label}", signed))
         for axis, (values, label, signed) in zip(row, panels, strict=True):
-            shown = scale([values], signed, style)
-            heat(axis, values, shown)
-            scene(axis, attributes, background=EMPTY)
-            colour_bar(axis, shown, label, shrink=0.75)
+            scale = colour_scale([values], signed, style)
+            heat(axis, values, scale)
+            scene(axis, view, background=EMPTY)
+            colour_bar(axis, scale, label, shrink=0.75)
         row[0].set_ylabel(sigma(resolution))
-    sample = f"{attributes['n_snapshots']} recentred snapshots"
-    figure.suptitle(f"{describe(attributes)}: {sample}, in a Gaussian window of {WINDOW:g} radii")
+    text = f"{describe(maps[0])}: {snapshots} recentred snapshots, in a Gaussian window of {WINDOW:g} radii"
+    title(figure, text, view)
     return figure
+
+
+def _on_interface(x: np.ndarray, box: np.ndarray, side: float) -> np.ndarray:
+    """Return the corner of the window whose two halves differ most in their number of particles."""
+    bins = np.maximum((2 * box / side).astype(int), 2)
+    counts = np.histogramdd(x, bins, [(0, box[0]), (0, box[1])])[0]
+    halves = counts[:, 1:] + counts[:, :-1]
+    contrast = np.abs(halves[1:] - halves[:-1])
+    return np.minimum(np.array(np.unravel_index(contrast.argmax(), contrast.shape)) * box / bins, box - side)
+
+
+def flow(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figure:
+    """Draw arrows of the orientational current beside those of the orientations, with a close-up of the interface."""
+    shown = _latest(fields[0], resolution, **choice)
+    view, radius = shown.view, fields[0].attrs["radius"]
+    box = view.in_plane(view.geometry.box)
+    side = min(ZOOM * radius, box.min() / 2)
+    corner = _on_interface(shown.x, box, side)
+    inside = np.all((shown.x > corner - 2 * radius) & (shown.x < corner + side + 2 * radius), axis=1)
+    close_up = Snapshot(shown.fields.drop_vars("bonds", errors="ignore").isel(particle=inside), view)
+    figure, axes = canvas(2, 2, 6.5)
+    for (whole, zoom), name in zip(axes.T, ("v_g", "g"), strict=True):
+        scale = colour_scale([np.linalg.norm(shown.fields[name].values, axis=-1)], False, style, 0.97)
+        shown.arrows(whole, name, scale, width=0.9)
+        close_up.draw(zoom, PALE, linewidths=0)
+        close_up.arrows(zoom, name, scale, width=0.24)
+        whole.add_patch(Rectangle(tuple(corner), side, side, fill=False, edgecolor=COLOURS[1], linewidth=1.2))
+        scene(whole, view)
+        frame(zoom, corner, corner + side)
+        whole.set_title(f"Arrows of ${name}$")
+        zoom.set_title("The marked window")
+        colour_bar([whole, zoom], scale, f"$|{name}|$", shrink=0.5, aspect=25)
+    title(figure, f"{describe(fields[0])}, {sigma(resolution)}, {_age(shown)}", view)
+    return figure
+
+
+def film(style: Style, movie: Stores, **choice: Any) -> Iterator[Figure]:
+    """Yield the same figure for each frame of a trajectory, with the particles coloured by two fields."""
+    store, view = movie[0], snapshot_view(movie[0], **choice)
+    figure, (axes,) = canvas(1, 2, 3.6, 8.0)
+    ends, scales = store.isel(sample=[0, -1]), {}
+    reach = float(abs(store["x"]).max()) + store.attrs["radius"] if view.geometry.box is None else 0.0
+    for axis, name in zip(axes, ("epr_total", "epr_system") if is_observed(store) else SHOWN, strict=True):
+        label, signed = QUANTITIES[name]
+        scales[name] = colour_scale([scalars(ends)[name]], signed, style, 0.96)
+        scene(axis, view, reach, scales[name].background)
+        colour_bar(axis, scales[name], label)
+    for sample in range(store.sizes["sample"]):
+        shown, artists = Snapshot(store.isel(sample=sample), view), []
+        for axis, (name, scale) in zip(axes, scales.items(), strict=True):
+            artists += shown.draw(axis, scale.rgba(shown.scalars[name]))
+        title(figure, f"{describe(store, store.attrs['resolution'])}, {_age(shown)}", view)
+        yield figure
+        for artist in artists:
+            artist.remove()

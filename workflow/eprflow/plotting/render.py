@@ -1,4 +1,4 @@
-"""From a drawer's name and the paths of its inputs to files."""
+"""Opening a drawer's inputs, calling the drawer, and writing its figure or movie to a file."""
 
 import importlib
 from collections.abc import Mapping, Sequence
@@ -17,6 +17,7 @@ from eprflow.storage.atomic import replacing
 from eprflow.storage.stores import open_store
 from eprflow.storage.tables import read_table
 
+MOVIE_DPI, FRAME_RATE = 160, 20
 PDF_DPI = 300  # at most, for rasterised layers: it keeps every PDF to a few megabytes
 
 
@@ -41,9 +42,9 @@ def _call(drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str
 
 
 def _fix_layout(figure: Figure, dpi: int) -> None:
-    """Lay the figure out once for all formats. While it has any layout engine, each `savefig` draws it twice."""
+    """Lay the figure out once for all formats. With a layout engine, each `savefig` would draw it twice."""
     figure.set_dpi(dpi)
-    FigureCanvasAgg(figure)  # it keeps its renderer, and with that the sizes of the texts
+    FigureCanvasAgg(figure)  # this canvas keeps its renderer, which caches the sizes of the texts
     if engine := figure.get_layout_engine():
         engine.execute(figure)
     figure.set_layout_engine(None)
@@ -57,7 +58,23 @@ def render_figure(
     paths: Sequence[str],
     alerts: Alerts | None = None,
 ) -> None:
-    """`alerts` are shown above the figure, and a PNG file also holds them as text."""
+    """Draw one figure, and save it.
+
+    Parameters
+    ----------
+    drawer
+        The module and the function within this package, such as "trap.sweep".
+    inputs
+        For each of the drawer's arguments, the paths of the stores, tables or models that it gets opened.
+    options
+        The drawer's other arguments.
+    style
+        The colour maps, and the dots per inch.
+    paths
+        The PNG and PDF files to write.
+    alerts
+        Warnings to show above the figure. A PNG file also holds them as text.
+    """
     with mpl.rc_context(RC):
         figure = _call(drawer, inputs, options, style)
         banner(figure, alerts)
@@ -74,17 +91,22 @@ def render_figure(
 
 
 def render_movie(
-    drawer: str, inputs: Mapping[str, Sequence[str]], style: Style, path: str, alerts: Alerts | None = None
+    drawer: str,
+    inputs: Mapping[str, Sequence[str]],
+    style: Style,
+    path: str,
+    alerts: Alerts | None = None,
+    options: Mapping[str, Any] | None = None,
 ) -> None:
-    """The drawer yields its figure anew for each frame."""
-    import imageio_ffmpeg  # figures do without it
+    """Encode an MP4 file from a drawer that yields its figure for each frame. The rest is as in `render_figure`."""
+    import imageio_ffmpeg  # only movies need it
 
     with mpl.rc_context(RC), replacing(path) as temporary:
         encoder = None
-        for figure in _call(drawer, inputs, {}, style):
+        for figure in _call(drawer, inputs, options or {}, style):
             if encoder is None:
                 banner(figure, alerts)
-            figure.set_dpi(160)
+            figure.set_dpi(MOVIE_DPI)
             canvas = FigureCanvasAgg(figure)
             canvas.draw()
             pixels = np.asarray(canvas.buffer_rgba())
@@ -92,7 +114,7 @@ def render_movie(
             if encoder is None:
                 size = pixels.shape[1], pixels.shape[0]
                 encoder = imageio_ffmpeg.write_frames(
-                    str(temporary.resolve()), size, fps=20, quality=7, macro_block_size=2
+                    str(temporary.resolve()), size, fps=FRAME_RATE, quality=7, macro_block_size=2
                 )
                 encoder.send(None)
                 figure.set_layout_engine("none")

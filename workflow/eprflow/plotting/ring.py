@@ -1,5 +1,6 @@
-"""The ring's phase space."""
+"""Two particles on a ring, in the phase space of their separation x and their relative propulsion g."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,25 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.marks import broken_at_wraps, density, heat, histogram
-from eprflow.plotting.style import COLOURS, GREY, QUANTITIES, canvas, colour_bar, scale
+from eprflow.plotting.panels import density, heat, histogram
+from eprflow.plotting.style import (
+    COLOURS,
+    GREY,
+    QUANTITIES,
+    Stores,
+    canvas,
+    colour_bar,
+    colour_scale,
+)
 
 G_RANGE = 4.6  # a little over three standard deviations
 FLOOR = 1e-3  # of the peak density: below it there were no data to learn from
+TRAIL, MOST_FRAMES = 12, 400  # frames of the movie
 
-Stores = list[xr.Dataset]
+
+def _broken_at_wraps(x: np.ndarray, length: float) -> np.ndarray:
+    """Put gaps where a periodic coordinate wraps round, so that lines do not cross the picture."""
+    return np.where(np.abs(np.diff(x, axis=-1, prepend=x[..., :1])) > length / 2, np.nan, x)
 
 
 def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
@@ -24,9 +37,9 @@ def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
 def _panel(
     axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = ""
 ) -> None:
-    shown = scale([values], signed, style, 0.999)
-    heat(axis, values, shown)
-    colour_bar(axis, shown, label, shrink=1)
+    scale = colour_scale([values], signed, style, 0.999)
+    heat(axis, values, scale)
+    colour_bar(axis, scale, label, shrink=1)
     axes_of_plane(axis, store, title)
 
 
@@ -35,26 +48,28 @@ def _weighted(maps: xr.Dataset, name: str) -> xr.DataArray:
 
 
 def visited(plane: xr.Dataset) -> xr.Dataset:
+    """Return the fields with NaN where the stationary density is negligible."""
     return plane.where(plane["exact_density"] > FLOOR * plane["exact_density"].max())
 
 
-def streamlines(axis: Axes, plane: xr.Dataset, **look: Any) -> None:
+def _streamlines(axis: Axes, plane: xr.Dataset, **options: Any) -> None:
     v_x, v_g = (np.ma.masked_invalid(visited(plane)[name].values.T) for name in ("v_x", "v_g"))
-    axis.streamplot(plane["x"].values, plane["g"].values, v_x, v_g, density=(1.2, 2.2), arrowsize=0.5, **look)
+    axis.streamplot(plane["x"].values, plane["g"].values, v_x, v_g, density=(1.2, 2.2), arrowsize=0.5, **options)
 
 
 def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
+    """Draw trajectories, the stationary density, the probability current and the cycles of the probability flow."""
     figure, axes = canvas(2, 2, 4.9)
     paths, length = flow[0], flow[0].attrs["box"][0]
     for path in range(min(3, paths.sizes["path"])):
         x, g = (paths[f"forward_{part}"].values[path, :, 0, 0] for part in "xg")
-        axes[0, 0].plot(broken_at_wraps(x, length), g, linewidth=0.4, rasterized=True)
+        axes[0, 0].plot(_broken_at_wraps(x, length), g, linewidth=0.4, rasterized=True)
     axes_of_plane(axes[0, 0], paths, "Stochastic trajectories")
     _panel(axes[0, 1], maps[0], density(maps[0]), r"$\rho$", False, style, "Stationary density")
     current = (density(maps[0]) * np.sqrt(maps[0]["epr_total"])).fillna(0)
     _panel(axes[1, 0], maps[0], current, r"$|j|_{D^{-1}}$", False, style, "Probability current")
 
-    streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
+    _streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
     for members, colour, label in [
@@ -63,7 +78,7 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
     ]:
         for number, path in enumerate(np.flatnonzero(members)[:6]):
             axes[1, 1].plot(
-                broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
+                _broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
             )
     axes[1, 1].legend(loc="upper center", ncols=2, frameon=True, framealpha=1, edgecolor="none", borderaxespad=0.2)
     axes_of_plane(axes[1, 1], paths, "Probability flow and its cycles")
@@ -71,25 +86,27 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
 
 
 def system_epr(style: Style, maps: Stores) -> Figure:
+    """Draw the system EPR, weighted by the density."""
     figure, axes = canvas(1, 1, 3.0, 4.6)
     _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), r"$\rho\,\nabla\cdot v$", True, style, "System EPR")
     return figure
 
 
-def _diagram(axis: Any) -> None:
+def _diagram(axis: Axes) -> None:
     angle = np.linspace(0, 2 * np.pi, 200)
     axis.plot(np.cos(angle), np.sin(angle), color=GREY)
     for number, (at, colour) in enumerate(zip((2.3, 0.7), COLOURS, strict=False), 1):
         point, along = np.array([np.cos(at), np.sin(at)]), np.array([np.sin(at), -np.cos(at)]) * (3 - 2 * number)
         axis.plot(*point, "o", color=colour, markersize=13)
-        axis.annotate("", point + 0.65 * along, point, arrowprops={"arrowstyle": "->", "color": colour})
-        axis.text(*(0.55 * point), f"$g^{number}$", ha="center", va="center", color=colour)
+        axis.annotate("", tuple(point + 0.65 * along), tuple(point), arrowprops={"arrowstyle": "->", "color": colour})
+        axis.text(0.55 * point[0], 0.55 * point[1], f"$g^{number}$", ha="center", va="center", color=colour)
     axis.text(0, -0.25, "$x = x^2 - x^1$\n$g = g^2 - g^1$", ha="center", va="center", fontsize=7)
     axis.set(xlim=(-1.3, 1.3), ylim=(-1.1, 1.4), aspect="equal")
     axis.set_axis_off()
 
 
 def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
+    """Draw the parts in x and in g of the current and of the system EPR."""
     figure = Figure((7.2, 6.0), layout="constrained")
     top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 2.8])[:, 0]
     first, *histograms = top.subplots(1, 4)
@@ -105,6 +122,7 @@ def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
 
 
 def pointwise(style: Style, plane: Stores) -> Figure:
+    """Draw the total and the system EPR at each point, with their parts."""
     figure, axes = canvas(2, 3, 3.8, sharex=True, sharey=True)
     fields = visited(plane[0])
     names = ("epr_total", "epr_total_x", "epr_total_g", "epr_system", "div_v_x", "div_v_g")
@@ -113,3 +131,22 @@ def pointwise(style: Style, plane: Stores) -> Figure:
         axis.label_outer()
     figure.suptitle("Total EPR (top) and system EPR (bottom); grey where the density is negligible")
     return figure
+
+
+def film(style: Style, flow: Stores, plane: Stores) -> Iterator[Figure]:
+    """Yield the same figure for each frame, with the stochastic dynamics beside the probability flow."""
+    store = flow[0].load()
+    figure, axes = canvas(1, 2, 3.2, 8.0)
+    _streamlines(axes[0, 1], plane[0], color="#dddddd", linewidth=0.4)
+    layers = []
+    titles = {"forward": "Stochastic dynamics", "flow": "Probability flow"}
+    for axis, (kind, title), colour in zip(axes[0], titles.items(), COLOURS, strict=False):
+        points = np.stack([store[f"{kind}_{part}"].values[:, :, 0, 0] for part in "xg"], -1)
+        layers.append((points, axis.scatter([], [], 1, colour, alpha=0.4), axis.scatter([], [], 12, colour)))
+        axes_of_plane(axis, store, title)
+    for now in range(min(store.sizes["frame"], MOST_FRAMES)):
+        for points, trail, head in layers:
+            trail.set_offsets(points[:, max(now - TRAIL, 0) : now + 1].reshape(-1, 2))
+            head.set_offsets(points[:, now])
+        figure.suptitle(f"$t = {float(store['time'][now]):.1f}$")
+        yield figure

@@ -1,7 +1,6 @@
-"""One snapshot of one field, on axes of the user's."""
+"""`eprflow.plot`: one field on one snapshot, drawn on the user's axes."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,72 +8,91 @@ from matplotlib.axes import Axes
 
 from eprflow.config.stages import Style
 from eprflow.errors import EprflowError
-from eprflow.physics.geometry import is_present
-from eprflow.plotting.marks import crowd, enlargement, radii, scene
-from eprflow.plotting.style import QUANTITIES, Quantity, Scale, colour_bar, plain, scale, sigma
-from eprflow.storage.fields import by_resolution, is_of_particles, scalars
+from eprflow.plotting.scenes import PALE, Snapshot, enlargement, scene
+from eprflow.plotting.style import QUANTITIES, Quantity, colour_bar, colour_scale, plain, sigma
+from eprflow.storage.fields import by_resolution, is_in_space
+from eprflow.storage.views import View
 
 SATURATION = 0.96  # the quantile at which colours stop changing
-ARROW = 4  # radii: the length of one at the top of the colour scale
 
 
-def _at(fields: xr.Dataset, resolution: float | None) -> tuple[float, xr.Dataset]:
+def _at_resolution(fields: xr.Dataset, resolution: float | None) -> tuple[float, xr.Dataset]:
     levels = by_resolution(fields)
-    for level, own in levels.items():
+    for level in levels:
         if resolution is None or (isinstance(resolution, numbers.Real) and np.isclose(level, resolution, atol=0)):
-            return level, own
+            return level, levels[level]
     raise EprflowError(f"resolution = {resolution!r}: the fields have {', '.join(f'{level:g}' for level in levels)}")
 
 
-def _snapshot(fields: xr.Dataset, sample: int) -> xr.Dataset:
-    count = fields.sizes["sample"]
-    if not (isinstance(sample, numbers.Integral) and -count <= sample < count):
-        raise EprflowError(f"sample = {sample!r}: should be from {-count} to {count - 1}")
-    snapshot = fields.isel(sample=sample).load()
-    return snapshot.isel(particle=is_present(snapshot["x"].values))
-
-
-def _arrows(axis: Axes, snapshot: xr.Dataset, vectors: np.ndarray, shown: Scale) -> None:
-    radius, size = float(np.mean(radii(snapshot))), np.linalg.norm(vectors, axis=-1)
-    arrows = vectors * (ARROW * radius / np.maximum(size, shown.colours.get_clim()[1]))[:, None]
-    look: Any = {"angles": "xy", "scale_units": "xy", "scale": 1, "units": "xy", "pivot": "middle", "width": radius / 3}
-    axis.quiver(*snapshot["x"].values.T, *arrows.T, color=shown.colours.to_rgba(size), **look)
-
-
 def plot(
-    fields: xr.Dataset, name: str, ax: Axes | None = None, *, sample: int = -1, resolution: float | None = None
+    fields: xr.Dataset,
+    name: str,
+    ax: Axes | None = None,
+    *,
+    sample: int = -1,
+    resolution: float | None = None,
+    along: str = "z",
+    thickness: float | None = None,
+    position: float | None = None,
 ) -> Axes:
-    """Draw the particles of one sample, with a colour bar, and return the axes.
+    """Draw the particles of one snapshot with one of their fields, any bonds, and a colour bar.
 
-    `fields` come from `evaluate`, or are a `fields.zarr`. A scalar, such as "epr_total", colours the discs; a vector,
-    such as "v_g", is drawn as arrows. Of several resolutions the default is the finest. Without `ax` there is a new
-    figure.
+    Particles in 3D are drawn as a projection, with the near ones in front, or as a slice. The label below the picture
+    says which. Colours saturate for the largest 4% of the values.
+
+    Parameters
+    ----------
+    fields
+        The result of `evaluate` or an opened `fields.zarr`, of particles in 2D or 3D.
+    name
+        The field. A scalar, such as "epr_total", colours the discs. A vector, such as "v_g", is drawn as arrows that
+        are coloured by their length.
+    ax
+        The Matplotlib axes to draw on. By default a new figure is made.
+    sample
+        The number of the snapshot. Negative numbers count from the end.
+    resolution
+        The blur σ_x of the positions, where the fields have several. The default is the first.
+    along
+        In 3D, the axis along which to look: "x", "y" or "z".
+    thickness
+        In 3D, the thickness of a slice across that axis, in the unit of the positions. None shows all particles.
+    position
+        The middle of that slice, in your coordinates. The default is the centre of the box or of the trap.
+
+    Returns
+    -------
+    The axes.
     """
     if isinstance(fields, xr.Dataset) and "sample" not in fields.dims:
         fields = fields.expand_dims("sample")
-    if not is_of_particles(fields):
-        raise EprflowError("only fields of discs in 2D, as `evaluate` returns them, can be plotted")
-    level, fields = _at(fields, resolution)
-    snapshot = _snapshot(fields, sample)
-    offered = {str(own): snapshot[own].values for own in snapshot if own not in ("x", "track")} | scalars(snapshot)
+    if not (isinstance(fields, xr.Dataset) and is_in_space(fields)):
+        raise EprflowError("only fields of particles in 2D or 3D, as `evaluate` returns them, can be plotted")
+    level, fields = _at_resolution(fields, resolution)
+    count = fields.sizes["sample"]
+    if not (isinstance(sample, numbers.Integral) and -count <= sample < count):
+        raise EprflowError(f"sample = {sample!r}: should be from {-count} to {count - 1}")
+    view = View(fields, along, thickness, position)
+    shown = Snapshot(fields.isel(sample=sample), view)
+    offered = {str(key): shown.fields[key].values for key in fields if key not in ("x", "track")} | shown.scalars
     if not (isinstance(name, str) and name in offered):
         raise EprflowError(f"name = {name!r}: the fields have {', '.join(offered)}")
     if ax is None:
-        from matplotlib import pyplot  # not before, since it chooses a backend
+        from matplotlib import pyplot  # importing it chooses a backend
 
         ax = pyplot.subplots(layout="constrained")[1]
 
     values, is_vector = offered[name], offered[name].ndim == 2
     usual = Quantity(plain(f"|{name}|" if is_vector else name), not (is_vector or name.startswith("epr_total")))
     label, signed = QUANTITIES.get(name, usual)
-    shown = scale([np.linalg.norm(values, axis=-1) if is_vector else values], signed, Style(), SATURATION)
+    scale = colour_scale([np.linalg.norm(values, axis=-1) if is_vector else values], signed, Style(), SATURATION)
     if is_vector:
-        crowd(ax, snapshot, 1, facecolors="#e4e4e4", linewidths=0)
-        _arrows(ax, snapshot, values, shown)
+        shown.draw(ax, PALE, linewidths=0)
+        shown.arrows(ax, name, scale, width=1 / 3)
     else:
-        inches = min(ax.bbox.size) / ax.figure.dpi
-        crowd(ax, snapshot, enlargement(snapshot, inches) if "box" in snapshot.attrs else 1, values, shown)
-    reach = float(np.abs(snapshot["x"].values).max(initial=0) + 1.5 * np.max(radii(fields)))
-    scene(ax, snapshot.attrs, reach, shown.background)
-    colour_bar(ax, shown, label + (f" at {sigma(level)}" if level else ""))
+        shown.draw(ax, scale.rgba(values), enlargement(view, inches=min(ax.bbox.size) / ax.figure.dpi))
+    scene(ax, view, shown.reach, scale.background)
+    if view.label:
+        ax.set_xlabel(view.label)
+    colour_bar(ax, scale, label + (f" at {sigma(level)}" if level else ""))
     return ax

@@ -83,6 +83,3 @@ def species_members(fields: xr.Dataset) -> list[np.ndarray]:
 def original_ids(attributes: Mapping[str, Any], numbers: np.ndarray) -> np.ndarray:
     """Return the ids that the user's file had, for the numbers in `id` or `track`."""
     return np.array(attributes["track_names"])[numbers] if "track_names" in attributes else numbers
-
-
-is_of_particles = is_in_space

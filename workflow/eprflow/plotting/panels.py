@@ -1,0 +1,81 @@
+"""Panels that several figures share: heat maps, the arrows of a current, error bands and histograms."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from eprflow.plotting.style import COLOURS, EMPTY, Scale
+from eprflow.storage.fields import is_observed
+
+
+def at_resolution(store: xr.Dataset, resolution: float) -> xr.Dataset:
+    return store.sel(resolution=resolution) if "resolution" in store.dims else store
+
+
+def finest(store: xr.Dataset) -> xr.Dataset:
+    return store.isel(resolution=0, missing_dims="ignore")
+
+
+def has_no_epr(store: xr.Dataset) -> bool:
+    """Return whether a fit to a recording found no entropy production. Any current that the fit gives is then noise."""
+    return is_observed(store) and "epr_total" in store and not (store["epr_total"].values > 0).any()
+
+
+def spacings(values: xr.DataArray) -> list[float]:
+    """Return the side of a map's cells along each of its dimensions."""
+    return [float(values[dim][1] - values[dim][0]) for dim in values.dims]
+
+
+def density(maps: xr.Dataset) -> xr.DataArray:
+    """Return the counts of a map, normalised to unit integral."""
+    return maps["count"] / (maps["count"].sum() * math.prod(spacings(maps["count"])))
+
+
+def heat(axis: Axes, values: xr.DataArray, scale: Scale) -> None:
+    """Draw a field on a regular grid, with its first dimension running to the right. Empty cells are grey."""
+    extent = []
+    for dim, spacing in zip(values.dims, spacings(values), strict=True):
+        extent += [values[dim].values[0] - spacing / 2, values[dim].values[-1] + spacing / 2]
+    colours, (low, high) = scale.colours.cmap, scale.colours.get_clim()
+    axis.imshow(values.values.T, colours, vmin=low, vmax=high, origin="lower", extent=tuple(extent), aspect="auto")
+    axis.set_facecolor(EMPTY)
+
+
+def quiver(axis: Axes, *arrays: ArrayLike, scale: float = 1.0, **options: Any) -> None:
+    """Draw arrows that are centred on their points, with lengths in the units of the axes over `scale`."""
+    axis.quiver(*arrays, angles="xy", scale_units="xy", scale=scale, pivot="middle", **options)
+
+
+def coarse_current(cells: xr.Dataset, name: str, most: int) -> xr.DataArray:
+    """Return the count times a mean velocity, summed over squares of cells, with at most `most` squares to a side."""
+    count = cells["count"]
+    size = math.ceil(len(count) / most)
+    centred = dict.fromkeys(count.dims, slice(len(count) % size // 2, None))
+    squares = (count * cells[name].fillna(0)).isel(centred).coarsen(dict.fromkeys(count.dims, size), "trim")
+    return squares.sum()  # type: ignore[attr-defined]
+
+
+def band(axis: Axes, profiles: xr.Dataset, name: str, unit: float = 1.0, **options: Any) -> None:
+    """Draw a profile, with two standard errors on either side."""
+    mean, error = profiles[name] / unit, 2 * profiles[f"{name}_stderr"] / unit
+    (line,) = axis.plot(mean[mean.dims[0]], mean, **options)
+    axis.fill_between(mean[mean.dims[0]], mean - error, mean + error, color=line.get_color(), alpha=0.25, linewidth=0)
+
+
+def histogram(axis: Axes, values: np.ndarray) -> None:
+    """Draw a histogram whose range includes zero, and write its mean and standard deviation above it."""
+    values = np.ravel(values)
+    low, high = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
+    low, high = min(low, 0), max(high, 0)
+    bins = int(np.clip(np.sqrt(len(values)) * 1.5, 5, 60)) | 1  # odd, so that a constant sits in the middle
+    axis.hist(values, bins, range=(low, high) if high > low else (-1, 1), color=COLOURS[5])
+    axis.axvline(0, color="black", linewidth=0.5)
+    axis.set_yticks([])
+    axis.locator_params(axis="x", nbins=3)
+    axis.set_ylim(top=1.55 * axis.get_ylim()[1])
+    text, box = f"mean {values.mean():.2g}\ns.d. {values.std():.2g}", {"facecolor": "white", "linewidth": 0, "pad": 0.5}
+    axis.text(0.04, 0.96, text, transform=axis.transAxes, va="top", fontsize=6, bbox=box)
