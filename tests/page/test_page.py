@@ -32,8 +32,8 @@ def site(tmp_path_factory):
 
 @pytest.fixture
 def tab(site):
-    with pages.opened(*site) as own:
-        yield own
+    with pages.opened(*site) as opened:
+        yield opened
 
 
 def settle(tab):
@@ -58,12 +58,12 @@ def pointed_at(tab, right=0, down=0):
 
 
 def place(values):
-    return np.array(values["x, y"].split(","), float)
+    return np.array(values.get("x, y, z", values.get("x, y")).split(","), float)
 
 
 def test_it_opens_with_the_answer_and_what_to_do(tab):
     warned, failed = tab.locator(".card").all()
-    expect(warned.locator(".result")).to_contain_text("at least 1.25 ± 0.05")
+    expect(warned.locator(".result")).to_contain_text("at least 1.250 ± 0.050")
     expect(warned.get_by_text("What to do: train longer")).to_be_in_viewport()
     expect(failed).to_contain_text("Do not use it")
     expect(failed).not_to_contain_text("1.25")
@@ -102,7 +102,7 @@ def test_it_zooms_pans_and_draws_arrows(tab):
     tab.hover("#play")
     plain = picture(tab)
     tab.select_option("#arrows", "g")
-    dark = [(own.sum(-1) < 60).mean() for own in (plain, picture(tab))]
+    dark = [(image.sum(-1) < 60).mean() for image in (plain, picture(tab))]
     assert dark[0] == 0 and dark[1] > 0.005
     tab.select_option("#arrows", "")
     tab.select_option("#field", "div_v_g")
@@ -137,7 +137,7 @@ def test_users_text_stays_text_and_tracks_keep_their_ids(tab):
 
 def test_it_fits_a_phone_and_answers_a_tap(site):
     with pages.opened(*site, viewport=PHONE, has_touch=True, is_mobile=True, device_scale_factor=3) as tab:
-        tab.evaluate("document.querySelectorAll('details').forEach((own) => (own.open = true))")
+        tab.evaluate("document.querySelectorAll('details').forEach((part) => (part.open = true))")
         assert tab.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
         tab.tap("#canvas")
         expect(tab.locator("#values")).to_be_in_viewport(ratio=1)
@@ -151,8 +151,8 @@ def of_a_basis(site, tmp_path_factory):
 def test_a_basis_leads_with_a_sentence_and_the_plot_even_on_a_phone(of_a_basis):
     with pages.opened(*of_a_basis, viewport=PHONE) as tab:
         bead, series = tab.locator(".card").all()
-        expect(bead.locator(".result")).to_contain_text("at least 1.25 ± 0.05 kB per particle")
-        expect(series.locator(".result")).to_contain_text("at least 1.25 ± 0.05 kB per unit of time")
+        expect(bead.locator(".result")).to_contain_text("at least 1.250 ± 0.050 kB per particle")
+        expect(series.locator(".result")).to_contain_text("at least 1.250 ± 0.050 kB per unit of time")
         expect(bead.locator("img")).to_be_in_viewport(ratio=1)
         expect(series).to_contain_text(f"From {HOSTILE.rpartition('/')[2]}")
         assert tab.locator("img").count() == 1 and tab.locator("#case option").count() == 1
@@ -172,6 +172,77 @@ def test_a_lone_bead_leaves_a_trail_that_breaks_at_a_gap(of_a_basis):
         assert drawn_along_its_path() == [True, False, False, False]
 
 
+@pytest.fixture(scope="module")
+def in_3d(site, tmp_path_factory):
+    """Odd cubes have a sphere at their centre. The large one is drawn into the pixels, and the small one as paths."""
+    cases = {"small": pages.cube(5, origin=[0, 0, 100]), "large": pages.cube(11, origin=[0, 0, 100])}
+    cases["flat"] = pages.cube(5).isel(axis=[0, 1]).assign_attrs(box=[10, 10], tilt=[3])
+    return site[0], pages.of_fields(tmp_path_factory.mktemp("3d"), **cases)
+
+
+def choose(tab, name):
+    tab.select_option("#case", f"{name}/imported")
+    tab.wait_for_selector(f"canvas[data-shows^={name}]")
+
+
+def press(tab, key, times):
+    for _ in range(times):
+        tab.press("#canvas", key)
+
+
+@pytest.mark.parametrize("name, side", [("small", 5), ("large", 11)])
+def test_3d_data_turn_with_the_nearest_particle_in_front_and_can_be_sliced(in_3d, name, side):
+    def colour_at_centre():
+        tab.hover("#play")
+        image = picture(tab)
+        return image[len(image) // 2 - 7, image.shape[1] // 2]  # beside the bond
+
+    with pages.opened(*in_3d) as tab:
+        choose(tab, name)
+        press(tab, "ArrowLeft", 2)  # a key turns by 15°, so this and the next look down the z axis
+        press(tab, "ArrowUp", 4)
+        assert place(pointed_at(tab)).tolist() == [side, side, 100 + 2 * side - 1]
+        assert np.abs(colour_at_centre() - colormaps["viridis"](1.0, bytes=True)[:3]).max() < 3
+        tab.select_option("#slice", "z")
+        tab.locator("#thickness").fill("2")
+        tab.locator("#position").fill("103")
+        assert place(pointed_at(tab)).tolist() == [side, side, 103]
+        assert np.abs(colour_at_centre() - colormaps["viridis"](3 / (2 * side - 1), bytes=True)[:3]).max() < 3
+        tab.select_option("#slice", "")
+        pointed_at(tab, down=180)
+        tab.mouse.down()
+        pointed_at(tab, down=-180)  # a quarter turn, after which the side at y = 0 is in front
+        tab.mouse.up()
+        assert place(pointed_at(tab)).round(2).tolist() == [side, 1, 100 + side]
+        press(tab, "+", 2)
+        under = pointed_at(tab, right=-60)["id"]
+        press(tab, "Shift+ArrowLeft", 1)
+        assert pointed_at(tab)["id"] == under
+
+
+def test_a_finger_turns_3d_data_on_a_phone(in_3d):
+    with pages.opened(*in_3d, viewport=PHONE, has_touch=True, is_mobile=True) as tab:
+        tab.select_option("#slice", "x")
+        assert tab.evaluate("document.documentElement.scrollWidth") == PHONE["width"]
+        tab.select_option("#slice", "")
+        tab.locator("#canvas").scroll_into_view_if_needed()
+        box, screen = tab.locator("#canvas").bounding_box(), tab.context.new_cdp_session(tab)
+        x, y = box["x"] + 30, box["y"] + 30
+        for kind, step in (("touchStart", (0, 0)), ("touchMove", (120, 240)), ("touchEnd", None)):
+            points = [{"x": x + step[0], "y": y + step[1]}] if step else []
+            screen.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        assert place(pointed_at(tab)).tolist() == [5, 5, 109]
+
+
+def test_bonds_are_drawn_and_leave_through_a_periodic_edge(in_3d):
+    with pages.opened(*in_3d) as tab:
+        choose(tab, "flat")
+        expect(tab.locator("#slice")).to_be_hidden()
+        image = picture(tab)
+        dark = np.flatnonzero(image[len(image) // 2].sum(-1) < 100)
+        assert len(dark) == np.ptp(dark) + 1 == pytest.approx(len(image), abs=20)  # the box is as wide as it is high
+
+
 @given(st.lists(st.floats(-(2.0**100), 2.0**100, width=32, allow_subnormal=False), min_size=1))
 def test_packed_numbers_keep_their_promised_precision(values):
     planes = np.frombuffer(zlib.decompress(base64.b64decode(packing.numbers(np.array(values)))), np.uint8)
@@ -182,25 +253,19 @@ def test_packed_numbers_keep_their_promised_precision(values):
 def test_of_a_huge_system_a_window_is_shown_with_the_true_ids(monkeypatch):
     monkeypatch.setattr(viewer, "MOST_PARTICLES", 9)
     (clip, _) = viewer.clips_of(pages.crowd(5, 5, 1), None, pages.Style(), viewer.Blobs())
-    assert (clip["count"], clip["of"]) == (9, 25) and clip["names"] == [
-        "6",
-        "7",
-        "8",
-        "11",
-        "12",
-        "13",
-        "16",
-        "17",
-        "18",
-    ]
+    assert (clip["count"], clip["total"]) == (9, 25) and " ".join(clip["names"]) == "6 7 8 11 12 13 16 17 18"
+    monkeypatch.setattr(viewer, "MOST_PARTICLES", 27)
+    window = viewer._central(pages.cube(5))
+    ends = window["x"].values[0, window["bonds"].values]
+    assert len(ends) == 18 and (ends[:, 1] - ends[:, 0] == [2, 0, 0]).all()
 
 
 @pytest.mark.parametrize(
     "rows, words",
     [
-        ({}, "pass  a/imported  EPR at least 1.25 ± 0.05"),
-        ({"epr_exact": (1.3, 0.01), "explained_share": (0.96, 0.01)}, "pass  a/imported  EPR 1.3 ± 0.01"),
-        ({"epr_bound": (0.02, 0.05)}, "warn  a/imported  No irreversibility detected; the bound is 0.02 ± 0.05"),
+        ({}, "pass  a/imported  EPR at least 1.250 ± 0.050"),
+        ({"epr_exact": (1.3, 0.01), "explained_share": (0.96, 0.01)}, "pass  a/imported  EPR 1.300 ± 0.010"),
+        ({"epr_bound": (0.02, 0.05)}, "warn  a/imported  No irreversibility detected; the bound is 0.020 ± 0.050"),
         ({"heading_from_motion": (1, 0)}, "fail  a/imported  No result"),
     ],
 )

@@ -23,7 +23,7 @@ from eprflow.storage.stores import open_store
 from eprflow.version import __version__
 
 ASSETS = Path(__file__).with_name("assets")
-SCRIPTS = ("unpacking.js", "drawing.js", "gestures.js", "viewer.js")
+SCRIPTS = ("unpacking.js", "camera.js", "drawing.js", "gestures.js", "viewer.js")
 WIDEST, QUALITY = 1440, 75  # pixels, and WebP's scale
 EFFORT = 2  # of WebP's encoder, from 0 to 6
 
@@ -40,7 +40,7 @@ class Viewed(NamedTuple):
     experiment: str
     case: str
     fields: str
-    clip: str  # it need not exist
+    clip: str  # this store need not exist
 
 
 def _embedded(picture: Picture) -> dict[str, Any]:
@@ -53,10 +53,10 @@ def _embedded(picture: Picture) -> dict[str, Any]:
     return picture._asdict() | {"name": name, "source": source, "size": image.size, "inches": inches}
 
 
-def _leading(found: Sequence[answers.Answer], pictures: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def _leading(results: Sequence[answers.Answer], pictures: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """Return, by experiment, the plot of the rate against the lag that stands beside its answer."""
     by_name = {(picture["experiment"], picture["name"]): picture for picture in pictures}
-    names = [answer.featured.experiment for answer in found if answer.is_cross_fitted and answer.number]
+    names = [answer.featured.experiment for answer in results if answer.is_cross_fitted and answer.number]
     return {name: by_name[key] for name in names if (key := (name, f"{name}_bound")) in by_name}
 
 
@@ -66,7 +66,7 @@ def _description(rows: pd.DataFrame, settings: Mapping[str, Any]) -> str:
     data = settings.get("experiments", {}).get(first["experiment"], {}).get("data")
     source = [f"From {Path(data['path']).name}"] if data else []
     may_come_and_go = (rows["quantity"] == "evidence_increments").any()
-    count = first["n_particles"] if first["n_particles"] > 1 else 0  # the ring's one stands for two
+    count = first["n_particles"] if first["n_particles"] > 1 else 0  # the ring stores its two particles as one
     parts = {"N ≤ {:,.0f}" if may_come_and_go else "N = {:,.0f}": count}
     parts |= {"φ = {:.3g}": first["phi"], "v0 = {:.3g}": first["v0"]}
     return ", ".join(source + [form.format(value) for form, value in parts.items() if value > 0])
@@ -79,7 +79,7 @@ def _cell(estimate: Estimate | None) -> str:
 
 
 def _numbers(case: Judged) -> list[list[str]]:
-    """A row for each quantity, and a column for each resolution."""
+    """Return a table with a row for each quantity and a column for each resolution."""
     names = sorted({name for rows in case.levels.values() for name in rows})
     head = ["quantity", *(f"σ_x = {level:g}" if level else "sharp positions" for level in case.levels)]
     return [head, *([name, *(_cell(rows.get(name)) for rows in case.levels.values())] for name in names)]
@@ -88,23 +88,23 @@ def _numbers(case: Judged) -> list[list[str]]:
 def _viewer(viewed: Sequence[Viewed], cases: Sequence[Judged], style: Style) -> dict[str, Any]:
     blobs, offered = viewer.Blobs(), []
     by_name = {(case.experiment, case.case): case for case in cases}
-    for own in viewed:
-        judged, clip = by_name[own.experiment, own.case], open_store(own.clip) if Path(own.clip).exists() else None
+    for experiment, case, fields, played in viewed:
+        judged, clip = by_name[experiment, case], open_store(played) if Path(played).exists() else None
         offered.append(
             {
-                "name": f"{own.experiment}/{own.case}",
+                "name": f"{experiment}/{case}",
                 "verdict": judged.verdict,
                 "caveats": [check.meaning for check in judged.found],
-                "clips": viewer.clips_of(open_store(own.fields), clip, style, blobs),
+                "clips": viewer.clips_of(open_store(fields), clip, style, blobs),
             }
         )
     return {"cases": offered, **viewer.shared(style, blobs)}
 
 
 def _with_code(text: str) -> Markup:
-    """Backticks mark a key of the config."""
+    """Set the parts between backticks, which are keys of the config, as code."""
     parts = text.split("`")
-    return Markup().join(Markup("<code>{}</code>").format(own) if n % 2 else own for n, own in enumerate(parts))
+    return Markup().join(Markup("<code>{}</code>").format(part) if n % 2 else part for n, part in enumerate(parts))
 
 
 def _typeset(text: str, stressed: str = "") -> Markup:
@@ -135,13 +135,27 @@ def page(
     viewed: Sequence[Viewed],
     settings: Mapping[str, Any],
 ) -> str:
-    """`featured` names the case that stands for each experiment, and `settings` are the whole config."""
+    """Return the page, as HTML that needs no other file.
+
+    Parameters
+    ----------
+    summary
+        The rows of summary.csv.
+    featured
+        For each experiment, the name of the case whose answer is shown.
+    pictures
+        The figures to embed.
+    viewed
+        The cases that the viewer offers.
+    settings
+        The whole config, which also gives the checks' tolerances and the colour maps.
+    """
     cases = verdicts.judged(summary, Checks(**settings["checks"]))
     script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
-    found, embedded = answers.answers(cases, featured), [_embedded(picture) for picture in pictures]
-    leading = _leading(found, embedded)
+    results, embedded = answers.answers(cases, featured), [_embedded(picture) for picture in pictures]
+    leading = _leading(results, embedded)
     return _template().render(
-        answers=found,
+        answers=results,
         leading=leading,
         cases=cases,
         descriptions={names: _description(rows, settings) for names, rows in summary.groupby(["experiment", "case"])},

@@ -1,7 +1,5 @@
 """What the page's viewer shows of each case, as data for assets/viewer.js."""
 
-import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,18 +8,16 @@ from matplotlib import colormaps
 
 from eprflow.config.stages import Style
 from eprflow.page import packing
-from eprflow.physics.geometry import CIRCLE, Geometry, is_present, is_recentred, recentred
-from eprflow.storage.fields import radii
+from eprflow.physics.geometry import AXES, Geometry, is_present, is_recentred, is_tilted, modulo, recentred
 from eprflow.plotting.style import colour_scale
-from eprflow.storage.fields import by_resolution, is_of_few_beads, original_ids, species_labels
+from eprflow.storage.fields import by_resolution, is_observed, is_of_few_beads, original_ids, radii, species_labels
+from eprflow.storage.trajectories import bonds_of
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
 LARGEST_BEAD = 0.02  # of the scene: the radius at which a lone bead is drawn at most, so that its trail shows
 SATURATION = 0.96  # the quantile at which colours and arrows stop growing
-FIELDS = {
-    "epr_total": "Total EPR",
-    "epr_system": "System EPR, ∇·v",
-    "epr_medium": "Medium EPR",
+SUMS = {"epr_total": "Total EPR", "epr_system": "System EPR, ∇·v", "epr_medium": "Medium EPR"}
+FIELDS = SUMS | {
     "epr_total_x": "Total EPR, positions",
     "epr_total_g": "Total EPR, orientations",
     "epr_total_p": "Total EPR, velocities",
@@ -40,7 +36,7 @@ Json = dict[str, Any]
 
 
 class Blobs:
-    """Packed arrays, each kept once: a case's resolutions share their positions."""
+    """Packed arrays, each of which is kept once. A case's resolutions share their positions."""
 
     def __init__(self) -> None:
         self.numbers: dict[str, int] = {}
@@ -50,82 +46,87 @@ class Blobs:
 
 
 def _still(fields: xr.Dataset) -> xr.Dataset:
-    """The frame on which a clip ends."""
+    """Return the frame on which a clip ends."""
     first_replica = np.flatnonzero(fields["replica"].values == fields["replica"].values[0])
     return fields.isel(sample=first_replica[-1:])
 
 
-def _windowed(frames: xr.Dataset) -> tuple[xr.Dataset, bool]:
-    """And whether particles were left out."""
-    if frames.sizes["particle"] <= MOST_PARTICLES:
-        return frames, False
-    x = frames["x"][-1].values
+def _central(frames: xr.Dataset) -> xr.Dataset:
+    """Return the most central particles that the viewer can hold, with the bonds among them."""
+    x, bonds = frames["x"][-1].values, bonds_of(frames)
     distance = np.abs(x - np.nanmedian(x, 0)).max(-1)
     kept = np.sort(np.argsort(distance)[:MOST_PARTICLES])
-    numbered = frames if "id" in frames.coords else frames.assign_coords(id=("particle", np.arange(len(x))))
-    return numbered.load().isel(particle=kept), True
+    if "id" not in frames.coords:
+        frames = frames.assign_coords(id=("particle", np.arange(len(x))))
+    if bonds is not None:
+        among_kept = np.searchsorted(kept, bonds[np.isin(bonds, kept).all(1)])
+        frames = frames.drop_vars("bonds").assign_coords(bonds=(("bond", "end"), among_kept))
+    return frames.load().isel(particle=kept)
 
 
 def _radii(frames: xr.Dataset) -> np.ndarray:
-    """A few beads hardly tell their size by meeting. So they are drawn small, unless each has a radius of its own."""
+    """Return the radii to draw. A few tracked beads are drawn small, since their estimated radius means little."""
     sizes = np.broadcast_to(radii(frames), frames.sizes["particle"])
     if is_of_few_beads(frames) and frames.attrs.get("open_view") and "radius" not in frames.coords:
         return np.minimum(sizes, LARGEST_BEAD * max(frames.attrs["box"]))
     return sizes
 
 
-def _scene(frames: xr.Dataset, windowed: bool) -> Json:
-    """In stored coordinates; `origin` leads back to the user's."""
-    attributes, x = frames.attrs, frames["x"].values
+def _scene(frames: xr.Dataset, is_whole: bool) -> Json:
+    """Describe the space in stored coordinates, to which `origin` is added for the user. A window has no box."""
+    attributes, x, dimension = frames.attrs, frames["x"].values, frames.sizes["axis"]
     geometry, seen = Geometry.from_attributes(attributes), x[is_present(x)]
-    boxed = geometry.box is not None and not windowed
-    low, high = (seen.min(0), seen.max(0)) if seen.size else (np.zeros(2), np.ones(2))
-    if boxed:
+    has_box = geometry.box is not None and is_whole
+    low, high = (seen.min(0), seen.max(0)) if seen.size else (np.zeros(dimension), np.ones(dimension))
+    outline, periods = np.array([low, high]), np.zeros((dimension, dimension))
+    if has_box:
+        outline = np.array([np.zeros(dimension), geometry.box])
         low, high = np.minimum(low, 0), np.maximum(high, geometry.box)
-    periods = geometry.periods if boxed and geometry.periods is not None else np.zeros(2)
-    margin = np.where(periods, 0, 2 * _radii(frames).max())
+        periods = geometry.periods if is_tilted(geometry.periods) else np.diag(geometry.periods)
+    margin = np.where(np.diag(periods), 0, 2 * _radii(frames).max())
     low, high = low - margin, high + margin
-    centre = (low + high) / 2
-    if boxed and is_recentred(attributes) and is_present(x[-1]).all():
-        centre = centre + x[-1, 0] - recentred(x[-1], geometry)[0]
-    walled = boxed and not attributes.get("open_view")
+    middle = centre = (low + high) / 2
+    # Moving a tilted box would show particles at images with other coordinates, by which a slab could not be cut.
+    if has_box and is_recentred(attributes) and is_present(x[-1]).all() and not geometry.tilt:
+        centre = modulo(middle + x[-1, 0] - recentred(x[-1], geometry)[0], geometry.periods)
+    missing = (0, len(AXES) - dimension)
     return {
         "low": low.tolist(),
         "high": high.tolist(),
-        "centre": centre.tolist(),
-        "periods": np.asarray(periods, float).tolist(),
-        "origin": attributes.get("origin", [0, 0]),
+        "centre": np.pad(centre, missing).tolist(),
+        "outline": (outline - middle).tolist(),  # two opposite corners of the box, from the centre
+        "periods": np.pad(periods, missing).tolist(),  # the edges as rows, with zeros for a bounded axis
+        "origin": attributes.get("origin", [0] * dimension),
         "box": attributes.get("box"),
-        "walls": list(geometry.walls) if walled else [],
-        "round": walled and CIRCLE in geometry.walls,
+        "walls": list(geometry.walls) if has_box and not attributes.get("open_view") else [],
         "obstacles": [list(obstacle) for obstacle in geometry.obstacles],
     }
 
 
 def _identities(frames: xr.Dataset, blobs: Blobs) -> Json:
-    """Ids on (frame, particle) or (particle); without any, the viewer counts."""
+    """Return the ids, on (frame, particle) or (particle), and the species. Without ids the viewer counts from 0."""
     source = next((name for name in ("track", "id") if name in frames.variables), None)
-    found: Json = {}
+    entries: Json = {}
     if source:
         used, ids = np.unique(frames[source].values, return_inverse=True)
         names = original_ids(frames.attrs, used).astype(str).tolist()
-        found = {"ids": blobs.add(packing.packed(ids.astype(np.uint32))), "names": names}
+        entries = {"ids": blobs.add(packing.packed(ids.astype(np.uint32))), "names": names}
     if "species" in frames.coords and (labels := species_labels(frames.attrs)):
-        found |= {"species": blobs.add(packing.packed(frames["species"].values.astype(np.uint8))), "labels": labels}
-    return found
+        entries |= {"species": blobs.add(packing.packed(frames["species"].values.astype(np.uint8))), "labels": labels}
+    return entries
 
 
 def _field(frames: xr.Dataset, name: str, style: Style, blobs: Blobs) -> Json:
     values, signed = frames[name].values, not name.startswith("epr_total")
-    shown = colour_scale([values], signed, style, SATURATION)
-    qualitative = signed and "evidence" in frames.attrs
+    scale = colour_scale([values], signed, style, SATURATION)
+    qualitative = signed and is_observed(frames)
     return {
         "name": name,
         "label": FIELDS[name] + (" (qualitative)" if qualitative else ""),
         "values": blobs.add(packing.numbers(values)),
-        "range": [float(limit) for limit in shown.colours.get_clim()],
+        "range": [float(limit) for limit in scale.colours.get_clim()],
         "signed": signed,
-        "diverges": shown.diverges,
+        "diverges": scale.diverges,
     }
 
 
@@ -137,20 +138,24 @@ def _arrows(frames: xr.Dataset, name: str, blobs: Blobs) -> Json:
 
 
 def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> Json:
-    whole = frames.sizes["particle"]
-    frames, windowed = _windowed(frames)
-    frames = frames.load()
-    scene, x = _scene(frames, windowed), frames["x"].values
-    single_block = sum(str(name).startswith("v_") for name in frames) == 1 and "epr_total" in frames
-    names = [name for name in FIELDS if name in frames and not (single_block and name[-2] == "_")]
-    return _identities(frames, blobs) | {
+    total = frames.sizes["particle"]
+    frames = frames.load() if total <= MOST_PARTICLES else _central(frames)
+    scene, bonds = _scene(frames, total <= MOST_PARTICLES), bonds_of(frames)
+    coordinates = zip(np.moveaxis(frames["x"].values, -1, 0), scene["low"], scene["high"], strict=True)
+    # With a single variable, the parts of the EPR would only repeat the sums.
+    has_parts = sum(str(name).startswith("v_") for name in frames) != 1 or "epr_total" not in frames
+    names = [name for name in FIELDS if name in frames and (has_parts or name in SUMS)]
+    entries = _identities(frames, blobs)
+    if bonds is not None and bonds.size:
+        entries["bonds"] = blobs.add(packing.packed(bonds.astype(np.uint32)))
+    return entries | {
         "resolution": resolution,
         "count": frames.sizes["particle"],
-        "of": whole,
+        "total": total,
         "times": frames["time"].values.tolist(),
         "frames": frames["step" if "step" in frames.coords else "frame"].values.tolist(),
         "scene": scene,
-        "x": [blobs.add(packing.positions(x[..., i], scene["low"][i], scene["high"][i])) for i in (0, 1)],
+        "x": [blobs.add(packing.positions(*coordinate)) for coordinate in coordinates],
         "radii": blobs.add(packing.numbers(_radii(frames))),
         "hasTrails": is_of_few_beads(frames),
         "fields": [_field(frames, name, style, blobs) for name in names],
@@ -159,15 +164,16 @@ def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> 
 
 
 def clips_of(fields: xr.Dataset, clip: xr.Dataset | None, style: Style, blobs: Blobs) -> list[Json]:
-    """One for each resolution: the frames of `clip` if it has that one, or else a still."""
+    """Return an entry for each resolution: the frames of `clip` if it has that resolution, or else one frame."""
     frames = by_resolution(_still(fields)) | (by_resolution(clip) if clip is not None else {})
-    return [_clip(own, resolution, style, blobs) for resolution, own in frames.items()]
+    return [_clip(frames[resolution], resolution, style, blobs) for resolution in frames]
 
 
-def shared(style: Style, blobs: Blobs) -> Mapping[str, Any]:
+def shared(style: Style, blobs: Blobs) -> Json:
+    """Return the data that all cases use."""
+
     def table(name: str) -> list[list[int]]:
         return colormaps[name](np.linspace(0, 1, 256), bytes=True)[:, :3].tolist()
 
-    steps = {"absent": packing.ABSENT, "angle": 2 * math.pi / packing.ANGLES, "length": 1 / packing.LENGTHS}
     colours = {"sequential": table(style.sequential), "diverging": table(style.diverging)}
-    return {"blobs": list(blobs.numbers), "steps": steps, "colours": colours}
+    return {"blobs": list(blobs.numbers), "steps": packing.STEPS, "colours": colours}

@@ -1,68 +1,80 @@
-// Drawing one frame. A crowd is written straight into the pixels, which needs no graphics card; a few discs are paths.
+// Drawing one frame, from the farthest particle to the nearest. It needs no graphics card.
 
-const MOST_PATHS = 1200;
+const MOST_PATHS = 1200; // discs; more than these are written straight into the pixels, which is quicker
 const SMALL_DISC = 3; // pixels of radius, below which the gaps of a solid would beat against the pixels
-const GAPLESS = 1.2; // enlarged by this, touching discs leave none
-const SMALLEST_DISC = 0.75; // pixels of radius: it always covers one
+const GAPLESS = 1.2; // touching discs that are enlarged by this factor leave no gaps
+const SMALLEST_DISC = 0.75; // pixels of radius: such a disc always covers a pixel
 const ARROW_SPACING = 13; // CSS pixels
 const MOST_PIXEL_RATIO = 2;
-const DEEPEST_ZOOM = 150; // CSS pixels to a radius
 const TRAIL_WIDTH = 2; // CSS pixels
-const WALL = "#3b3b3b";
+const BOND_WIDTH = 0.25; // radii
+const DEPTHS = 2 ** 20; // steps across the scene, by which particles are sorted
+const TRIPOD = 20; // CSS pixels: the length of the axes that are drawn in a corner
+const [WALL, RIM, BOND, SLICE] = [[59, 59, 59], [119, 119, 119], [20, 20, 20], [213, 94, 0]];
 const GROUND = { sequential: [255, 255, 255], diverging: [180, 180, 180] }; // near zero, diverging discs are white
 
-const css = ([red, green, blue]) => `rgb(${red} ${green} ${blue})`;
-const pixel = ([red, green, blue]) => new Uint32Array(Uint8Array.of(red, green, blue, 255).buffer)[0];
+const css = (colour) => `rgb(${colour.join(" ")})`;
+const pixel = (colour) => (255 << 24) | (colour[2] << 16) | (colour[1] << 8) | colour[0];
 const mapOf = (field) => (field.diverges ? "diverging" : "sequential");
-const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
-/** Where the picture looks. A periodic axis has no edge: the box is always the one around the centre. */
-class Camera {
-  constructor(canvas, clip) {
-    this.canvas = canvas;
-    this.scene = clip.scene;
-    this.radius = clip.radii.reduce((a, b) => Math.max(a, b));
-    this.reset();
+/** Smooth discs and lines, for a few particles. */
+class PathBrush {
+  constructor({ context, canvas, ratio }, ground) {
+    Object.assign(this, { context, ratio });
+    Object.assign(context, { fillStyle: css(ground), lineCap: "round" }).fillRect(0, 0, canvas.width, canvas.height);
   }
 
-  reset() {
-    this.centre = [...this.scene.centre];
-    this.zoom = 1;
+  disc(x, y, radius, colour) {
+    const { context } = this;
+    Object.assign(context, { fillStyle: css(colour), strokeStyle: css(RIM), lineWidth: this.ratio / 2 }).beginPath();
+    context.arc(x, y, Math.max(radius, 2 * SMALLEST_DISC), 0, 2 * Math.PI);
+    context.fill();
+    if (radius > 2 * SMALL_DISC) context.stroke();
   }
 
-  get size() {
-    return [this.canvas.clientWidth, this.canvas.clientHeight];
+  line(from, to, colour, lineWidth) {
+    const { context } = this;
+    Object.assign(context, { strokeStyle: css(colour), lineWidth }).beginPath();
+    context.moveTo(from[0], from[1]);
+    context.lineTo(to[0], to[1]);
+    context.stroke();
   }
 
-  /** CSS pixels to a unit of length. */
-  get scale() {
-    const { low, high } = this.scene;
-    return this.zoom * Math.min(...this.size.map((side, axis) => side / (high[axis] - low[axis])));
+  finish() {}
+}
+
+/** Discs and lines that are written into the pixels, for a crowd. */
+class PixelBrush {
+  constructor({ context, image, camera }, ground) {
+    Object.assign(this, { context, image, width: image.width, height: image.height, hasRims: camera.is3d });
+    this.pixels = new Uint32Array(image.data.buffer).fill(pixel(ground));
   }
 
-  pan(right, down) {
-    const { low, high, periods } = this.scene;
-    const moved = [this.centre[0] - right / this.scale, this.centre[1] + down / this.scale];
-    this.centre = moved.map((value, axis) => (periods[axis] ? value : clamp(value, low[axis], high[axis])));
+  disc(x, y, radius, colour) {
+    if (radius < SMALL_DISC) return this.fill(x, y, Math.max(radius * GAPLESS, SMALLEST_DISC), pixel(colour));
+    if (this.hasRims) this.fill(x, y, radius, pixel(RIM)); // discs that overlap would otherwise merge
+    return this.fill(x, y, this.hasRims ? radius - SMALLEST_DISC : radius, pixel(colour));
   }
 
-  /** What lies at `at`, in CSS pixels, stays there. */
-  magnify(factor, at = this.size.map((side) => side / 2)) {
-    const offset = at.map((value, axis) => value - this.size[axis] / 2);
-    const deepest = Math.max((DEEPEST_ZOOM / (this.scale * this.radius)) * this.zoom, 1);
-    const zoom = clamp(this.zoom * factor, 1, deepest);
-    this.pan(-offset[0], -offset[1]);
-    this.zoom = zoom;
-    this.pan(...offset);
+  fill(x, y, radius, value) {
+    const { pixels, width } = this;
+    const bottom = Math.min(Math.round(y + radius), this.height);
+    for (let row = Math.max(Math.round(y - radius), 0); row < bottom; row++) {
+      const half = Math.sqrt(Math.max(radius * radius - (row + 0.5 - y) ** 2, 0));
+      const right = Math.min(Math.round(x + half), width);
+      for (let column = Math.max(Math.round(x - half), 0); column < right; column++) pixels[row * width + column] = value;
+    }
   }
 
-  /** A function from a coordinate to the canvas's pixels. */
-  projection(axis, ratio) {
-    const period = this.scene.periods[axis];
-    const [centre, middle] = [this.centre[axis], (this.size[axis] * ratio) / 2];
-    const scale = this.scale * ratio * (axis ? -1 : 1);
-    if (!period) return (value) => middle + scale * (value - centre);
-    return (value) => middle + scale * (value - centre - period * Math.round((value - centre) / period));
+  line(from, to, colour, width) {
+    const [right, down] = [to[0] - from[0], to[1] - from[1]];
+    const steps = Math.ceil(Math.hypot(right, down));
+    const radius = Math.max(width / 2, SMALLEST_DISC);
+    for (let n = 0; n <= steps; n++) this.fill(from[0] + (right * n) / steps, from[1] + (down * n) / steps, radius, pixel(colour));
+  }
+
+  finish() {
+    this.context.putImageData(this.image, 0, 0);
   }
 }
 
@@ -70,176 +82,220 @@ class Painter {
   constructor(canvas) {
     this.canvas = canvas;
     this.context = canvas.getContext("2d", { alpha: false });
-    this.count = 0; // of the particles in view; `seen` holds each one's number, x, y and radius in pixels
-    this.seen = new Float32Array(0);
   }
 
-  draw({ clip, camera, frame, field, arrows }) {
-    this.ratio = Math.min(window.devicePixelRatio, MOST_PIXEL_RATIO);
-    const [width, height] = camera.size.map((side) => Math.max(Math.round(side * this.ratio), 1));
+  /** `slab` is null, or has the `axis`, `position` and `thickness` of the slice that is shown. */
+  draw({ clip, camera, frame, field, arrows, slab }) {
+    const ratio = Math.min(window.devicePixelRatio, MOST_PIXEL_RATIO);
+    const [width, height] = camera.size.map((side) => Math.max(Math.round(side * ratio), 1));
     if (this.canvas.width !== width || this.canvas.height !== height || !this.image) {
       Object.assign(this.canvas, { width, height });
       this.image = this.context.createImageData(width, height);
     }
     const start = frame * clip.count;
-    const [low, high] = field.range;
-    const shadeAt = (at) => clamp(Math.floor(((field.values[at] - low) / (high - low)) * 256), 0, 255);
-    const shade = (particle) => shadeAt(start + particle);
-    this.project(clip, camera, start);
-    if (this.count > MOST_PATHS) this.stamp(shade, mapOf(field));
-    else {
-      this.context.fillStyle = css(GROUND[mapOf(field)]);
-      this.context.fillRect(0, 0, width, height);
-      if (clip.hasTrails) this.trails(clip, camera, start, shadeAt, mapOf(field));
-      this.trace(shade, mapOf(field));
+    Object.assign(this, { clip, camera, slab, ratio, start, scale: camera.scale * ratio, project: camera.projection(ratio) });
+    const [[low, high], colours] = [field.range, DATA.colours[mapOf(field)]];
+    const colourAt = (at) => colours[clamp(Math.floor(((field.values[at] - low) / (high - low)) * 256), 0, 255) || 0];
+    this.locate();
+    const brush = new (this.order.length > MOST_PATHS ? PixelBrush : PathBrush)(this, GROUND[mapOf(field)]);
+    if (camera.is3d) this.outlines(brush, false);
+    if (clip.hasTrails) this.trails(brush, colourAt);
+    for (const particle of this.order) {
+      brush.disc(this.columns[particle], this.rows[particle], this.radius(particle), colourAt(start + particle));
+      if (clip.partners) this.bonds(brush, particle);
     }
-    this.walls(camera);
-    if (arrows) this.arrows(arrows.values.subarray(start), camera);
+    if (camera.is3d) this.outlines(brush, true);
+    brush.finish();
+    this.walls();
+    if (arrows) this.arrows(arrows.values.subarray(start));
+    if (camera.is3d) this.tripod();
   }
 
-  project(clip, camera, start) {
-    const [toX, toY] = [0, 1].map((axis) => camera.projection(axis, this.ratio));
-    const [{ width, height }, scale, [xs, ys]] = [this.canvas, camera.scale * this.ratio, clip.x];
-    if (this.seen.length < 4 * clip.count) this.seen = new Float32Array(4 * clip.count);
-    const { seen } = this;
-    let end = 0;
-    for (let particle = 0; particle < clip.count; particle++) {
-      const x = toX(xs[start + particle]);
-      const y = toY(ys[start + particle]);
-      const radius = clip.radii[particle] * scale;
-      if (x > -radius && x < width + radius && y > -radius && y < height + radius) {
-        seen[end++] = particle;
-        seen[end++] = x;
-        seen[end++] = y;
-        seen[end++] = radius;
-      }
-    }
-    this.count = end / 4;
+  radius(particle) {
+    return this.clip.radii[particle] * this.scale;
   }
 
-  each(visit) {
-    const { seen } = this;
-    for (let at = 0; at < 4 * this.count; at += 4) visit(seen[at], seen[at + 1], seen[at + 2], seen[at + 3]);
+  /** Return the vector from the camera's centre to a particle. `at` counts particles through all frames. */
+  offset(at) {
+    const { x } = this.clip;
+    return this.camera.fromCentre(x[0][at], x[1][at], x[2]?.[at]);
   }
 
-  stamp(shade, map) {
+  isInSlab(at) {
+    if (!this.slab) return true;
+    const { axis, position, thickness } = this.slab;
+    const [apart, period] = [this.clip.x[axis][at] - position, this.camera.scene.periods[axis][axis]];
+    return Math.abs(period ? apart - period * Math.round(apart / period) : apart) <= thickness / 2;
+  }
+
+  /** Find each particle's column and row, and the `order` in which to draw those that are on the canvas. */
+  locate() {
+    const { clip, camera, start } = this;
     const { width, height } = this.canvas;
-    const pixels = new Uint32Array(this.image.data.buffer).fill(pixel(GROUND[map]));
-    const colours = Uint32Array.from(DATA.colours[map], pixel);
-    this.each((particle, x, y, size) => {
-      const radius = size < SMALL_DISC ? Math.max(size * GAPLESS, SMALLEST_DISC) : size;
-      const colour = colours[shade(particle)];
-      const bottom = Math.min(Math.round(y + radius), height);
-      for (let row = Math.max(Math.round(y - radius), 0); row < bottom; row++) {
-        const half = Math.sqrt(Math.max(radius * radius - (row + 0.5 - y) ** 2, 0));
-        const right = Math.min(Math.round(x + half), width);
-        for (let column = Math.max(Math.round(x - half), 0); column < right; column++) {
-          pixels[row * width + column] = colour;
-        }
-      }
-    });
-    this.context.putImageData(this.image, 0, 0);
-  }
-
-  /** Each particle's path up to this frame. It breaks at a gap, at a new track and at the edge of a periodic box. */
-  trails(clip, camera, start, shadeAt, map) {
-    const { context } = this;
-    const projections = [0, 1].map((axis) => camera.projection(axis, this.ratio));
-    const longest = clip.scene.periods.map((period) => (period ? (period * camera.scale * this.ratio) / 2 : Infinity));
-    const place = (at) => projections.map((project, axis) => project(clip.x[axis][at]));
-    const track = (at) => clip.ids?.[at % clip.ids.length];
-    context.save();
-    Object.assign(context, { lineWidth: TRAIL_WIDTH * this.ratio, lineCap: "round" });
-    for (let at = clip.count; at < start + clip.count; at++) {
-      const [from, to] = [place(at - clip.count), place(at)];
-      const isStep = to.every((value, axis) => Math.abs(value - from[axis]) < longest[axis]); // false for NaN
-      if (!isStep || track(at) !== track(at - clip.count)) continue;
-      context.strokeStyle = css(DATA.colours[map][shadeAt(at)]);
-      context.beginPath();
-      context.moveTo(...from);
-      context.lineTo(...to);
-      context.stroke();
+    if (this.columns?.length !== clip.count) {
+      [this.columns, this.rows, this.keys] = [0, 1, 2].map(() => new Float64Array(clip.count));
     }
-    context.restore();
+    const diagonal = Math.hypot(...camera.extent);
+    let shown = 0;
+    for (let particle = 0; particle < clip.count; particle++) {
+      const place = this.project(this.offset(start + particle));
+      const x = (this.columns[particle] = place[0]);
+      const y = (this.rows[particle] = place[1]);
+      const radius = this.radius(particle);
+      if (x > -radius && x < width + radius && y > -radius && y < height + radius && this.isInSlab(start + particle)) {
+        const layer = camera.is3d ? Math.round((place[2] / diagonal + 1) * DEPTHS) : 0;
+        this.keys[shown++] = layer * clip.count + particle; // plain numbers sort far quicker than with a comparison
+      }
+    }
+    const keys = this.keys.subarray(0, shown);
+    this.order = new Uint32Array(camera.is3d ? keys.sort().map((key) => key % clip.count) : keys);
   }
 
-  trace(shade, map) {
-    const { context } = this;
-    const colours = DATA.colours[map].map(css);
-    Object.assign(context, { strokeStyle: "#777", lineWidth: this.ratio / 2 });
-    this.each((particle, x, y, radius) => {
-      context.fillStyle = colours[shade(particle)];
+  /** Return the shortest vector from one offset to another, and whether it crosses a periodic edge. */
+  step(from, to) {
+    const apart = to.map((value, axis) => value - from[axis]);
+    const shortest = this.camera.minimumImage(...apart);
+    return { shortest, wraps: shortest.some((value, axis) => value !== apart[axis]) }; // NaN counts as wrapping
+  }
+
+  /** Draw a particle's bonds. One that leaves the box or the slab is drawn as far as its middle. */
+  bonds(brush, particle) {
+    const from = this.offset(this.start + particle);
+    for (const partner of this.clip.partners[particle]) {
+      const { shortest, wraps } = this.step(from, this.offset(this.start + partner));
+      const share = wraps || !this.isInSlab(this.start + partner) ? 0.5 : 1;
+      const to = from.map((value, axis) => value + share * shortest[axis]);
+      brush.line(this.project(from), this.project(to), BOND, Math.max(BOND_WIDTH * this.radius(particle), this.ratio));
+    }
+  }
+
+  /** Draw each particle's path up to this frame. A path breaks at a gap, at a new track and at a periodic edge. */
+  trails(brush, colourAt) {
+    const { clip } = this;
+    const track = (at) => clip.ids?.[at % clip.ids.length];
+    for (let at = clip.count; at < this.start + clip.count; at++) {
+      const [from, to] = [this.offset(at - clip.count), this.offset(at)];
+      if (this.step(from, to).wraps || track(at) !== track(at - clip.count) || !this.isInSlab(at)) continue;
+      brush.line(this.project(from), this.project(to), colourAt(at), TRAIL_WIDTH * this.ratio);
+    }
+  }
+
+  /** Draw the edges of the 3D box and of any slab: either those in front of the particles, or those behind. */
+  outlines(brush, inFront) {
+    const { camera, slab } = this;
+    const corners = camera.scene.outline;
+    this.edges(brush, corners, WALL, inFront);
+    if (!slab) return;
+    const { axis, position, thickness } = slab;
+    const middle = camera.fromCentre(...camera.pose.centre.with(axis, position))[axis];
+    const face = (side) => clamp(middle + ((2 * side - 1) * thickness) / 2, corners[0][axis], corners[1][axis]);
+    this.edges(brush, corners.map((corner, side) => corner.with(axis, face(side))), SLICE, inFront);
+  }
+
+  /** An edge is in front if either of its two faces is turned to the eye. */
+  edges(brush, corners, colour, inFront) {
+    const near = this.camera.axes[2];
+    const place = (sides) => this.project(sides.map((side, axis) => corners[side][axis]));
+    for (let number = 0; number < 8; number++) {
+      const sides = [0, 1, 2].map((axis) => (number >> axis) & 1);
+      for (const along of [0, 1, 2].filter((axis) => !sides[axis])) {
+        const isFront = sides.some((side, axis) => axis !== along && (2 * side - 1) * near[axis] > 0);
+        if (isFront === inFront) brush.line(place(sides), place(sides.with(along, 1)), colour, this.ratio);
+      }
+    }
+  }
+
+  /** Draw walls and obstacles. A sphere gets only an outline, and a flat wall in 3D is a face of the box. */
+  walls() {
+    const { context, canvas, camera } = this;
+    const { box, walls, obstacles } = camera.scene;
+    const place = (...position) => this.project(camera.fromCentre(...position));
+    const circle = (centre, radius) => {
       context.beginPath();
-      context.arc(x, y, Math.max(radius, 2 * SMALLEST_DISC), 0, 2 * Math.PI);
-      context.fill();
-      if (radius > 2 * SMALL_DISC) context.stroke();
-    });
-  }
-
-  walls(camera) {
-    const { context, canvas } = this;
-    const { box, walls, round, obstacles } = camera.scene;
-    const [toX, toY] = [0, 1].map((axis) => camera.projection(axis, this.ratio));
-    const scale = camera.scale * this.ratio;
-    const circle = (x, y, radius) => context.arc(toX(x), toY(y), radius * scale, 0, 2 * Math.PI);
-    Object.assign(context, { strokeStyle: WALL, fillStyle: WALL, lineWidth: 2 * this.ratio });
-    context.beginPath();
-    if (round) circle(box[0] / 2, box[1] / 2, Math.min(...box) / 2);
-    for (const x of walls.includes("x") ? [0, box[0]] : []) context.rect(toX(x), 0, 0, canvas.height);
-    for (const y of walls.includes("y") ? [0, box[1]] : []) context.rect(0, toY(y), canvas.width, 0);
+      context.arc(...place(...centre).slice(0, 2), radius * this.scale, 0, 2 * Math.PI);
+    };
+    Object.assign(context, { strokeStyle: css(WALL), fillStyle: css(WALL), lineWidth: 2 * this.ratio }).beginPath();
+    if (walls.includes("circle")) circle(box.map((side) => side / 2), Math.min(...box) / 2);
+    if (!camera.is3d) {
+      for (const x of walls.includes("x") ? [0, box[0]] : []) context.rect(place(x, 0)[0], 0, 0, canvas.height);
+      for (const y of walls.includes("y") ? [0, box[1]] : []) context.rect(0, place(0, y)[1], canvas.width, 0);
+    }
     context.stroke();
     for (const obstacle of obstacles) {
-      context.beginPath();
-      circle(...obstacle);
-      context.fill();
+      circle(obstacle.slice(0, -1), obstacle.at(-1));
+      if (camera.is3d) context.stroke();
+      else context.fill();
     }
   }
 
-  /** At most one to a cell of the screen, so that they stay legible. */
-  arrows(codes, camera) {
-    const { context, canvas, ratio } = this;
-    const diameter = 2 * camera.radius * camera.scale * ratio;
-    const spacing = ARROW_SPACING * ratio;
-    const thinned = diameter < spacing && this.count > MOST_PATHS / 2;
-    const columns = Math.ceil(canvas.width / spacing) + 2;
+  /** Where arrows would crowd, draw one in each cell of the screen. In 3D that is the nearest particle's. */
+  arrows(codes) {
+    const { context, canvas, camera } = this;
+    const [right, up] = camera.axes;
+    const [diameter, spacing] = [2 * camera.radius * this.scale, ARROW_SPACING * this.ratio];
+    const longest = Math.max(diameter, spacing);
+    const isThinned = camera.is3d || (diameter < spacing && this.order.length > MOST_PATHS / 2);
+    const columns = Math.ceil(canvas.width / longest) + 2;
     const taken = new Set();
     context.beginPath();
-    this.each((particle, x, y) => {
-      const cell = Math.floor(y / spacing) * columns + Math.floor(x / spacing);
-      if (thinned && taken.has(cell)) return;
+    for (const particle of camera.is3d ? this.order.toReversed() : this.order) {
+      const [x, y] = [this.columns[particle], this.rows[particle]];
+      const cell = Math.floor(y / longest) * columns + Math.floor(x / longest);
+      if (isThinned && taken.has(cell)) continue;
       taken.add(cell);
-      const [dx, up] = arrow(codes[particle]).map((part) => (part * Math.max(diameter, spacing)) / 2);
-      const [tipX, tipY] = [x + dx, y - up];
-      context.moveTo(x - dx, y + up);
-      context.lineTo(tipX, tipY);
-      context.moveTo(tipX - 0.7 * dx + 0.4 * up, tipY + 0.7 * up + 0.4 * dx);
-      context.lineTo(tipX, tipY);
-      context.lineTo(tipX - 0.7 * dx - 0.4 * up, tipY + 0.7 * up - 0.4 * dx);
-    });
-    this.outlined(clamp(diameter / spacing / 2, 1.1, 2.5));
+      const vector = arrow(codes[particle]);
+      const [dx, dy] = [(dot(right, vector) * longest) / 2, (-dot(up, vector) * longest) / 2];
+      context.moveTo(x - dx, y - dy);
+      context.lineTo(x + dx, y + dy);
+      for (const side of [-0.4, 0.4]) {
+        context.moveTo(x + 0.3 * dx + side * dy, y + 0.3 * dy - side * dx);
+        context.lineTo(x + dx, y + dy);
+      }
+    }
+    this.strokeOutlined(clamp(diameter / spacing / 2, 1.1, 2.5));
   }
 
-  /** Black on white shows on any colour. */
-  outlined(width) {
+  /** Show the directions of x, y and z in the lower left corner. */
+  tripod() {
+    const { context, ratio } = this;
+    const [right, up] = this.camera.axes;
+    const length = TRIPOD * ratio;
+    const tip = (axis, share) => [length * (2 + share * right[axis]), this.canvas.height - length * (2 + share * up[axis])];
+    context.beginPath();
+    for (const axis of [0, 1, 2]) {
+      context.moveTo(...tip(axis, 0));
+      context.lineTo(...tip(axis, 1));
+    }
+    this.strokeOutlined(1.2);
+    const font = `${13 * ratio}px system-ui, sans-serif`;
+    Object.assign(context, { font, textAlign: "center", textBaseline: "middle", fillStyle: "black" });
+    Object.assign(context, { strokeStyle: "white", lineWidth: 3 * ratio });
+    [..."xyz"].forEach((name, axis) => {
+      context.strokeText(name, ...tip(axis, 1.45));
+      context.fillText(name, ...tip(axis, 1.45));
+    });
+  }
+
+  /** Stroke the current path in black on white, which shows on any colour. */
+  strokeOutlined(width) {
     Object.assign(this.context, { strokeStyle: "white", lineWidth: (width + 1.2) * this.ratio }).stroke();
     Object.assign(this.context, { strokeStyle: "black", lineWidth: width * this.ratio }).stroke();
   }
 
-  ring(chosen) {
+  highlight(particle) {
     this.context.beginPath();
-    this.each((particle, x, y, radius) => {
-      if (particle === chosen) this.context.arc(x, y, radius + 3 * this.ratio, 0, 2 * Math.PI);
-    });
-    this.outlined(2);
+    this.context.arc(this.columns[particle], this.rows[particle], this.radius(particle) + 3 * this.ratio, 0, 2 * Math.PI);
+    this.strokeOutlined(2);
   }
 
-  /** The particle in view that is nearest to a point in CSS pixels, if it lies within `slack` of its rim. */
-  nearest([atX, atY], slack) {
-    let [best, least] = [null, Infinity];
-    this.each((particle, x, y, radius) => {
-      const squared = (x - atX * this.ratio) ** 2 + (y - atY * this.ratio) ** 2;
-      if (squared < least && squared < (radius + slack * this.ratio) ** 2) [best, least] = [particle, squared];
-    });
-    return best;
+  /** Return the particle at a point in CSS pixels: in 3D the one in front, or else the closest within `slack` of its rim. */
+  particleAt([x, y], slack) {
+    let [front, closest, least] = [null, null, Infinity];
+    for (const particle of this.order) {
+      const distance = Math.sqrt((this.columns[particle] - x * this.ratio) ** 2 + (this.rows[particle] - y * this.ratio) ** 2);
+      if (this.camera.is3d && distance < this.radius(particle)) front = particle;
+      if (distance < least && distance < this.radius(particle) + slack * this.ratio) [closest, least] = [particle, distance];
+    }
+    return front ?? closest;
   }
 }

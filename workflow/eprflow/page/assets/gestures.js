@@ -1,14 +1,15 @@
-// Mouse, fingers and keys on the picture, as calls of `pan`, `magnify` and `point`.
+// Mouse, fingers and keys on the picture, as calls of `move`, `magnify` and `point`.
+// `move` gets a step in CSS pixels, and whether Shift or a second finger asks to pan where 3D data would rotate.
 
 const WHEEL_PER_DOUBLING = 300; // pixels
 const LINE_HEIGHT = 30; // pixels, for a wheel that counts in lines
 const KEY_STEP = 60; // pixels
 const ZOOM_STEP = 1.6;
 
-function listenTo(canvas, { pan, magnify, point }) {
+function listenTo(canvas, { move, magnify, point }) {
   const down = new Map();
   const place = (event) => [event.offsetX, event.offsetY];
-  const middle = (places) => [0, 1].map((axis) => places.reduce((sum, own) => sum + own[axis], 0) / places.length);
+  const middle = (places) => [0, 1].map((axis) => places.reduce((sum, at) => sum + at[axis], 0) / places.length);
   const spread = ([a, b]) => Math.hypot(a[0] - b[0], a[1] - b[1]) || 1;
 
   canvas.addEventListener("pointerdown", (event) => {
@@ -22,7 +23,8 @@ function listenTo(canvas, { pan, magnify, point }) {
     const before = [...down.values()];
     down.set(event.pointerId, place(event));
     const after = [...down.values()];
-    pan(...middle(after).map((value, axis) => value - middle(before)[axis]));
+    const step = middle(after).map((value, axis) => value - middle(before)[axis]);
+    move(step, event.shiftKey || after.length > 1);
     if (after.length > 1) magnify(spread(after) / spread(before), middle(after));
     return point(after.length > 1 ? null : place(event));
   });
@@ -41,16 +43,16 @@ function listenTo(canvas, { pan, magnify, point }) {
   canvas.addEventListener("wheel", wheel, { passive: false });
 
   const keys = {
-    ArrowLeft: () => pan(KEY_STEP, 0),
-    ArrowRight: () => pan(-KEY_STEP, 0),
-    ArrowUp: () => pan(0, KEY_STEP),
-    ArrowDown: () => pan(0, -KEY_STEP),
+    ArrowLeft: (pans) => move([KEY_STEP, 0], pans),
+    ArrowRight: (pans) => move([-KEY_STEP, 0], pans),
+    ArrowUp: (pans) => move([0, KEY_STEP], pans),
+    ArrowDown: (pans) => move([0, -KEY_STEP], pans),
     "+": () => magnify(ZOOM_STEP),
     "-": () => magnify(1 / ZOOM_STEP),
   };
   canvas.addEventListener("keydown", (event) => {
     if (!Object.hasOwn(keys, event.key) || event.ctrlKey || event.metaKey) return;
     event.preventDefault();
-    keys[event.key]();
+    keys[event.key](event.shiftKey);
   });
 }

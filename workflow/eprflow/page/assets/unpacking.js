@@ -28,23 +28,35 @@ async function positions(blob, low, high) {
   return steps.map((step) => (step === absent ? NaN : low + ((high - low) * step) / (absent - 1)));
 }
 
-/** An arrow's components, of a length up to 1. */
+/** Return an arrow's three components. Its length is at most 1. */
 function arrow(code) {
-  const angle = (code & 255) * DATA.steps.angle;
-  const length = (code >> 8) * DATA.steps.length;
-  return [length * Math.cos(angle), length * Math.sin(angle)];
+  const azimuth = (code & 255) * DATA.steps.azimuth;
+  const length = ((code >> 8) & 15) * DATA.steps.length;
+  const elevation = ((code << 16) >> 28) * DATA.steps.elevation; // the shifts keep the sign
+  const level = length * Math.cos(elevation);
+  return [level * Math.cos(azimuth), level * Math.sin(azimuth), length * Math.sin(elevation)];
 }
 
-/** The clip with its arrays in place of their blobs' numbers. */
+/** Return, for each particle, a list of the particles that it is bonded to. */
+async function partners(blob, count) {
+  const ends = await unpacked(blob, Uint32Array);
+  const lists = Array.from({ length: count }, () => []);
+  ends.forEach((particle, at) => lists[particle].push(ends[at ^ 1]));
+  return lists;
+}
+
+/** Return the clip with its arrays in place of their blobs' numbers. */
 async function opened(clip) {
   const { low, high } = clip.scene;
-  const filled = (entries, open) => Promise.all(entries.map(async (own) => ({ ...own, values: await open(own.values) })));
+  const filled = (entries, open) =>
+    Promise.all(entries.map(async (entry) => ({ ...entry, values: await open(entry.values) })));
   return {
     ...clip,
     x: await Promise.all(clip.x.map((blob, axis) => positions(blob, low[axis], high[axis]))),
     radii: await numbers(clip.radii),
     ids: clip.names && (await unpacked(clip.ids, Uint32Array)),
     species: clip.labels && (await unpacked(clip.species, Uint8Array)),
+    partners: "bonds" in clip && (await partners(clip.bonds, clip.count)),
     fields: await filled(clip.fields, numbers),
     arrows: await filled(clip.arrows, (blob) => unpacked(blob, Uint16Array)),
   };

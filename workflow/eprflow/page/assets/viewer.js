@@ -1,9 +1,10 @@
 // The viewer's controls. Text reaches the page through `textContent` and `Option` alone, and so stays text.
 
-const CLIP_SECONDS = 4; // how long a clip plays, as far as these rates allow:
+const CLIP_SECONDS = 4; // how long a clip plays, as far as the slowest and fastest rates allow
 const [SLOWEST, FASTEST] = [3, 30]; // frames a second
 const POINTING_SLACK = 6; // CSS pixels
 const TIP_OFFSET = 14; // CSS pixels
+const FIRST_THICKNESS = 0.2; // of the scene, but at least a diameter
 
 const element = (id) => document.getElementById(id);
 const painter = new Painter(element("canvas"));
@@ -15,7 +16,7 @@ function rounded(value, digits = 3) {
   return String(text).replaceAll("-", "−");
 }
 
-/** Keep the choice if the new options have it too. */
+/** Give a menu new options. The user's choice is kept if it is among them. */
 function offer(select, options, preferred) {
   const before = select.value;
   select.replaceChildren(...options.map(([value, label]) => new Option(label, value)));
@@ -25,7 +26,7 @@ function offer(select, options, preferred) {
 }
 
 const chosenCase = () => DATA.cases[element("case").selectedIndex];
-const chosenOf = (kind, select) => view.clip[kind].find((own) => own.name === element(select).value);
+const chosenOf = (kind, select) => view.clip[kind].find((entry) => entry.name === element(select).value);
 
 function showValues(particle) {
   const tip = element("values");
@@ -37,7 +38,7 @@ function showValues(particle) {
   const rows = [
     ["id", clip.names ? clip.names[clip.ids[at % clip.ids.length]] : particle],
     ...(clip.labels ? [["species", clip.labels[clip.species[particle]]]] : []),
-    ["x, y", place.join(", ")],
+    [clip.x.map((_, axis) => "xyz"[axis]).join(", "), place.join(", ")],
     ...clip.fields.map((field) => [field.label, rounded(field.values[at])]),
   ];
   tip.replaceChildren(
@@ -63,10 +64,33 @@ function showLegend(field) {
 
 function showMoment() {
   const { clip, frame } = view;
-  const window = clip.count < clip.of ? `; the central ${clip.count} of ${clip.of} particles` : "";
+  const window = clip.count < clip.total ? `; the central ${clip.count} of ${clip.total} particles` : "";
   const position = `${frame + 1} of ${clip.times.length}`;
   element("moment").textContent = `Frame ${clip.frames[frame]} (${position}), t = ${rounded(clip.times[frame], 6)}${window}`;
   element("frame").value = frame;
+}
+
+/** Return the slab that the controls describe, in stored coordinates, and write its numbers beside them. */
+function chosenSlab() {
+  const axis = view.camera.is3d ? element("slice").selectedIndex - 1 : -1;
+  element("slab").hidden = axis < 0;
+  if (axis < 0) return null;
+  const [position, thickness] = ["position", "thickness"].map((id) => {
+    element(`${id}-value`).textContent = rounded(element(id).valueAsNumber, 4);
+    return element(id).valueAsNumber;
+  });
+  return { axis, position: position - view.clip.scene.origin[axis], thickness };
+}
+
+/** Fit the slab's sliders to the chosen axis, and put the slab in the middle of the picture. */
+function resetSlab() {
+  const axis = element("slice").selectedIndex - 1;
+  if (axis < 0 || !view.camera.is3d) return;
+  const { low, high, centre, origin } = view.clip.scene;
+  const extent = view.camera.extent[axis];
+  const range = { min: low[axis] + origin[axis], max: high[axis] + origin[axis], value: centre[axis] + origin[axis] };
+  Object.assign(element("position"), range);
+  Object.assign(element("thickness"), { max: extent, value: Math.max(FIRST_THICKNESS * extent, 2 * view.camera.radius) });
 }
 
 function redraw() {
@@ -75,9 +99,9 @@ function redraw() {
   requestAnimationFrame(() => {
     view.redrawing = false;
     const field = chosenOf("fields", "field");
-    painter.draw({ ...view, field, arrows: chosenOf("arrows", "arrows") });
-    const particle = view.pointer && painter.nearest(view.pointer, POINTING_SLACK);
-    painter.ring(particle);
+    painter.draw({ ...view, field, arrows: chosenOf("arrows", "arrows"), slab: chosenSlab() });
+    const particle = view.pointer && painter.particleAt(view.pointer, POINTING_SLACK);
+    if (particle !== null) painter.highlight(particle);
     showValues(particle);
     showLegend(field);
     showMoment();
@@ -104,9 +128,11 @@ async function openClip(sameCase) {
   const count = clip.times.length;
   const sameFrame = sameCase ? clip.times.indexOf(view.clip?.times[view.frame]) : -1;
   const camera = new Camera(element("canvas"), clip);
-  if (sameCase && view.camera) Object.assign(camera, { centre: view.camera.centre, zoom: view.camera.zoom });
+  if (sameCase && view.camera) camera.pose = view.camera.pose;
   Object.assign(view, { clip, camera, pointer: null, frame: sameFrame < 0 ? count - 1 : sameFrame });
-  const named = (entries) => entries.map((own) => [own.name, own.label]);
+  element("particles").dataset.dimension = clip.x.length;
+  if (!sameCase) resetSlab();
+  const named = (entries) => entries.map((entry) => [entry.name, entry.label]);
   offer(element("field"), named(clip.fields));
   offer(element("arrows"), [["", "None"], ...named(clip.arrows)]);
   element("frame").max = count - 1;
@@ -129,7 +155,7 @@ function openCase() {
   return openClip(false);
 }
 
-/** Change the camera, once there is one. */
+/** Apply a change to the camera, if a clip has been opened. */
 function steer(change) {
   if (view.camera) change(view.camera);
   redraw();
@@ -139,8 +165,8 @@ if ("DecompressionStream" in window) {
   offer(element("case"), DATA.cases.map(({ name }) => [name, name]));
   element("case").addEventListener("change", openCase);
   element("resolution").addEventListener("change", () => openClip(true));
-  element("field").addEventListener("change", redraw);
-  element("arrows").addEventListener("change", redraw);
+  for (const id of ["field", "arrows", "position", "thickness"]) element(id).addEventListener("input", redraw);
+  element("slice").addEventListener("change", () => steer(resetSlab));
   element("frame").addEventListener("input", (event) => {
     play(false);
     goTo(event.target.valueAsNumber);
@@ -150,7 +176,7 @@ if ("DecompressionStream" in window) {
   element("out").addEventListener("click", () => steer((camera) => camera.magnify(1 / ZOOM_STEP)));
   element("reset").addEventListener("click", () => steer((camera) => camera.reset()));
   listenTo(element("canvas"), {
-    pan: (...shift) => steer((camera) => camera.pan(...shift)),
+    move: (step, pans) => steer((camera) => (camera.is3d && !pans ? camera.rotate(...step) : camera.pan(...step))),
     magnify: (...how) => steer((camera) => camera.magnify(...how)),
     point: (place) => steer(() => (view.pointer = place)),
   });
