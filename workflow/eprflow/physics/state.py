@@ -96,3 +96,18 @@ def spun(angular_velocity: Array, vectors: Array) -> Array:
     if vectors.shape[-1] == 2:
         return angular_velocity * turned(vectors)
     return namespace(angular_velocity, vectors).cross(angular_velocity, vectors)
+
+
+def about_z(rate: Array, dimension: int) -> Array:
+    """Return the angular velocity of a rotation about ẑ, in the form that `spun` and `rotated` take."""
+    return rate if dimension == 2 else rate * np.array([0, 0, 1], np.float32)
+
+
+def rotated(rotation: Array, vectors: Array) -> Array:
+    """Return the vectors turned about the direction of `rotation`, by its length in radians (Rodrigues' formula)."""
+    xp = namespace(rotation)
+    if vectors.shape[-1] == 2:
+        return xp.cos(rotation) * vectors + xp.sin(rotation) * turned(vectors)
+    turns = xp.sqrt(dot(rotation, rotation))[..., None] / (2 * np.pi)
+    sideways = spun(rotation, vectors)
+    return vectors + xp.sinc(2 * turns) * sideways + xp.sinc(turns) ** 2 / 2 * spun(rotation, sideways)
