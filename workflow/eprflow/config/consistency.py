@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from eprflow.config.settings import Experiment
 from eprflow.config.stages import BASIS, Model, Training
+from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
 from eprflow.storage.sources import matching_files
 
@@ -102,7 +103,10 @@ def _source(experiment: Experiment) -> Iterator[str]:
 def of_simulating(experiment: Experiment) -> Iterator[str]:
     yield from experiment.system.conflicts(imported=False)
     if experiment.simulation.backend == "numba" and not experiment.physics.plain:
-        yield "simulation.backend = 'numba': it steps only equal, overdamped discs without walls or torques; use 'jax'"
+        yield (
+            "simulation.backend = 'numba': it steps only equal, overdamped particles without walls, torques or bonds;"
+            " use 'jax'"
+        )
 
 
 def of_learning(data: Learned, model: Model, training: Training, prefix: str = "") -> Iterator[str]:
@@ -128,6 +132,8 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
     elif training.resolution and system.drift_couples:
         yield f"{prefix}training.resolution: blurring would change the torques, which depend on the positions"
+    if training.always_patch and isinstance(system, Swimmers) and system.bond_stiffness:
+        yield f"{prefix}training.always_patch = true: should be false, as a patch would cut the bonds at its rim"
     if training.resample_every and data.imported:
         yield f"{prefix}training.resample_every = {training.resample_every}: should be 0 for imported data"
     if training.loss == "stratonovich" and data.frames < 2:

@@ -1,36 +1,33 @@
-"""Imported discs whose forces are unknown. The data themselves are the evidence of how they move."""
+"""Imported particles whose force law is unknown, so that only the data say how they move."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.physics.state import Array, State, turned
+from eprflow.physics.state import Array, State, about_z, spun
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction, Variable
 
-FEW = 512  # particles, up to which what all of them do together says much about each
+FEW = 512  # up to this many particles, the moments of the whole group say much about each particle
 
 
 @dataclasses.dataclass(frozen=True)
 class Observed(System):
-    """It assumes no symmetry. g is learned if it has a rate, and is otherwise only seen.
+    """A system of which no symmetry is assumed. g is learned if it has a rate, and is otherwise only an input.
 
-    Data without a box get the smallest that holds them, as an `open_view`. Its edges are listed as walls, since no
-    axis is periodic, but particles may cross them. An absent particle is at NaN.
+    Data without a box get the smallest box that holds them, as their field of view. Its edges are listed as walls,
+    since no axis is periodic, but particles may cross them. An absent particle is at NaN.
     """
 
     system: str = "tracer"  # the kind, which says what g is, if anything
-    evidence: str = "increments"
-    chirality: float = 0.0
-    mass: float = 0.0
-    time_step: float = 0.0  # that of the Euler steps which made the frames, if they did
-    open_view: bool = False
-    has_torques: bool = False  # the trajectory records some that are not zero
-    speeds: tuple[float, ...] = ()  # roughly the size of v in each learned block; training measures them
-    # While a network refines a basis: what that leaves to be learned of some frames.
+    evidence: str = "increments"  # the name of the estimator
+    time_step: float = 0.0  # the time step of the simulation that made the frames, if that took Euler steps
+    open_view: bool = False  # the box is a field of view
+    has_torques: bool = False  # the trajectory records torques that are not zero
+    speeds: tuple[float, ...] = ()  # the rough size of v in each learned variable, which training measures
+    # While a network refines a basis, this function gives the part of some frames' drift that the basis leaves.
     residuals: Callable | None = dataclasses.field(default=None, compare=False, repr=False)
 
     has_particles = True
@@ -38,14 +35,11 @@ class Observed(System):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        eps = self.by_particle("eps")
-        position = Variable("x", eps, probe_length=self.radius / 4, periods=self.periods)
+        position = Variable("x", self.by_particle("eps"), probe_length=self.radius / 4, periods=self.periods)
         if not self.mass:
             return position, *self._orientation
-        thermal_speed = math.sqrt(max(self.temperatures) / self.mass)
-        velocity = Variable("p", eps / self.inertial_time**2, odd=True, probe_length=thermal_speed)
         carried = dataclasses.replace(position, diffusion=0.0, learned=False, reversible=True)
-        return carried, *self._orientation, velocity
+        return carried, *self._orientation, self.thermal_velocity()
 
     @property
     def _orientation(self) -> tuple[Variable, ...]:
@@ -54,26 +48,26 @@ class Observed(System):
         rates, space = self.by_species("gamma"), Direction if self.system == "abp" else Variable
         return (space("g", self.by_particle("gamma"), learned=any(rates), partly_still=any(rates) and 0 in rates),)
 
-    @property
-    def inertial_time(self) -> Array:
-        """The time mμ over which friction stops a particle."""
-        return self.mass * self.by_particle("mobility")
-
     def recorded_drift(self, state: State, force: Array = None, torque: Array = None) -> State:
-        """The irreversible drift of the learned blocks. Rotation feels the temperature that translation does."""
+        """Return the irreversible drift of the learned variables, from the forces and torques in a trajectory.
+
+        `force` is on (..., particle, axis). So is `torque` in three dimensions, while in the plane it has no last axis.
+        Rotation is taken to have the same temperature as translation.
+        """
         mobility, rate = self.by_particle("mobility"), self.by_particle("gamma")
         drift = State(p=-state.p / self.inertial_time) if self.mass else State(x=mobility * force)
         if "g" not in self.learned:
             return drift
-        turning = self.by_particle("chirality")
+        turning = about_z(self.by_particle("chirality"), state.g.shape[-1])
         if self.has_torques:
-            turning = turning + rate * mobility / self.by_particle("eps") * torque[..., None]
+            components = torque if torque.ndim == state.g.ndim else torque[..., None]
+            turning = turning + rate * mobility / self.by_particle("eps") * components
         decay = 0 if self.system == "abp" else rate * state.g
-        return drift.replace(g=turning * turned(state.g) - decay)
+        return drift.replace(g=spun(turning, state.g) - decay)
 
     @property
     def complete(self) -> bool:
-        """Nothing says what else the particles hide, so the sums are over whatever is learned."""
+        """Hidden variables are unknown, so the EPR is by definition that of the learned variables."""
         return True
 
     @property
@@ -110,9 +104,10 @@ class Observed(System):
     def input_features(self, state: State, contacts: Array | None = None) -> list[Array]:
         return []
 
-    def typical_speed(self, block: Variable) -> float:
-        return self.speeds[self.learned.index(block.name)]
+    def typical_speed(self, variable: Variable) -> float:
+        return self.speeds[self.learned.index(variable.name)]
 
     @property
     def typical_rate(self) -> float:
-        return sum(self.typical_speed(block) ** 2 / float(np.mean(block.diffusion)) for block in self.learned_variables)
+        variables = self.learned_variables
+        return sum(self.typical_speed(variable) ** 2 / float(np.mean(variable.diffusion)) for variable in variables)

@@ -1,4 +1,4 @@
-"""The config's section `system`. Each kind of system extends it, in its own file, with the keys that are its own."""
+"""The keys of the config's section `system` that all kinds share. Each kind adds its keys in its file."""
 
 import math
 from collections.abc import Iterator
@@ -8,12 +8,17 @@ from pydantic import model_validator
 
 from eprflow.schema import Count, NonNegative, Packing, Positive, Section, one_of
 
-# Version 0.1.0 let every kind state these keys, if only at their defaults; and `dimension` at any value.
+# Released configs may state these keys for any kind, at these values. They may state `dimension` at any value.
 ONCE_SHARED: dict[str, tuple[Any, ...]] = {"barrier": (0, "0"), "drift": (None,), "diffusion": (None, [], ())}
 
 
+def means_three(dimension: Any) -> bool:
+    """Whether a stated dimension is 3, which the command line gives as text."""
+    return str(dimension) in ("3", "3.0")
+
+
 class Parameters(Section):
-    """The keys that every kind takes, which every store records."""
+    """The keys that every kind takes, and that every store records."""
 
     kind: Annotated[str, one_of("physics.systems")]
     n_particles: Count = 1
@@ -33,19 +38,19 @@ class Parameters(Section):
     @model_validator(mode="before")
     @classmethod
     def _without_other_kinds_keys(cls, values: Any) -> Any:
-        def idle(key: str, value: Any) -> bool:
+        def ignored(key: str, value: Any) -> bool:
             return key not in cls.model_fields and (key == "dimension" or value in ONCE_SHARED.get(key, ()))
 
-        return {key: v for key, v in values.items() if not idle(key, v)} if isinstance(values, dict) else values
+        return {key: v for key, v in values.items() if not ignored(key, v)} if isinstance(values, dict) else values
 
     @property
     def files(self) -> list[str]:
-        """Those of the user's that define the system."""
+        """The user's files that define the system."""
         return []
 
     @property
     def is_observed(self) -> bool:
-        """Whether imported data stand in for the dynamics."""
+        """Whether imported data stand in for the force law."""
         return False
 
     @property
@@ -58,13 +63,14 @@ class Parameters(Section):
         return f"v0_{self.v0:.12g}"
 
     def conflicts(self, imported: bool) -> Iterator[str]:
-        """What is wrong for a system that is, or is not, imported; as `key: problem`."""
+        """Yield each reason why the system cannot be simulated, or imported, in the form `key: problem`."""
         if not imported and self.force == "unknown":
             yield "system.force = 'unknown': only imported data can do without the force law"
 
     def attributes(self, imported: bool = False) -> dict[str, Any]:
-        """What stores record, and `system_from` reads. Imported data bring their own number of particles and box.
+        """Return the attributes that a store records and that `system_from` reads.
 
+        For imported data, the reader adds the number of particles and the box, and sets the dimension.
         A key that is at its default must add nothing, or every stored result would look out of date.
         """
         values = self.model_dump(include={"v0", "eps", "k", "radius", "mobility", "trap_stiffness"})
@@ -83,6 +89,8 @@ class Parameters(Section):
 
 
 class SwimmerParameters(Parameters):
+    """Particles with an orientation g, which decorrelates at a stated rate."""
+
     @model_validator(mode="after")
     def _one_rate(self) -> Self:
         stated = [rate for rate in (self.gamma, self.rotational_diffusion) if rate]

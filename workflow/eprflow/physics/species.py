@@ -1,4 +1,4 @@
-"""Kinds of particle, and the particles of a system: each one's kind and radius."""
+"""The species of a mixture, and the species and radius of each particle."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,15 +8,15 @@ import numpy as np
 
 from eprflow.physics.state import Array
 
-GOLDEN = (5**0.5 - 1) / 2  # its multiples fill an interval evenly, in any number and for any subset in a row
+GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples, modulo 1, fills the unit interval evenly
 
 
 @dataclasses.dataclass(frozen=True)
 class Species:
-    """What is None is the system's own value. The fields are an entry of a store's attribute `species`."""
+    """One entry of a store's attribute `species`. A parameter that is None takes the system's value."""
 
     name: str
-    share: float = 1.0  # of the particles
+    share: float = 1.0  # its number of particles, relative to the other species
     type: str | None = None  # its label in an imported file
     radius: float | None = None
     v0: float | None = None
@@ -24,7 +24,7 @@ class Species:
     eps: float | None = None
     mobility: float | None = None
     chirality: float | None = None
-    feels: tuple[float, ...] = ()  # for each species, the factor on the force that it exerts on this one
+    feels: tuple[float, ...] = ()  # for each species, the factor on the pair force that it exerts on this one
 
     @classmethod
     def from_attributes(cls, entry: Mapping[str, Any]) -> "Species":
@@ -32,21 +32,31 @@ class Species:
 
 
 class Particles(NamedTuple):
-    """Both are on (..., particle)."""
+    """The number of each particle's species, and its radius. Both arrays are on (..., particle)."""
 
-    species: Array  # the number of each one's species
+    species: Array
     radius: Array
 
 
-def counts(shares: Sequence[float], n_particles: int) -> np.ndarray:
+def in_blocks(species: Sequence[Species], n_particles: int) -> np.ndarray:
+    """Return the number of each particle's species, with one species after another in proportion to their shares."""
+    shares = [kind.share for kind in species] or [1.0]
     ends = np.round(np.cumsum(shares) / np.sum(shares) * n_particles).astype(int)
-    return np.diff(ends, prepend=0)
+    return np.repeat(np.arange(len(shares), dtype=np.int32), np.diff(ends, prepend=0))
 
 
-def arranged(species: Sequence[Species], n_particles: int, radius: float, polydispersity: float = 0.0) -> Particles:
-    """Species after species. Radii are spread evenly to `polydispersity` on either side, as a share of their mean."""
-    kinds = species or [Species("all")]
-    numbers = np.repeat(np.arange(len(kinds), dtype=np.int32), counts([kind.share for kind in kinds], n_particles))
-    mean = np.array([kind.radius or radius for kind in kinds])[numbers]
+def arranged(
+    species: Sequence[Species],
+    n_particles: int,
+    radius: float,
+    polydispersity: float = 0.0,
+    sequence: Sequence[int] = (),
+) -> Particles:
+    """Return the particles of a simulation. Their species repeat `sequence`, or else come in blocks.
+
+    Radii are spread evenly on both sides of the species' radius, by up to the share `polydispersity` of it.
+    """
+    numbers = np.resize(np.asarray(sequence, np.int32), n_particles) if sequence else in_blocks(species, n_particles)
+    mean = np.array([kind.radius or radius for kind in species] or [radius])[numbers]
     spread = 2 * ((np.arange(n_particles) + 0.5) * GOLDEN % 1) - 1
     return Particles(numbers, (mean * (1 + polydispersity * spread)).astype(np.float32))

@@ -14,7 +14,7 @@ from eprflow.progress import Progress
 from eprflow.simulation.integrators import INTEGRATORS
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.stores import StoreWriter, per_chunk
-from eprflow.storage.trajectories import frame_arrays, put_particles
+from eprflow.storage.trajectories import frame_arrays, put_bonds, put_particles
 from eprflow.storage.workspace import Workspace
 
 SEGMENT = 20_000_000  # particle-steps between looks at the clock
@@ -129,4 +129,5 @@ def simulate(
             progress.update(first * length + len(group) * step)
     writer.put("time", ["frame"], stops * settings.dt, coordinate=True)
     put_particles(writer, None if system.alike else system.particles)
+    put_bonds(writer, system.bonds)
     writer.finish()

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from eprflow import registry
-from eprflow.physics.alignment import Alignment
+from eprflow.errors import EprflowError
 from eprflow.physics.crystal import Crystal
+from eprflow.physics.interactions import Alignment
 from eprflow.physics.observed import Observed
 from eprflow.physics.species import Species
 from eprflow.physics.systems.base import System
@@ -23,9 +24,17 @@ def _hashable(value: Any) -> Any:
 
 
 def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
-    """The system that a store's attributes describe. Only `extra` can hand it code to run."""
-    are_observed_discs = "evidence" in attributes and attributes.get("system") != "series"
-    kind = Observed if are_observed_discs else registry.lookup("physics.systems", attributes["system"])
+    """Return the system that a store's attributes describe.
+
+    Parameters
+    ----------
+    attributes
+        A store's attributes, in the store's units. Those that are no fields of the system are ignored.
+    **extra
+        The fields that attributes cannot hold, which `NOT_STORED` lists. Code can reach a system only in this way.
+    """
+    are_observed_particles = "evidence" in attributes and attributes.get("system") != "series"
+    kind = Observed if are_observed_particles else registry.lookup("physics.systems", attributes["system"])
     known = {field.name for field in dataclasses.fields(kind)}.difference(NOT_STORED)
     values = {key: _hashable(value) for key, value in attributes.items() if key in known}
     if values.get("box") is not None:
@@ -33,4 +42,8 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     if "species" in values:
         values["species"] = tuple(map(Species.from_attributes, values["species"]))
     values |= {name: build(**values[name]) for name, build in NESTED.items() if name in values}
-    return kind(**values, **extra)
+    system = kind(**values, **extra)
+    for *centre, _ in system.obstacles if system.box else ():
+        if len(centre) != system.dimension:
+            raise EprflowError(f"system.obstacles: the centre {centre} should have {system.dimension} coordinates")
+    return system

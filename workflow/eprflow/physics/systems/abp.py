@@ -1,3 +1,5 @@
+"""Active Brownian particles (ABPs), whose orientation is a unit vector that diffuses."""
+
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -6,12 +8,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from eprflow.physics.alignment import Alignment
-from eprflow.physics.state import Array, State, namespace, turned
+from eprflow.physics.interactions import Alignment
+from eprflow.physics.state import Array, State, about_z, cross, namespace, rotated, spun
 from eprflow.physics.swimmer_parameters import DiscParameters
 from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.variables import Direction, Variable
 from eprflow.schema import NonNegative, Positive, Real, Section
+
+MEMORYLESS = 2.0  # the D_r Δt from which on one step leaves no memory of the orientation
 
 
 class AlignmentParameters(Section):
@@ -19,6 +23,16 @@ class AlignmentParameters(Section):
     rate: Real
     range: Positive = 3.0
     potential: bool = False
+
+
+def geodesic_variance(spread: Array) -> Array:
+    """Return the variance of each component of a Gaussian step along the sphere that diffuses by D_r Δt = `spread`.
+
+    The plane's variance of 2 D_r Δt would be right at first order only. With this one, the mean cosine of the
+    step's angle is exp(−2 D_r Δt) through third order, and is within 0.03 of that for a step of any length.
+    """
+    spread = np.minimum(spread, MEMORYLESS)
+    return 2 * spread / (1 + spread / 3 + 7 * spread**2 / 45)
 
 
 class BrownianParameters(DiscParameters):
@@ -47,8 +61,9 @@ class BrownianParameters(DiscParameters):
 
 @dataclasses.dataclass(frozen=True)
 class ActiveBrownian(Swimmers):
-    """Active Brownian discs: g = (cos θ, sin θ), and θ̇ = ω + torque + √(2 D_r) η, with D_r = `gamma`.
+    """The unit vector g turns at the angular velocity ω ẑ + torque, and diffuses with D_r = `gamma`.
 
+    Without torques or chirality, E[g(t)·g(0)] = exp(−(d − 1) D_r t) in d dimensions.
     A species' response to the aligning torque is in proportion to its D_r, as it is at one temperature.
     `barrier` adds the potential U = barrier · cos(2πx/L) along the first axis of a box.
     """
@@ -81,7 +96,8 @@ class ActiveBrownian(Swimmers):
         if not self.barrier or self.box is None:
             return super().external_force(x)
         q, xp = 2 * math.pi / self.box[0], namespace(x)
-        return xp.stack([self.barrier * q * xp.sin(q * x[..., 0]), xp.zeros_like(x[..., 1])], axis=-1)
+        others = [xp.zeros_like(x[..., 0])] * (self.dimension - 1)
+        return xp.stack([self.barrier * q * xp.sin(q * x[..., 0]), *others], axis=-1)
 
     def external_divergence(self, x: Array) -> Array:
         if not self.barrier or self.box is None:
@@ -96,22 +112,26 @@ class ActiveBrownian(Swimmers):
         return force + self.temperatures[0] / self.gamma * self.alignment.on(state, self.periods, contacts).force
 
     def turning(self, state: State, contacts: Array | None = None) -> Array:
-        """The drift of θ, on (..., particle, 1)."""
-        rate = self.by_particle("chirality") + 0 * state.g[..., :1]
+        """Return each particle's angular velocity, which has one component in the plane and three in space."""
+        rate = about_z(self.by_particle("chirality") + 0 * state.g[..., :1], self.dimension)
         if self.alignment is None:
             return rate
         return rate + self.by_particle("gamma") / self.gamma * self.alignment.on(state, self.periods, contacts).torque
 
     def drift_g(self, state: State, contacts: Array | None = None) -> Array:
-        return self.turning(state, contacts) * turned(state.g)
+        return spun(self.turning(state, contacts), state.g)
 
     def driving_g(self, state: State, contacts: Array | None) -> Array:
         from_potential = self.alignment is None or self.alignment.potential
         return super().driving_g(state, contacts) if from_potential else self.drift_g(state, contacts)
 
     def advance_g(self, state: State, dt: float, normal: Array) -> Array:
-        """Exact without alignment."""
+        """Without alignment, the step is exact in the plane and good to `geodesic_variance` in space."""
         xp, gamma = namespace(state.g), self.by_particle("gamma")
+        if self.dimension > 2:
+            g = rotated(self.turning(state) * dt, state.g) if self.chiral or self.alignment else state.g
+            deviation = np.sqrt(geodesic_variance(gamma * dt), dtype=np.float32)
+            return self.orientation.onto(rotated(deviation * cross(g, normal), g))
         spread = np.sqrt(2 * gamma * dt)[..., 0] if self.species else math.sqrt(2 * gamma * dt)
         angle = xp.atan2(state.g[..., 1], state.g[..., 0]) + spread * normal[..., 0]
         if self.chiral or self.alignment:

@@ -1,3 +1,5 @@
+"""Active Ornstein-Uhlenbeck particles (AOUPs), which are the paper's swimmers."""
+
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -7,7 +9,7 @@ import numpy as np
 from pydantic import Field, ValidationError, model_validator
 
 from eprflow.physics.crystal import Crystal
-from eprflow.physics.state import Array, State, turned
+from eprflow.physics.state import Array, State, about_z, rotated
 from eprflow.physics.swimmer_parameters import SMALLEST_BOX, DiscParameters
 from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems import system_from
@@ -33,19 +35,19 @@ class OrnsteinUhlenbeckParameters(DiscParameters):
             raise ValueError("`crystal` sets the box, so leave out `phi`, `length` and `trap_stiffness`")
         try:
             crystal = CrystalParameters.model_validate(values["crystal"])
-        except ValidationError:  # it is reported under its own key
+        except ValidationError:  # pydantic reports the error later, under the key `crystal`
             return values
         return values | {"n_particles": crystal.columns * crystal.rows}
 
     def on(self, crystal: CrystalParameters) -> Self:
-        """The same particles, on a lattice."""
-        own = self.model_dump(exclude={"phi", "length", "trap_stiffness"}, exclude_unset=True)
-        return self.model_validate(own | {"crystal": crystal})
+        """Return the same particles on a lattice."""
+        stated = self.model_dump(exclude={"phi", "length", "trap_stiffness"}, exclude_unset=True)
+        return self.model_validate(stated | {"crystal": crystal})
 
     @property
     def _lattice(self) -> Crystal | None:
-        own = self.crystal
-        return Crystal(own.columns, own.rows, own.spacing * self.radius) if own else None
+        stated = self.crystal
+        return Crystal(stated.columns, stated.rows, stated.spacing * self.radius) if stated else None
 
     @property
     def label(self) -> str:
@@ -56,7 +58,9 @@ class OrnsteinUhlenbeckParameters(DiscParameters):
             yield from super().conflicts(imported)
             return
         system = system_from(self.attributes())
-        if imported or not (system.plain and system.knows_drift and self.v0 and self.k) or self.eps:
+        if self.dimension != 2:
+            yield "system.crystal: is a triangular lattice in the plane, so leave out `dimension`"
+        elif imported or not (system.plain and system.knows_drift and self.v0 and self.k) or self.eps:
             yield "system.crystal: is solved for a simulated, plain system with v0 > 0 and eps = 0"
         elif min(lattice.box) < SMALLEST_BOX * self.radius:
             yield "system.crystal: its sides should be at least 7.2 radii, twice the force's range"
@@ -72,7 +76,7 @@ class OrnsteinUhlenbeckParameters(DiscParameters):
 
 @dataclasses.dataclass(frozen=True)
 class ActiveOrnsteinUhlenbeck(Swimmers):
-    """Discs whose propulsion fluctuates in size too: ġ = −γ g + ω ẑ × g + √(2γ) η."""
+    """The propulsion fluctuates in direction and in strength: ġ = −γ g + ω ẑ × g + √(2γ) η."""
 
     crystal: Crystal | None = None
 
@@ -94,11 +98,10 @@ class ActiveOrnsteinUhlenbeck(Swimmers):
         return decay + self.driving_g(state, contacts) if self.chiral else decay
 
     def advance_g(self, state: State, dt: float, normal: Array) -> Array:
-        """The exact update."""
+        """The step is exact."""
         g, gamma = state.g, self.by_particle("gamma")
         if self.chiral:
-            angle = self.by_particle("chirality") * dt
-            g = np.cos(angle) * g + np.sin(angle) * turned(g)
+            g = rotated(about_z(self.by_particle("chirality") * dt, self.dimension), g)
         expm1, sqrt = (np.expm1, np.sqrt) if self.species else (math.expm1, math.sqrt)
         return g + expm1(-gamma * dt) * g + sqrt(-expm1(-2 * gamma * dt)) * normal
 

@@ -1,3 +1,5 @@
+"""Particles that match their velocities on contact."""
+
 import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
@@ -13,7 +15,10 @@ from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Variable
 from eprflow.schema import NonNegative, Positive
 
-TAIL = 9  # widths of the step beyond contact at which it is cut, having fallen to 10⁻⁴
+# Distances beyond contact, in widths of the sigmoid step.
+TAIL = 9  # the step is cut here, where it has fallen to 10⁻⁴
+FEATURE_TAIL = 4  # a network's input features may jump in x, since no derivative in x is taken
+GROUP = {2: 6, 3: 12}  # by dimension, the number of particles that are typically all in contact
 
 
 class FlockParameters(BoxParameters):
@@ -32,34 +37,35 @@ class FlockParameters(BoxParameters):
             yield f"system: the box's side, {self.side:.3g}, should be at least twice the coupling's range, {reach:.3g}"
 
     def attributes(self, imported: bool = False) -> dict[str, Any]:
-        own = {"coupling": self.coupling, "sharpness": self.sharpness, "force": "harmonic", "k": 0.0}
-        return super().attributes(imported) | own
+        specific = {"coupling": self.coupling, "sharpness": self.sharpness, "force": "harmonic", "k": 0.0}
+        return super().attributes(imported) | specific
 
 
 @dataclasses.dataclass(frozen=True)
 class Flock(System):
     """ẋ_i = v0 g_i and ġ_i = −γ g_i + Σ_j K(r_ij) (g_j − g_i) + √(2γ) η, with K a smooth step at contact.
 
-    From Boffi and Vanden-Eijnden, arXiv:2411.14317. Here g is a velocity, so time reversal flips it.
+    The model is that of Boffi and Vanden-Eijnden, arXiv:2411.14317. Here g is a velocity, so time reversal flips it.
     """
 
     coupling: float = 1.0  # K within contact
-    sharpness: float = 6.0  # of its step, per radius
+    sharpness: float = 6.0  # the inverse width of the step, per radius
 
     parameters = FlockParameters
     has_particles = True
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return Variable("x", 0.0, learned=False, reversible=True, periods=self.box), Variable("g", self.gamma, odd=True)
+        position = Variable("x", 0.0, learned=False, reversible=True, periods=self.periods)
+        return position, Variable("g", self.gamma, odd=True)
 
     @property
     def reach(self) -> float:
         return self.radius * (2 + TAIL / self.sharpness)
 
     def _pairs(self, state: State, contacts: Array | None) -> tuple[Array, Array, Array]:
-        """The step K/coupling on (..., particle, neighbour), and x_i − x_j over its length and g_i − g_j."""
-        apart, real = separations(state.x, self.box, contacts)
+        """Return the step K/coupling, the unit vector along x_i − x_j, and g_i − g_j, for each pair."""
+        apart, real = separations(state.x, self.periods, contacts)
         xp = namespace(apart)
         r = xp.sqrt(xp.where(real, dot(apart, apart), self.reach**2) + 1e-12)
         step = 1 / (1 + xp.exp(self.sharpness * (xp.minimum(r, self.reach) / self.radius - 2)))
@@ -74,18 +80,18 @@ class Flock(System):
         return State(self.v0 * state.g)
 
     def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
-        """Half a flight on either side of Heun's step for g: second order in dt."""
+        """Half a flight on each side of Heun's step for g makes a step of second order."""
         middle = State(state.x + self.v0 * state.g * dt / 2, state.g)
         kicked, first = state.g + (2 * self.gamma * dt) ** 0.5 * fresh.g, self.drift_g(middle)
         g = kicked + (first + self.drift_g(middle.replace(g=kicked + first * dt))) * dt / 2
-        return State(modulo(middle.x + self.v0 * g * dt / 2, self.box), g)
+        return State(modulo(middle.x + self.v0 * g * dt / 2, self.periods), g)
 
     @property
     def longest_step(self) -> float:
-        return 2 / (self.gamma + 6 * self.coupling)  # for a group of six
+        return 2 / (self.gamma + GROUP[self.dimension] * self.coupling)
 
     def initial_state(self, rng: np.random.Generator) -> State:
-        x = placing.spread_out(self.geometry, self.n_particles, self.radius, rng)
+        x = placing.spread_out(self, rng)
         return State(x, rng.standard_normal(x.shape))
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
@@ -97,8 +103,7 @@ class Flock(System):
 
     @property
     def feature_reach(self) -> float:
-        """No derivative in x is taken, so the cue need not be continuous, and the step's tail can go."""
-        return self.radius * (2 + 4 / self.sharpness)
+        return self.radius * (2 + FEATURE_TAIL / self.sharpness)
 
     @property
     def typical_rate(self) -> float:

@@ -1,3 +1,5 @@
+"""The paper's smallest example: two swimmers on a ring."""
+
 import dataclasses
 import math
 from typing import Any, Self
@@ -7,13 +9,21 @@ from pydantic import model_validator
 
 from eprflow.physics.forces.base import PairForce
 from eprflow.physics.geometry import minimum_image, modulo
-from eprflow.physics.parameters import SwimmerParameters
+from eprflow.physics.interactions import CLOSEST, force_law
+from eprflow.physics.parameters import SwimmerParameters, means_three
 from eprflow.physics.state import Array, State, namespace
-from eprflow.physics.systems.base import System
+from eprflow.physics.systems.base import POSITION_PROBE, System
 from eprflow.physics.variables import Variable
 
 
 class RingParameters(SwimmerParameters):
+    @model_validator(mode="before")
+    @classmethod
+    def _one_dimensional(cls, values: Any) -> Any:
+        if isinstance(values, dict) and means_three(values.get("dimension")):
+            raise ValueError("the ring has one dimension, so leave out `dimension`")
+        return values
+
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.length is None or self.eps == 0 or self.n_particles != 1 or self.phi:
@@ -26,7 +36,7 @@ class RingParameters(SwimmerParameters):
 
 @dataclasses.dataclass(frozen=True)
 class Ring(System):
-    """Two swimmers on a ring, as their displacement: b = (2μf + v0 g, −γ g) and D = (2ε, 2γ)."""
+    """x and g are the differences between the two swimmers, so b = (2μf + v0 g, −γ g) and D = (2ε, 2γ)."""
 
     dimension: int = 1
 
@@ -34,7 +44,7 @@ class Ring(System):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        position = Variable("x", 2 * self.eps, learned=not self.orientation_only, probe_length=0.25, periods=self.box)
+        position = Variable("x", 2 * self.eps, not self.orientation_only, probe_length=POSITION_PROBE, periods=self.box)
         return position, Variable("g", 2 * self.gamma)
 
     @property
@@ -42,10 +52,11 @@ class Ring(System):
         return "ring"
 
     def _contact(self, x: Array) -> tuple[PairForce, Array, Array]:
-        force, xp = self.pair_force, namespace(x)
-        assert force is not None
+        """Return the force law, the distance, and the sign of the force, which is 0 beyond the cutoff."""
+        force, xp = force_law(self), namespace(x)
         apart = minimum_image(x, self.box)
-        return force, xp.clip(xp.abs(apart), 1e-3, force.cutoff), xp.sign(apart) * (xp.abs(apart) < force.cutoff)
+        side = xp.where(xp.abs(apart) < force.cutoff, xp.sign(apart), 0)
+        return force, xp.clip(xp.abs(apart), CLOSEST, force.cutoff), side
 
     def drift_x(self, state: State, contacts: Array | None = None) -> Array:
         force, r, side = self._contact(state.x)
@@ -76,11 +87,11 @@ class Ring(System):
         return State(2 * self.mobility * np.abs(side) * force.slope(r), np.full_like(r, -self.gamma))
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
-        """The active work over D_x."""
+        """Return the active work over the diffusion coefficient of x."""
         return self.v0 * (state.g * self.drift_x(state)).sum(-1) / self.variable("x").diffusion
 
-    def loss_scale(self, block: Variable) -> float:
-        return block.diffusion
+    def loss_scale(self, variable: Variable) -> float:
+        return variable.diffusion
 
 
 ENTRY = Ring
