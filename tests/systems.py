@@ -35,17 +35,19 @@ def placed(system, seed=0):
     return state.replace(x=state.x + rng.normal(0, 0.5, state.x.shape)).map(lambda part: np.float32(part[None]))
 
 
-def periodic(n, phi=0.5, **changes):
-    box = [math.sqrt(n * math.pi / phi)] * 2
+def periodic(n, phi=0.5, dimension=2, **changes):
+    box = [math.sqrt(n * math.pi / phi)] * 2 if dimension == 2 else [math.cbrt(4 / 3 * n * math.pi / phi)] * 3
+    changes |= {"dimension": dimension}
     return COMMON | dict(system="aoup", n_particles=n, v0=0.025, gamma=1e-4, eps=0.0, k=1.0, box=box, phi=phi) | changes
 
 
 def scattered(attributes, samples=1, seed=0):
     """Snapshots on a shaken lattice, which has contacts but no deep overlaps."""
     rng, n = np.random.default_rng(seed), attributes["n_particles"]
-    side = math.ceil(math.sqrt(n))
-    box = np.array(attributes.get("box", [2.0 * side] * 2))
-    x = np.stack(np.divmod(np.arange(n), side), -1) * box / side + rng.normal(0, 0.3, (samples, n, 2))
+    d = attributes.get("dimension", 2)
+    side = math.ceil(n ** (1 / d))
+    box = np.array(attributes.get("box", [2.0 * side] * d))
+    x = np.stack(np.unravel_index(np.arange(n), [side] * d), -1) * box / side + rng.normal(0, 0.3, (samples, n, d))
     g = rng.normal(size=x.shape)
     if attributes["system"] == "abp":
         g /= np.linalg.norm(g, axis=-1, keepdims=True)

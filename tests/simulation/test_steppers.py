@@ -5,15 +5,18 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
 from systems import TRAP, periodic, scattered
 
 from eprflow import EprflowError
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
+from eprflow.physics.systems.abp import geodesic_variance
 from eprflow.simulation.batched import BatchedStepper
 from eprflow.simulation.compiled import CompiledStepper
 from eprflow.simulation.integrators import INTEGRATORS
+from eprflow.simulation.kernels import G_STREAM, STREAMS_PER_WORD, X_STREAM
 from eprflow.simulation.normals import fill_normals
 from eprflow.simulation.run import require_stable
 
@@ -38,7 +41,10 @@ def brute_force(p, x, g, dt, steps, integrator, noise):
             force[:, 0] += p["barrier"] * 2 * np.pi / p["box"][0] * np.sin(2 * np.pi * x[:, 0] / p["box"][0])
         kick = noise(n).x if integrator == "euler-maruyama" else (noise(n).x + noise(n + 1).x) / 2
         x = x + dt * (p["mobility"] * force + p["v0"] * g) + math.sqrt(2 * p["eps"] * dt) * kick
-        if p["system"] == "abp":
+        if p["system"] == "abp" and p["dimension"] == 3:
+            rotation = math.sqrt(geodesic_variance(p["gamma"] * dt)) * np.cross(g, noise(n).g)
+            g = Rotation.from_rotvec(rotation).apply(g)
+        elif p["system"] == "abp":
             angle = np.arctan2(g[:, 1], g[:, 0]) + math.sqrt(2 * p["gamma"] * dt) * noise(n).g[:, 0]
             g = np.stack([np.cos(angle), np.sin(angle)], -1)
         else:
@@ -46,23 +52,26 @@ def brute_force(p, x, g, dt, steps, integrator, noise):
     return x, g
 
 
-def compiled_noise(n_particles):
-    def noise(step):
-        out = np.empty((2, 2, n_particles), np.float32)
-        for stream in (0, 1):
-            fill_normals(KEYS[0], stream, step, np.arange(n_particles, dtype=np.uint32), *out[stream])
-        return State(x=out[1].T, g=out[0].T)
+def compiled_noise(p):
+    def normals(stream, step):
+        out = np.empty((2, 2, p["n_particles"]), np.float32)
+        for word in (0, 1):
+            fill_normals(
+                KEYS[0], stream + STREAMS_PER_WORD * word, step, np.arange(out.shape[-1], dtype="u4"), *out[word]
+            )
+        return out.reshape(4, -1)[: p["dimension"]].T
 
-    return noise
+    return lambda step: State(normals(X_STREAM, step), normals(G_STREAM, step))
 
 
-def batched_noise(n_particles):
-    return lambda step: State(*np.asarray(jax.random.normal(jax.random.fold_in(KEYS[0], step), (2, n_particles, 2))))
+def batched_noise(p):
+    shape = 2, p["n_particles"], p["dimension"]
+    return lambda step: State(*np.asarray(jax.random.normal(jax.random.fold_in(KEYS[0], step), shape)))
 
 
 def check(stepper, noise, p, integrator, start, steps=40):
     end = stepper.decode(stepper.advance(stepper.encode(start), KEYS, 0, steps))
-    x, g = brute_force(p, start.x[0], start.g[0], stepper.dt, steps, integrator, noise(p["n_particles"]))
+    x, g = brute_force(p, start.x[0], start.g[0], stepper.dt, steps, integrator, noise(p))
     assert np.abs(minimum_image(end.x[0] - x, p.get("box"))).max() < 1e-4
     np.testing.assert_allclose(end.g[0], g, atol=2e-5)
 
@@ -76,6 +85,8 @@ CASES = {
     "harmonic": periodic(49, 0.7, force="harmonic", **WARM),
     "wca": periodic(49, 0.35, force="wca", k=0.02, **WARM),
     "brownian over a barrier": periodic(49, system="abp", barrier=0.5, **WARM),
+    "trap in space": TRAP | {"dimension": 3, "n_particles": 27},
+    "brownian in space": periodic(64, 0.3, 3, system="abp", barrier=0.5, **WARM),
 }
 
 
@@ -88,9 +99,9 @@ def test_steppers_agree_with_brute_force_on_the_same_noise(kind, noise, case, in
     check(kind(system_from(p), 0.02, INTEGRATORS[integrator]), noise, p, integrator, State(*scattered(p)))
 
 
-@given(sides=st.tuples(st.floats(7.3, 30), st.floats(7.3, 30)), threads=st.integers(1, 3), skin=st.floats(0.05, 2))
+@given(sides=st.lists(st.floats(7.3, 20), min_size=2, max_size=3), threads=st.integers(1, 3), skin=st.floats(0.05, 2))
 def test_no_pair_is_dropped_whatever_the_box_and_however_small_the_buffer(sides, threads, skin):
-    p = periodic(int(sides[0] * sides[1] / 5), **WARM) | {"box": list(sides)}
+    p = periodic(min(int(math.prod(sides) / 5), 150), dimension=len(sides), **WARM) | {"box": sides}
     stepper = CompiledStepper(system_from(p), 0.02, INTEGRATORS["euler-maruyama"], threads, skin)
     stepper.pairs = stepper.pairs[..., :1].copy()
     check(stepper, compiled_noise, p, "euler-maruyama", State(*scattered(p)), steps=15)
@@ -105,7 +116,7 @@ def test_slow_particles_that_feel_the_tail_only_now_and_then_stay_with_brute_for
     end = stepper.decode(stepper.advance(stepper.encode(start), KEYS, 0, steps))
 
     def off_by():
-        x, _ = brute_force(p, start.x[0], start.g[0], dt, steps, integrator, compiled_noise(200))
+        x, _ = brute_force(p, start.x[0], start.g[0], dt, steps, integrator, compiled_noise(p))
         return np.sqrt(np.mean(minimum_image(end.x[0] - x, p["box"]) ** 2))
 
     error, whole = off_by(), LAWS["soft"]
@@ -113,7 +124,7 @@ def test_slow_particles_that_feel_the_tail_only_now_and_then_stay_with_brute_for
     assert error < 1e-4 and error < off_by() / 10
 
 
-@pytest.mark.parametrize("physics", [WARM, {}], ids=["thermal", "slow"])
+@pytest.mark.parametrize("physics", [WARM, {}, {"dimension": 3}], ids=["thermal", "slow", "slow in space"])
 def test_threads_skin_and_interruptions_leave_every_bit_alone(physics):
     p, ends = periodic(3000, **physics), []
     for threads, skin, stops in [(1, None, [300]), (2, None, [300]), (3, 0.2, [1, 17, 300])]:

@@ -1,49 +1,77 @@
-"""The CPU stepper for plain systems, O(N) in time and memory."""
+"""The Numba stepper for plain systems in two or three dimensions. Its time and memory grow as N."""
 
 import math
+from typing import NamedTuple
 
 import numba
 import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
+from eprflow.physics.interactions import force_law
 from eprflow.physics.state import State
+from eprflow.physics.systems.abp import geodesic_variance
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction
 from eprflow.simulation import verlet
 from eprflow.simulation.compiler import f32
 from eprflow.simulation.integrators import Integrator
 from eprflow.simulation.kernels import Constants
-from eprflow.simulation.tails import tail_of
 
 TABLE_SIZE = 2048  # linear interpolation is then good to 1e-6 k a for the soft force
+LONGEST_SHOVE = 2.5  # in radii: this cap keeps an unstable step within the integers, where the jump limit catches it
+TAIL_STEPS = 8  # the most steps between two kicks of the force's tail
+TAIL_TRAVEL = 0.03  # in radii: the most that a free particle typically moves between two kicks
+TAIL_KICK = 3e-4  # in radii: the most that one kick moves a particle
+LATEST_TAIL = 0.9  # of the cutoff: a tail that starts later has too few pairs to save any time
+
+
+class Tail(NamedTuple):
+    """The faint end of a pair force, which slow particles need not feel in every step.
+
+    In a solid, most pairs within the cutoff are second neighbours. Their force acts only once in a few steps, that many
+    times as strongly. The step's number says when, so nothing is carried from one step to the next.
+    """
+
+    start: float  # the distance from which on the force counts as its tail
+    every: int  # steps
+
+
+def _tail(system: System, dt: float, r: np.ndarray, force: np.ndarray) -> Tail:
+    """Return the tail of a `force` at the distances `r`. Thermal or fast particles feel it in every step."""
+
+    def travel(steps: int) -> float:
+        return system.v0 * steps * dt + math.sqrt(2 * system.eps * steps * dt)
+
+    every = max((n for n in range(1, TAIL_STEPS + 1) if travel(n) <= TAIL_TRAVEL * system.radius), default=1)
+    strong = np.abs(force) * system.mobility * every * dt > TAIL_KICK * system.radius
+    start = float(r[min(np.flatnonzero(strong).max(initial=0) + 1, len(r) - 1)])
+    return Tail(start, every) if every > 1 and start < LATEST_TAIL * r[-1] else Tail(float(r[-1]), 1)
 
 
 class CompiledStepper:
-    """Steps replicas one after another. Its state is fixed-point positions and single-precision g."""
+    """Steps replicas one after another. Its state is fixed-point positions, and g on (axis, particle)."""
 
     def __init__(
         self, system: System, dt: float, integrator: Integrator, threads: int = 1, skin: float | None = None
     ) -> None:
-        force, a = system.pair_force, system.radius
-        assert force is not None
+        force, a, d = force_law(system), system.radius, system.dimension
         self.system, self.dt = system, dt
-        self.sides = np.asarray(system.box or [_open_side(system)] * 2)
+        self.sides = np.asarray(system.box or [_open_side(system)] * d)
         if skin is None:  # about 20 steps between listings
             skin = min(max(170 * system.v0 * dt + 15 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
         r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)
-        self.tail = tail_of(system, dt, r, force.magnitude(r))
+        self.tail = _tail(system, dt, r, force.magnitude(r))
         # In a dilute gas, larger cells keep the number of empty ones of order N.
-        cell = max(reach, math.sqrt(self.sides.prod() / (4 * system.n_particles)))
-        unit_orientation = isinstance(system.variable("g"), Direction)
+        cell = max(reach, (self.sides.prod() / (4 * system.n_particles)) ** (1 / d))
+        columns, rows, layers = (max(int(side / cell), 1) for side in np.pad(self.sides, (0, 3 - d)))
         noise = math.sqrt(2 * system.eps * dt)
-        angular = math.sqrt(2 * system.gamma * dt) / (2 * math.pi)
+        self.units = tuple(f32(_in_pairs(self.sides / 2**32)).ravel())
         self.constants = Constants(
-            unit_x=f32(self.sides[0] / 2**32),
-            unit_y=f32(self.sides[1] / 2**32),
-            columns=max(int(self.sides[0] / cell), 1),
-            rows=max(int(self.sides[1] / cell), 1),
+            columns=columns,
+            rows=rows,
+            layers=layers,
             reach=float(reach),
             skin=float(skin),
             near_reach=float(self.tail.start + skin),
@@ -55,29 +83,37 @@ class CompiledStepper:
             noise_this=f32(noise * integrator.this),
             noise_next=f32(noise * integrator.next),
             decay=f32(math.expm1(-system.gamma * dt)),
-            spread=f32(angular if unit_orientation else math.sqrt(-math.expm1(-2 * system.gamma * dt))),
-            unit_orientation=unit_orientation,
+            spread=f32(_spread_of_g(system, dt)),
+            unit_orientation=isinstance(system.variable("g"), Direction),
             jump_limit=float(2 * a),
         )
-        # The cap keeps a wild step inside the integers, where the jump limit then catches it.
-        shove = np.minimum(system.mobility * dt * force.magnitude(r), 2.5 * a) * scale
+        shove = np.minimum(system.mobility * dt * force.magnitude(r), LONGEST_SHOVE * a) * scale
         self.tables = np.stack([_table(shove * np.where(r < self.tail.start, 1, n)) for n in (self.tail.every, 0)])
         self.threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         self.pairs = np.empty((threads, 2, 8 * system.n_particles // threads), np.int64)
 
     def encode(self, state: State) -> State:
-        units = np.rint(np.asarray(state.x, np.float64) / self.sides * 2**32).astype(np.int64)
-        return State(units[..., 0] + (units[..., 1] << 32), np.array(state.g.swapaxes(-1, -2), f32, order="C"))
+        """Return the words of the positions on (replica, word and particle), the layout that checkpoints have."""
+        halves = _in_pairs(np.rint(np.asarray(state.x, np.float64) / self.sides * 2**32).astype(np.int64))
+        words = (halves[..., 0] + (halves[..., 1] << 32)).swapaxes(-1, -2).reshape(len(state.x), -1)
+        return State(np.ascontiguousarray(words), np.array(state.g.swapaxes(-1, -2), f32, order="C"))
 
     def decode(self, state: State) -> State:
-        units = np.stack([state.x.astype(np.int32), ((state.x + 2**31) >> 32).astype(np.int32)], axis=-1)
-        return State(wrap(units * (self.sides / 2**32), self.system.box), state.g.swapaxes(-1, -2).copy())
+        g = state.g.swapaxes(-1, -2).copy()
+        replicas, n, dimension = g.shape
+        words = state.x.reshape(replicas, -1, n).swapaxes(-1, -2)
+        halves = np.stack([words.astype(np.int32), ((words + 2**31) >> 32).astype(np.int32)], axis=-1)
+        x = halves.reshape(replicas, n, -1)[..., :dimension] * (self.sides / 2**32)
+        return State(wrap(x, self.system.box), g)
 
     def advance(self, state: State, keys: np.ndarray, first: int, last: int) -> State:
         if self.threads > 1:
             numba.set_num_threads(self.threads)
         for x, g, key in zip(state.x, state.g, keys, strict=True):
-            reached, self.pairs = verlet.advance(x, g, key, first, last, self.tables, self.constants, self.pairs)
+            words = x.reshape(-1, g.shape[-1])
+            reached, self.pairs = verlet.advance(
+                words, g, key, first, last, self.tables, self.constants, self.units, self.pairs
+            )
             if reached < last:
                 raise EprflowError(
                     f"the time step is unstable: at t = {reached * self.dt:g} a particle moved more than its"
@@ -86,15 +122,28 @@ class CompiledStepper:
         return state
 
 
+def _in_pairs(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors on (..., word, half), with a zero after an odd number of components."""
+    spare = np.zeros_like(vectors[..., : vectors.shape[-1] % 2])
+    return np.concatenate([vectors, spare], -1).reshape(*vectors.shape[:-1], -1, 2)
+
+
+def _spread_of_g(system: System, dt: float) -> float:
+    if not isinstance(system.variable("g"), Direction):
+        return math.sqrt(-math.expm1(-2 * system.gamma * dt))
+    variance = 2 * system.gamma * dt if system.dimension == 2 else geodesic_variance(system.gamma * dt)
+    return math.sqrt(variance) / (2 * math.pi)
+
+
 def _table(values: np.ndarray) -> np.ndarray:
-    """Each entry packs a value and the slope to the next. The last serves all pairs beyond the cutoff."""
+    """Pack each value with the slope to the next. The last entry serves all pairs beyond the cutoff."""
     entries = np.stack([values, np.diff(values, append=0)], axis=-1).astype(np.float32)
     entries[-1] = 0
     return entries.view(np.int64).ravel()
 
 
 def _open_side(system: System) -> float:
-    """A box that holds the trapped cluster and ten standard deviations of a free particle's excursions."""
+    """Return the side of a box that holds the cluster, and ten standard deviations of a free particle's position."""
     rate = system.mobility * system.trap_stiffness
     variance = (system.eps + system.v0**2 / (rate + system.gamma)) / rate
     return 2 * (2 * system.radius * (math.sqrt(system.n_particles) + 2) + 10 * math.sqrt(variance))

@@ -1,135 +1,171 @@
-"""The compiled time step for discs. Each stage is a short loop over a block, so that it vectorises."""
+"""The compiled time step. Each stage is a short loop over a batch of pairs or particles, so that it vectorises.
+
+In the plane, these kernels take about nine times as many steps a second as LAMMPS (docs/performance.md).
+`cells.py` describes the fixed-point positions.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eprflow.simulation.cells import pack, unpack, unpack_at
+from eprflow.simulation.cells import Units, pack, squared_length, unpack, unpack_at
 from eprflow.simulation.compiler import f32, i32, inlined, kernel, u32
 from eprflow.simulation.normals import cos_sin, fill_normals
 
-# Pairs or particles at a time. The scratch arrays stay in the first-level cache, and since their length is no
-# power of two, they do not share cache sets.
-BLOCK = 448
-SCRATCH_ROWS = 6
+# The pairs or particles in a batch. The scratch arrays then stay in the first-level cache, and since their length is
+# no power of two, they do not share cache sets.
+BATCH = 448
+SCRATCH_ROWS = 8
 G_STREAM, X_STREAM = 0, 1
+STREAMS_PER_WORD = 2**16  # each word of a position draws its noise from streams that lie this far apart
 
 
 class Constants(NamedTuple):
-    """The coefficients of one step, with Δt folded in."""
+    """The coefficients of one step, with Δt folded in. Those of type `Any` are single-precision numbers."""
 
-    unit_x: Any  # the length of one fixed-point unit along each axis
-    unit_y: Any
-    columns: int
+    columns: int  # the numbers of cells along x, y and z
     rows: int
-    reach: float
+    layers: int
+    reach: float  # the force's cutoff plus the skin
     skin: float
-    near_reach: float  # that of the pairs whose force acts in every step
-    tail_every: int  # steps, for the others
-    table_scale: Any  # table entries per length
+    near_reach: float  # the same for the pairs whose force acts in every step
+    tail_every: int  # the other pairs' force acts once in this many steps
+    table_scale: Any  # the force table's entries per length
     swim: Any
     trap: Any
     barrier: Any
-    noise_this: Any  # weights of ξ_n and ξ_{n+1}
+    noise_this: Any  # the weights of ξ_n and ξ_{n+1}
     noise_next: Any
-    decay: Any
-    spread: Any
+    decay: Any  # the relative change of an AOUP's g
+    spread: Any  # the standard deviation of the noise in g, which for an ABP is in whole turns
     unit_orientation: bool
-    jump_limit: float
+    jump_limit: float  # a longer move in one step means that the step is unstable
 
 
 @inlined
-def _shove(push: np.ndarray, pair: Any, amount: Any) -> None:
+def _push_apart(push: np.ndarray, pair: Any, amount: Any) -> None:
     push[u32(pair)] += amount
     push[u32(pair >> 32)] -= amount
 
 
 @kernel
 def add_pair_forces(
-    position: np.ndarray, pairs: np.ndarray, table: np.ndarray, c: Constants, push: np.ndarray, scratch: np.ndarray
+    position: np.ndarray,
+    pairs: np.ndarray,
+    table: np.ndarray,
+    c: Constants,
+    units: Units,
+    push: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    """Add each pair's displacement μ f Δt to `push`. `table` packs a value and a slope into each entry."""
-    packed, entry, slot = scratch[0], scratch[1], scratch[2].view(u32)
-    r, x, y = scratch[3].view(f32), scratch[4].view(f32), scratch[5].view(f32)
-    halves, values, last = packed.view(i32), entry.view(f32), f32(len(table) - 1)
-    for begin in range(0, len(pairs), BLOCK):
-        block = pairs[begin : begin + BLOCK]
-        for e in range(len(block)):
-            packed[e] = position[u32(block[e])] - position[u32(block[e] >> 32)]
-        for e in range(len(block)):
-            dx, dy = unpack_at(halves, e)
-            length = np.sqrt((dx * c.unit_x) ** 2 + (dy * c.unit_y) ** 2) * c.table_scale
-            length = max(min(length, last), f32(1e-3))
-            r[e], slot[e], x[e], y[e] = length, i32(length), dx, dy
-        for e in range(len(block)):
+    """Add each pair's displacement μ f Δt to `push`. Each entry of `table` packs a value and a slope."""
+    packed, entry, slot, r = scratch[0], scratch[1], scratch[2].view(u32), scratch[3].view(f32)
+    halves, values, last, apart = packed.view(i32), entry.view(f32), f32(len(table) - 1), scratch[4:].view(f32)
+    for begin in range(0, len(pairs), BATCH):
+        batch = pairs[begin : begin + BATCH]
+        for word in range(len(units) // 2):
+            unit_x, unit_y = units[2 * word], units[2 * word + 1]
+            words, x, y = position[word], apart[2 * word], apart[2 * word + 1]
+            for e in range(len(batch)):
+                packed[e] = words[u32(batch[e])] - words[u32(batch[e] >> 32)]
+            for e in range(len(batch)):
+                dx, dy = unpack_at(halves, e)
+                x[e], y[e], r[e] = dx, dy, (dx * unit_x) ** 2 + (dy * unit_y) ** 2 + (r[e] if word else f32(0))
+        for e in range(len(batch)):
+            length = max(min(np.sqrt(r[e]) * c.table_scale, last), f32(1e-3))
+            r[e], slot[e] = length, i32(length)
+        for e in range(len(batch)):
             entry[e] = table[slot[e]]
-        for e in range(len(block)):
+        for e in range(len(batch)):
             value, slope = values[2 * e], values[2 * e + 1]
-            r[e] = (value + slope * (r[e] - f32(i32(slot[e])))) / r[e]  # from here on, the force over r
-        for e in range(len(block)):
-            packed[e] = pack(r[e] * x[e], r[e] * y[e])
-        # Consecutive pairs share a particle. Taking four distant ones in turn keeps their sums from queueing.
-        quarter = len(block) // 4
-        for e in range(quarter):
-            for lane in range(4):
-                _shove(push, block[u32(e + lane * quarter)], packed[u32(e + lane * quarter)])
-        for e in range(4 * quarter, len(block)):
-            _shove(push, block[e], packed[e])
+            r[e] = (value + slope * (r[e] - f32(i32(slot[e])))) / r[e]  # from here on, the force over the distance
+        for word in range(len(units) // 2):
+            sums, x, y = push[word], apart[2 * word], apart[2 * word + 1]
+            for e in range(len(batch)):
+                packed[e] = pack(r[e] * x[e], r[e] * y[e])
+            # Consecutive pairs share a particle. Taking four distant pairs in turn keeps their sums from queueing.
+            quarter = len(batch) // 4
+            for e in range(quarter):
+                for lane in range(4):
+                    _push_apart(sums, batch[u32(e + lane * quarter)], packed[u32(e + lane * quarter)])
+            for e in range(4 * quarter, len(batch)):
+                _push_apart(sums, batch[e], packed[e])
 
 
 @kernel
-def turn(gx: np.ndarray, gy: np.ndarray, one: np.ndarray, two: np.ndarray, c: Constants) -> None:
-    if c.unit_orientation:
-        for i in range(len(gx)):
-            turns = c.spread * one[i]
-            cos, sin = cos_sin(turns - np.rint(turns))
-            x, y = gx[i] * cos - gy[i] * sin, gx[i] * sin + gy[i] * cos
-            norm = f32(1.5) - f32(0.5) * (x * x + y * y)  # one Newton step keeps |g| = 1
-            gx[i], gy[i] = x * norm, y * norm
+def _turn_on_circle(gx: np.ndarray, gy: np.ndarray, normal: np.ndarray, spread: Any) -> None:
+    for i in range(len(gx)):
+        turns = spread * normal[i]
+        cos, sin = cos_sin(turns - np.rint(turns))
+        x, y = gx[i] * cos - gy[i] * sin, gx[i] * sin + gy[i] * cos
+        norm = f32(1.5) - f32(0.5) * (x * x + y * y)  # one Newton step keeps |g| = 1
+        gx[i], gy[i] = x * norm, y * norm
+
+
+@kernel
+def _turn_on_sphere(gx: np.ndarray, gy: np.ndarray, gz: np.ndarray, normals: np.ndarray, spread: Any) -> None:
+    """Move each g along the great circle that the tangential part of its normal numbers points along."""
+    nx, ny, nz = normals[0], normals[1], normals[2]
+    for i in range(len(gx)):
+        radial = nx[i] * gx[i] + ny[i] * gy[i] + nz[i] * gz[i]
+        x, y, z = nx[i] - radial * gx[i], ny[i] - radial * gy[i], nz[i] - radial * gz[i]
+        length = np.sqrt(x * x + y * y + z * z) + f32(1e-20)
+        cos, sin = cos_sin(spread * length - np.rint(spread * length))
+        sideways = sin / length
+        x, y, z = gx[i] * cos + x * sideways, gy[i] * cos + y * sideways, gz[i] * cos + z * sideways
+        norm = f32(1.5) - f32(0.5) * (x * x + y * y + z * z)
+        gx[i], gy[i], gz[i] = x * norm, y * norm, z * norm
+
+
+@kernel
+def turn(g: np.ndarray, s: slice, ids: np.ndarray, clock: tuple, c: Constants, normals: np.ndarray) -> None:
+    """Advance the orientations of the particles `s`. `clock` is the noise's key and the step's number."""
+    for word in range((len(g) + 1) // 2):
+        stream = G_STREAM + STREAMS_PER_WORD * word
+        fill_normals(clock[0], stream, clock[1], ids[s], normals[2 * word], normals[2 * word + 1])
+    if not c.unit_orientation:
+        for axis in range(len(g)):
+            component, normal = g[axis, s], normals[axis]
+            for i in range(len(component)):
+                component[i] += c.decay * component[i] + c.spread * normal[i]
+    elif len(g) == 2:
+        _turn_on_circle(g[0, s], g[1, s], normals[0], c.spread)
     else:
-        for i in range(len(gx)):
-            gx[i] += c.decay * gx[i] + c.spread * one[i]
-            gy[i] += c.decay * gy[i] + c.spread * two[i]
-
-
-@kernel
-def largest_distance(a: np.ndarray, b: np.ndarray, c: Constants) -> float:
-    largest = i32(0)
-    for i in range(len(a)):
-        dx, dy = unpack(a[i] - b[i])
-        # Positive floats order as their bits do, and an integer maximum vectorises.
-        largest = max(largest, f32((dx * c.unit_x) ** 2 + (dy * c.unit_y) ** 2).view(i32))
-    return np.sqrt(i32(largest).view(f32))
+        _turn_on_sphere(g[0, s], g[1, s], g[2, s], normals, c.spread)
 
 
 @kernel
 def move(
-    old: np.ndarray,
-    new: np.ndarray,
-    push: np.ndarray,
-    gx: np.ndarray,
-    gy: np.ndarray,
-    ids: np.ndarray,
-    key: np.ndarray,
-    step: int,
-    c: Constants,
-    scratch: np.ndarray,
+    particles: tuple, push: np.ndarray, s: slice, clock: tuple, c: Constants, units: Units, normals: np.ndarray
 ) -> None:
-    """Advance one block of particles, and clear their `push`."""
-    one, two = scratch[0].view(f32), scratch[1].view(f32)
-    per_x, per_y = f32(1) / c.unit_x, f32(1) / c.unit_y
-    for i in range(len(old)):
-        x, y = unpack(old[i])
-        new[i] = old[i] + push[i] + pack(c.swim * per_x * gx[i] - c.trap * x, c.swim * per_y * gy[i] - c.trap * y)
-    push[:] = 0
-    if c.barrier != 0:
+    """Write the new positions of the particles `s`, and clear their `push`."""
+    old_words, new_words, _, g, ids = particles
+    one, two = normals[0], normals[1]
+    for word in range(len(units) // 2):
+        unit_x, unit_y = units[2 * word], units[2 * word + 1]
+        old, new, pushed = old_words[word, s], new_words[word, s], push[word, s]
+        gx, gy = g[2 * word, s], g[min(2 * word + 1, len(g) - 1), s]
+        per_x, per_y = f32(1) / unit_x, f32(1) / unit_y if unit_y else f32(0)  # nothing moves along a spare axis
         for i in range(len(old)):
-            new[i] += pack(c.barrier * per_x * cos_sin(unpack(old[i])[0] * f32(2.0**-32))[1], f32(0))
-    for ahead in range(2):
-        weight = c.noise_next if ahead else c.noise_this
-        if weight != 0:
-            fill_normals(key, X_STREAM, step + ahead, ids, one, two)
+            x, y = unpack(old[i])
+            drift = pack(c.swim * per_x * gx[i] - c.trap * x, c.swim * per_y * gy[i] - c.trap * y)
+            new[i] = old[i] + pushed[i] + drift
+        pushed[:] = 0
+        if c.barrier != 0 and word == 0:
             for i in range(len(old)):
-                new[i] += pack(weight * per_x * one[i], weight * per_y * two[i])
-    fill_normals(key, G_STREAM, step, ids, one, two)
-    turn(gx, gy, one, two, c)
+                new[i] += pack(c.barrier * per_x * cos_sin(unpack(old[i])[0] * f32(2.0**-32))[1], f32(0))
+        for ahead, weight in enumerate((c.noise_this, c.noise_next)):
+            if weight != 0:
+                fill_normals(clock[0], X_STREAM + STREAMS_PER_WORD * word, clock[1] + ahead, ids[s], one, two)
+                for i in range(len(old)):
+                    new[i] += pack(weight * per_x * one[i], weight * per_y * two[i])
+
+
+@kernel
+def largest_distance(a: np.ndarray, b: np.ndarray, s: slice, units: Units) -> float:
+    """Return the largest distance between the two positions of any of the particles `s`."""
+    largest, a_xy, a_z, b_xy, b_z = i32(0), a[0, s], a[-1, s], b[0, s], b[-1, s]
+    for i in range(len(a_xy)):
+        # Positive floats order as their bits do, and an integer maximum vectorises.
+        largest = max(largest, f32(squared_length(a_xy[i] - b_xy[i], a_z[i] - b_z[i], units)).view(i32))
+    return np.sqrt(i32(largest).view(f32))
