@@ -12,7 +12,7 @@ from eprflow.models.aggregate import aggregate, plain_sum
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.neighbours import within
 
-COUPLINGS = {"scalars": steerable.INTO_SCALARS[1], "vectors": steerable.INTO_VECTORS[1]}
+COUPLINGS = {"scalars": steerable.couplings(2)[0][1], "vectors": steerable.couplings(2)[1][1]}
 
 
 def inputs(channels):

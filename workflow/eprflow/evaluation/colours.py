@@ -19,12 +19,15 @@ class Effort(NamedTuple):
 
 
 USUAL, CAREFUL = Effort(9, 64), Effort(25, 512)
+SPATIAL = Effort(64, 0)  # in 3D, a particle has about three times as many neighbours
 USUAL_LAYERS = 3
 CAGE, MOSTLY = 6, 0.8  # the neighbours of a particle in a solid, and a share of the particles
 
 
 def effort(model: Model, system: System, x: np.ndarray) -> Effort:
     """Judged by one snapshot. A deep network ties distant particles, and a solid has no bright rim to hide noise."""
+    if system.dimension > 2:
+        return SPATIAL
     tables = model.network.neighbours(x[None], system)
     if tables is None or model.card["model"]["layers"] > USUAL_LAYERS:
         return CAREFUL
@@ -34,7 +37,7 @@ def effort(model: Model, system: System, x: np.ndarray) -> Effort:
 
 def _labels(batch: Batch, colouring: Callable[[np.ndarray, np.ndarray, int], np.ndarray], argument: int) -> Any:
     rows = []
-    for x, table, weight in zip(batch.x, np.asarray(batch.neighbours), batch.weight, strict=True):
+    for x, table, weight in zip(batch.x, batch.links, batch.weight, strict=True):
         wanted = np.flatnonzero(weight)
         # Sweeping across the box packs colours more tightly than a random order does.
         rows.append(colouring(table, wanted[np.argsort(x[wanted, 0], kind="stable")], argument))

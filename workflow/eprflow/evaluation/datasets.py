@@ -49,6 +49,21 @@ def _evaluator(
     return lambda state, _, level, first: compute_fields(network, system, state, level, divergence, seed, first, chunk)
 
 
+def _needed(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
+    """Keep the model's variables, and what says which particle is which."""
+    names = [variable.name for variable in model.system.variables]
+    if missing := [name for name in names if name not in snapshots]:
+        raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
+    needed = snapshots[[*names, "track"] if "track" in snapshots else names]
+    return needed.assign_coords(bonds=snapshots["bonds"].variable) if "bonds" in snapshots.variables else needed
+
+
+def _require_dimension(model: SavedModel, snapshots: xr.Dataset) -> None:
+    fitted = model.system.dimension
+    if (axes := snapshots.sizes.get("axis", fitted)) != fitted:
+        raise EprflowError(f"the snapshots have {axes} axes, the model {fitted}: fit a model to data with {axes} axes")
+
+
 def _as_a_trajectory(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset | None:
     """The snapshots under the model's physics, if they are frames in order of time."""
     if (
@@ -57,10 +72,10 @@ def _as_a_trajectory(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset | N
         or not (snapshots["time"].diff("frame") > 0).all()
     ):
         return None
-    names = [block.name for block in model.system.variables] + ["track"] * ("track" in snapshots)
-    frames = snapshots[names] if "replica" in snapshots.dims else snapshots[names].expand_dims("replica")
-    attributes = model.card["physics"] | snapshots.attrs | {"n_particles": snapshots.sizes["particle"]}
-    return frames.transpose(*trajectories.DIMS).drop_attrs(deep=False).assign_attrs(attributes)
+    frames = _needed(model, snapshots)
+    frames = frames if "replica" in frames.dims else frames.expand_dims("replica")
+    attributes = model.attributes_for(snapshots.attrs) | {"n_particles": snapshots.sizes["particle"]}
+    return frames.transpose(*trajectories.DIMS, ...).drop_attrs(deep=False).assign_attrs(attributes)
 
 
 def evaluate(
@@ -96,7 +111,7 @@ def evaluate(
         raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
-    attributes = trajectories.inherited({**model.card["physics"], **snapshots.attrs}, n_particles=system.n_particles)
+    attributes = trajectories.inherited(model.attributes_for(snapshots.attrs), n_particles=system.n_particles)
     attributes |= _origin(model, levels, divergence, seed) | stamp()
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
     trajectory = _as_a_trajectory(model, in_the_models_view(model, in_order)) if isinstance(model, BasisModel) else None
@@ -112,12 +127,23 @@ def evaluate(
 
 def system_for(model: SavedModel, snapshots: xr.Dataset, **extra: Any) -> System:
     """The system that the snapshots belong to, if the model applies to it."""
-    particles = trajectories.particles_of(snapshots)
-    return model.physics_of(snapshots.attrs, snapshots.sizes["particle"], given_particles=particles, **extra)
+    _require_dimension(model, snapshots)
+    n, particles, bonds = (
+        snapshots.sizes["particle"],
+        trajectories.particles_of(snapshots),
+        trajectories.bonds_of(snapshots),
+    )
+    if bonds is not None and (bonds.shape[1:] != (2,) or np.any((bonds < 0) | (bonds >= n))):
+        raise EprflowError(
+            f"the coordinate `bonds` should hold pairs of places from 0 to {n - 1} along the axis `particle`:"
+            " renumber the bonds after selecting particles"
+        )
+    return model.physics_of(snapshots.attrs, n, given_particles=particles, given_bonds=bonds, **extra)
 
 
 def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
     """A model of an open view, or of a series, knows places by their distance from its own origin."""
+    _require_dimension(model, snapshots)
     trained = model.card["physics"]
     if not trajectories.has_its_own_origin(trained):
         return snapshots
@@ -128,9 +154,7 @@ def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
 
 def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
     names = [block.name for block in model.system.variables]
-    if missing := [name for name in names if name not in snapshots]:
-        raise EprflowError(f"the snapshots lack {' and '.join(missing)}")
-    snapshots = snapshots[names + ["track"] * ("track" in snapshots)].drop_vars("resolution", errors="ignore")
+    snapshots = _needed(model, snapshots).drop_vars("resolution", errors="ignore")
     if "sample" not in snapshots.dims:
         leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
         snapshots = (
@@ -138,9 +162,7 @@ def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
         )
     if any(set(snapshots[name].dims) != set(DIMS) for name in names) or 0 in snapshots.sizes.values():
         raise EprflowError(f"the snapshots should be on {DIMS} and not empty, but have sizes {dict(snapshots.sizes)}")
-    if snapshots.sizes["axis"] != model.system.dimension:
-        raise EprflowError(f"the snapshots have {snapshots.sizes['axis']} axes, the model {model.system.dimension}")
-    return snapshots.transpose(*DIMS)
+    return snapshots.transpose(*DIMS, ...)
 
 
 def _origin(model: SavedModel, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
@@ -202,6 +224,7 @@ def write_fields(
     if "id" in trajectory.coords:
         writer.put("id", ["particle"], trajectory["id"].values, coordinate=True)
     trajectories.put_particles(writer, trajectories.particles_of(trajectory))
+    trajectories.put_bonds(writer, trajectories.bonds_of(trajectory))
     if len(levels) > 1:
         writer.put("resolution", ["resolution"], levels)
     writer.finish()

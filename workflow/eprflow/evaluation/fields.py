@@ -61,7 +61,7 @@ def _pieces(
 
     if network.halo is not None and n > 1.5 * chunk:
         for sample in range(samples):
-            for core, batch in patches.patches(network, whole(state.at(slice(sample, sample + 1))), chunk):
+            for core, batch in patches.patches(whole(state.at(slice(sample, sample + 1))), network.halo, chunk):
                 yield (np.array([[sample]]), core), batch
         return
     # Groups are a power of two in size, and the last is filled up, so that few shapes are compiled.

@@ -28,8 +28,9 @@ class NetworkTerm:
     variables: Variables
 
     def field(self, system: System, frames: Frames) -> Float[np.ndarray, "frame site component+1"]:
-        box = {"box": system.box} if system.box else {}
-        scaled = self.network.physics_of(box, system.n_particles, given_particles=system.given_particles)
+        box = {"box": system.box, "tilt": system.tilt} if system.box else {}
+        given = {"given_particles": system.given_particles, "given_bonds": system.bonds}
+        scaled = self.network.physics_of(box, system.n_particles, **given)
         fields = compute_fields(self.network, scaled, as_the_network_sees(frames, self.variables), divergence=None)
         forces = State(
             **{block.name: block.over_diffusion(fields[f"v_{block.name}"]) for block in scaled.learned_variables}

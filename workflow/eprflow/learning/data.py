@@ -177,8 +177,8 @@ class Stream:
         picked = examples.blurred(picked, resolution, rng)
         network, n_out = self.network, settings.patch if self._patched else None
         if n_out:  # the filters of the soft modes reach one contact further for each degree
-            widest = (math.sqrt(network.context(n_out)) + 2 * network.wave_degree) ** 2
-            picked = examples.patch(system, picked, min(round(widest), system.n_particles), rng)
+            widest = network.with_rim(network.context(n_out), 2 * network.wave_degree)
+            picked = examples.patch(system, picked, n_out, min(round(widest), system.n_particles), rng)
         picked = picked._replace(waves=network.waves(system, picked.state, resolution, Probes(rng)))
         if n_out:
             picked = examples.nearest(picked, network.context(n_out))

@@ -10,7 +10,7 @@ from eprflow.learning.losses import Example
 from eprflow.models import patches
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
-from eprflow.physics.geometry import is_present
+from eprflow.physics.geometry import is_present, minimum_image
 from eprflow.physics.species import GOLDEN, Particles
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
@@ -24,6 +24,7 @@ class Picked(NamedTuple):
     particles: Particles | None
     v0: np.ndarray
     waves: Waves | None = None
+    members: np.ndarray | None = None  # the particles' numbers in their frames, for a patch
 
 
 def snapshots(system: System, state: State) -> Picked:
@@ -36,7 +37,7 @@ def observed(system: System, state: State, rates: State) -> Picked:
 
 
 def together(parts: Sequence[Picked]) -> Picked:
-    states, rates, particles, v0, _ = zip(*parts, strict=True)
+    states, rates, particles, v0, *_ = zip(*parts, strict=True)
     return Picked(
         joined(list(states)),
         None if rates[0] is None else joined(list(rates)),
@@ -75,13 +76,22 @@ def importance(settings: Training, resolution: np.ndarray, v0: np.ndarray, speed
     return weights.astype(np.float32)
 
 
-def patch(system: System, picked: Picked, count: int, rng: np.random.Generator) -> Picked:
+def _around(system: System, x: np.ndarray, centre: int, core: int, count: int) -> np.ndarray:
+    """Return the `core` particles nearest to `centre`, then their bonded neighbours, then the next nearest."""
+    squared = (minimum_image(x - x[centre], system.periods) ** 2).sum(-1)
+    if system.bonds is not None:
+        squared = np.argsort(np.argsort(squared, kind="stable")).astype(float)  # only the order matters
+        for end, other_end in (system.bonds.T, system.bonds.T[::-1]):
+            squared[end[(squared[other_end] <= core - 1) & (squared[end] >= core)]] = core - 0.5
+    chosen = np.argpartition(squared, count - 1)[:count]
+    return chosen[np.argsort(squared[chosen], kind="stable")]
+
+
+def patch(system: System, picked: Picked, core: int, count: int, rng: np.random.Generator) -> Picked:
     """Of each snapshot, the `count` particles nearest to a random one."""
     centres = [own[rng.integers(len(own))] for own in map(np.flatnonzero, is_present(picked.state.x))]
-    chosen = np.stack(
-        [patches.around(x, system.periods, n, count) for x, n in zip(picked.state.x, centres, strict=True)]
-    )
-    return _of_particles(picked, (np.arange(len(chosen))[:, None], chosen))
+    chosen = np.stack([_around(system, x, n, core, count) for x, n in zip(picked.state.x, centres, strict=True)])
+    return _of_particles(picked, (np.arange(len(chosen))[:, None], chosen))._replace(members=chosen)
 
 
 def nearest(picked: Picked, count: int) -> Picked:
@@ -96,6 +106,7 @@ def _of_particles(picked: Picked, where: tuple) -> Picked:
         None if picked.particles is None else Particles(*(part[where] for part in picked.particles)),
         picked.v0,
         picked.waves and picked.waves.at(where),
+        None if picked.members is None else picked.members[where],
     )
 
 
@@ -109,6 +120,8 @@ def with_probes(
     rng: np.random.Generator,
 ) -> Example:
     waves = picked.waves and picked.waves.at((slice(None), slice(n_out)))
-    batch = patches.whole(network, system, picked.state, picked.v0, resolution, n_out, picked.particles, waves)
+    batch = patches.whole(
+        network, system, picked.state, picked.v0, resolution, n_out, picked.particles, waves, picked.members
+    )
     first, second = (picked.state.map(lambda part: rng.standard_normal(part.shape, np.float32)) for _ in range(2))
     return Example(batch, (first, second), weights, picked.rates)

@@ -67,7 +67,7 @@ def unexplained(evidence: Estimator, system: System, example: Example, v: State,
     batch = example.batch
     rates = None if example.rates is None else batch.predicted(example.rates)
     observed, total = evidence.observed(lambda: batch.drift(system), rates), 0.0
-    for block, whole in zip(batch.blocks(system), system.learned_variables, strict=True):
+    for block, whole in zip(batch.learned_variables(system), system.learned_variables, strict=True):
         own = None if divergence is None else divergence[block.name]
         total += evidence.loss(block, v[block.name], observed[block.name], own) / system.loss_scale(whole)
     return (batch.weight * total).sum(-1) / batch.weight.sum(-1) / (2 * system.dimension)
@@ -84,7 +84,7 @@ def roughness(system: System, batch: Batch, divergence: State) -> PerSample:
 
 def residual(system: System, batch: Batch, v: State, divergence: State) -> PerSample:
     """∇·v + v·s, summed over the snapshot."""
-    drift, blocks = batch.drift(system), batch.blocks(system)
+    drift, blocks = batch.drift(system), batch.learned_variables(system)
     medium, total = (sum(block.dot(v[block.name], other[block.name]) for block in blocks) for other in (drift, v))
     return (sum(divergence) + medium - total).sum(-1)  # type: ignore[attr-defined]
 

@@ -55,6 +55,8 @@ def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings
         "v0": [min(speeds), max(speeds)],
         "resolution": list(settings.resolution),
     }
+    if trajectories.system_of(stores[-1]).bonds is not None:
+        card["needs_bonds"] = True
     return Model(card, seed)
 
 
@@ -90,7 +92,7 @@ def train(
     stream = Stream(seen, model.network, settings, seed)
     monitor = Monitor(model, seen, unseen, settings, seed)
     typical = stream.typical()
-    model.velocity = Velocity(tuple(network.calibrated(typical) for network in model.velocity.networks))
+    model.velocity = Velocity(tuple(network.calibrated(systems[-1], typical) for network in model.velocity.networks))
     if start is not None:
         _take_weights(model, start)
 

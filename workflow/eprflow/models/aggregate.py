@@ -5,6 +5,7 @@ symmetric and each filter is even or odd under i ↔ j, the transpose is such a 
 """
 
 import functools
+import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,13 +14,23 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
+from llvmlite import ir
 
 from eprflow.models import native
-from eprflow.models.neighbour_sums import Sizes, Term, kernel
+from eprflow.models.native import FLOAT, INT, LONG, Buffer, Builder
 
 Weights = Float[Array, "neighbour particle filter"]
-Rows = Float[Array, "particle row channel"]
+Features = Float[Array, "particle row channel"]
 Table = Int[Array, "neighbour particle"]
+
+
+class Term(NamedTuple):
+    """Row `target` of the result gains `sign` × a `filter` × the neighbour's row `source`."""
+
+    target: int
+    filter: int
+    source: int
+    sign: int
 
 
 class Coupling(NamedTuple):
@@ -28,7 +39,7 @@ class Coupling(NamedTuple):
     parity: tuple[int, ...]  # w_f(j, i) = parity[f] · w_f(i, j)
 
 
-def aggregate(weights: Weights, values: Rows, table: Table, coupling: Coupling) -> Rows:
+def aggregate(weights: Weights, values: Features, table: Table, coupling: Coupling) -> Features:
     """For each term, row `target` of particle i gains sign · Σ_k weights[k, i, filter] · values[table[k, i], source].
 
     Beyond the first slot, a particle's own number is padding, and must have no weight.
@@ -36,7 +47,7 @@ def aggregate(weights: Weights, values: Rows, table: Table, coupling: Coupling) 
     return _primitive.bind(table, weights, values, coupling=coupling)
 
 
-def plain_sum(weights: Weights, values: Rows, table: Table, coupling: Coupling) -> Rows:
+def plain_sum(weights: Weights, values: Features, table: Table, coupling: Coupling) -> Features:
     """`aggregate` for any device and precision."""
     rows = [jnp.zeros_like(values[:, 0])] * coupling.targets
     for term in coupling.terms:
@@ -49,12 +60,54 @@ def _pairs(factors: Sequence[Any]) -> list[tuple[Any, Any]]:
     return list(zip(factors[::2], factors[1::2], strict=True))
 
 
-def _anywhere(table: Table, *factors: Array, coupling: Coupling) -> Rows:
+def _anywhere(table: Table, *factors: Array, coupling: Coupling) -> Features:
     return functools.reduce(jnp.add, (plain_sum(*pair, table, coupling) for pair in _pairs(factors)))
 
 
 def _result(table: Any, weights: Any, values: Any, *_: Any, coupling: Coupling) -> Any:
     return values.update(shape=(values.shape[0], coupling.targets, values.shape[2]))
+
+
+class Sizes(NamedTuple):
+    targets: int
+    filters: int
+    sources: int
+    channels: int
+
+
+def _emit(terms: tuple[Term, ...], sizes: Sizes, b: Builder, table: Buffer, *buffers: Buffer) -> None:
+    """The `buffers` are weights and values in turn, whose sums are added up, and last the result."""
+    (*factors, out), registers = buffers, native.registers()
+    slots, particles = (b.size(table, axis) for axis in (0, 1))
+    at_once = registers.lanes * max(registers.for_sums // sizes.targets, 1)
+
+    def add_neighbour(sums: list[Any], edge: Any, j: Any, first: int, vector: Any) -> None:
+        for weights, values in zip(factors[::2], factors[1::2], strict=True):
+            for term in sorted(terms, key=lambda term: term.filter):
+                weight = b.read(weights.data, FLOAT, b.offset(edge, sizes.filters, term.filter))
+                where = b.offset(j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
+                b.accumulate(sums[term.target], weight, b.read(values.data, vector, where), term.sign)
+
+    with b.count_to(particles) as i:
+        for first in range(0, sizes.channels, at_once):
+            vector = ir.VectorType(FLOAT, min(at_once, sizes.channels - first))
+            sums = [b.variable(vector(None)) for _ in range(sizes.targets)]
+            with b.count_to(slots) as slot:
+                edge = b.add(b.mul(slot, particles), i)
+                j = b.sext(b.read(table.data, INT, b.offset(edge, 1)), LONG)
+                with b.if_then(b.or_(b.icmp_signed("!=", j, i), b.icmp_signed("==", slot, LONG(0)))):
+                    add_neighbour(sums, edge, j, first, vector)
+            for target, total in enumerate(sums):
+                where = b.offset(i, sizes.targets * sizes.channels, target * sizes.channels + first)
+                b.write(b.load(total), out.data, where)
+
+
+@functools.cache
+def _kernel(terms: tuple[Term, ...], sizes: Sizes, pairs: int) -> str:
+    """Its name for XLA, by which programs in the compilation cache find it again."""
+    name = f"eprflow_sum_{hashlib.sha256(repr((terms, sizes, pairs)).encode()).hexdigest()[:16]}"
+    native.register(name, 1 + 2 * pairs, functools.partial(_emit, terms, sizes))
+    return name
 
 
 def _on_the_cpu(table: Table, *factors: Array, coupling: Coupling) -> Any:
@@ -63,7 +116,7 @@ def _on_the_cpu(table: Table, *factors: Array, coupling: Coupling) -> Any:
         return _anywhere(table, *factors, coupling=coupling)
     weights, values = factors[:2]
     particles, sources, channels = values.shape
-    name = kernel(coupling.terms, Sizes(coupling.targets, weights.shape[-1], sources, channels), len(factors) // 2)
+    name = _kernel(coupling.terms, Sizes(coupling.targets, weights.shape[-1], sources, channels), len(factors) // 2)
     result = jax.ShapeDtypeStruct((particles, coupling.targets, channels), values.dtype)
     return jax.ffi.ffi_call(name, result)(table, *factors)
 
@@ -76,7 +129,9 @@ def _derivative(primals: Any, tangents: Any, coupling: Coupling) -> Any:
     return _primitive.bind(*primals, coupling=coupling), _primitive.bind(table, *changes, coupling=coupling)
 
 
-def _transposed_pair(cotangent: Rows, weights: Any, values: Any, table: Table, coupling: Coupling) -> tuple[Any, Any]:
+def _transposed_pair(
+    cotangent: Features, weights: Any, values: Any, table: Table, coupling: Coupling
+) -> tuple[Any, Any]:
     if ad.is_undefined_primal(weights):
         forward = functools.partial(plain_sum, values=values, table=table, coupling=coupling)
         return jax.linear_transpose(forward, weights.aval)(cotangent)[0], None

@@ -1,4 +1,7 @@
-"""Per-particle divergences ∇_i·v_i by forward-mode differentiation."""
+"""Each particle's divergence ∇_i·v_i, by forward-mode differentiation. The sum is the paper's Eq. 14.
+
+Derivatives are taken along `Variable.directions`, so a unit vector gets its divergence on the circle or the sphere.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,61 +16,61 @@ from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Variable
 
 Field = Callable[[Batch], State]
-Scalars = Float[Array, "sample out"]
+Divergence = Float[Array, "sample out"]
 
 
 class Colours(NamedTuple):
-    """Who is nudged together. If they do not affect each other, the divergence is exact.
+    """Particles of one colour are moved together. If they do not affect each other, the divergence is exact.
 
-    Otherwise, random signs leave what they add to each other with a mean of zero.
+    Otherwise the random signs give their effect on each other a mean of zero.
     """
 
-    labels: Int[Array, "sample particle"]  # −1 for those that are skipped
+    labels: Int[Array, "sample particle"]  # −1 for particles that are skipped
     signs: Float[Array, "sample particle axis"]
 
 
-def varying(field: Field, batch: Batch, name: str) -> Callable[[Array], Array]:
-    """One block of `field` as a function of the same block of the state."""
-    return lambda part: field(batch.at(**{name: part}))[name]
+def _varying(field: Field, batch: Batch, name: str) -> Callable[[Array], Array]:
+    """Return one variable's part of `field`, as a function of that variable."""
+    return lambda values: field(batch.at(**{name: values}))[name]
 
 
-def _probe(block: Variable, batch: Batch, normal: State) -> Vectors:
-    return block.along(batch.state[block.name], jnp.where(normal[block.name] < 0, -1.0, 1.0))
+def _probe(variable: Variable, batch: Batch, normal: State) -> Vectors:
+    return variable.along(batch.state[variable.name], jnp.where(normal[variable.name] < 0, -1.0, 1.0))
 
 
 def probed(field: Field, system: System, batch: Batch, normal: State) -> tuple[State, State]:
-    """v, and Hutchinson's unbiased estimate zᵢ·(Jz)ᵢ of each block's divergence, from the signs of `normal`.
+    """Return v, and Hutchinson's unbiased estimate zᵢ·(Jz)ᵢ of each variable's divergence.
 
-    One derivative serves all blocks, at the price of cross terms of mean zero.
+    The probe z holds the signs of `normal`. One derivative serves all variables, which adds cross terms of mean zero.
     """
-    probes = State(**{block.name: _probe(block, batch, normal) for block in system.learned_variables})
-    lengths = State(**{block.name: block.probe_length for block in system.learned_variables})
+    probes = State(**{variable.name: _probe(variable, batch, normal) for variable in system.learned_variables})
+    lengths = State(**{variable.name: variable.probe_length for variable in system.learned_variables})
     primals = {name: batch.state[name] for name in probes.names}
     tangents = {name: lengths[name] * probe for name, probe in probes.items()}
-    velocity, change = jax.jvp(lambda parts: field(batch.at(**parts)), (primals,), (tangents,))
+    velocity, change = jax.jvp(lambda values: field(batch.at(**values)), (primals,), (tangents,))
     return velocity, change.map(lambda dv, z, length: (dv * z).sum(-1) / length, batch.predicted(probes), lengths)
 
 
 def probed_apart(field: Field, system: System, batch: Batch, normal: State) -> tuple[State, State]:
-    """As `probed`, with a derivative for each block and so without cross terms."""
+    """Do as `probed` does, but with a derivative for each variable, and so without cross terms."""
     velocity, divergence = {}, {}
-    for block in system.learned_variables:
-        name, z = block.name, _probe(block, batch, normal)
-        velocity[name], change = jax.jvp(varying(field, batch, name), (batch.state[name],), (z,))
+    for variable in system.learned_variables:
+        name, z = variable.name, _probe(variable, batch, normal)
+        velocity[name], change = jax.jvp(_varying(field, batch, name), (batch.state[name],), (z,))
         divergence[name] = (change * z[:, : batch.n_out]).sum(-1)
     return State(**velocity), State(**divergence)
 
 
-def coloured_diagonal(field: Field, block: Variable, batch: Batch, colours: Colours | None) -> Scalars:
-    """The divergence, from one derivative for each colour and direction. None gives each particle its own colour."""
-    values = jnp.asarray(batch.state[block.name])
-    basis, labels = block.directions(values), jnp.arange(batch.x.shape[1])
+def coloured(field: Field, variable: Variable, batch: Batch, colours: Colours | None) -> Divergence:
+    """Return the divergence from one derivative for each colour and direction. By default each particle differs."""
+    values = jnp.asarray(batch.state[variable.name])
+    basis, labels = variable.directions(values), jnp.arange(batch.x.shape[1])
     if colours is not None:
         basis, labels = basis * jnp.moveaxis(colours.signs, -1, 0)[: len(basis), ..., None], colours.labels
-    _, linear = jax.linearize(varying(field, batch, block.name), values)
+    _, linear = jax.linearize(_varying(field, batch, variable.name), values)
 
-    def add(n: Array, total: Scalars) -> Scalars:
-        z = basis[n % len(basis)] * (labels == n // len(basis))[..., None]
+    def add(n: Array, total: Divergence) -> Divergence:
+        z = jnp.where((labels == n // len(basis))[..., None], basis[n % len(basis)], 0)
         return total + (linear(z) * z[:, : batch.n_out]).sum(-1)
 
     # Without colours the count is a constant, and the loop can itself be differentiated.

@@ -1,5 +1,6 @@
 """A trained model: its networks, and the record of what they were trained on."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,14 @@ import numpy as np
 from eprflow import registry
 from eprflow.config import stages
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, Scalars
+from eprflow.models.divergence import Colours
 from eprflow.models.networks.base import Network
 from eprflow.models.saved import SavedModel, opened
 from eprflow.physics.state import State
 
 
 class Velocity(eqx.Module):
-    """v as one network, or as separate ones for each block."""
+    """The current velocity v, from one network or from one for each variable."""
 
     networks: tuple[Network, ...]
 
@@ -27,12 +28,8 @@ class Velocity(eqx.Module):
         return State(**{name: part for network in self.networks for name, part in network(batch).items()})
 
     def divergence(self, batch: Batch, colours: Mapping[str, Colours]) -> State:
-        parts: dict[str, Scalars] = {
-            block: network.divergence(batch, block, colours.get(block))
-            for network in self.networks
-            for block in network.blocks
-        }
-        return State(**parts)
+        networks = {name: network for network in self.networks for name in network.names}
+        return State(**{name: network.divergence(batch, name, colours.get(name)) for name, network in networks.items()})
 
 
 def _blank(leaf: Any) -> Any:
@@ -43,10 +40,12 @@ class Model(SavedModel):
     """A model whose v is the output of networks."""
 
     def __init__(self, card: dict[str, Any], seed: int | None = 0) -> None:
-        """With no `seed` the weights are left blank, which saves a second where they are about to be replaced."""
+        """Without a `seed` the weights are left blank, which saves a second if they are about to be replaced."""
         super().__init__(card)
-        settings, blocks = stages.Model(**card["model"]), self.system.learned
-        groups = [(block,) for block in blocks] if settings.separate else [blocks]
+        if card.get("needs_bonds") and self.system.bonds is None:  # each batch brings the bonds of its snapshots
+            self.system = dataclasses.replace(self.system, given_bonds=np.empty((0, 2), np.int32))
+        settings, learned = stages.Model(**card["model"]), self.system.learned
+        groups = [(name,) for name in learned] if settings.separate else [learned]
         build = registry.lookup("models.networks", settings.kind)
 
         def drawn() -> Velocity:
@@ -58,12 +57,12 @@ class Model(SavedModel):
             self.set_balance(card["balance"])
 
     def set_balance(self, shares: Sequence[Sequence[float]]) -> None:
-        """Pairs of v0 and the share α of the drift that makes the mean of ∇·v vanish; or none."""
+        """Set the pairs of v0 and α that make the mean of ∇·v vanish. An empty list removes the correction."""
         self.card = {key: value for key, value in self.card.items() if key != "balance"}
         self.card |= {"balance": [list(pair) for pair in shares]} if shares else {}
         table = jnp.asarray(shares, jnp.float32) if shares else None
         self.velocity = eqx.tree_at(
-            lambda own: [network.balance for network in own.networks],
+            lambda velocity: [network.balance for network in velocity.networks],
             self.velocity,
             [table] * len(self.velocity.networks),
             is_leaf=lambda leaf: leaf is None,
@@ -71,7 +70,7 @@ class Model(SavedModel):
 
     @property
     def network(self) -> Network:
-        """The first network, which answers for all about neighbours and halos."""
+        """The first network. All of a model's networks have the same neighbours and halos."""
         return self.velocity.networks[0]
 
     @property
@@ -84,12 +83,13 @@ class Model(SavedModel):
 
 
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:
+    """Return the arrays of a tree, each named by its path. Models and checkpoints are stored under these names."""
     leaves = jax.tree.leaves_with_path(eqx.filter(tree, eqx.is_array))
     return {jax.tree_util.keystr(path, simple=True, separator="."): np.asarray(leaf) for path, leaf in leaves}
 
 
 def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
-    """The inverse of `named_arrays`."""
+    """Return the tree with its arrays taken from `arrays`, which are named as by `named_arrays`."""
     dynamic, static = eqx.partition(tree, eqx.is_array)
     leaves = []
     for name, old in named_arrays(tree).items():

@@ -1,22 +1,23 @@
-"""From arrays on the host to batches: whole snapshots, or patches of those too large to take at once."""
+"""From arrays on the host to batches: whole snapshots, or patches of snapshots that are too large to take at once."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from eprflow.models.batch import Batch
+from eprflow.models.batch import Batch, has_bond_forces
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
-from eprflow.physics.geometry import is_present, minimum_image
-from eprflow.physics.neighbours import Snapshots, Tables, everyone, stacked, tiles
+from eprflow.physics.geometry import is_present
+from eprflow.physics.neighbours import Bonded, Snapshots, Table, Tables, everyone, stacked, tiles
 from eprflow.physics.snapshots import contacts
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 HANDFUL = 13  # particles, up to which a table of all the others is no wider than one of the neighbours
+USUAL_PADDING, FURTHER_PADDING = 1.375, 1.25  # factors on a patch's size; the first serves nearly every patch in 2D
 
 
 def _neighbours(network: Network, system: System, x: Snapshots) -> Tables | None:
@@ -27,12 +28,21 @@ def _neighbours(network: Network, system: System, x: Snapshots) -> Tables | None
 
 
 def _contacts(system: System, x: Snapshots) -> Tables | None:
-    tables = [table for own in x if (table := contacts(system, own)) is not None]
+    tables = [table for snapshot in x if (table := contacts(system, snapshot)) is not None]
     return stacked(tables) if tables else None
 
 
+def _among(table: Table, members: np.ndarray, present: np.ndarray) -> Table:
+    """Renumber a table for a list of members. Only the members that are present keep their links."""
+    itself = np.arange(len(members), dtype=np.int32)
+    place = np.full(len(table), -1, np.int32)
+    place[members[present]] = itself[present]
+    rows = place[table[members]]
+    return np.where((rows >= 0) & present[:, None], rows, itself[:, None])
+
+
 def particles_of(system: System, samples: int) -> Particles | None:
-    """On (sample, particle), unless all are alike."""
+    """Return the species and radii on (sample, particle), unless all particles are alike."""
     return None if system.alike else Particles(*(np.tile(part, (samples, 1)) for part in system.particles))
 
 
@@ -40,20 +50,26 @@ def whole(
     network: Network,
     system: System,
     state: State,
-    v0: Any,
-    resolution: Any,
+    v0: np.ndarray | float,
+    resolution: np.ndarray | float,
     n_out: int | None = None,
     particles: Particles | None = None,
     waves: Waves | None = None,
+    members: np.ndarray | None = None,
 ) -> Batch:
-    """A batch of the snapshots in `state`, predicting the first `n_out` particles of each.
+    """Return a batch of the snapshots in `state`, which predicts the first `n_out` particles of each.
 
-    `particles` are for snapshots that do not hold all of the system's, in their order. A particle that is absent
-    gets a harmless place, no neighbours and no weight.
+    If the snapshots hold only some of the system's particles, `members` gives their numbers on (sample, particle), and
+    `particles` their species and radii. An absent particle gets a harmless position, no neighbours and no weight.
     """
-    samples = len(state.x)
+    samples, n, _ = state.x.shape
     state = state.map(lambda part: np.asarray(part, np.float32))
-    present = is_present(state.x)
+    present, bonded, bonds = is_present(state.x), None, None
+    if network.system.bonds is not None and system.bonds is not None:
+        table = Bonded(system.bonds).table(system.n_particles)
+        members = np.tile(np.arange(n), (samples, 1)) if members is None else members
+        bonded = np.stack([_among(table, *sample) for sample in zip(members, present, strict=True)])
+        bonds = system.bonds.astype(np.int32).tobytes() if has_bond_forces(system) else None
     return Batch(
         state if present.all() else state.map(lambda part: np.nan_to_num(part, nan=1)),
         v0=np.broadcast_to(np.float32(v0), samples),
@@ -64,48 +80,45 @@ def whole(
         contacts=_contacts(system, state.x) if system.drift_couples else None,
         particles=particles or particles_of(system, samples),
         waves=waves,
+        bonded=bonded,
+        tilt=system.tilt,
+        bonds=bonds,
     )
 
 
-def around(x: np.ndarray, periods: Any, centre: int, count: int) -> np.ndarray:
-    """The `count` particles nearest to `centre`, nearest first."""
-    squared = (minimum_image(x - x[centre], periods) ** 2).sum(-1)
-    chosen = np.argpartition(squared, count - 1)[:count]
-    return chosen[np.argsort(squared[chosen], kind="stable")]
+def _with_halo(core: np.ndarray, links: Table, contacts: Table | None, steps: int) -> np.ndarray:
+    """Return the particles of the core, followed by their contacts and by all within `steps` links."""
+    taken, shells = np.zeros(len(links), bool), [core]
+    for step in range(steps):
+        taken[shells[-1]] = True
+        reached = links[shells[-1]].ravel()
+        if step == 0 and contacts is not None:
+            reached = np.concatenate([reached, contacts[core].ravel()])
+        shells.append(np.unique(reached[~taken[reached]]))
+    return np.concatenate(shells)
 
 
-def patches(network: Network, snapshot: Batch, chunk: int) -> Iterator[tuple[np.ndarray, Batch]]:
-    """One snapshot as patches of at most `chunk` particles, each with the halo that makes its result exact."""
-    assert snapshot.neighbours is not None and network.halo is not None
-    x, table = np.asarray(snapshot.x[0]), np.asarray(snapshot.neighbours[0])
-    place = np.full(len(x), -1, np.int32)
+def patches(snapshot: Batch, halo: int, chunk: int) -> Iterator[tuple[np.ndarray, Batch]]:
+    """Cut one snapshot into cores of at most `chunk` particles, each with the halo that makes its result exact."""
+    x, links = snapshot.x[0], snapshot.links[0]
+    tables = [
+        None if table is None else table[0] for table in (snapshot.neighbours, snapshot.contacts, snapshot.bonded)
+    ]
     for core in tiles(x, math.ceil(len(x) / chunk)):
-        members = frontier = core
-        place[core] = 0
-        for step in range(network.halo):
-            found = table[frontier].ravel()
-            if step == 0 and snapshot.contacts is not None:
-                found = np.concatenate([found, np.ravel(snapshot.contacts[0][core])])
-            frontier = np.unique(found[place[found] < 0])
-            place[frontier] = 0
-            members = np.concatenate([members, frontier])
-        # One padded size serves nearly every patch of every case, so it is compiled once.
-        size = math.ceil(chunk * 1.375)
+        members = _with_halo(core, links, tables[1], halo)
+        size = math.ceil(chunk * USUAL_PADDING)  # few sizes are used, since each is compiled anew
         while size < len(members):
-            size = math.ceil(size * 1.25)
-        place[members] = np.arange(len(members))
-        padded, own = np.resize(members, size), np.arange(size, dtype=np.int32)[:, None]
-        tables = []
-        for source in (snapshot.neighbours, snapshot.contacts):
-            rows = None if source is None else place[np.asarray(source[0])[padded]]
-            tables.append(None if rows is None else np.where((rows < 0) | (own >= len(members)), own, rows)[None])
-        place[members] = -1
-        weight = (np.arange(chunk) < len(core)).astype(np.float32)[None]
-        particles = snapshot.particles and Particles(*(part[:, padded] for part in snapshot.particles))
-        state = snapshot.state.at((slice(None), padded))
-        waves = snapshot.waves and snapshot.waves.at((slice(None), padded[:chunk]))
-        near, touching = tables
-        yield (
-            core,
-            Batch(state, snapshot.v0, snapshot.resolution, weight, snapshot.box, near, touching, particles, waves),
+            size = math.ceil(size * FURTHER_PADDING)
+        padded, is_member = np.resize(members, size), np.arange(size) < len(members)
+        near, touching, bonded = (None if t is None else _among(t, padded, is_member)[None] for t in tables)
+        patch = dataclasses.replace(
+            snapshot,
+            state=snapshot.state.at((slice(None), padded)),
+            weight=(np.arange(chunk) < len(core)).astype(np.float32)[None],
+            particles=snapshot.particles and Particles(*(part[:, padded] for part in snapshot.particles)),
+            waves=snapshot.waves and snapshot.waves.at((slice(None), padded[:chunk])),
+            neighbours=near,
+            contacts=touching,
+            bonded=bonded,
         )
+        yield core, patch

@@ -23,6 +23,7 @@ LOSSES = "losses.csv"
 FREE = (
     "n_particles",
     "box",
+    "tilt",
     "v0",
     "orientation_only",
     "species",
@@ -56,10 +57,17 @@ class SavedModel(abc.ABC):
     def arrays(self) -> dict[str, np.ndarray]:
         """All that `weights.npz` holds, by name."""
 
+    def attributes_for(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
+        """Fill the gaps in the attributes of snapshots from those of training. A box that states no tilt has none."""
+        trained = {
+            key: value for key, value in self.card["physics"].items() if key != "tilt" or "box" not in attributes
+        }
+        return trained | dict(attributes)
+
     def physics_of(self, attributes: Mapping[str, Any], n_particles: int, **extra: Any) -> System:
         """The system that snapshots with these attributes belong to, if the model applies to it."""
         trained = self.card["physics"]
-        given = {**trained, **attributes, "n_particles": n_particles}
+        given = self.attributes_for(attributes) | {"n_particles": n_particles}
         if "crystal" not in attributes:  # it says how one trajectory started, not how particles move
             given.pop("crystal", None)
         given["orientation_only"] = trained.get("orientation_only", False)
@@ -70,7 +78,7 @@ class SavedModel(abc.ABC):
         elif extra.get("given_particles") is None:
             raise EprflowError("the snapshots need the coordinates `species` and `radius`, as the model's had them")
         if not (self.any_size and self.system.box):
-            keys += ["n_particles", "box"]
+            keys += ["n_particles", "box", "tilt"]
         elif "box" not in attributes:
             raise EprflowError("the snapshots need the attribute `box`, the side lengths of their periodic box")
         if trained["force"] == "unknown":  # a model of geometry alone knows nothing of these
@@ -86,7 +94,10 @@ class SavedModel(abc.ABC):
             wrong.append(f"v0 = {given['v0']} (trained on {low:g} to {high:g})")
         if wrong:
             raise EprflowError(f"the model was not trained for this physics: {'; '.join(wrong)}")
-        return system_from(given, **extra)
+        system = system_from(given, **extra)
+        if self.card.get("needs_bonds") and system.bonds is None:
+            raise EprflowError("the model was trained with bonds, but the snapshots lack the coordinate `bonds`")
+        return system
 
     def condition(self, resolution: float) -> float:
         """The resolution to tell the network. Sharp positions are shown to it as its finest."""

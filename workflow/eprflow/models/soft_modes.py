@@ -14,7 +14,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import expit, i0
 
-from eprflow.physics.neighbours import places_in_tiles, tiles
+from eprflow.physics.geometry import is_present
+from eprflow.physics.neighbours import Within, places_in_tiles, tiles
 from eprflow.physics.state import Array, State, dot
 from eprflow.physics.systems.base import System
 
@@ -70,6 +71,11 @@ class Contacts(NamedTuple):
         return np.stack([self.summed(strength * part, -1) for part in self.unit.T], -1)
 
 
+def suit(system: System) -> bool:
+    """Whether the filters apply. They are written for plain discs in a 2D box, of which only v_g is learned."""
+    return system.plain and system.dimension == 2 and bool(system.box) and not system.complete and system.bonds is None
+
+
 @functools.cache
 def _low_passes(degree: int) -> np.ndarray:
     """Chebyshev series that are 1 at K = 0, the narrowest first."""
@@ -87,7 +93,11 @@ def bands(degree: int) -> np.ndarray:
 def _contacts(system: System, x: np.ndarray) -> Contacts:
     from eprflow.models.close_pairs import close_pairs  # loads Numba
 
-    ends, apart = close_pairs(x, np.asarray(system.box, float), REACH * system.radius)
+    if system.tilt:
+        first, second, apart = Within(REACH * system.radius).pairs(x[None], is_present(x[None]), system.periods)
+        ends = np.stack([second, first], -1)
+    else:
+        ends, apart = close_pairs(x, np.asarray(system.box, float), REACH * system.radius)
     apart /= system.radius
     r = np.maximum(np.sqrt(dot(apart, apart)), 1e-3)
     return Contacts(ends, r, apart / r[:, None], len(x))

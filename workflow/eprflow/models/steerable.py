@@ -1,86 +1,100 @@
-"""Convolution over neighbours that commutes with rotations and reflections of the plane.
+"""A convolution over neighbours that commutes with rotations and reflections, in any dimension.
 
-Features are on (particle, component, channel), with components (scalar, vector x, vector y). A filter is a
-fixed radial function times 1, n or the traceless part of n nᵀ, where n points from the neighbour.
+Features lie on (particle, component, channel). The first component is a scalar, and the others form a vector. A filter
+is a radial function times 1, n or the traceless part of 2 n nᵀ, where n points away from the neighbour. Those three
+have the angular orders 0, 1 and 2.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from eprflow.models.aggregate import Coupling, aggregate
-from eprflow.models.drawing import normal_matrix
-from eprflow.models.neighbour_sums import Term
+from eprflow.models.aggregate import Coupling, Features, Term, aggregate
+from eprflow.models.layers import normal_matrix
 from eprflow.models.product import product, side_by_side, summed
 
-Features = Float[Array, "particle component channel"]
-
-# For each angular order, its couplings as tensors on (filter of that order, component in, component out).
-COUPLINGS = {
-    0: [[np.diag([1, 0, 0])], [np.diag([0, 1, 1])]],
-    1: [[np.outer(np.eye(3)[0], e) for e in np.eye(3)[1:]], [np.outer(e, np.eye(3)[0]) for e in np.eye(3)[1:]]],
-    2: [[np.diag([0, 1, -1]), np.array([[0, 0, 0], [0, 0, 1], [0, 1, 0]])]],
-}
-ORDERS = (0, 0, 1, 2, 0, 1, 2)  # the particle itself, its contacts, and its wider surroundings
-PARITY = tuple((-1) ** m for m in ORDERS for _ in COUPLINGS[m][0])
+ORDERS = (0, 0, 1, 2, 0, 1, 2)  # of the filters: for the particle itself, then for each of two radial functions
+PATHS = 12  # the ways in which those filters take a scalar or a vector to a scalar or a vector
 
 
-def _paths() -> Float[np.ndarray, "path filter component component"]:
-    paths, first = [], 0
-    for m in ORDERS:
-        for coupling in COUPLINGS[m]:
-            paths.append(np.zeros((len(PARITY), 3, 3), np.float32))
-            paths[-1][first : first + len(coupling)] = coupling
-        first += len(COUPLINGS[m][0])
-    return np.stack(paths)
+def _paths_of_order(order: int, dimension: int) -> list[list[np.ndarray]]:
+    """Return a matrix on (component in, component out) for each path and each filter of one angular order."""
+    scalar, *axes = np.eye(1 + dimension)
+    if order == 0:
+        return [[np.diag(scalar)], [np.diag(1 - scalar)]]
+    if order == 1:
+        return [[np.outer(scalar, axis) for axis in axes], [np.outer(axis, scalar) for axis in axes]]
+    diagonal = [np.diag(axis - axes[-1]) for axis in axes[:-1]]  # the last entry is minus the sum of the others
+    return [diagonal + [np.outer(a, b) + np.outer(b, a) for a, b in itertools.combinations(axes, 2)]]
 
 
-PATHS = _paths()
+def _angular_filters(n: list[Array]) -> list[Array]:
+    """Return 1, the components of n, and the independent entries of the traceless part of 2 n nᵀ."""
+    diagonal: list = [2 / len(n) * sum(a * a - b * b for b in n if b is not a) for a in n[:-1]]
+    return [jnp.ones_like(n[0]), *n, *diagonal, *(2 * a * b for a, b in itertools.combinations(n, 2))]
 
 
-def _into(components: slice) -> tuple[np.ndarray, Coupling]:
-    """The paths that end in these components, and the sums that they need, on (component out, path)."""
-    paths = np.flatnonzero(PATHS[..., components].any((1, 2, 3)))
-    tensor = PATHS[paths][..., components].transpose(3, 0, 1, 2).reshape(-1, len(PARITY), 3)
-    terms = tuple(Term._make([*where, int(tensor[*where])]) for where in np.argwhere(tensor).tolist())
-    return paths, Coupling(terms, len(tensor), PARITY)
+def _parities(dimension: int) -> tuple[int, ...]:
+    """Return the sign that each filter takes when the two particles swap."""
+    return tuple((-1) ** order for order in ORDERS for _ in _paths_of_order(order, dimension)[0])
 
 
-INTO_SCALARS, INTO_VECTORS = _into(slice(1)), _into(slice(1, 3))
+@functools.cache
+def couplings(dimension: int) -> list[tuple[np.ndarray, Coupling]]:
+    """Return the numbers of the paths into scalars, with the sums that they need, and the same for vectors."""
+    parities, tensors, first = _parities(dimension), [], 0
+    for order in ORDERS:
+        for matrices in _paths_of_order(order, dimension):
+            tensors.append(np.pad(matrices, ((first, len(parities) - first - len(matrices)), (0, 0), (0, 0))))
+        first += len(matrices)
+
+    def into(components: slice) -> tuple[np.ndarray, Coupling]:
+        ending_here = np.stack(tensors)[..., components]  # on (path, filter, component in, component out)
+        paths = np.flatnonzero(ending_here.any((1, 2, 3)))
+        rows = ending_here[paths].transpose(3, 0, 1, 2).reshape(-1, len(parities), 1 + dimension)
+        terms = tuple(Term._make([*where, int(rows[*where])]) for where in np.argwhere(rows).tolist())
+        return paths, Coupling(terms, len(rows), parities)
+
+    return [into(slice(1)), into(slice(1, None))]
 
 
 class Edges(NamedTuple):
     filters: Float[Array, "neighbour particle filter"]
-    table: Array
+    table: Int[Array, "neighbour particle"]
 
 
 def edges(n: list[Array], contact: Array, wide: Array, table: Array) -> Edges:
-    """Filters from unit vectors and two radial weights on (neighbour, particle). Slot 0 is the particle itself.
+    """Build the filters from the components of n and from two radial functions, all on (neighbour, particle).
 
-    Even contact filters act on differences, as the stiffness matrix of the contact network does.
+    Slot 0 of the table is the particle itself. The even filters of `contact` act on differences between neighbours,
+    as a stiffness matrix does.
     """
-    nx, ny = n
-    angular = [jnp.ones_like(nx), nx, ny, nx * nx - ny * ny, 2 * nx * ny]
-    own = (jnp.arange(len(table)) == 0)[:, None] * angular[0]
-    near = [contact * a for a in angular]
-    near = [f - own * summed(f) if PARITY[1 + i] > 0 else f for i, f in enumerate(near)]
-    return Edges(side_by_side([own, *near, *(wide * a for a in angular)]), table)
+    angular = _angular_filters(n)
+    itself = (jnp.arange(len(table)) == 0)[:, None] * angular[0]
+    near = [contact * part for part in angular]
+    parities = _parities(len(n))[1:]
+    near = [part - itself * summed(part) if parity > 0 else part for part, parity in zip(near, parities, strict=False)]
+    return Edges(side_by_side([itself, *near, *(wide * part for part in angular)]), table)
 
 
 class Convolution(eqx.Module):
+    """A sum over neighbours along every path, followed by a learned mixing of the channels."""
+
     weight: Float[Array, "path_channel channel"]
 
     def __init__(self, channels: int, key: Array) -> None:
-        self.weight = normal_matrix(key, len(PATHS) * channels, channels, terms=6 * channels)
+        self.weight = normal_matrix(key, PATHS * channels, channels, terms=6 * channels)
 
-    def __call__(self, h: Features, graph: Edges) -> Features:
-        n, _, channels = h.shape
+    def __call__(self, features: Features, graph: Edges) -> Features:
+        particles, components, channels = features.shape
         parts = []
-        for paths, coupling in (INTO_SCALARS, INTO_VECTORS):
+        for paths, coupling in couplings(components - 1):
             weight = self.weight.reshape(-1, channels, channels)[paths].reshape(-1, channels)
-            gathered = aggregate(graph.filters, h, graph.table, coupling)
-            parts.append(product(gathered.reshape(-1, len(weight)), weight).reshape(n, -1, channels))
+            gathered = aggregate(graph.filters, features, graph.table, coupling)
+            parts.append(product(gathered.reshape(-1, len(weight)), weight).reshape(particles, -1, channels))
         return jnp.concatenate(parts, 1)

@@ -28,7 +28,7 @@ class Block(eqx.Module):
         self.norms, self.heads = (eqx.nn.LayerNorm(width), eqx.nn.LayerNorm(width)), heads
 
     def __call__(self, tokens: Tokens) -> tuple[Tokens, Attention]:
-        # Written out because Equinox's attention does not return its weights, which the rollout needs.
+        # This is written out because Equinox's attention does not return its weights, which the rollout needs.
         query, key, value = jax.vmap(self.project)(tokens).reshape(len(tokens), 3, self.heads, -1).transpose(1, 2, 0, 3)
         weights = jax.nn.softmax(query @ key.mT / query.shape[-1] ** 0.5)
         attended = (weights @ value).swapaxes(0, 1).reshape(tokens.shape)
@@ -42,18 +42,18 @@ class Transformer(eqx.Module):
     layers: list[Block]
     decode: eqx.nn.MLP
 
-    def __init__(self, settings: Model, outputs: int, key: Array) -> None:
+    def __init__(self, settings: Model, dimension: int, variables: int, key: Array) -> None:
         keys = jax.random.split(key, settings.layers + 3)
 
         def mlp(inputs: int, outputs: int, key: Array) -> eqx.nn.MLP:
             return eqx.nn.MLP(inputs, outputs, settings.width, settings.embedding_layers, jax.nn.gelu, key=key)
 
-        self.embed_x, self.embed_g = (mlp(2, settings.width // 2, k) for k in keys[:2])
-        self.decode = mlp(settings.width, outputs, keys[2])
+        self.embed_x, self.embed_g = (mlp(dimension, settings.width // 2, k) for k in keys[:2])
+        self.decode = mlp(settings.width, variables * dimension, keys[2])
         self.layers = [Block(settings.width, settings.heads, k) for k in keys[3:]]
 
-    def __call__(self, x: Float[Array, "token 2"], g: Float[Array, "token 2"]) -> tuple[Tokens, list[Attention]]:
-        """The encoded tokens, which `decode` turns into outputs, and each layer's attention."""
+    def __call__(self, x: Float[Array, "token axis"], g: Float[Array, "token axis"]) -> tuple[Tokens, list[Attention]]:
+        """Return the encoded tokens, which `decode` turns into outputs, and each layer's attention."""
         tokens, maps = jnp.concatenate([jax.vmap(self.embed_x)(x), jax.vmap(self.embed_g)(g)], -1), []
         for layer in self.layers:
             tokens, attention = layer(tokens)
@@ -62,15 +62,15 @@ class Transformer(eqx.Module):
 
 
 def rollout(maps: list[Attention]) -> Attention:
-    """½(I + A_L) ⋯ ½(I + A_1): row i says where token i's output drew from. Later layers multiply on the left."""
+    """Return the attention rollout ½(I + A_L) ⋯ ½(I + A_1), whose row i says which tokens shaped output i."""
     total = identity = jnp.eye(len(maps[0]))
     for attention in maps:
         total = (identity + attention) / 2 @ total
     return total
 
 
-def boltzmann_informed(system: System, blocks: tuple[str, ...], out: Array, batch: Batch) -> dict[str, Array]:
-    """With s_x = μF/ε + N_x and s_g = −g + N_g, the velocity is v_x = v0 g − ε N_x and v_g = −γ N_g."""
+def boltzmann_informed(system: System, names: tuple[str, ...], out: Array, batch: Batch) -> dict[str, Array]:
+    """Turn the output N into v. The scores are μF/D + N_x and −g + N_g, so v_x = v0 g − D N_x and v_g = −γ N_g."""
     swim = {"x": batch.v0[:, None, None] * batch.g[:, : batch.n_out], "g": 0.0}
-    parts = zip(blocks, jnp.split(out, len(blocks), -1), strict=True)
-    return {block: swim[block] - system.variable(block).diffusion * part for block, part in parts}
+    parts = zip(names, jnp.split(out, len(names), -1), strict=True)
+    return {name: swim[name] - system.variable(name).diffusion * part for name, part in parts}

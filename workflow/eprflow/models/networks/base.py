@@ -1,7 +1,7 @@
 """What a network provides."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -9,61 +9,68 @@ from jaxtyping import Array
 
 from eprflow.models import soft_modes
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
+from eprflow.models.divergence import Colours, Divergence, coloured
 from eprflow.models.soft_modes import Slopes, Waves
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 
 class Network(eqx.Module):
-    """A map from snapshots to the `blocks` of the current velocity v = b − D s.
+    """A map from snapshots to the current velocity v = b − D ∇log ρ (the paper's Eq. 6), for the variables `names`.
 
-    Subclasses are built as `Network(settings, system, blocks, key)`. The defaults below suit a network in which
-    every particle may depend on every other.
+    A subclass is built as `Network(settings, system, names, key)`. The defaults below suit a network in which every
+    particle may depend on every other.
     """
 
     system: System = eqx.field(static=True)
-    blocks: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
-    any_size: ClassVar[bool] = False  # may it be applied at another N or packing fraction?
+    any_size: ClassVar[bool] = False  # whether it may be applied at another N or packing fraction
 
     @abc.abstractmethod
     def __call__(self, batch: Batch) -> State: ...
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray | None:
-        """The neighbour tables of snapshots of `system`, for a network that reads one."""
+        """Return the neighbour tables of snapshots of `system`, if the network reads any."""
         return None
 
     @property
     def wave_degree(self) -> int:
-        """The degree of the filters whose waves it reads, or 0 if it reads none."""
+        """The degree of the soft modes' filters, or 0 if the network reads no soft modes."""
         return 0
 
-    def waves(self, system: System, state: State, resolution: Any, slopes: Slopes) -> Waves | None:
+    def waves(self, system: System, state: State, resolution: np.ndarray | float, slopes: Slopes) -> Waves | None:
         return soft_modes.waves(system, state, resolution, self.wave_degree, slopes) if self.wave_degree else None
 
     @property
     def halo(self) -> int | None:
-        """The neighbour steps around a patch that its predictions depend on, or None if there is no limit."""
+        """The number of neighbour steps around a patch that affect it, or None if the network needs whole frames."""
         return None
 
     def context(self, patch: int) -> int:
-        """How many particles, nearest first, to show the network when training on the first `patch`."""
+        """Return how many particles the network should see when it trains on the nearest `patch` of them."""
         raise NotImplementedError(f"{type(self).__name__} has a halo, so it must define context")
 
-    def colour_steps(self, block: str) -> int | None:
-        """Particles within this many neighbour steps need different colours; None if colours are not used."""
+    def with_rim(self, patch: int, rim: float) -> float:
+        """Return the number of particles in a cube of `patch` particles whose side has grown by `rim` particles."""
+        return (patch ** (1 / self.system.dimension) + rim) ** self.system.dimension
+
+    def colour_steps(self, name: str) -> int | None:
+        """Return the number of neighbour steps over which a variable acts, or None if colours are not used."""
         return None
 
-    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
-        """The exact ∇_i·v_i in `block`."""
-        return coloured_diagonal(self, self.system.variable(block), batch, colours)
+    def divergence(self, batch: Batch, name: str, colours: Colours | None) -> Divergence:
+        """Return each particle's divergence ∇_i·v_i in one variable."""
+        return coloured(self, self.system.variable(name), batch, colours)
 
-    def calibrated(self, typical: State) -> "Network":
-        """This network with any fixed scales set from typical data."""
+    def calibrated(self, system: System, typical: State) -> "Network":
+        """Return the network with its fixed scales set from typical snapshots of `system`."""
         return self
 
     def assemble(self, parts: dict[str, Array], batch: Batch) -> State:
-        """The velocity with this network's blocks taken from `parts`, each tangent to its space."""
-        state, own = batch.predicted(batch.state), [b for b in batch.blocks(self.system) if b.name in self.blocks]
-        return State(**{b.name: b.tangent(state[b.name], parts[b.name][:, : batch.n_out]) for b in own})
+        """Return v from its `parts`, each made tangent to its variable's space."""
+        state = batch.predicted(batch.state)
+        variables = {variable.name: variable for variable in batch.learned_variables(self.system)}
+        return State(
+            **{name: variables[name].tangent(state[name], parts[name][:, : batch.n_out]) for name in self.names}
+        )

@@ -1,3 +1,5 @@
+"""The default network, which passes scalars and vectors between neighbours."""
+
 import math
 
 import equinox as eqx
@@ -7,32 +9,29 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Model
-from eprflow.models import inputs
-from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, Scalars, coloured_diagonal
-from eprflow.models.drawing import normal_matrix
-from eprflow.models.encounters import Encounters
+from eprflow.models import inputs, soft_modes
+from eprflow.models.batch import Batch, has_bond_forces
+from eprflow.models.divergence import Colours, Divergence, coloured
+from eprflow.models.layers import Channels, Encounters, WaveGates, normal_matrix, softening
 from eprflow.models.networks.base import Network
 from eprflow.models.product import product
 from eprflow.models.steerable import Convolution
-from eprflow.models.wave_gates import WaveGates
-from eprflow.physics.neighbours import within_each
+from eprflow.physics.geometry import is_present
+from eprflow.physics.neighbours import Bonded, within_each
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
-Channels = Float[Array, "particle channel"]
+MESSAGE_LIMIT, PRODUCT_LIMIT = 5, 3  # soft limits keep rare, extreme neighbourhoods from growing layer by layer
+CONDITIONS = 2  # v0 and the resolution
+LEAST_DEVIATION = 0.02  # of a bond's length over its mean, so that rigid bonds do not magnify rounding errors
 
-# Soft limits keep rare, extreme neighbourhoods from growing layer by layer.
-MESSAGE_LIMIT, PRODUCT_LIMIT = 5, 3
 
-
-def _softening(squared: Array, limit: float) -> Array:
-    """The factor that leaves small values alone, and brings large ones down to `limit`."""
-    return jax.lax.rsqrt(1 + squared / limit**2)
+def _dot(first: list[Channels], second: list[Channels]) -> Channels:
+    return sum(a * b for a, b in zip(first, second, strict=True))  # type: ignore[return-value]
 
 
 class Layer(eqx.Module):
-    """One exchange with the neighbours. Scalars pass through an MLP; vectors are only mixed and gated."""
+    """One exchange with the neighbours. Scalars pass through a perceptron, and vectors are only mixed and gated."""
 
     convolve: Convolution
     mix: Array
@@ -41,37 +40,49 @@ class Layer(eqx.Module):
     condition: Array
     gates: Array
     update: Array
+    along_bonds: Convolution | None
 
-    def __init__(self, channels: int, width: int, key: Array) -> None:
+    def __init__(self, channels: int, width: int, has_bonds: bool, key: Array) -> None:
         keys = jax.random.split(key, 6)
         self.convolve = Convolution(channels, keys[0])
         self.mix = normal_matrix(keys[1], channels, channels)
         self.hidden, self.bias = normal_matrix(keys[2], 4 * channels, width), jnp.zeros(width)
-        self.condition = normal_matrix(keys[3], 2, width)
+        self.condition = normal_matrix(keys[3], CONDITIONS, width)
         self.gates = normal_matrix(keys[4], width, 3 * channels, 0.5)
         self.update = normal_matrix(keys[5], 2 * channels, channels, 0.5)
+        self.along_bonds = Convolution(channels, jax.random.fold_in(key, 1000)) if has_bonds else None
 
-    def __call__(self, s: Channels, vx: Channels, vy: Channels, seen: inputs.Inputs) -> tuple[Channels, ...]:
-        each = np.ones((1, s.shape[1]), s.dtype)  # as products, sums over channels are faster, in the gradient too
-        cap = product(_softening(product(s * s + vx * vx + vy * vy, each.T / each.size), MESSAGE_LIMIT), each)
-        ms, mx, my = jnp.unstack(self.convolve(jnp.stack([cap * s, cap * vx, cap * vy], 1), seen.graph), axis=1)
-        ux, uy = product(vx, self.mix), product(vy, self.mix)
-        products = [p * _softening(p * p, PRODUCT_LIMIT) for p in (mx * mx + my * my, mx * ux + my * uy)]
-        hidden = product(jnp.concatenate([s, ms, *products], -1), self.hidden)
-        hidden += self.bias + product(seen.condition, self.condition)
-        ds, a, b = jnp.split(product(jax.nn.silu(hidden), self.gates), 3, -1)
-        a, b = 1 + 2 * jnp.tanh(a), 2 * jnp.tanh(b)
-        dx, dy = (product(jnp.concatenate([a * m, b * u], -1), self.update) for m, u in ((mx, ux), (my, uy)))
-        return s + ds, vx + dx, vy + dy
+    def __call__(self, features: list[Channels], given: inputs.Inputs) -> list[Channels]:
+        """Update the `features`, which are the scalars followed by each component of the vectors."""
+        scalars, *vectors = features
+        ones = np.ones((1, scalars.shape[1]), scalars.dtype)  # sums over channels are faster as products
+        cap = product(softening(product(_dot(features, features), ones.T / ones.size), MESSAGE_LIMIT), ones)
+        sent = jnp.stack([cap * part for part in features], 1)
+        received = self.convolve(sent, given.graph)
+        if self.along_bonds and given.bond_graph:
+            received += self.along_bonds(sent, given.bond_graph)
+        scalar_messages, *messages = jnp.unstack(received, axis=1)
+
+        mixed = [product(part, self.mix) for part in vectors]
+        invariants = [p * softening(p * p, PRODUCT_LIMIT) for p in (_dot(messages, messages), _dot(messages, mixed))]
+        hidden = product(jnp.concatenate([scalars, scalar_messages, *invariants], -1), self.hidden)
+        hidden += self.bias + product(given.condition, self.condition)
+        change, message_gate, mixed_gate = jnp.split(product(jax.nn.silu(hidden), self.gates), 3, -1)
+        message_gate, mixed_gate = 1 + 2 * jnp.tanh(message_gate), 2 * jnp.tanh(mixed_gate)
+        changes = [
+            product(jnp.concatenate([message_gate * message, mixed_gate * part], -1), self.update)
+            for message, part in zip(messages, mixed, strict=True)
+        ]
+        return list(map(jnp.add, features, [change, *changes]))
 
 
 class ForceAware(Network):
-    """Message passing over contacts, with the drift as an input where the force law is known.
+    """Message passing over contacts and bonds, with the drift as an input where the force law is known.
 
-    It has the symmetries of the system and no others: permutations within a species, the rotations and
-    translations that the geometry allows, and reflections unless the system is chiral. It is continuous in x,
-    costs O(N), and is conditioned on v0 and the resolution. In a trap, twelve moments of the whole cluster join the
-    inputs. For a plain system whose v_x is learned the outputs are proportional to v0, as the true v is at small v0.
+    It has the symmetries of the system and no others: permutations within a species, the rotations and translations
+    that the geometry allows, and reflections unless the system is chiral. It is continuous in x, costs O(N), and is
+    conditioned on v0 and the resolution. In a trap, moments of the whole cluster join the inputs. For a plain system
+    whose v_x is learned, the output is proportional to v0, as the true v is at small v0.
     """
 
     embed_scalars: Array
@@ -82,22 +93,35 @@ class ForceAware(Network):
     encounters: Encounters | None
     wave_gates: WaveGates | None
     balance: Float[Array, "speed 2"] | None  # v0 and α, where v̂ gains α (b − v̂); see `learning/balance.py`
+    bond_length: Float[Array, " 2"] | None  # the mean and the standard deviation, which are measured and not trained
     cutoff: float = eqx.field(static=True)
     any_size = True
 
-    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
-        self.system, self.blocks, self.cutoff, self.balance = system, blocks, settings.cutoff, None
+    def __init__(self, settings: Model, system: System, names: tuple[str, ...], key: Array) -> None:
+        self.system, self.names, self.cutoff, self.balance = system, names, settings.cutoff, None
         keys, channels = jax.random.split(key, settings.layers + 3), settings.channels
-        (scalars, vectors), outputs = inputs.sizes(system, settings.cutoff), len(system.variables)
+        has_bonds, outputs = system.bonds is not None, len(system.variables)
+        self.bond_length = jnp.array([2.0, 1.0]) * system.radius if has_bonds else None
+        scalars, vectors = inputs.sizes(system, settings.cutoff, self.bond_length)
         self.embed_scalars = normal_matrix(keys[0], scalars, channels)
         self.embed_vectors = normal_matrix(keys[1], vectors, channels)
         self.read_out = normal_matrix(keys[2], channels, outputs, 0.01)
-        self.amplify = jnp.zeros((channels + 5, outputs))
-        self.layers = [Layer(channels, settings.width, k) for k in keys[3:]]
+        self.amplify = jnp.zeros((channels + 2 * CONDITIONS + 1, outputs))
+        self.layers = [Layer(channels, settings.width, has_bonds, k) for k in keys[3:]]
         self.encounters = Encounters(channels, jax.random.fold_in(key, 1000)) if system.velocity else None
-        has_waves = settings.soft_modes and system.plain and system.box and not system.complete
-        gated = self.amplify.shape[0], settings.soft_modes, jax.random.fold_in(key, 1001)
-        self.wave_gates = WaveGates(*gated) if has_waves else None
+        self.wave_gates = None
+        if settings.soft_modes and soft_modes.suit(system):
+            self.wave_gates = WaveGates(len(self.amplify), settings.soft_modes, jax.random.fold_in(key, 1001))
+
+    def calibrated(self, system: System, typical: State) -> Network:
+        if system.bonds is None:
+            return self
+        apart = Bonded(system.bonds).pairs(typical.x, is_present(typical.x), system.periods).apart
+        lengths = np.linalg.norm(apart, axis=-1)
+        if not lengths.any():
+            return self
+        measured = jnp.array([lengths.mean(), max(lengths.std(), LEAST_DEVIATION * lengths.mean())])
+        return eqx.tree_at(lambda network: network.bond_length, self, measured)
 
     @property
     def wave_degree(self) -> int:
@@ -107,45 +131,56 @@ class ForceAware(Network):
         reach = self.cutoff * system.largest_radius
         if not system.plain and math.isfinite(system.reach):
             reach = max(reach, system.feature_reach)
-        return within_each(x, system.periods, reach, width=12 if system.plain else 8)
+        # Tables start wide enough for most snapshots, since each new width is compiled anew.
+        return within_each(x, system.periods, reach, width=(12 if system.plain else 8) * (system.dimension - 1))
 
     @property
     def halo(self) -> int | None:
-        return len(self.layers) + 1 if not self.system.pooled and math.isfinite(self.system.reach) else None
+        if self.system.pooled or has_bond_forces(self.system) or not math.isfinite(self.system.reach):
+            return None
+        return len(self.layers) + 1
 
     def context(self, patch: int) -> int:
-        # A rim of two contacts. A full halo would cost more than the slightly wrong inputs at the rim do.
-        return math.ceil((math.sqrt(patch) + 1.5 * self.cutoff) ** 2)
+        # The rim is two contacts wide. A full halo would cost more than the slightly wrong inputs at the rim do.
+        bonded = 0 if self.bond_length is None else patch
+        return math.ceil(self.with_rim(patch, 1.5 * self.cutoff)) + bonded
 
-    def colour_steps(self, block: str) -> int | None:
+    def colour_steps(self, name: str) -> int | None:
         if not math.isfinite(self.system.reach):
             return None
-        # The inputs already depend on the neighbours' positions, and beyond a plain system on all else of theirs.
-        return len(self.layers) + (1 if block == "x" or not self.system.plain else 0)
+        # The inputs already depend on the neighbours' positions, and beyond a plain system on all their variables.
+        return len(self.layers) + (1 if name == "x" or not self.system.plain else 0)
 
     def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
-        system, seen = self.system, inputs.describe(self.system, batch, self.cutoff, moments)
-        s = product(seen.scalars, self.embed_scalars)
-        vx, vy = (product(seen.vectors[:, i], self.embed_vectors) for i in (0, 1))
-        if self.encounters is not None and seen.flights is not None:
-            s, vx, vy = map(jnp.add, (s, vx, vy), self.encounters(seen.flights))
+        system = self.system
+        given = inputs.describe(system, batch, self.cutoff, moments, jax.lax.stop_gradient(self.bond_length))
+        features = [product(given.scalars, self.embed_scalars)]
+        features += [product(given.vectors[:, axis], self.embed_vectors) for axis in range(system.dimension)]
+        if self.encounters and given.flights:
+            features = list(map(jnp.add, features, self.encounters(given.flights)))
         for layer in self.layers:
-            s, vx, vy = layer(s, vx, vy, seen)
+            features = layer(features, given)
+        scalars, *vectors = features
+
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
-        summary = jnp.concatenate([s / 4, seen.condition, seen.condition**2, jnp.ones_like(s[:, :1])], -1)
+        summary = jnp.concatenate([scalars / 4, given.condition, given.condition**2, jnp.ones_like(scalars[:, :1])], -1)
         size = jnp.exp(2 * jnp.tanh(product(summary, self.amplify) / 2))
-        out = jnp.stack([size * product(own, self.read_out) for own in (vx, vy)], 1).reshape(*batch.x.shape, -1)
-        names = [block.name for block in system.variables]
-        parts = {name: out[:, : batch.n_out, :, names.index(name)] for name in self.blocks}
+        out = jnp.stack([size * product(part, self.read_out) for part in vectors], 1).reshape(*batch.x.shape, -1)
+        columns = [variable.name for variable in system.variables]
+        parts = {name: out[:, : batch.n_out, :, columns.index(name)] for name in self.names}
         if self.wave_gates:
-            assert batch.waves is not None
-            own = summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out]
-            flat = jax.tree.map(lambda a: jax.lax.collapse(a, 0, 2), (own, batch.waves, batch.g[:, : batch.n_out]))
+            predicted = (
+                summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out],
+                batch.waves,
+                batch.g[:, : batch.n_out],
+            )
+            flat = jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), predicted)
             parts["g"] += self.wave_gates(*flat).reshape(parts["g"].shape)
         parts = {name: self._scale(name, batch)[:, None, None] * part for name, part in parts.items()}
         return self.assemble(parts | self._balanced(parts, batch), batch)
 
     def _balanced(self, parts: dict[str, Array], batch: Batch) -> dict[str, Array]:
+        """Return the part of v that `balance` corrects, if there is one."""
         system = self.system
         if self.balance is None or system.driven is None or (name := system.driven.name) not in parts:
             return {}
@@ -155,6 +190,7 @@ class ForceAware(Network):
         return {name: parts[name] + share * (drift - parts[name])}
 
     def _scale(self, name: str, batch: Batch) -> Float[Array, " sample"]:
+        """Return the typical size of v in one variable."""
         system = self.system
         sharpness = jnp.exp(-inputs.log_resolution(system, batch) / 2)
         if not system.plain:
@@ -167,22 +203,23 @@ class ForceAware(Network):
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, inputs.moments(self.system, batch) if self.system.pooled else None)
 
-    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
+    def divergence(self, batch: Batch, name: str, colours: Colours | None) -> Divergence:
         if not self.system.pooled or colours is None:
-            return super().divergence(batch, block, colours)
+            return super().divergence(batch, name, colours)
 
-        # The chain rule: colour the local part at fixed moments M, then add Σ_a ∂v_i/∂M_a · ∂M_a/∂r_i.
-        def moments_of(part: Array) -> inputs.Moments:
-            return inputs.moments(self.system, batch.at(**{block: part}))
+        # By the chain rule, we colour the local part at fixed moments M, and then add Σ_a ∂v_i/∂M_a · ∂M_a/∂r_i.
+        def moments_of(values: Array) -> inputs.Moments:
+            return inputs.moments(self.system, batch.at(**{name: values}))
 
-        moments, pull_back = jax.vjp(moments_of, batch.state[block])
-        _, push_forward = jax.linearize(lambda m: self._velocity(batch, m)[block], moments)
+        variable = self.system.variable(name)
+        moments, pull_back = jax.vjp(moments_of, batch.state[name])
+        _, push_forward = jax.linearize(lambda means: self._velocity(batch, means)[name], moments)
 
-        def through(direction: Array) -> Scalars:
+        def through(direction: Array) -> Divergence:
             change = jnp.broadcast_to(direction, moments.shape)
             return (push_forward(change) * pull_back(change)[0]).sum(-1)
 
-        local = coloured_diagonal(lambda b: self._velocity(b, moments), self.system.variable(block), batch, colours)
+        local = coloured(lambda moved: self._velocity(moved, moments), variable, batch, colours)
         return local + jax.lax.map(through, jnp.eye(moments.shape[1])).sum(0)
 
 

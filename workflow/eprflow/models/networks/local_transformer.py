@@ -1,6 +1,7 @@
+"""The paper's network for motility-induced phase separation."""
+
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float
 from eprflow.config.stages import Model
 from eprflow.errors import EprflowError
 from eprflow.models.batch import Batch
-from eprflow.models.divergence import Colours, Scalars
+from eprflow.models.divergence import Colours, Divergence
 from eprflow.models.networks.base import Network
 from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
 from eprflow.physics.geometry import minimum_image
@@ -23,7 +24,7 @@ GROUP = 64  # neighbourhoods encoded at once, which bounds the memory
 
 
 class LocalTransformer(Network):
-    """The paper's model for MIPS: each particle's score comes from a transformer over its nearest neighbours.
+    """Each particle's score comes from a transformer over its nearest neighbours.
 
     It does not depend on N. It jumps where the set of neighbours changes, so it can learn only the score in g.
     """
@@ -32,47 +33,45 @@ class LocalTransformer(Network):
     count: int = eqx.field(static=True)
     any_size = True
 
-    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
+    def __init__(self, settings: Model, system: System, names: tuple[str, ...], key: Array) -> None:
         if "x" in system.learned:
             raise EprflowError("local_transformer is not continuous in x: set system.orientation_only: true")
-        self.system, self.blocks, self.count = system, blocks, settings.neighbours
-        self.transformer = Transformer(settings, 2, key)
+        self.system, self.names, self.count = system, names, settings.neighbours
+        self.transformer = Transformer(settings, system.dimension, 1, key)
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
-        return np.stack([nearest(own, system.periods, self.count) for own in x])
+        return np.stack([nearest(snapshot, system.periods, self.count) for snapshot in x])
 
     @property
     def halo(self) -> int:
         return 1
 
     def context(self, patch: int) -> int:
-        return math.ceil((math.sqrt(patch) + 1.5 * math.sqrt(self.count)) ** 2)
+        return math.ceil(self.with_rim(patch, 1.5 * self.count ** (1 / self.system.dimension)))
 
-    def _over_neighbourhoods(self, function: Callable[[Array, Array], Any], batch: Batch, own_g: Array) -> Any:
-        """`function` of each particle's tokens (x, g), of which the first is the particle itself."""
+    def _over_neighbourhoods(self, function: Callable[[Array, Array], Array], batch: Batch, central_g: Array) -> Array:
+        """Apply `function` to each particle's tokens (x, g), of which the first is the particle itself."""
         assert batch.neighbours is not None
         sample, table = jnp.arange(len(batch.x))[:, None, None], batch.neighbours[:, : batch.n_out]
-        apart = minimum_image(
-            batch.x[sample, table] - batch.x[:, : batch.n_out, None], batch.geometry(self.system).periods
-        )
+        periods = batch.geometry(self.system).periods
+        apart = minimum_image(batch.x[sample, table] - batch.x[:, : batch.n_out, None], periods)
         x = jnp.concatenate([0 * apart[:, :, :1], apart], 2) / (2 * self.system.radius)
-        g = jnp.concatenate([own_g[:, : batch.n_out, None], batch.g[sample, table]], 2)
+        g = jnp.concatenate([central_g[:, : batch.n_out, None], batch.g[sample, table]], 2)
         tokens = tuple(part.reshape(-1, *part.shape[2:]) for part in (x, g))
         out = jax.lax.map(lambda pair: function(*pair), tokens, batch_size=GROUP)
         return out.reshape(*batch.weight.shape, -1)
 
-    def _velocity(self, batch: Batch, own_g: Array) -> State:
-        out = self._over_neighbourhoods(
-            lambda x, g: self.transformer.decode(self.transformer(x, g)[0][0]), batch, own_g
-        )
-        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), batch.at(g=own_g))
+    def _velocity(self, batch: Batch, central_g: Array) -> State:
+        encoder = self.transformer
+        out = self._over_neighbourhoods(lambda x, g: encoder.decode(encoder(x, g)[0][0]), batch, central_g)
+        return self.assemble(boltzmann_informed(self.system, self.names, out, batch), batch.at(g=central_g))
 
     def __call__(self, batch: Batch) -> State:
         return self._velocity(batch, batch.g)
 
-    def divergence(self, batch: Batch, block: str, colours: Colours | None) -> Scalars:
-        # Each particle has its own copy of its neighbours, so all first tokens can be varied at once.
-        def along(z: Array) -> Scalars:
+    def divergence(self, batch: Batch, name: str, colours: Colours | None) -> Divergence:
+        # Each particle has a separate copy of its neighbours, so all first tokens can be varied at once.
+        def along(z: Array) -> Divergence:
             change = jax.jvp(lambda g: self._velocity(batch, g).g, (batch.g,), (z,))[1]
             return (change * z[:, : batch.n_out]).sum(-1)
 
@@ -81,9 +80,9 @@ class LocalTransformer(Network):
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         assert batch.neighbours is not None
         rows = self._over_neighbourhoods(lambda x, g: rollout(self.transformer(x, g)[1])[0], batch, batch.g)
-        own = jnp.broadcast_to(jnp.arange(batch.n_out)[:, None], (*batch.weight.shape, 1))
-        columns = jnp.concatenate([own, batch.neighbours[:, : batch.n_out]], -1)
-        return jnp.put_along_axis(jnp.zeros((*own.shape[:2], batch.x.shape[1])), columns, rows, -1, inplace=False)
+        itself = jnp.broadcast_to(jnp.arange(batch.n_out)[:, None], (*batch.weight.shape, 1))
+        columns = jnp.concatenate([itself, batch.neighbours[:, : batch.n_out]], -1)
+        return jnp.put_along_axis(jnp.zeros((*itself.shape[:2], batch.x.shape[1])), columns, rows, -1, inplace=False)
 
 
 ENTRY = LocalTransformer

@@ -1,3 +1,5 @@
+"""The paper's network for the trap."""
+
 import jax
 from jaxtyping import Array, Float
 
@@ -10,20 +12,20 @@ from eprflow.physics.systems.base import System
 
 
 class ParticleTransformer(Network):
-    """The paper's model for the trap: every particle is a token and attends to all. Its cost is O(N²)."""
+    """Every particle is a token and attends to all the others, which costs O(N²)."""
 
     transformer: Transformer
 
-    def __init__(self, settings: Model, system: System, blocks: tuple[str, ...], key: Array) -> None:
-        self.system, self.blocks = system, blocks
-        self.transformer = Transformer(settings, 2 * len(blocks), key)
+    def __init__(self, settings: Model, system: System, names: tuple[str, ...], key: Array) -> None:
+        self.system, self.names = system, names
+        self.transformer = Transformer(settings, system.dimension, len(names), key)
 
     def _encode(self, batch: Batch) -> tuple[Array, list[Array]]:
         return jax.vmap(self.transformer)(batch.x / (2 * self.system.radius), batch.g)
 
     def __call__(self, batch: Batch) -> State:
         out = jax.vmap(jax.vmap(self.transformer.decode))(self._encode(batch)[0])
-        return self.assemble(boltzmann_informed(self.system, self.blocks, out, batch), batch)
+        return self.assemble(boltzmann_informed(self.system, self.names, out, batch), batch)
 
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         return jax.vmap(rollout)(self._encode(batch)[1])
