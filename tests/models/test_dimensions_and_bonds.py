@@ -127,14 +127,15 @@ def test_in_a_large_frame_patches_and_estimates_agree_with_the_whole():
     model, physics = setup("tracked")[0], TRACKED | {"n_particles": 400, "box": [22.0, 24.0, 26.0]}
     system, state = snapshot(physics, bonded=True)
     state.x[0, ::17] = np.nan
-    whole, chunked = (compute_fields(model, system, state, chunk=chunk) for chunk in (400, 50))
+    whole, chunked = (compute_fields(model, system, state, chunk=chunk) for chunk in (400, 100))
     for name in whole:
         assert_close(chunked[name], whole[name])
-    for kind, count in {"probe": 200, "fast": 20}.items():
-        estimates = compute_fields(model, system, state.at(np.zeros(count, int)), divergence=kind)
-        for name in ("div_v_x", "div_v_g"):
-            allowed = 7 * estimates[name].std(0) / np.sqrt(count) + 1e-4 * np.nanmax(np.abs(whole[name]))
-            assert not np.any(np.abs(estimates[name].mean(0) - whole[name][0]) > allowed)
+    fast = compute_fields(model, system, state, divergence="fast")
+    probes = compute_fields(model, system, state.at(np.zeros(100, int)), divergence="probe")
+    for name in ("div_v_x", "div_v_g"):
+        assert np.nanstd(fast[name] - whole[name]) < 0.05 * np.nanstd(whole[name])
+        allowed = 5 * probes[name].std(0) / np.sqrt(100) + 1e-4 * np.nanmax(np.abs(whole[name]))
+        assert not np.any(np.abs(probes[name].mean(0) - whole[name][0]) > allowed)
 
 
 def test_a_bead_feels_its_partner_at_any_distance_and_smoothly_where_they_meet_or_swap_images():
