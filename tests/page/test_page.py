@@ -239,8 +239,8 @@ def test_bonds_are_drawn_and_leave_through_a_periodic_edge(in_3d):
         choose(tab, "flat")
         expect(tab.locator("#slice")).to_be_hidden()
         image = picture(tab)
-        dark = np.flatnonzero(image[len(image) // 2].sum(-1) < 100)
-        assert len(dark) == np.ptp(dark) + 1 == pytest.approx(len(image), abs=20)  # the box is as wide as it is high
+        grey = np.flatnonzero((image[len(image) // 2] == 100).all(-1))
+        assert len(grey) == np.ptp(grey) + 1 == pytest.approx(len(image), abs=20)  # the box is as wide as it is high
 
 
 @given(st.lists(st.floats(-(2.0**100), 2.0**100, width=32, allow_subnormal=False), min_size=1))

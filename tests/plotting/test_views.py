@@ -75,9 +75,9 @@ def test_maps_give_the_density_of_the_lattice_in_the_right_unit(slab, unit, dens
 
 
 def test_the_snapshot_of_a_full_box_is_a_slice():
-    assert "projection along z" in particles.snapshot(Style(), [cube(2)], 0).get_suptitle()
+    assert "Projection along z" in particles.snapshot(Style(), [cube(2)], 0).get_suptitle()
     figure = particles.snapshot(Style(), [cube(5)], 0)
-    assert "slice 3.7 ≤ z < 6.3" in figure.get_suptitle() and len(centres(figure.axes[1])) == 25
+    assert "Slice 3.7 ≤ z < 6.3" in figure.get_suptitle() and len(centres(figure.axes[1])) == 25
 
 
 def test_every_picture_of_3d_data_names_its_view():

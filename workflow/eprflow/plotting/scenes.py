@@ -27,7 +27,7 @@ from eprflow.storage.trajectories import bonds_of
 from eprflow.storage.views import View
 
 WALL, WALL_WIDTH = "#3b3b3b", 0.03  # a wall's colour, and its thickness as a share of the box
-BOND, PALE = "#222222", "#e4e4e4"
+BOND, PALE = "#707070", "#e4e4e4"
 SMALL, VISIBLE = 0.04, 0.016  # diameters in inches: below the first a disc is a few pixels; the second can be seen
 GAPLESS = 1.2  # touching discs that are enlarged by this factor leave no gaps
 DILUTE = 0.1  # the packing fraction up to which a gas may seem to fill its box
@@ -137,7 +137,7 @@ def enlargement(view: View, inches: float) -> float:
 
 def title(figure: Figure, text: str, view: View) -> None:
     """Give a figure its title, with a second line that names the view of 3D data."""
-    if lines := f"{text}\n{view.label}".strip():
+    if lines := f"{text}\n{view.label.capitalize()}".strip():
         figure.suptitle(lines)
 
 

@@ -7,10 +7,10 @@ const SMALLEST_DISC = 0.75; // pixels of radius: such a disc always covers a pix
 const ARROW_SPACING = 13; // CSS pixels
 const MOST_PIXEL_RATIO = 2;
 const TRAIL_WIDTH = 2; // CSS pixels
-const BOND_WIDTH = 0.25; // radii
+const [BOND_WIDTH, WIDEST_BOND] = [0.25, 4]; // radii, and CSS pixels
 const DEPTHS = 2 ** 20; // steps across the scene, by which particles are sorted
 const TRIPOD = 20; // CSS pixels: the length of the axes that are drawn in a corner
-const [WALL, RIM, BOND, SLICE] = [[59, 59, 59], [119, 119, 119], [20, 20, 20], [213, 94, 0]];
+const [WALL, RIM, BOND, SLICE] = [[59, 59, 59], [119, 119, 119], [100, 100, 100], [213, 94, 0]];
 const GROUND = { sequential: [255, 255, 255], diverging: [180, 180, 180] }; // near zero, diverging discs are white
 
 const css = (colour) => `rgb(${colour.join(" ")})`;
@@ -62,7 +62,9 @@ class PixelBrush {
     for (let row = Math.max(Math.round(y - radius), 0); row < bottom; row++) {
       const half = Math.sqrt(Math.max(radius * radius - (row + 0.5 - y) ** 2, 0));
       const right = Math.min(Math.round(x + half), width);
-      for (let column = Math.max(Math.round(x - half), 0); column < right; column++) pixels[row * width + column] = value;
+      for (let column = Math.max(Math.round(x - half), 0); column < right; column++) {
+        pixels[row * width + column] = value;
+      }
     }
   }
 
@@ -70,7 +72,9 @@ class PixelBrush {
     const [right, down] = [to[0] - from[0], to[1] - from[1]];
     const steps = Math.ceil(Math.hypot(right, down));
     const radius = Math.max(width / 2, SMALLEST_DISC);
-    for (let n = 0; n <= steps; n++) this.fill(from[0] + (right * n) / steps, from[1] + (down * n) / steps, radius, pixel(colour));
+    for (let step = 0; step <= steps; step++) {
+      this.fill(from[0] + (right * step) / steps, from[1] + (down * step) / steps, radius, pixel(colour));
+    }
   }
 
   finish() {
@@ -92,8 +96,8 @@ class Painter {
       Object.assign(this.canvas, { width, height });
       this.image = this.context.createImageData(width, height);
     }
-    const start = frame * clip.count;
-    Object.assign(this, { clip, camera, slab, ratio, start, scale: camera.scale * ratio, project: camera.projection(ratio) });
+    const [start, scale, project] = [frame * clip.count, camera.scale * ratio, camera.projection(ratio)];
+    Object.assign(this, { clip, camera, slab, ratio, start, scale, project });
     const [[low, high], colours] = [field.range, DATA.colours[mapOf(field)]];
     const colourAt = (at) => colours[clamp(Math.floor(((field.values[at] - low) / (high - low)) * 256), 0, 255) || 0];
     this.locate();
@@ -161,11 +165,12 @@ class Painter {
   /** Draw a particle's bonds. One that leaves the box or the slab is drawn as far as its middle. */
   bonds(brush, particle) {
     const from = this.offset(this.start + particle);
+    const width = clamp(BOND_WIDTH * this.radius(particle), this.ratio, WIDEST_BOND * this.ratio);
     for (const partner of this.clip.partners[particle]) {
       const { shortest, wraps } = this.step(from, this.offset(this.start + partner));
       const share = wraps || !this.isInSlab(this.start + partner) ? 0.5 : 1;
       const to = from.map((value, axis) => value + share * shortest[axis]);
-      brush.line(this.project(from), this.project(to), BOND, Math.max(BOND_WIDTH * this.radius(particle), this.ratio));
+      brush.line(this.project(from), this.project(to), BOND, width);
     }
   }
 
@@ -260,7 +265,8 @@ class Painter {
     const { context, ratio } = this;
     const [right, up] = this.camera.axes;
     const length = TRIPOD * ratio;
-    const tip = (axis, share) => [length * (2 + share * right[axis]), this.canvas.height - length * (2 + share * up[axis])];
+    const [x, y] = [2 * length, this.canvas.height - 2 * length];
+    const tip = (axis, share) => [x + length * share * right[axis], y - length * share * up[axis]];
     context.beginPath();
     for (const axis of [0, 1, 2]) {
       context.moveTo(...tip(axis, 0));
@@ -283,18 +289,21 @@ class Painter {
   }
 
   highlight(particle) {
+    const radius = this.radius(particle) + 3 * this.ratio;
     this.context.beginPath();
-    this.context.arc(this.columns[particle], this.rows[particle], this.radius(particle) + 3 * this.ratio, 0, 2 * Math.PI);
+    this.context.arc(this.columns[particle], this.rows[particle], radius, 0, 2 * Math.PI);
     this.strokeOutlined(2);
   }
 
-  /** Return the particle at a point in CSS pixels: in 3D the one in front, or else the closest within `slack` of its rim. */
-  particleAt([x, y], slack) {
+  /** Return the particle at a point in CSS pixels: in 3D the front one, or else the closest within `slack`. */
+  particleAt(point, slack) {
+    const [x, y] = point.map((value) => value * this.ratio);
     let [front, closest, least] = [null, null, Infinity];
     for (const particle of this.order) {
-      const distance = Math.sqrt((this.columns[particle] - x * this.ratio) ** 2 + (this.rows[particle] - y * this.ratio) ** 2);
+      const distance = Math.sqrt((this.columns[particle] - x) ** 2 + (this.rows[particle] - y) ** 2);
+      const isNear = distance < this.radius(particle) + slack * this.ratio;
       if (this.camera.is3d && distance < this.radius(particle)) front = particle;
-      if (distance < least && distance < this.radius(particle) + slack * this.ratio) [closest, least] = [particle, distance];
+      if (isNear && distance < least) [closest, least] = [particle, distance];
     }
     return front ?? closest;
   }

@@ -4,7 +4,7 @@ const CLIP_SECONDS = 4; // how long a clip plays, as far as the slowest and fast
 const [SLOWEST, FASTEST] = [3, 30]; // frames a second
 const POINTING_SLACK = 6; // CSS pixels
 const TIP_OFFSET = 14; // CSS pixels
-const FIRST_THICKNESS = 0.2; // of the scene, but at least a diameter
+const FIRST_THICKNESS = 0.2; // of the scene, but at least three radii
 
 const element = (id) => document.getElementById(id);
 const painter = new Painter(element("canvas"));
@@ -90,7 +90,8 @@ function resetSlab() {
   const extent = view.camera.extent[axis];
   const range = { min: low[axis] + origin[axis], max: high[axis] + origin[axis], value: centre[axis] + origin[axis] };
   Object.assign(element("position"), range);
-  Object.assign(element("thickness"), { max: extent, value: Math.max(FIRST_THICKNESS * extent, 2 * view.camera.radius) });
+  const thickness = Math.max(FIRST_THICKNESS * extent, 3 * view.camera.radius);
+  Object.assign(element("thickness"), { max: extent, value: thickness });
 }
 
 function redraw() {
