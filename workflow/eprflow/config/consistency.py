@@ -1,4 +1,4 @@
-"""Rules that tie one section of an experiment to another."""
+"""The rules that tie one section of an experiment's config to another."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,8 +9,8 @@ from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
 from eprflow.storage.sources import matching_files
 
-# Folders under results/, and the workflow's own rules and targets. A name that is added here would break a config that
-# uses it, so newer rules start with an underscore, as no experiment can.
+# No experiment may have the name of a folder under results/, a rule or a target. Adding a name here would break the
+# configs that use it, so newer rules start with an underscore, as no experiment's name can.
 RESERVED = frozenset(
     [
         "all",
@@ -50,6 +50,12 @@ RESERVED = frozenset(
         "report_pages",
     ]
 )
+# The families of systems that each network serves. A network that is not listed serves all.
+FAMILIES = {
+    "force_aware": ("trap", "periodic", "particles"),
+    "local_transformer": ("periodic",),
+    "particle_transformer": ("trap",),
+}
 
 
 class Learned(NamedTuple):
@@ -58,18 +64,18 @@ class Learned(NamedTuple):
     system: System
     imported: bool
     frames: int
-    speeds: int = 1  # the values of v0 in a sweep
+    speeds: int = 1  # the number of values of v0 in a sweep
 
 
 def conflicts(experiment: Experiment) -> Iterator[str]:
-    """Each problem, as `key: what is wrong`, with keys relative to the experiment."""
+    """Yield each problem in the form `key: what is wrong`, with keys relative to the experiment."""
     if experiment.data and not matching_files(experiment.data.path):
         yield f"data.path = {experiment.data.path!r}: no file matches"
     yield from among_sections(experiment)
 
 
 def among_sections(experiment: Experiment) -> Iterator[str]:
-    """Those that need no look at any file."""
+    """Yield the problems that can be found without reading any data file."""
     yield from _source(experiment)
     data = Learned(experiment.physics, bool(experiment.data), experiment.simulation.frames, len(experiment.sweep.v0))
     yield from of_learning(data, experiment.model, experiment.training)
@@ -93,7 +99,8 @@ def _source(experiment: Experiment) -> Iterator[str]:
     if experiment.data:
         yield from experiment.system.conflicts(imported=True)
         if not (system.has_particles or system.observed):
-            yield f"system.kind = {experiment.system.kind!r}: only a 'series', or discs such as 'abp', can be imported"
+            kind = experiment.system.kind
+            yield f"system.kind = {kind!r}: only a 'series', or particles such as 'abp', can be imported"
         return
     if simulation.held_out >= simulation.replicas:
         yield f"simulation.held_out = {simulation.held_out}: should be below replicas = {simulation.replicas}"
@@ -101,6 +108,7 @@ def _source(experiment: Experiment) -> Iterator[str]:
 
 
 def of_simulating(experiment: Experiment) -> Iterator[str]:
+    """Yield the reasons why the system cannot be simulated."""
     yield from experiment.system.conflicts(imported=False)
     if experiment.simulation.backend == "numba" and not experiment.physics.plain:
         yield (
@@ -110,23 +118,19 @@ def of_simulating(experiment: Experiment) -> Iterator[str]:
 
 
 def of_learning(data: Learned, model: Model, training: Training, prefix: str = "") -> Iterator[str]:
+    """Yield the reasons why this model and training do not suit the data. `prefix` goes before each key."""
     system = data.system
     yield from _of_the_basis(system, model, prefix)
     key, model = f"{prefix}model.{'refine' if model.refine else 'kind'}", model.network
-    suited = {
-        "force_aware": ("trap", "periodic", "particles"),
-        "local_transformer": ("periodic",),
-        "particle_transformer": ("trap",),
-    }
-    if system.family not in suited.get(model.kind, (system.family,)):
-        other = "force_aware" if system.family in suited["force_aware"] else "mlp"
-        yield f"{key} = {model.kind!r}: is for {' and '.join(suited[model.kind])} systems; try {other!r}"
+    if system.family not in FAMILIES.get(model.kind, (system.family,)):
+        other = "force_aware" if system.family in FAMILIES["force_aware"] else "mlp"
+        yield f"{key} = {model.kind!r}: is for {' and '.join(FAMILIES[model.kind])} systems; try {other!r}"
     if system.observed:
-        yield from _unavailable(training, prefix)
+        yield from _of_observed_training(training, prefix)
         return
     if training.lambda2 and not system.complete:
         yield f"{prefix}training.lambda2 = {training.lambda2:g}: should be 0, as only the score in g is learned"
-    if (training.lambda2 or training.loss == "stratonovich") and any(block.odd for block in system.learned_variables):
+    if (training.lambda2 or training.loss == "stratonovich") and any(part.odd for part in system.learned_variables):
         yield f"{prefix}training: with velocities, use neither lambda2 nor the stratonovich loss"
     if training.resolution and system.complete:
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
@@ -158,8 +162,8 @@ def _of_the_basis(system: System, model: Model, prefix: str) -> Iterator[str]:
         yield f"{prefix}model.kind = {model.kind!r}: {needs} 'basis'; a network can be named in model.refine"
 
 
-def _unavailable(training: Training, prefix: str) -> Iterator[str]:
-    """An observed system has no formula for the drift, and its evidence chooses the loss."""
+def _of_observed_training(training: Training, prefix: str) -> Iterator[str]:
+    """An observed system has no formula for the drift, and its estimator chooses the loss."""
     for key in ("loss", "lambda2", "resolution", "resample_every", "balance_snapshots"):
         if (value := getattr(training, key)) != getattr(Training(), key):
             yield f"{prefix}training.{key} = {value!r}: does not go with this system.evidence; leave it out"

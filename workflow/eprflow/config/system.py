@@ -15,21 +15,20 @@ SEVERAL = 2  # stands in for the number of imported particles, which is unknown 
 
 
 def parameters_of(kind: Any) -> type[Parameters]:
-    """The common keys, for a kind that does not exist; validating them then says so."""
+    """Return the keys of a kind of system. An unknown kind gets the shared keys, whose validation then reports it."""
     known = isinstance(kind, str) and kind in registry.names("physics.systems")
     return registry.lookup("physics.systems", kind).parameters if known else Parameters
 
 
-def _of_its_kind(values: Any) -> Any:
+def _validated_by_kind(values: Any) -> Any:
     if not isinstance(values, dict):
         return values
-    own = parameters_of(values.get("kind"))
-    if own is Parameters and values.get("kind") not in registry.names("physics.systems"):
-        values = {key: value for key, value in values.items() if key == "kind"}  # nothing says what else is right
-    return own.model_validate(values)
+    if values.get("kind") not in registry.names("physics.systems"):  # only the kind can be judged then
+        values = {key: value for key, value in values.items() if key == "kind"}
+    return parameters_of(values.get("kind")).model_validate(values)
 
 
-SystemSettings = Annotated[SerializeAsAny[Parameters], BeforeValidator(_of_its_kind)]
+SystemSettings = Annotated[SerializeAsAny[Parameters], BeforeValidator(_validated_by_kind)]
 
 
 @functools.lru_cache(maxsize=256)
@@ -38,5 +37,5 @@ def _built(attributes: str) -> System:
 
 
 def described(parameters: Parameters, imported: bool) -> System:
-    """The system, as far as the config knows it."""
+    """Return the system as far as the config knows it, which for imported data leaves out the box and the particles."""
     return _built(json.dumps({"n_particles": SEVERAL} | parameters.attributes(imported)))

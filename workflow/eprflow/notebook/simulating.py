@@ -1,3 +1,5 @@
+"""The public function `simulate`."""
+
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,8 @@ from eprflow.reading.importing import IN_MEMORY_GB
 from eprflow.simulation import run
 from eprflow.storage.stores import open_store
 
+GIGABYTES_PER_NUMBER = 4e-9  # in single precision
+
 
 def _case(system: Mapping[str, Any], simulation: Mapping[str, Any], seed: int) -> Case:
     experiment = loading.merge({}, {"system": system, "simulation": simulation})
@@ -27,7 +31,7 @@ def _case(system: Mapping[str, Any], simulation: Mapping[str, Any], seed: int) -
 def _gigabytes(case: Case) -> float:
     assert case.simulation is not None
     numbers = case.system.n_particles * case.physics.dimension * len(case.physics.variables)
-    return 4e-9 * numbers * case.simulation.replicas * case.simulation.frames
+    return GIGABYTES_PER_NUMBER * numbers * case.simulation.replicas * case.simulation.frames
 
 
 def simulate(
@@ -38,12 +42,32 @@ def simulate(
     progress: bool = True,
     **simulation: Any,
 ) -> xr.Dataset:
-    """A trajectory, in the form of `trajectory.zarr`.
+    """Simulate a system, such as the active Ornstein-Uhlenbeck particles of equation 1 of arXiv:2309.12991.
 
-    `system` holds the keys of the config's section of that name, such as `kind`, `n_particles` and `phi`. Those of
-    `simulation`, such as `dt`, `replicas`, `burn_in`, `frames` and `interval`, are given directly. With `store`, the
-    frames go to a Zarr store of that name instead of into memory, which holds at most 4 GB; an interrupted call then
-    resumes.
+    Parameters
+    ----------
+    system
+        The keys of the config's section `system`, such as `kind`, `n_particles`, `dimension` and `phi`. Any consistent
+        units will do; by default, the particles' radius and mobility are 1. docs/systems.md gives the equations.
+    seed
+        The seed of the initial states and of the noise.
+    store
+        A Zarr store to write the frames to. An interrupted call then resumes. Without a store, the frames are kept in
+        memory, and may take at most 4 GB.
+    progress
+        Whether to report progress.
+    **simulation
+        The keys of the config's section `simulation`: the numbers of `replicas` and `frames`, and the times `dt`,
+        `burn_in` and `interval` in the system's unit.
+
+    Returns
+    -------
+    A dataset like `trajectory.zarr`, with each variable on (replica, frame, particle, axis).
+
+    Raises
+    ------
+    EprflowError
+        If a setting is invalid, the time step is unstable, or `store` exists already.
     """
     with stage(progress) as folder:
         case = _case(system, simulation, seed)
@@ -54,10 +78,8 @@ def simulate(
             )
         if store is not None and Path(store).exists():
             raise EprflowError(f"{store} already exists: remove it, or choose another name")
-        attributes, path = (
-            run.with_drift_digest(case.attributes, case.system.files),
-            store or folder / "trajectory.zarr",
-        )
+        attributes = run.with_drift_digest(case.attributes, case.system.files)
+        path = store or folder / "trajectory.zarr"
         physics = system_from(attributes, **drift_argument(attributes, case.system.files))
         run.simulate(physics, attributes, case.simulation, path, case.threads(runtime.usable_cores()))
         return open_store(path) if store else open_store(path).load()

@@ -1,7 +1,7 @@
 """The active crystal: athermal swimmers on a periodic triangular lattice, which is solved to harmonic order.
 
-Each mode of the Hessian, of stiffness K (times μ), is a Gaussian pair of its own: g has a variance of 1, and the
-displacement u has the mean v0 g / (K + γ) and the variance v0² γ / (K (K + γ)²).
+Each mode of the Hessian, of stiffness K (times μ), is an independent Gaussian pair. Its g has a variance of 1, and
+given g, its displacement u has the mean v0 g / (K + γ) and the variance v0² γ / (K (K + γ)²).
 """
 
 import dataclasses
@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from eprflow.physics.forces.base import PairForce
+from eprflow.physics.interactions import force_law
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 ROW_HEIGHT = math.sqrt(3) / 2  # in spacings
-SHELLS = 3  # lattice steps within which the force's range is looked for
+SHELLS = 3  # sites interact over at most this many lattice steps
 
 Vectors = Float[np.ndarray, "particle axis"]
 
@@ -39,15 +40,15 @@ class Crystal:
         return self.spacing * np.stack([column + row % 2 / 2, row * ROW_HEIGHT], -1)
 
     def _bonds(self, force: PairForce) -> Vectors:
+        """Return the lattice vectors that are within the force's range."""
         steps = np.indices((2 * SHELLS + 1,) * 2).reshape(2, -1).T - SHELLS
         bonds = self.spacing * steps @ np.array([[1, 0], [0.5, ROW_HEIGHT]])
         length = np.linalg.norm(bonds, axis=-1)
         return bonds[(length > 0) & (length < force.cutoff)]
 
     def modes(self, system: System) -> tuple[Float[np.ndarray, "row column 2"], Float[np.ndarray, "row column 2 2"]]:
-        """For each wave vector, the two stiffnesses and their polarisations. Those of the translations are 0."""
-        force = system.pair_force
-        assert force is not None
+        """Return the two stiffnesses and polarisations of each wave vector. Translations have no stiffness."""
+        force = force_law(system)
         bonds = self._bonds(force)
         r = np.linalg.norm(bonds, axis=-1)[:, None, None]
         along = bonds[:, :, None] * bonds[:, None] / r**2
@@ -59,7 +60,7 @@ class Crystal:
         return bool(self.modes(system)[0].reshape(-1, 2)[1:].min() > 0)
 
     def filtered(self, system: System, response: Callable[[np.ndarray], np.ndarray], vectors: Vectors) -> Vectors:
-        """`response(K)` applied to a vector on each site. The translations are dropped."""
+        """Multiply each mode of `vectors` by `response(K)`, and drop the translations."""
         stiffness, polarisation = self.modes(system)
         factors = np.where(stiffness > 0, response(np.where(stiffness > 0, stiffness, 1)), 0)
         shift = np.exp(-1j * np.pi * np.outer(np.arange(self.rows) % 2, np.arange(self.columns) / self.columns))
@@ -68,7 +69,7 @@ class Crystal:
         return np.fft.ifft(np.fft.ifft(waves, axis=0) / shift[..., None], axis=1).real.reshape(-1, 2)
 
     def sample(self, system: System, rng: np.random.Generator) -> State:
-        """From the harmonic steady state. A few thousand steps of the real dynamics then restore force balance."""
+        """Draw from the harmonic steady state. A few thousand real time steps then restore force balance."""
         g, noise = rng.standard_normal((2, self.rows * self.columns, 2))
         v0, gamma = system.v0, system.gamma
         mean = self.filtered(system, lambda k: v0 / (k + gamma), g)
@@ -76,7 +77,10 @@ class Crystal:
         return State((self.sites + mean + scatter) % self.box, g)
 
     def gain(self, system: System, resolution: float) -> float:
-        """The exact E|v_g|²/γ² per particle, for positions blurred by `resolution`."""
+        """Return the exact gain E|v_g|²/γ² per particle, for positions blurred by the length `resolution`.
+
+        Each mode adds 1 / [σ² (K + γ)² / v0² + γ / K], where σ is the resolution. The gain has no unit.
+        """
         stiffness = self.modes(system)[0]
         k = stiffness[stiffness > 0]
         precision = 1 / ((resolution * (k + system.gamma) / system.v0) ** 2 + system.gamma / k)

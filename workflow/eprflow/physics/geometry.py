@@ -19,12 +19,12 @@ import numpy as np
 from eprflow.physics.state import Array, namespace
 
 AXES = "xyz"
-CIRCLE = "circle"  # among the walls: a round arena, inscribed in the box
+CIRCLE = "circle"  # among the walls: a circular or spherical arena, inscribed in the box
 TINY = 1e-12  # keeps a length differentiable at zero
 
 
 class Walls(NamedTuple):
-    """How each particle lies to each wall."""
+    """The distance and the direction from each wall to each particle."""
 
     distance: Array  # (..., particle, wall), from the particle's centre; negative within the wall
     normal: Array  # (..., particle, wall, axis), pointing away from the wall
@@ -52,7 +52,7 @@ class Geometry:
 
     @property
     def homogeneous(self) -> bool:
-        """Whether one place is like any other."""
+        """Whether the space is a periodic box without walls, so that every place is like any other."""
         return self.box is not None and not self.has_walls
 
     @property
@@ -81,19 +81,20 @@ class Geometry:
         return whole - sum(ball_volume(radius, size) for *_, radius in self.obstacles)
 
     def to_walls(self, x: Array) -> Walls:
+        """Return how positions on (..., particle, axis) lie to the flat walls, the arena and the obstacles."""
         xp = namespace(x)
-        sides, found = xp.asarray(self.box, dtype=x.dtype), []
+        sides, walls = xp.asarray(self.box, dtype=x.dtype), []
         for axis, name in enumerate(AXES[: x.shape[-1]]):
             if name in self.walls:
                 inwards = xp.broadcast_to(xp.eye(x.shape[-1], dtype=x.dtype)[axis], x.shape)
-                found += [(x[..., axis], inwards), (sides[axis] - x[..., axis], -inwards)]
+                walls += [(x[..., axis], inwards), (sides[axis] - x[..., axis], -inwards)]
         if CIRCLE in self.walls:
             distance, outwards = _polar(x - sides / 2)
-            found.append((sides.min() / 2 - distance, -outwards))
+            walls.append((sides.min() / 2 - distance, -outwards))
         for *centre, radius in self.obstacles:
             distance, outwards = _polar(minimum_image(x - xp.asarray(centre, dtype=x.dtype), self.periods))
-            found.append((distance - radius, outwards))
-        distances, normals = zip(*found, strict=True)
+            walls.append((distance - radius, outwards))
+        distances, normals = zip(*walls, strict=True)
         return Walls(xp.stack(distances, axis=-1), xp.stack(normals, axis=-2))
 
 
@@ -176,12 +177,12 @@ def fractional(x: Array, periods: Array) -> Array:
 
 
 def is_present(x: np.ndarray) -> np.ndarray:
-    """On (..., particle). A tracked particle that is out of sight is at NaN."""
+    """Return which particles are present, on (..., particle). A particle that was not detected is at NaN."""
     return ~np.isnan(x[..., 0])
 
 
 def is_recentred(attributes: Mapping[str, Any]) -> bool:
-    """Whether maps follow the cluster. Those of an observed system do not, since it may have any potential."""
+    """Whether maps follow the cluster. An observed system may have any external potential, so its maps do not."""
     return (
         Geometry.from_attributes(attributes).homogeneous
         and attributes.get("n_particles") != 1
@@ -190,7 +191,7 @@ def is_recentred(attributes: Mapping[str, Any]) -> bool:
 
 
 def recentred(x: np.ndarray, geometry: Geometry) -> np.ndarray:
-    """Snapshots on (..., particle, axis). Where all places are alike, each is shifted to centre its mass in the box."""
+    """In a homogeneous box, shift each snapshot on (..., particle, axis) so that its centre of mass is central."""
     if not geometry.homogeneous:
         return x
     if geometry.tilt:
@@ -202,17 +203,17 @@ def recentred(x: np.ndarray, geometry: Geometry) -> np.ndarray:
 
 
 def of_neighbours(values: Array, table: Array | None) -> Array:
-    """Values on (..., particle, axis), as each particle's neighbours have them: (..., particle, neighbour, axis)."""
+    """Return the values of each particle's neighbours, on (..., particle, neighbour, axis)."""
     return values[..., None, :, :] if table is None else namespace(values, table).asarray(values)[..., table, :]
 
 
 def separations(x: Array, periods: Array | None, table: Array | None = None) -> tuple[Array, Array]:
-    """x_i − x_j on (..., particle, neighbour, axis), and which entries are real pairs.
+    """Return x_i − x_j on (..., particle, neighbour, axis), and which entries are real pairs.
 
-    Row i of `table` lists the neighbours j of i and is padded with i itself. Without it, j runs over all.
+    Row i of `table` lists the neighbours j of i, and is padded with i. Without a table, j runs over all particles.
     """
-    own = np.arange(x.shape[-2])[:, None]
-    real = own != (own.T if table is None else table)
+    particle = np.arange(x.shape[-2])[:, None]
+    real = particle != (particle.T if table is None else table)
     if isinstance(x, np.ndarray):  # NumPy's loops follow the layout in memory, and are slow along so short an axis
         x = np.moveaxis(np.moveaxis(x, -1, 0).copy(), 0, -1)
     return minimum_image(x[..., :, None, :] - of_neighbours(x, table), periods), real

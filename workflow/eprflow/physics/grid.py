@@ -15,10 +15,12 @@ from eprflow.physics.systems.base import System
 
 Field = Float[np.ndarray, "x g"]
 
+RING_G_LIMIT = 6 * math.sqrt(2)  # six standard deviations of the ring's g
+
 
 @dataclasses.dataclass(frozen=True)
 class GridSolution:
-    """Density and current velocity at cell centres."""
+    """The steady density and the current velocity at the centres of the cells."""
 
     x: np.ndarray
     g: np.ndarray
@@ -38,6 +40,19 @@ def solve_grid(
     """Solve ∇·(bρ − D∇ρ) = 0 for x periodic on [0, length) and g in [−g_limit, g_limit].
 
     Scharfetter-Gummel fluxes keep ρ positive across steep walls and converge at second order.
+
+    Parameters
+    ----------
+    drift
+        Gives b at arrays of x and g.
+    diffusion
+        The diffusion coefficients of x and of g.
+    length, g_limit
+        The extent of the grid, in the units of x and of g.
+    cells
+        The numbers of cells along x and g.
+    periodic_g
+        Whether g is an angle. Otherwise no probability crosses ±g_limit.
     """
     h = (length / cells[0], 2 * g_limit / cells[1])
     axes = ((np.arange(cells[0]) + 0.5) * h[0], (np.arange(cells[1]) + 0.5) * h[1] - g_limit)
@@ -73,17 +88,16 @@ def solve_grid(
 
 
 def solve_ring(system: System, cells: tuple[int, int]) -> GridSolution:
-    """The ring's steady state, out to six standard deviations of g."""
+    """Return the ring's steady state on a grid of this many cells along x and g."""
     assert system.box is not None
 
     def drift(x: Field, g: Field) -> State:
         return system.drift(State(x[..., None], g[..., None]), names=("x", "g")).at((..., 0))
 
-    return solve_grid(
-        drift, State(*(block.diffusion for block in system.variables)), system.box[0], 6 * math.sqrt(2), cells
-    )
+    diffusion = State(*(variable.diffusion for variable in system.variables))
+    return solve_grid(drift, diffusion, system.box[0], RING_G_LIMIT, cells)
 
 
 def extrapolate(coarse: float, fine: float) -> float:
-    """Richardson's limit of a second-order quantity, from grids a factor of two apart."""
+    """Return Richardson's limit of a second-order quantity, from two grids whose spacings differ by a factor of two."""
     return (4 * fine - coarse) / 3

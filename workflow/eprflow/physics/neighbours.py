@@ -19,7 +19,7 @@ from eprflow.physics.state import Array, dot
 Positions = Float[np.ndarray, "particle axis"]
 Snapshots = Float[np.ndarray, "sample particle axis"]
 Presence = Bool[np.ndarray, "sample particle"]
-Table = Int[np.ndarray, "particle neighbour"]  # each particle's neighbours, padded with its own number
+Table = Int[np.ndarray, "particle neighbour"]  # each particle's neighbours, padded with the particle's number
 Tables = Int[np.ndarray, "sample particle neighbour"]
 
 ALL_PAIRS = 128  # up to this many particles, filling a table from all pairs beats a k-d tree
@@ -139,17 +139,17 @@ def within(x: Positions, periods: Array | None, distance: float, width: int = 4)
 
 
 def within_each(x: Snapshots, periods: Array | None, distance: float, width: int = 4) -> Tables:
-    """`within`, for several snapshots."""
+    """Return the table of `within` for each of several snapshots."""
     samples, n, _ = x.shape
     if n > ALL_PAIRS:
-        return stacked([within(own, periods, distance, width) for own in x])
+        return stacked([within(snapshot, periods, distance, width) for snapshot in x])
     apart, real = separations(x, periods)
     row, other = np.divmod(np.flatnonzero(real & (dot(apart, apart) <= distance**2)), n)
     return _filled(np.tile(np.arange(n), samples), row, other, width).reshape(samples, n, -1)
 
 
 def _filled(padding: np.ndarray, row: np.ndarray, other: np.ndarray, width: int) -> Table:
-    """A table with each `other` in its `row`. They come in the order of the rows."""
+    """Return a table with each entry of `other` in its `row`. The entries must be sorted by row."""
     degree = np.bincount(row, minlength=len(padding))
     table = np.repeat(padding.astype(np.int32)[:, None], max(width, -(-degree.max() // 4) * 4), axis=1)
     table[row, np.arange(len(row)) - (np.cumsum(degree) - degree)[row]] = other
@@ -157,7 +157,7 @@ def _filled(padding: np.ndarray, row: np.ndarray, other: np.ndarray, width: int)
 
 
 def stacked(tables: Sequence[Table]) -> Tables:
-    """Padded to the widest."""
+    """Stack the tables of several snapshots, padded to the width of the widest."""
     n, width = len(tables[0]), max(table.shape[1] for table in tables)
     whole = np.tile(np.arange(n, dtype=np.int32)[:, None], (len(tables), 1, width))
     for target, table in zip(whole, tables, strict=True):
@@ -166,10 +166,11 @@ def stacked(tables: Sequence[Table]) -> Tables:
 
 
 def everyone(present: np.ndarray) -> Tables:
-    """Tables of all the others that are present."""
-    own = np.arange(present.shape[1], dtype=np.int32)[:, None]
-    others = ((own + np.arange(1, max(len(own), 2))) % len(own)).astype(np.int32)
-    return np.where(present[:, :, None] & present[:, others], others, own)
+    """Return tables in which each present particle has all other present particles as its neighbours."""
+    n = present.shape[1]
+    particle = np.arange(n, dtype=np.int32)[:, None]
+    others = ((particle + np.arange(1, max(n, 2))) % n).astype(np.int32)
+    return np.where(present[:, :, None] & present[:, others], others, particle)
 
 
 def pairs_within(x: Positions, periods: Array | None, distance: float) -> tuple[np.ndarray, np.ndarray]:
@@ -208,20 +209,20 @@ def local_packing(
 
 
 def tiles(x: Positions, pieces: int, members: np.ndarray | None = None) -> Iterator[np.ndarray]:
-    """Compact groups of nearly equal size, by cutting across the longer side again and again."""
+    """Yield compact groups of nearly equal size, by repeatedly cutting across the longest side."""
     members = np.arange(len(x)) if members is None else members
     if pieces == 1:
         yield members
         return
-    own = x[members]
+    points = x[members]
     cut = len(members) * (pieces // 2) // pieces
-    members = members[np.argpartition(own[:, np.ptp(own, axis=0).argmax()], cut)]
+    members = members[np.argpartition(points[:, np.ptp(points, axis=0).argmax()], cut)]
     yield from tiles(x, pieces // 2, members[:cut])
     yield from tiles(x, pieces - pieces // 2, members[cut:])
 
 
 def places_in_tiles(x: Positions, count: int) -> np.ndarray:
-    """Each particle's number within a compact tile of at most `count`. Like numbers lie about a tile apart."""
+    """Number the particles within compact tiles of at most `count`. In the plane, equal numbers lie a tile apart."""
     places = np.empty(len(x), int)
     for tile in tiles(x, math.ceil(len(x) / count)):
         rows = np.array_split(tile[np.argsort(x[tile, 1], kind="stable")], math.isqrt(count))

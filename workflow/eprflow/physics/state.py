@@ -1,4 +1,4 @@
-"""Points in phase space."""
+"""Points in phase space, and vector algebra that serves NumPy and JAX in any dimension."""
 
 from collections.abc import Callable, ItemsView, Iterator
 from typing import Any
@@ -18,7 +18,7 @@ class State:
     """Named arrays, one for each variable, most often on (..., particle, axis). Iterating gives the arrays.
 
     Arguments without a name are x, g and p, in that order.
-    Import `eprflow.physics.tracing` before handing one to JAX.
+    Import `eprflow.physics.tracing` before handing a state to JAX.
     """
 
     def __init__(self, *in_order: Array, **named: Array) -> None:
@@ -50,7 +50,7 @@ class State:
         return State(**self._parts | parts)
 
     def map(self, function: Callable[..., Array], *others: "State") -> "State":
-        """`function` of each block's array, and of the same block's in `others`."""
+        """Apply `function` to each variable's array, together with the same variable's arrays in `others`."""
         return State(**{name: function(part, *(other[name] for other in others)) for name, part in self.items()})
 
     def at(self, index: Any) -> "State":
@@ -62,18 +62,18 @@ def joined(states: list[State], join: Callable[..., Array] = np.concatenate, axi
 
 
 def namespace(*arrays: Array) -> Any:
-    """`jax.numpy` if any of `arrays` belongs to it, and else `numpy`."""
+    """Return `jax.numpy` if any of the arrays is a JAX array, and otherwise `numpy`."""
     spaces = (array.__array_namespace__() for array in arrays if hasattr(array, "__array_namespace__"))
     return next((space for space in spaces if space is not np), np)
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Over the last axis. Written out, since XLA is several times slower at reducing so short an axis."""
+    """Return a·b over the last axis. XLA takes several times as long if it reduces so short an axis itself."""
     return sum(a[..., axis] * b[..., axis] for axis in range(a.shape[-1]))
 
 
 def weighted_sum(weights: Array, vectors: Array) -> Array:
-    """Σ_j w_ij u_ij on (..., particle, axis), from arrays on (..., particle, neighbour[, axis])."""
+    """Return Σ_j w_ij u_ij on (..., particle, axis), from arrays on (..., particle, neighbour[, axis])."""
     parts = [(weights * vectors[..., axis]).sum(-1) for axis in range(vectors.shape[-1])]
     return namespace(weights, vectors).stack(parts, axis=-1)
 

@@ -252,7 +252,7 @@ class DiscParameters(BoxParameters):
                 yield "system: imported data bring their own radii, so leave out `radii` and `polydispersity`"
             types = [species.type for species in self.species.values()]
             if None in types or len(set(types)) < len(types):
-                yield "system.species: each needs a `type` of its own, its label in the imported file"
+                yield "system.species: each needs a different `type`, which is its label in the imported file"
             return
         if self.species and len(np.unique(self._particles().species)) < len(self.species):
             along = f" in chains of {self.chains.length}" if self.chains else ""

@@ -1,4 +1,4 @@
-"""Importing this lets JAX look inside a State."""
+"""Importing this module registers `State` as a JAX pytree. It stands apart so that the config need not load JAX."""
 
 import jax
 

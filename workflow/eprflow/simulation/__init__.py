@@ -1,1 +1,1 @@
-"""Integrators, neighbour lists and the loop that streams frames to a store."""
+"""Simulating a system into a store. Start at `run.py`, which chooses between the Numba and the JAX stepper."""

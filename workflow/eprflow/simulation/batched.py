@@ -1,4 +1,4 @@
-"""The JAX stepper: many small replicas at once, on whatever device JAX has. Forces sum over all pairs."""
+"""The JAX stepper, which serves every system. It steps many small replicas at once, and sums over all pairs."""
 
 import jax
 import numpy as np
@@ -10,6 +10,8 @@ from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
 from eprflow.simulation.integrators import Integrator
 
+DIVERGED = 1e15  # a value this large means that the time step is unstable
+
 
 class BatchedStepper:
     def __init__(self, system: System, dt: float, integrator: Integrator) -> None:
@@ -17,6 +19,7 @@ class BatchedStepper:
 
         def run(state: State, key: Array, first: Array, last: Array) -> State:
             def draw(n: Array) -> State:
+                # Drawing for at least two variables keeps the noise, and so the trajectories, of released versions.
                 normals = jax.random.normal(jax.random.fold_in(key, n), (max(len(state.names), 2), *state.x.shape))
                 return State(**dict(zip(state.names, normals, strict=False)))
 
@@ -37,7 +40,7 @@ class BatchedStepper:
 
     def advance(self, state: State, keys: np.ndarray, first: int, last: int) -> State:
         state = self.encode(self._run(state, keys, first, last))
-        if not all(np.all(np.abs(part) < 1e15) for part in state):
+        if not all(np.all(np.abs(part) < DIVERGED) for part in state):
             raise EprflowError(
                 f"the time step is unstable: positions diverged before t = {last * self.dt:g}."
                 f" Lower simulation.dt (now {self.dt:g})"

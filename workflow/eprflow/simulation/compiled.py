@@ -13,10 +13,9 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.abp import geodesic_variance
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction
-from eprflow.simulation import verlet
+from eprflow.simulation import kernels
 from eprflow.simulation.compiler import f32
 from eprflow.simulation.integrators import Integrator
-from eprflow.simulation.kernels import Constants
 
 TABLE_SIZE = 2048  # linear interpolation is then good to 1e-6 k a for the soft force
 LONGEST_SHOVE = 2.5  # in radii: this cap keeps an unstable step within the integers, where the jump limit catches it
@@ -58,8 +57,7 @@ class CompiledStepper:
         force, a, d = force_law(system), system.radius, system.dimension
         self.system, self.dt = system, dt
         self.sides = np.asarray(system.box or [_open_side(system)] * d)
-        if skin is None:  # about 20 steps between listings
-            skin = min(max(170 * system.v0 * dt + 15 * math.sqrt(2 * system.eps * dt), 0.3 * a), 1.5 * a)
+        skin = skin or _skin(system, dt)
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
         r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)
         self.tail = _tail(system, dt, r, force.magnitude(r))
@@ -68,7 +66,7 @@ class CompiledStepper:
         columns, rows, layers = (max(int(side / cell), 1) for side in np.pad(self.sides, (0, 3 - d)))
         noise = math.sqrt(2 * system.eps * dt)
         self.units = tuple(f32(_in_pairs(self.sides / 2**32)).ravel())
-        self.constants = Constants(
+        self.constants = kernels.Constants(
             columns=columns,
             rows=rows,
             layers=layers,
@@ -111,7 +109,7 @@ class CompiledStepper:
             numba.set_num_threads(self.threads)
         for x, g, key in zip(state.x, state.g, keys, strict=True):
             words = x.reshape(-1, g.shape[-1])
-            reached, self.pairs = verlet.advance(
+            reached, self.pairs = kernels.advance(
                 words, g, key, first, last, self.tables, self.constants, self.units, self.pairs
             )
             if reached < last:
@@ -120,6 +118,12 @@ class CompiledStepper:
                     f" diameter in one step. Lower simulation.dt (now {self.dt:g})"
                 )
         return state
+
+
+def _skin(system: System, dt: float) -> float:
+    """Return a margin beyond the cutoff with which the list of pairs lasts for about 20 steps."""
+    swimming, diffusing = 170 * system.v0 * dt, 15 * math.sqrt(2 * system.eps * dt)
+    return min(max(swimming + diffusing, 0.3 * system.radius), 1.5 * system.radius)
 
 
 def _in_pairs(vectors: np.ndarray) -> np.ndarray:

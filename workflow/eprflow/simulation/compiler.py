@@ -1,4 +1,4 @@
-"""How the kernels are compiled."""
+"""The decorators that compile the kernels, and the folder that caches the compiled code."""
 
 import contextlib
 import functools
@@ -19,22 +19,22 @@ u32: Any = np.uint32
 i64: Any = np.int64
 u64: Any = np.uint64
 
-SOURCES = ("compiler", "normals", "cells", "kernels", "verlet")
+SOURCES = ("compiler", "normals", "cells", "kernels")
 
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """A writable folder named after the kernels' source, or None.
+    """Return a writable folder that is named after the kernels' source, or None if there is none.
 
-    Numba's cache notices an edit to a kernel's own file, but not to the files that it calls into, and it goes by
-    dates. Under this name, no other version's kernels can be found, wherever the cache has to live.
+    Numba's cache goes by dates, and it misses edits to the files that a kernel calls into. A folder with this name can
+    never hold the kernels of another version.
     """
     package = Path(__file__).parent
     source = b"".join((package / f"{name}.py").read_bytes() for name in SOURCES)
     name = f"kernels-{hashlib.sha256(source).hexdigest()[:16]}"
-    users = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "eprflow")
+    in_home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "eprflow")
     chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
-    for base in (*chosen, package / "__pycache__", users):
+    for base in (*chosen, package / "__pycache__", in_home):
         with contextlib.suppress(OSError):
             Path(base, name).mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=Path(base, name)).close()
@@ -46,7 +46,7 @@ def _compiler(**options: Any) -> Callable[[Any], Any]:
     def compile_lazily(function: Any) -> Any:
         config: Any = numba.config
         usual, folder = config.CACHE_DIR, cache_folder()
-        config.CACHE_DIR = str(folder or usual)  # read now, and only now
+        config.CACHE_DIR = str(folder or usual)  # Numba reads this setting only while it wraps the function
         try:
             # No fast-math: results must not depend on which iterations the compiler happens to vectorise.
             return numba.njit(cache=folder is not None, error_model="numpy", **options)(function)

@@ -1,4 +1,4 @@
-"""Schemes for x. Each steps x ← x + b Δt + √(2DΔt) (a ξ_n + a′ ξ_{n+1}); other blocks have their own."""
+"""The schemes for overdamped positions. Each takes the step x ← x + b Δt + √(2DΔt) (a ξ_n + a′ ξ_{n+1})."""
 
 from typing import NamedTuple
 
@@ -9,8 +9,8 @@ class Integrator(NamedTuple):
 
 
 INTEGRATORS = {
-    # Biases the stationary density at first order in Δt.
+    # This scheme biases the stationary density at first order in Δt.
     "euler-maruyama": Integrator(1.0, 0.0),
-    # Second order at equilibrium; the first-order bias that remains is proportional to the currents.
+    # This one is of second order in equilibrium. Out of equilibrium, its first-order bias grows with the currents.
     "leimkuhler-matthews": Integrator(0.5, 0.5),
 }

@@ -12,6 +12,8 @@ from numba.extending import intrinsic
 
 from eprflow.simulation.compiler import f32, i32, inlined, kernel, u32
 
+SQRT_HALF_BITS = 0x3F3504F3  # √½ in single precision: the series for the logarithm is taken between √½ and √2
+
 
 @intrinsic
 def _funnel_shift(context: Any, value: Any, bits: Any) -> Any:
@@ -53,9 +55,9 @@ def threefry(k0: Any, k1: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 @inlined
 def _minus_log(u: Any) -> Any:
-    """−log u on (0, 1]: split off the exponent, and sum the atanh series of the rest."""
+    """Return −log u on (0, 1]. Split off the exponent, and sum the atanh series of the rest."""
     bits = f32(u).view(i32)
-    exponent = i32(i32(bits - i32(0x3F3504F3)) >> i32(23))
+    exponent = i32(i32(bits - i32(SQRT_HALF_BITS)) >> i32(23))
     mantissa = i32(bits - i32(exponent << i32(23))).view(f32)
     s = (mantissa - f32(1)) / (mantissa + f32(1))
     t = s * s
@@ -64,7 +66,7 @@ def _minus_log(u: Any) -> Any:
 
 @inlined
 def cos_sin(turns: Any) -> tuple[Any, Any]:
-    """cos and sin of 2π·turns for |turns| ≤ ½, from Taylor series at half the angle."""
+    """Return cos and sin of 2π·turns for |turns| ≤ ½, from Taylor series at half the angle."""
     h = f32(np.pi) * turns
     t = h * h
     s = f32(1 / 362880) - t * f32(1 / 39916800)
@@ -76,9 +78,9 @@ def cos_sin(turns: Any) -> tuple[Any, Any]:
 
 @kernel
 def fill_normals(key: np.ndarray, stream: int, step: int, ids: np.ndarray, one: np.ndarray, two: np.ndarray) -> None:
-    """Two standard normals for each particle in `ids`. They reach 6.6 standard deviations."""
+    """Draw two standard normal numbers for each particle in `ids`. The numbers reach 6.6 standard deviations."""
     k0, k1 = u32(key[0]), u32(key[1] + u32(stream + 2 * (step >> 32)))
-    # Each stage is one long chain of operations. In short loops, the processor overlaps more of them.
+    # Each stage is one long chain of operations. In short loops, the processor overlaps more of those chains.
     for i in range(len(ids)):
         a, b = threefry(k0, k1, ids[i], u32(step))
         one[i], two[i] = (f32(i32(a >> u32(1))) + f32(0.5)) * f32(2.0**-31), f32(i32(b)) * f32(2.0**-32)

@@ -17,11 +17,16 @@ from eprflow.storage.stores import StoreWriter, per_chunk
 from eprflow.storage.trajectories import frame_arrays, put_bonds, put_particles
 from eprflow.storage.workspace import Workspace
 
-SEGMENT = 20_000_000  # particle-steps between looks at the clock
+SEGMENT = 20_000_000  # particle-steps between two chances to save a checkpoint
+# The JAX stepper takes as many replicas together as fit into a chunk of the store, at this size for each particle.
+BYTES_PER_PARTICLE = 512
 
 
 class Stepper(Protocol):
-    """Advances replicas on (replica, ...). Noise depends on a replica's key and the step's number alone."""
+    """Advances states on (replica, ...) from step `first` to step `last`, in a format that `encode` chooses.
+
+    The noise depends only on a replica's key and the step's number, so an interrupted run resumes exactly.
+    """
 
     def encode(self, state: State) -> State: ...
     def decode(self, state: State) -> State: ...
@@ -47,14 +52,14 @@ def require_stable(system: System, dt: float) -> None:
 
 
 def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
-    """Initial states and noise keys. A replica's depend only on the seed and its number."""
+    """Return the initial states and the keys of the noise. They depend only on the seed and the replica's number."""
     generators = [np.random.default_rng([seed, replica]) for replica in replicas]
     keys = np.stack([rng.integers(2**32, size=2, dtype=np.uint32) for rng in generators])
     return joined([system.initial_state(rng) for rng in generators], np.stack), keys
 
 
 def continued(system: System, settings: Simulation, first: State, seed: int, frames: int, interval: float) -> State:
-    """A short path in memory, on (replica, frame, ...), whose first frame is `first`."""
+    """Return a short trajectory in memory, on (replica, frame, ...), whose first frame is `first`."""
     stepper, stride = make_stepper(system, settings), max(round(interval / settings.dt), 1)
     keys = np.random.default_rng(seed).integers(2**32, size=(len(first.x), 2), dtype=np.uint32)
     state = stepper.encode(first)
@@ -66,7 +71,7 @@ def continued(system: System, settings: Simulation, first: State, seed: int, fra
 
 
 def with_drift_digest(attributes: Mapping[str, Any], drift_files: Iterable[str | Path]) -> dict[str, Any]:
-    """A custom system's attributes name its drift by content, so that an edited one cannot resume the old run."""
+    """Add a digest of a custom system's drift file, so that a run cannot resume after that file was edited."""
     named = dict(attributes)
     for file in drift_files:
         named["drift_digest"] = fingerprint(Path(file).read_bytes().hex())
@@ -74,7 +79,7 @@ def with_drift_digest(attributes: Mapping[str, Any], drift_files: Iterable[str |
 
 
 def run_key(attributes: Mapping[str, Any], settings: Simulation) -> str:
-    """What a trajectory and its checkpoints are known by, in this release and all later ones."""
+    """Return the fingerprint of a trajectory and its checkpoints. It must stay the same in all releases."""
     return fingerprint(dict(attributes), settings.model_dump())
 
 
@@ -86,16 +91,34 @@ def simulate(
     threads: int = 1,
     checkpoint_seconds: float = 60.0,
 ) -> None:
-    """Write the trajectory of `system`. `attributes` describe it and hold the seed."""
+    """Integrate a system's Langevin equation, and write the frames of all replicas to a store.
+
+    Parameters
+    ----------
+    system
+        The system to simulate.
+    attributes
+        The attributes that describe `system` in the store. They must include the `seed`.
+    settings
+        The time step, the replicas and the times of the frames, in the system's unit of time.
+    path
+        The Zarr store to write. If the same run was interrupted there, it resumes.
+    threads
+        The number of threads for the Numba stepper. The result does not depend on it.
+    checkpoint_seconds
+        The wall time between two checkpoints.
+    """
     key = run_key(attributes, settings)
     workspace = Workspace(path, key, checkpoint_seconds)
     details = {"dt": settings.dt, "integrator": settings.integrator, "resolution": 0.0, "fingerprint": key}
     writer = StoreWriter(workspace, {**attributes, **details})
     stepper = make_stepper(system, settings, threads)
 
-    together = 1 if settings.backend == "numba" else per_chunk(512 * system.n_particles, settings.replicas)
-    shape = system.initial_state(np.random.default_rng(0))
-    arrays = frame_arrays(writer, settings.replicas, settings.frames, shape, together)
+    together = (
+        1 if settings.backend == "numba" else per_chunk(BYTES_PER_PARTICLE * system.n_particles, settings.replicas)
+    )
+    example = system.initial_state(np.random.default_rng(0))
+    arrays = frame_arrays(writer, settings.replicas, settings.frames, example, together)
     stops = round(settings.burn_in / settings.dt) + round(settings.interval / settings.dt) * np.arange(settings.frames)
     segment = max(SEGMENT // (together * system.n_particles), 1)
     saved = workspace.restored

@@ -46,4 +46,6 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     for *centre, _ in system.obstacles if system.box else ():
         if len(centre) != system.dimension:
             raise EprflowError(f"system.obstacles: the centre {centre} should have {system.dimension} coordinates")
+    if system.box and "z" in system.walls and system.dimension < 3:
+        raise EprflowError("system.walls names the axis z, but the data have no such axis")
     return system

@@ -1,3 +1,5 @@
+"""Any small Langevin equation, whose drift is a function in a user's file."""
+
 import dataclasses
 import functools
 import runpy
@@ -11,7 +13,7 @@ from pydantic import model_validator
 from eprflow.errors import EprflowError
 from eprflow.physics.parameters import Parameters
 from eprflow.physics.state import Array, State
-from eprflow.physics.systems.base import System
+from eprflow.physics.systems.base import POSITION_PROBE, System
 from eprflow.physics.variables import Variable
 from eprflow.schema import Count, Listed, Positive
 
@@ -50,7 +52,7 @@ class CustomParameters(Parameters):
 class Custom(System):
     """The general SDE dx = b(x) dt + √(2D) dW, with b from a user's file.
 
-    Stores hold no code, so a system rebuilt from one lacks `user_drift` until it is given again.
+    Stores hold no code, so a system that is rebuilt from a store lacks `user_drift` until the caller gives it again.
     """
 
     noise: tuple[float, ...] = ()  # the diagonal of D, flattened over (particle, axis)
@@ -61,7 +63,7 @@ class Custom(System):
     @property
     def variables(self) -> tuple[Variable, ...]:
         diffusion = np.asarray(self.noise, np.float32).reshape(-1, self.dimension)
-        return (Variable("x", diffusion, probe_length=0.25, periods=self.box),)
+        return (Variable("x", diffusion, probe_length=POSITION_PROBE, periods=self.box),)
 
     @property
     def knows_drift(self) -> bool:
@@ -81,20 +83,20 @@ class Custom(System):
         return State(0.1 * rng.standard_normal((self.n_particles, self.dimension)))
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
-        """Ṡ = E[b·D⁻¹b + ∇·b], which needs a well-resolved stationary density."""
+        """Return b·D⁻¹b + ∇·b. Its mean is the EPR only if the time step resolves the stationary density well."""
         drift = self.drift_x(state)
         return np.sum(drift**2 / self.variable("x").diffusion, -1) + self.drift_divergence(state).x
 
-    def loss_scale(self, block: Variable) -> float:
-        return np.mean(block.diffusion)
+    def loss_scale(self, variable: Variable) -> float:
+        return np.mean(variable.diffusion)
 
 
 @functools.lru_cache(maxsize=8)
 def _compiled(drift: Callable[[Array], Array] | None) -> tuple[Callable[[Array], Array], ...]:
-    """b and each particle's ∇_i·b_i, over any leading axes."""
+    """Return the functions that give b and each particle's ∇_i·b_i, over any leading axes."""
     if drift is None:
         raise EprflowError("this needs the drift of a custom system: pass drift=<your function>")
-    import jax  # not before, since the config reads this file
+    import jax  # imported late, since reading the config loads this file
     import jax.numpy as jnp
 
     diagonal = jnp.vectorize(lambda x: jnp.einsum("iaia->i", jax.jacfwd(drift)(x)), signature="(n,d)->(n)")
@@ -102,7 +104,7 @@ def _compiled(drift: Callable[[Array], Array] | None) -> tuple[Callable[[Array],
 
 
 def load_drift(path: str | Path, shape: tuple[int, int]) -> Callable[[Array], Array]:
-    """Run the user's file and return its function `drift`, once JAX has traced it on x of `shape`."""
+    """Run the user's file and return its function `drift`, after checking that JAX can trace it on x of `shape`."""
     import jax
 
     try:
@@ -116,7 +118,7 @@ def load_drift(path: str | Path, shape: tuple[int, int]) -> Callable[[Array], Ar
 
 
 def drift_argument(attributes: Mapping[str, Any], files: Sequence[str | Path]) -> dict[str, Any]:
-    """What `system_from` needs beside these attributes: for a custom system, the drift from the first file."""
+    """Return the extra arguments of `system_from`. For a custom system, that is the drift from the first file."""
     if attributes["system"] != "custom":
         return {}
     return {"user_drift": load_drift(files[0], (attributes["n_particles"], attributes["dimension"]))}

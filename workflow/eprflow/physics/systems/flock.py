@@ -95,7 +95,7 @@ class Flock(System):
         return State(x, rng.standard_normal(x.shape))
 
     def global_epr(self, state: State, contacts: Array | None = None) -> Array:
-        """With b = −A g, stationarity of g·A g turns E[|b|²/γ + ∇·b] into E[g·Ȧ g]/2γ, which is far more precise."""
+        """Return g·Ȧ g/2γ, where b = −A g. As g·A g is stationary, its mean is E[|b|²/γ + ∇·b], with far less noise."""
         step, unit, relative = self._pairs(state, contacts)
         slope = -self.coupling * self.sharpness / self.radius * step * (1 - step)
         growth = slope * self.v0 * dot(unit, relative)

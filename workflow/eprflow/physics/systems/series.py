@@ -1,4 +1,4 @@
-"""A table of channels against time."""
+"""An imported time series, which is a table of channels against time."""
 
 import dataclasses
 import math
@@ -9,6 +9,7 @@ import numpy as np
 
 from eprflow.physics.observed import Observed
 from eprflow.physics.parameters import Parameters
+from eprflow.physics.systems.base import POSITION_PROBE
 from eprflow.physics.variables import Scalars, Variable
 
 
@@ -31,7 +32,7 @@ class SeriesParameters(Parameters):
 
 @dataclasses.dataclass(frozen=True)
 class Series(Observed):
-    """The whole system as a single site, whose coordinates `x` are the channels."""
+    """The whole system is a single site, and the components of its variable `x` are the channels."""
 
     channels: tuple[str, ...] = ()
     angles: tuple[int, ...] = ()  # the channels that have the period 2π
@@ -46,7 +47,7 @@ class Series(Observed):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        return (Scalars("x", self.eps, probe_length=0.25, periods=self.periods, velocities=self.velocities),)
+        return (Scalars("x", self.eps, probe_length=POSITION_PROBE, periods=self.periods, velocities=self.velocities),)
 
     @property
     def family(self) -> str:

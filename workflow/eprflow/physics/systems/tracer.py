@@ -1,3 +1,5 @@
+"""Imported particles that have positions but no orientation."""
+
 from collections.abc import Iterator
 from typing import Self
 
@@ -21,8 +23,6 @@ class TracerParameters(DiscParameters):
 
 
 class Tracer(Observed):
-    """Imported discs without an orientation."""
-
     parameters = TracerParameters
 
 
