@@ -1,5 +1,5 @@
 # snakemake --cores 2 --configfile examples/inertial.yaml
-# Swimmers that coast for about a diameter before friction stops them.
+# Swimmers that move ballistically for about a diameter before friction stops them.
 experiments:
   ring: {enabled: false}
   trap: {enabled: false}

@@ -13,7 +13,7 @@ COMMON = {"radius": 1.0, "mobility": 1.0, "force": "soft", "trap_stiffness": 0.0
 RING = COMMON | dict(system="ring", n_particles=1, dimension=1, v0=0.25, gamma=0.1, eps=0.1, k=2.5, box=[16.0])
 TRAP = COMMON | dict(system="aoup", n_particles=64, v0=0.3, gamma=0.1, eps=0.1, k=2.5, trap_stiffness=0.05)
 
-# Beyond the paper, as the config's section `system`. Between them they have every feature.
+# Systems beyond the paper's, as the config's section `system`. Together they have every feature of unbonded discs.
 CHANNEL = dict(kind="abp", n_particles=30, phi=0.45, gamma=0.2, eps=0.1, k=3, walls=["y"], obstacles=[[1, 6, 2]])
 CHANNEL["species"] = {"a": {"v0": 0.5, "radius": 0.8, "mobility": 1.3}, "b": {"radius": 1.2, "gamma": 0.1}}
 CHANNEL["alignment"] = {"rate": 0.6, "range": 4, "potential": True}
@@ -24,12 +24,12 @@ FLOCK = dict(kind="flock", n_particles=30, phi=0.3, v0=0.5, gamma=0.5, sharpness
 
 
 def described(keys, imported=False, **changes):
-    """The attributes of the system that a config states."""
+    """Return the attributes of the system that a config states."""
     return parameters_of(keys["kind"]).model_validate(keys | changes).attributes(imported)
 
 
 def placed(system, seed=0):
-    """One snapshot, shaken so that particles touch each other and the walls."""
+    """Return one snapshot, shaken so that particles touch each other and the walls."""
     rng = np.random.default_rng(seed)
     state = system.initial_state(rng)
     return state.replace(x=state.x + rng.normal(0, 0.5, state.x.shape)).map(lambda part: np.float32(part[None]))
@@ -42,7 +42,7 @@ def periodic(n, phi=0.5, dimension=2, **changes):
 
 
 def scattered(attributes, samples=1, seed=0):
-    """Snapshots on a shaken lattice, which has contacts but no deep overlaps."""
+    """Return snapshots on a shaken lattice, which has contacts but no deep overlaps."""
     rng, n = np.random.default_rng(seed), attributes["n_particles"]
     d = attributes.get("dimension", 2)
     side = math.ceil(n ** (1 / d))
@@ -55,7 +55,7 @@ def scattered(attributes, samples=1, seed=0):
 
 
 def alias_bomb(form):
-    """YAML of a few lines that stands for 10¹² values. `form` wraps each level's ten aliases."""
+    """Return a few lines of YAML that stand for 10¹² values. `form` wraps each level's ten aliases."""
     levels = [f"a{n}: &a{n} " + form.format(", ".join([f"*a{n - 1}"] * 10)) for n in range(1, 13)]
     return "\n".join(["a0: &a0 {k: 1}", *levels])
 

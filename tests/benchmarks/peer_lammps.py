@@ -1,4 +1,4 @@
-"""LAMMPS has no Ornstein-Uhlenbeck swimmer. Its nearest: each keeps its speed v0|g| and turns at the rate γ."""
+"""LAMMPS has no Ornstein-Uhlenbeck swimmer, so here each particle keeps its speed v0|g| and turns at the rate γ."""
 
 import itertools
 import sys

@@ -15,6 +15,7 @@ PEERS = ROOT / ".venv-peers"
 COLUMNS = ["task", "n_particles", "implementation", "threads", "throughput", "peak_mb"]
 RUNS = [
     *(("simulate", n, who, 1) for n in (4096, 32768) for who in ("eprflow", "lammps", "jax-md")),
+    ("simulate", 4096, "eprflow-3d", 1),
     ("simulate", 32768, "eprflow", 2),
     ("simulate", 32768, "jax-md", 2),
     ("simulate", 327680, "eprflow", 1),
@@ -23,7 +24,7 @@ RUNS = [
     ("evaluate", 4096, "eprflow-fast", 1),
     *(("evaluate", 32768, who, 1) for who in ("eprflow", "eprflow-fast")),
     *(("evaluate", 1048576, who, 1) for who in ("eprflow", "eprflow-fast")),
-    *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # ours writes the file
+    *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # eprflow's run writes the file that OVITO reads
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
 SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096) or run[0] == "read"]
@@ -31,13 +32,13 @@ SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096) or run[0] == "rea
 
 def measure(folder, task, n, implementation="eprflow", threads=1):
     environment = os.environ | {"OMP_NUM_THREADS": str(threads), "PJRT_NPROC": str(threads), "JAX_PLATFORMS": "cpu"}
-    command = [sys.executable, HERE / "own.py", task, folder, str(n), str(threads), implementation]
+    command = [sys.executable, HERE / "worker.py", task, folder, str(n), str(threads), implementation]
     if implementation in ("lammps", "jax-md", "ovito"):
         script = HERE / f"peer_{implementation.replace('-', '_')}.py"
         command = [PEERS / "bin/python", script, Path(folder, "start.npz"), str(n)]
         environment |= {"LD_LIBRARY_PATH": str(PEERS / "lib"), "QT_QPA_PLATFORM": "offscreen"}
 
-    def pin():  # no helper thread may borrow a core
+    def pin():  # no background thread may borrow a core
         if hasattr(os, "sched_setaffinity"):
             os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:threads])
 
@@ -50,7 +51,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "read", "memory"])
     parser.add_argument("--largest", type=int, default=10**9, help="leave out runs with more particles")
-    tasks, largest = (asked := parser.parse_args()).tasks, asked.largest
+    tasks, largest = (options := parser.parse_args()).tasks, options.largest
     (ROOT / "results").mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         measure(folder, "prepare", 0)

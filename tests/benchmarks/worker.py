@@ -1,4 +1,4 @@
-"""eprflow's side of the benchmark: own.py TASK FOLDER N THREADS IMPLEMENTATION. Each task is a process."""
+"""eprflow's side of the benchmark: worker.py TASK FOLDER N THREADS IMPLEMENTATION. Each task is a process."""
 
 import sys
 from pathlib import Path
@@ -26,6 +26,11 @@ def main():
     mips = loading.load([root / "config.yaml"], preset, root / "workflow/presets").experiments["mips"]
     attributes = mips.system.attributes() | {"seed": 0}
     stepping = Simulation(dt=DT, backend="numba", replicas=2, burn_in=30000, frames=4, interval=100)
+
+    def stepping_rate(stepper, encoded, particle_steps):
+        steps, keys = max(particle_steps // N, 100), np.ones((1, 2), np.uint32)
+        clock = iter(range(0, 10**9, steps))
+        return throughput(lambda: stepper.advance(encoded, keys, (t := next(clock)), t + steps), N * steps)
 
     if TASK == "prepare":
         run.simulate(system_from(attributes), attributes, stepping, FOLDER / "start.zarr")
@@ -63,12 +68,17 @@ def main():
             write_fields(model, store, everything(store), Evaluation(resolutions=[0.1]), "probe", samples)
         return report(0)
 
+    if IMPLEMENTATION == "eprflow-3d":  # spheres with the same parameters, and as old as the discs
+        system = system_from(mips.system.model_copy(update={"n_particles": N, "dimension": 3}).attributes())
+        stepper, (start, keys) = run.make_stepper(system, stepping, THREADS), run.start(system, 0, range(1))
+        aged = stepper.advance(stepper.encode(start), keys, 0, round(stepping.burn_in / DT))
+        return report(stepping_rate(stepper, aged, 10**7))
+
     x, g, box = configuration(FOLDER / "start.npz", N)
     system, state = system_from(attributes | {"n_particles": N, "box": box}), State(x[None], g[None])
     if TASK == "simulate":
-        stepper, steps = run.make_stepper(system, stepping, THREADS), max(5 * 10**7 // N, 100)
-        encoded, keys, clock = stepper.encode(state), np.ones((1, 2), np.uint32), iter(range(0, 10**9, steps))
-        return report(throughput(lambda: stepper.advance(encoded, keys, (t := next(clock)), t + steps), N * steps))
+        stepper = run.make_stepper(system, stepping, THREADS)
+        return report(stepping_rate(stepper, stepper.encode(state), 5 * 10**7))
 
     from eprflow.evaluation.fields import compute_fields
     from eprflow.learning.data import Source, Stream
@@ -101,7 +111,7 @@ def main():
     def evaluate():
         return compute_fields(model, system, state, 0.01, divergence)
 
-    if N > 10**6:  # once, with its compilation: this one is about memory
+    if N > 10**6:  # this run measures memory, so it runs once and includes the compilation
         import time
 
         started = time.perf_counter()

@@ -19,7 +19,7 @@ def crystal(**lattice):
 
 
 def hessian(system):
-    """From differences of the force that the simulation uses."""
+    """Return the Hessian from finite differences of the force that the simulation uses."""
     sites = system.crystal.sites
     nudges = 1e-5 * np.eye(sites.size).reshape(-1, *sites.shape)
     behind, ahead = (system.pushed(State(sites + s * nudges, 0 * nudges)) for s in (-1, 1))
@@ -29,8 +29,8 @@ def hessian(system):
 def test_fourier_modes_are_those_of_the_dense_hessian():
     system = crystal(columns=5, rows=6)
     vectors = np.random.default_rng(0).normal(size=(30, 2))
-    found = system.crystal.filtered(system, lambda k: k, vectors)
-    np.testing.assert_allclose(found.ravel(), hessian(system) @ vectors.ravel(), atol=1e-6)
+    filtered = system.crystal.filtered(system, lambda k: k, vectors)
+    np.testing.assert_allclose(filtered.ravel(), hessian(system) @ vectors.ravel(), atol=1e-6)
 
 
 @pytest.mark.parametrize("resolution", [0, 0.02, 0.2])

@@ -51,7 +51,7 @@ def test_neighbour_tables_hold_exactly_the_near_pairs(seed, sides):
 def test_tables_of_several_snapshots_are_those_of_each(seed, n, side):
     x, periods = np.random.default_rng(seed).random((3, n, 2), np.float32) * 20, np.array([20, side])
     x[1, 1::5] = np.nan
-    each = neighbours.stacked([neighbours.within(own, periods, 3.6) for own in x])
+    each = neighbours.stacked([neighbours.within(snapshot, periods, 3.6) for snapshot in x])
     np.testing.assert_array_equal(np.sort(neighbours.within_each(x, periods, 3.6)), np.sort(each))
 
 

@@ -23,7 +23,7 @@ boxes, seeds = st.sampled_from(BOXES), st.integers(0, 1000)
 
 
 def shortest_distances(x, box):
-    """Over all nearby images."""
+    """Return the distance of each pair, as the least over all nearby periodic images."""
     choices = [[0] if axis in box.walls else range(-2, 3) for axis in "xyz"[: x.shape[-1]]]
     shifts = np.array(list(itertools.product(*choices))) @ box.edges
     return np.linalg.norm(x[None, :, None] - x[:, None, None] + shifts, axis=-1).min(-1)

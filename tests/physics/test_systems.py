@@ -18,14 +18,14 @@ from eprflow.storage.trajectories import flat, state_of, system_of
 
 
 def energy(system, x, angle):
-    """Of a channel with harmonic contacts, an obstacle and alignment, pair by pair."""
+    """Return the energy of a channel with harmonic contacts, an obstacle and alignment, summed pair by pair."""
     radius, side, total = system.particles.radius.astype(float), system.box[0], 0.0
-    for i, (own, a) in enumerate(zip(x, radius, strict=True)):
+    for i, (here, a) in enumerate(zip(x, radius, strict=True)):
         (cx, cy, size), n = system.obstacles[0], 2 if system.alignment.kind == "nematic" else 1
-        to_obstacle = np.hypot((own[0] - cx + side / 2) % side - side / 2, own[1] - cy) - size
-        total += sum(system.k / 2 * max(a - gap, 0) ** 2 for gap in (own[1], side - own[1], to_obstacle))
+        to_obstacle = np.hypot((here[0] - cx + side / 2) % side - side / 2, here[1] - cy) - size
+        total += sum(system.k / 2 * max(a - gap, 0) ** 2 for gap in (here[1], side - here[1], to_obstacle))
         for j in range(i):
-            r = np.hypot((own[0] - x[j, 0] + side / 2) % side - side / 2, own[1] - x[j, 1])
+            r = np.hypot((here[0] - x[j, 0] + side / 2) % side - side / 2, here[1] - x[j, 1])
             total += system.k / 2 * max(a + radius[j] - r, 0) ** 2
             weight = max(1 - (r / system.alignment.range) ** 2, 0) ** 2
             temperature = system.eps / system.mobility
@@ -35,7 +35,7 @@ def energy(system, x, angle):
 
 @pytest.mark.parametrize("kind", ["polar", "nematic"])
 def test_a_passive_mixture_descends_one_potential_at_one_temperature(kind):
-    species = {name: own | {"v0": 0} for name, own in CHANNEL["species"].items()}
+    species = {name: keys | {"v0": 0} for name, keys in CHANNEL["species"].items()}
     alignment = CHANNEL["alignment"] | {"kind": kind}
     system = system_from(described(CHANNEL, n_particles=16, force="harmonic", alignment=alignment, species=species))
     state = placed(system).at(0).map(np.float64)
@@ -130,8 +130,8 @@ def lyapunov_chiral(omega):
 )
 def test_a_simulation_has_the_closed_forms_entropy_production(keys, exact, simulated):
     store = simulated(described(keys), dt=0.02, replicas=512, burn_in=20, frames=200, interval=1)
-    found = without_model(system_of(store), store)["epr_exact"]
-    assert found.stderr < 0.04 * exact and found.value == pytest.approx(exact, rel=0.025, abs=2 * found.stderr)
+    rate = without_model(system_of(store), store)["epr_exact"]
+    assert rate.stderr < 0.04 * exact and rate.value == pytest.approx(exact, rel=0.025, abs=2 * rate.stderr)
 
 
 def test_inertial_discs_without_swimming_have_the_temperature_and_stay_between_their_walls(simulated):
@@ -142,10 +142,10 @@ def test_inertial_discs_without_swimming_have_the_temperature_and_stay_between_t
     assert store["x"][..., 0].min() > 0 and store["x"][..., 0].max() < store.attrs["box"][0]
 
 
-def test_the_flocks_two_formulas_for_the_entropy_production_agree(simulated):
-    store = simulated(
-        described(FLOCK, n_particles=8, v0=2, phi=0.1), dt=0.02, backend="jax", replicas=128, burn_in=20, frames=200
-    )
+@pytest.mark.parametrize("dimension", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_flocks_two_formulas_for_the_entropy_production_agree(dimension, simulated):
+    attributes = described(FLOCK, n_particles=8, v0=2, phi=0.1 if dimension == 2 else 0.05, dimension=dimension)
+    store = simulated(attributes, dt=0.02, backend="jax", replicas=128, burn_in=20, frames=200)
     system, exact = system_of(store), without_model(system_of(store), store)["epr_exact"]
     state = flat(state_of(store))
     general = System.global_epr(system, state).mean()

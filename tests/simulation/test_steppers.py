@@ -29,7 +29,7 @@ LAWS = {
 
 
 def brute_force(p, x, g, dt, steps, integrator, noise):
-    """Every pair, in double precision, written out from the equations."""
+    """Integrate the equations over every pair, in double precision."""
     x, g = np.float64(x), np.float64(g)
     for n in range(steps):
         apart = x[:, None] - x

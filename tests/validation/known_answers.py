@@ -21,7 +21,7 @@ SMALL = {
     "training": {"steps": 2000, "batch": 512, "learning_rate": 5e-3},
     "evaluation": {"snapshots": 150_000},
 }
-WALLED = {
+MANY_PARTICLES = {
     "simulation": {"dt": 0.01, "replicas": 32, "held_out": 8, "burn_in": 60, "frames": 250, "interval": 1},
     "model": {"layers": 2},
     "training": {"steps": 1000, "batch": 8, "learning_rate": 4e-3},
@@ -57,12 +57,26 @@ def towing(v0=0.7, gamma=0.5, k=0.5, eps=0.2):
 
 
 def chasing(a=0.8, b=-0.3, trap=0.75):
-    """Each is held by the trap and by its spring, so k is the mean of the two stiffnesses."""
+    """Each bead is held by the trap and by its spring, so k is the mean of the two stiffnesses."""
     species = {"one": {"feels": {"two": a}}, "two": {"feels": {"one": b}}}
     system = dict(
         kind="aoup", n_particles=2, trap_stiffness=trap, force="spring", k=1, gamma=1, eps=0.2, species=species
     )
     return Study("two beads with non-reciprocal springs", system, (a - b) ** 2 / (2 * (trap + (a + b) / 2)))
+
+
+def sphere(v0=1.0, rate=0.5, k=0.5, eps=0.2):
+    system = dict(kind="abp", dimension=3, v0=v0, rotational_diffusion=rate, trap_stiffness=k, eps=eps, k=0)
+    return Study("an ABP in a 3D trap", system, v0**2 / eps * 2 * rate / (2 * rate + k))
+
+
+def dumbbells(hot=0.8, cold=0.2, k=1.0):
+    """The EPR of a free dumbbell is k (hot − cold)² / (2 hot cold) for each axis, and so for each bead in the plane."""
+    system = dict(kind="aoup", n_particles=16, length=30, k=0, gamma=1, eps=cold)
+    system["species"] = {"cold": {}, "hot": {"eps": hot}}
+    system["chains"] = {"length": 2, "stiffness": k, "rest_length": 0}
+    title = "dumbbells of a hot and a cold bead that pass through each other"
+    return Study(title, system, k * (hot - cold) ** 2 / (2 * hot * cold), MANY_PARTICLES)
 
 
 def linear():
@@ -77,7 +91,7 @@ def walled(v0):
     system = dict(kind="abp", n_particles=32, phi=0.4, walls=["y"], gamma=0.2, eps=0.1, k=3, species=species)
     system["alignment"] = {"kind": "polar", "rate": 0.6, "range": 4, "potential": True}
     title = "its twin, in which one species swims" if v0 else "a passive, aligning mixture between walls"
-    return Study(title, system, None if v0 else 0.0, WALLED)
+    return Study(title, system, None if v0 else 0.0, MANY_PARTICLES)
 
 
 STUDIES = {
@@ -88,11 +102,13 @@ STUDIES = {
     "towing": towing(),
     "chasing": chasing(),
     "linear": linear(),
+    "sphere": sphere(),
+    "dumbbells": dumbbells(),
 }
 
 
 def learn(name):
-    """The summary's rows, through the stages that the workflow runs."""
+    """Return the summary's rows, from the same stages that the workflow runs."""
     from eprflow import load_model, open_store
     from eprflow.checks.summary import measure
     from eprflow.config import loading

@@ -56,7 +56,7 @@ def test_an_inertial_mixture_between_walls_runs_to_figures_that_are_split_by_spe
     np.testing.assert_allclose(weighted, [fast, still], rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["wall", "mixture", "chiral", "inertial", "flock"])
+@pytest.mark.parametrize("name", ["wall", "mixture", "chiral", "inertial", "flock", "polymer"])
 def test_each_example_is_valid_and_has_its_figures(name):
     pictures = figures.figures(Plan(settings_with({}, ROOT / f"examples/{name}.yaml")))
     assert {name, f"{name}_maps", f"{name}_profiles"} <= set(pictures)
