@@ -6,8 +6,7 @@ import pytest
 import recordings
 
 import eprflow
-from eprflow.checks.answers import answers
-from eprflow.checks.verdicts import judged
+from eprflow.checks.verdicts import answers, judged
 from eprflow.config.stages import Checks
 
 

@@ -1,11 +1,11 @@
-"""Each false premise is found, and its true value measured; true ones raise no alarm."""
+"""Each false assumption is found, and its true value measured; true ones raise no alarm."""
 
 import numpy as np
 import pytest
 from swimmers import aligning, judged, swimmers, with_field
 from systems import TRAP, periodic
 
-pytestmark = pytest.mark.xdist_group("premises")
+pytestmark = pytest.mark.xdist_group("assumptions")
 UNTESTED = "premises untested"
 
 
@@ -44,7 +44,9 @@ def test_uneven_intervals_give_the_same_rate():
 def test_frames_far_apart_say_so_but_still_refute_a_rate_that_is_far_too_low():
     data = swimmers(lag=20.0)
     found, _ = judged(data, v0=1, eps=0.1)
-    assert found == {UNTESTED: "the frames are too far apart or too few to test the rate, torques, v0, ε"}
+    assert list(found) == [UNTESTED] and found[UNTESTED].endswith(
+        "the rotational rate, the absence of torques, the speed v0, the diffusion coefficient D"
+    )
     assert "at least" in judged(data, gamma=0.01)[0]["wrong rotational rate"]
     assert list(judged(data.isel(frame=[0]))[0]) == [UNTESTED]
 
@@ -71,7 +73,7 @@ def test_chirality_fails_and_is_measured(kind):
     assert list(found) == ["chirality"] and near(rows["chirality"], 0.5, 0.2)
 
 
-def test_the_learned_field_finds_a_torque_that_no_other_suspect_does():
+def test_the_learned_field_finds_a_torque_that_no_other_candidate_does():
     """At equilibrium in the potential −cos(5θ)/5, the field that is learned without the torque is minus the torque."""
     data = swimmers(v0=0, lag=0.002, frames=1500, torque=lambda apart, angle: -2 * np.sin(5 * angle))
     g = data["g"].values[0]
@@ -132,7 +134,7 @@ def test_a_centre_of_mass_that_was_held_still_refutes_nothing(discs):
         side = still.attrs["box"][0]
         x = np.unwrap(still["x"].values, period=side, axis=1)
         still = still.assign(x=still["x"].copy(data=(x - x.mean(2, keepdims=True)) % side))
-    assert "v0, ε" in judged(still, v0=0.3, eps=0.1)[0][UNTESTED]
+    assert "v0, the diffusion coefficient D" in judged(still, v0=0.3, eps=0.1)[0][UNTESTED]
 
 
 def test_a_mixture_warns():

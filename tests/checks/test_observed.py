@@ -26,7 +26,7 @@ def judged(data, folder, *settings, bound=1.0, lag2_ratio=1.0):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_true_premises_pass_and_the_evidence_is_named(seed, tmp_path):
+def test_true_assumptions_pass_and_the_estimator_is_named(seed, tmp_path):
     verdict, notes = judged(brownian(seed, missed=0.1), tmp_path, "data.dt=0.1", "system.eps=0.5")
     assert (verdict["verdict"], verdict["evidence"], notes) == ("pass", "increments", [])
     assert verdict["statement"].startswith("the EPR is at least 1") and "increments" in verdict["statement"]
@@ -35,7 +35,7 @@ def test_true_premises_pass_and_the_evidence_is_named(seed, tmp_path):
 def test_lags_that_disagree_give_no_epr(tmp_path):
     smooth = {key: values for key, values in langevin_gas().items() if key != "p"}
     for data, eps, ratio, cause in (
-        (smooth, 0.012, 1.0, "the diffusion in x"),
+        (smooth, 0.012, 1.0, "the diffusion coefficient of the positions"),
         (brownian(), 0.05, 0.7, "bound is 0.7"),
     ):
         (folder := tmp_path / cause).mkdir()
@@ -52,7 +52,7 @@ def test_a_bound_within_three_errors_of_zero_is_no_detection(tmp_path):
 
 def test_localisation_noise_is_measured(tmp_path):
     reasons = judged(brownian(blur=0.2), tmp_path, "data.dt=0.1", "system.eps=0.9")[0]["reasons"]
-    sigma, eps = (float(reasons.split(words)[1].split()[0].strip(";,")) for words in ("off by ", "then ε is "))
+    sigma, eps = (float(reasons.split(words)[1].split()[0].strip(".")) for words in ("off by ", "then D is "))
     assert (sigma, eps) == pytest.approx((0.2, 0.5), rel=0.15)
 
 
@@ -68,7 +68,7 @@ def test_localisation_noise_is_measured(tmp_path):
         (langevin_gas, ["system.mass=1", "system.mobility=1", "system.eps=1"], "fail", "the friction is"),
     ],
 )
-def test_a_false_or_doubtful_premise_is_named(make, settings, outcome, reason, tmp_path):
+def test_a_false_or_doubtful_assumption_is_named(make, settings, outcome, reason, tmp_path):
     verdict = judged(make(), tmp_path, *settings)[0]
     assert verdict["verdict"] == outcome and reason in verdict["reasons"]
 

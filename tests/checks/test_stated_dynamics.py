@@ -1,4 +1,4 @@
-"""Premises beyond the paper's: species, chirality, alignment, walls and inertia, as if they had been imported."""
+"""Assumptions beyond the paper's: species, chirality, alignment, walls and inertia, as if they had been imported."""
 
 import re
 
@@ -17,14 +17,14 @@ UNTESTED = "premises untested"
 
 
 def reasons(trajectory, **stated):
-    """With some field of a fair size in each block, in place of a learned one."""
+    """With some field of a fair size in each variable, in place of a learned one."""
     trajectory = trajectory.assign_attrs(stated)
     system, x = system_of(trajectory), trajectory["x"].values[0]
     fields = with_field(trajectory, x)
-    for block in system.learned_variables:
-        values = trajectory[block.name].values[0]
-        some = 3 * system.typical_speed(block) * np.sin(x[..., ::-1] + 1)
-        fields[f"v_{block.name}"] = fields["v_g"].dims, block.tangent(values, some)
+    for variable in system.learned_variables:
+        values = trajectory[variable.name].values[0]
+        some = 3 * system.typical_speed(variable) * np.sin(x[..., ::-1] + 1)
+        fields[f"v_{variable.name}"] = fields["v_g"].dims, variable.tangent(values, some)
     found = findings({0.0: choice.assumptions(system, trajectory, fields)}, Checks())
     return {check.reason: text for check, text in found.items()}
 
@@ -32,7 +32,7 @@ def reasons(trajectory, **stated):
 def test_a_stated_chirality_is_tested():
     data = swimmers(torque=lambda apart, angle: 25.0)  # it turns by 2.5 between frames
     assert judged(data, chirality=25)[0] == {}
-    assert "not 20" in judged(data, chirality=20)[0]["chirality"]
+    assert "not the stated 20" in judged(data, chirality=20)[0]["chirality"]
 
 
 def test_each_species_has_its_own_rate():
@@ -45,8 +45,8 @@ def test_each_species_has_its_own_rate():
         return [{"name": name, "gamma": rate} for name, rate in zip("abc", rates, strict=True)]
 
     assert reasons(data, species=stated(2, 0.5, 0)) == {}
-    assert reasons(data, species=stated(2, 1, 0))["wrong rotational rate"].endswith("not 1 for b")
-    assert reasons(data, species=stated(0, 0.5, 0))["wrong rotational rate"].endswith("not 0 for a")
+    assert reasons(data, species=stated(2, 1, 0))["wrong rotational rate"].endswith("not the stated 1 for b")
+    assert reasons(data, species=stated(0, 0.5, 0))["wrong rotational rate"].endswith("not the stated 0 for a")
 
 
 def test_a_species_with_no_field_of_its_own_leaves_no_torque_untested():
@@ -67,7 +67,7 @@ def channel(simulated):
 
 def test_a_true_channel_passes_and_far_frames_say_what_they_cannot_test(channel):
     assert reasons(channel) == {}
-    assert "the dynamics of x" in reasons(channel.isel(frame=slice(None, None, 100)))[UNTESTED]
+    assert "the dynamics of the positions" in reasons(channel.isel(frame=slice(None, None, 100)))[UNTESTED]
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,9 @@ def test_a_torque_beside_the_stated_one_is_found_along_the_learned_field():
     g = data["g"].values[0]
     fields = with_field(data, 2 * g[..., 1:] * g[..., ::-1] * [-1, 1])
     found, rows = judged(data, fields, alignment={"kind": "polar", "rate": 0.01, "range": 3.0})
-    assert "unstated drift of g" in found["wrong dynamics"] and rows["stray_drift_g"].value == pytest.approx(1, abs=0.2)
+    assert "unstated drift of the orientations" in found["wrong dynamics"] and rows[
+        "stray_drift_g"
+    ].value == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.slow
@@ -96,5 +98,5 @@ def test_friction_and_temperature_are_tested(simulated):
         described(HEAVY), backend="jax", dt=0.01, replicas=1, burn_in=10, frames=3000, interval=0.05
     ).load()
     assert set(reasons(data)) <= {UNTESTED} and "dynamics" not in reasons(data).get(UNTESTED, "")
-    assert re.search(r"the noise in p is 0\.(49|5)", reasons(data, eps=0.2)["wrong dynamics"])
-    assert "the dynamics of p" in reasons(data, force="unknown", k=0)[UNTESTED]
+    assert re.search(r"of the velocities is 0\.(49|5)", reasons(data, eps=0.2)["wrong dynamics"])
+    assert "the dynamics of the velocities" in reasons(data, force="unknown", k=0)[UNTESTED]

@@ -10,7 +10,7 @@ from systems import RING, ROOT, TRAP, periodic
 
 from eprflow import estimates as errors
 from eprflow import open_store
-from eprflow.checks import shells, stationarity, summary
+from eprflow.checks import identities, stationarity, summary
 from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
 from eprflow.evaluation.datasets import write_fields
@@ -126,7 +126,7 @@ def test_shells_that_cancel_each_other_are_found():
     divergence = np.where(r < 2, -3.0, 3 * np.mean(r < 2) / np.mean(r >= 2)) + 100 * (r > 14)
     variables = {"x": (("sample", "particle", "axis"), x), "epr_system": (("sample", "particle"), divergence)}
     samples = xr.Dataset(variables, {"replica": ("sample", np.arange(400) // 50)}, TRAP)
-    assert shells.worst(samples)["epr_system_worst_shell"].value == pytest.approx(-3)
+    assert identities.worst_shell(samples)["epr_system_worst_shell"].value == pytest.approx(-3)
 
 
 def test_the_manual_lists_every_check_as_it_is():

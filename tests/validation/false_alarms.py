@@ -1,4 +1,4 @@
-"""How often true premises fail, and false ones do not, over seeds. Prints the table in docs/verdicts.md."""
+"""How often true assumptions fail, and false ones do not, over seeds. Prints the table in docs/verdicts.md."""
 
 import functools
 import sys
@@ -40,7 +40,7 @@ def fails(trajectory, **stated):
 
 
 def drifts(trajectory):
-    return bool(convergence.drifting.evidence(stationarity.drift(system_from(trajectory.attrs), trajectory), Checks()))
+    return bool(convergence.drifting.finding(stationarity.drift(system_from(trajectory.attrs), trajectory), Checks()))
 
 
 def study(run, **options):
@@ -76,7 +76,7 @@ def alarms(name):
 
 def main():
     names, missed = [*TRUE, *FALSE], []
-    print("| data | the premises are | alarms |\n|---|---|---|")
+    print("| data | the assumptions are | alarms |\n|---|---|---|")
     with ProcessPoolExecutor(2) as pool:
         for name, (count, seeds) in zip(names, pool.map(alarms, names), strict=True):
             print(f"| {name} | {'true' if name in TRUE else 'false'} | {count} of {seeds} |", flush=True)

@@ -90,7 +90,7 @@ def is_right(bound, exact, shares):
 
 
 def main(names):
-    print("| data | evidence | exact | `epr_bound` | verdict | seconds |\n|---|---|---|---|---|---|")
+    print("| data | estimator | exact | `epr_bound` | verdict | seconds |\n|---|---|---|---|---|---|")
     missed = []
     for name in names:
         (bound, verdict, seconds), exact, shares = STUDIES[name]()

@@ -1,4 +1,4 @@
-"""Means and standard errors of correlated series on (replica, frame)."""
+"""Values with standard errors: estimating them from correlated series on (replica, frame), and printing them."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 Series = Float[np.ndarray, "replica frame"]
-BLOCKS = 8  # replicas are the units of averaging; fewer than this are cut into long blocks of time
+BLOCKS = 8  # errors are taken over replicas; if there are fewer than this, over long blocks of their time
 SIGNIFICANT = 5  # standard errors. Each case meets a dozen tests, and none should fire by chance.
 DETECTED = 3  # standard errors by which a bound must exceed zero
 IRREVERSIBLE = 0.01  # the p-value below which detailed balance counts as broken
@@ -17,6 +17,8 @@ MOST_DIGITS = 6
 
 
 class Estimate(NamedTuple):
+    """A value with one standard error."""
+
     value: float
     stderr: float
 
@@ -44,45 +46,45 @@ def with_error(estimate: Estimate, as_percent: bool = False) -> str:
 
 
 def is_cross_fitted(rows: Mapping[str, Estimate]) -> bool:
-    """Whether a summary is that of a basis, which scores every frame and tests detailed balance."""
+    """Return whether a summary is that of the basis, which scores every frame and tests detailed balance."""
     return "p_reversible" in rows
 
 
 def is_irreversible(rows: Mapping[str, Estimate]) -> bool:
-    """Whether a summary's bound is told from zero. Where detailed balance was tested, that test must agree."""
+    """Return whether a summary's bound shows a nonequilibrium state. Any test of detailed balance must agree."""
     bound = rows["epr_bound"]
     if is_cross_fitted(rows):
         return rows["p_reversible"].value < IRREVERSIBLE and bound.value > 2 * bound.stderr
     return bound.value > DETECTED * bound.stderr
 
 
-def _cut(series: Series) -> list[Series]:
+def _in_blocks(series: Series) -> list[Series]:
     return np.array_split(series, min(math.ceil(BLOCKS / len(series)), series.shape[1]), axis=1)
 
 
-def block_means(series: Series) -> np.ndarray:
-    return np.concatenate([block.mean(1, dtype=np.float64) for block in _cut(series)])
+def _block_means(series: Series) -> np.ndarray:
+    return np.concatenate([block.mean(1, dtype=np.float64) for block in _in_blocks(series)])
 
 
 def estimate(*series: Series, of: Callable[..., Any] = lambda mean: mean) -> Estimate:
-    """A function of the means of `series`, with its jackknife error over blocks. One block gives NaN."""
-    value = float(of(*(s.mean(dtype=np.float64) for s in series)))
-    blocks = [block_means(s) for s in series]
+    """Estimate the function `of` of the means of `series`. The error is a jackknife over blocks, or NaN for one."""
+    value = float(of(*(values.mean(dtype=np.float64) for values in series)))
+    blocks = [_block_means(values) for values in series]
     n = len(blocks[0])
     if n < 2:
         return Estimate(value, math.nan)
-    left_out = of(*((b.sum() - b) / (n - 1) for b in blocks))
+    left_out = of(*((means.sum() - means) / (n - 1) for means in blocks))
     return Estimate(value, float(np.sqrt((n - 1) * np.var(left_out))))
 
 
 def ratio(top: Estimate, bottom: Estimate) -> Estimate:
-    """top/bottom, with the errors taken as independent; positively correlated ones make it an overestimate."""
+    """Divide two estimates as if they were independent. If they are positively correlated, the error is too large."""
     value = top.value / bottom.value if bottom.value else math.nan
     return Estimate(value, math.hypot(top.stderr, value * bottom.stderr) / abs(bottom.value or math.nan))
 
 
 def independent_samples(series: Series) -> float:
-    """How many uncorrelated samples would give the error that the blocks do."""
+    """Return the number of uncorrelated samples that would give the same error as the blocks."""
     error = estimate(series).stderr
     if not error > 0:
         return float(series.size)
@@ -90,10 +92,10 @@ def independent_samples(series: Series) -> float:
 
 
 def correlation_by_chance(series: Series) -> float:
-    """How often independent samples would differ as much between blocks as these do: the F test's p-value."""
+    """Return the p-value of an F test: how often the blocks of independent samples would differ as much as these."""
     from scipy.special import betainc  # the figures' environment has no SciPy
 
-    blocks = [row for part in _cut(series.astype(float)) for row in part]
+    blocks = [row for part in _in_blocks(series.astype(float)) for row in part]
     within, total = sum(block.size * block.var() for block in blocks), series.size * series.var(dtype=float)
     if len(blocks) in (1, series.size) or not total > 0:
         return 1.0

@@ -1,1 +1,4 @@
-"""From a file and what its owner states to a whole experiment: the commands `inspect` and `analyse`."""
+"""The commands `inspect` and `analyse`, which turn a file and a few options into a whole experiment.
+
+Start at `survey.py`, which reads the file and writes the config.
+"""

@@ -1,1 +1,4 @@
-"""Judging results: the identities that they must obey, the summary, the checks on it, and the verdict."""
+"""Judging results. `summary.py` collects a case's numbers as rows, checks read those rows, and `verdicts.py` concludes.
+
+The checks and the verdicts need nothing but the rows, so the figures and the page can state them without SciPy or JAX.
+"""

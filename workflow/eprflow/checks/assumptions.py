@@ -1,65 +1,57 @@
-"""Checks that imported frames obey the physics that was stated for them. If they do not, no result holds."""
+"""Checks that imported frames obey the dynamics that were stated for them. If they do not, no result holds.
+
+`estimators/free_rotation.py` and `estimators/force_law.py` measure the rows. Rates are per unit of the data's time.
+The tolerance is `checks.premise`, and a deviation is significant from five standard errors on.
+"""
 
 from collections.abc import Iterator
 
 from eprflow.checks import observed
-from eprflow.checks.base import TESTED, check
+from eprflow.checks.base import TESTED, VARIABLES, check
 from eprflow.config.stages import Checks
 from eprflow.estimates import SIGNIFICANT, Estimate, Rows, with_error
-from eprflow.physics.state import USUAL_VARIABLES
 
-FARTHEST = 1.5  # the frame interval, times the rate, up to which finding no torque means something
+LONGEST_LAG = 1.5  # the frame interval over the time in which g decorrelates, up to which a torque would be noticed
 ASKEW = 30  # degrees between g and the mean displacement
 
 
-def scopes(rows: Rows) -> dict[str, Rows]:
-    """The rows themselves; and under " for <species>", those called `<name>[<species>]` by their plain names."""
-    found: dict[str, dict[str, Estimate]] = {"": dict(rows)}
-    for quantity, estimate in rows.items():
-        name, _, species = quantity.removesuffix("]").partition("[")
-        if species:
-            found.setdefault(f" for {species}", {})[name] = estimate
-    return dict(found)
-
-
-def _contradicts(measured: Estimate | None, stated: float, tolerance: float) -> bool:
-    if measured is None:
-        return False
+def _contradicts(measured: Estimate, stated: float, tolerance: float) -> bool:
     return abs(measured.value - stated) > max(tolerance * stated, SIGNIFICANT * measured.stderr)
 
 
-def _contradicts_rate(measured: Estimate | None, stated: float, tolerance: float) -> bool:
-    """A rate's error grows with the rate, so a sample that is low by chance also looks too precise."""
-    if measured is not None and 0 < measured.value < stated:
-        measured = Estimate(measured.value, measured.stderr * stated / measured.value)
-    return _contradicts(measured, stated, tolerance)
+def _against_stated(rows: Rows, name: str, symbol: str, limits: Checks) -> str | None:
+    measured, stated = rows.get(f"{name}_measured"), rows.get(f"{name}_stated")
+    if measured is None or stated is None or not _contradicts(measured, stated.value, limits.premise):
+        return None
+    return f"the displacements give {symbol} = {with_error(measured)}, not the stated {stated.value:g}"
 
 
-def _against_stated(rows: Rows, name: str, limits: Checks) -> str | None:
-    if f"{name}_stated" not in rows:
-        return None
-    measured, stated = rows.get(f"{name}_measured"), rows[f"{name}_stated"].value
-    if measured is None or not _contradicts(measured, stated, limits.premise):
-        return None
-    return f"the frames give {with_error(measured)}, not {stated:g}"
+# ----- free rotation
 
 
 @check(
     "wrong rotational rate",
     "fail",
-    meaning="Particles lose their direction faster or more slowly than was stated.",
+    meaning="Particles lose their orientation faster or more slowly than was stated.",
     remedy="correct `system.rotational_diffusion` or `gamma`, or `data.dt`",
 )
 def rate(rows: Rows, limits: Checks) -> str | None:
+    """Compare the stated D_r or γ with the decay of E[g(t)·g(t + τ)].
+
+    That decays at the rate (d − 1) D_r for a unit vector, and at γ for an Ornstein-Uhlenbeck one (Eq. 1 of the paper).
+    """
     if "rate_stated" not in rows:
         return None
     stated, least = rows["rate_stated"].value, rows.get("rate_at_least")
-    # Torques change the apparent rate themselves, and correcting that much would mend nothing.
-    tolerance = max(limits.premise, TESTED) if torques.evidence(rows, limits) else limits.premise
-    if _contradicts_rate(rows.get("rate_measured"), stated, tolerance):
-        return f"the frames give {with_error(rows['rate_measured'])}, not {stated:g}"
+    if measured := rows.get("rate_measured"):
+        # Torques change the apparent rate by themselves, and correcting the rate for that would mend nothing.
+        tolerance = max(limits.premise, TESTED) if torques.finding(rows, limits) else limits.premise
+        # The error grows with the rate, so a sample that is low by chance also looks too precise.
+        error = measured.stderr * stated / measured.value if 0 < measured.value < stated else measured.stderr
+        if _contradicts(Estimate(measured.value, error), stated, tolerance):
+            return f"the orientations give the rate {with_error(measured)}, not the stated {stated:g}"
     if least is not None and least.value > stated * (1 + limits.premise):
-        return f"the frames give at least {least.value:.3g}, not {stated:g}"
+        return f"the orientations give a rate of at least {least.value:.3g}, not the stated {stated:g}"
     return None
 
 
@@ -67,38 +59,43 @@ def rate(rows: Rows, limits: Checks) -> str | None:
     "orientations do not diffuse",
     "fail",
     meaning="Particles turn in jumps, or at rates that differ among them.",
-    remedy="give each of `system.species` its own rate; tumbling is out of reach",
+    remedy="give each of `system.species` its own rate; for particles that tumble, set `system.evidence` to increments",
 )
 def jumps(rows: Rows, limits: Checks) -> str | None:
-    """Under diffusion, the mean of cos 2Δθ decays four times as fast as that of cos Δθ."""
+    """Compare D_r from the first and second moments of the turn Δθ, which agree only for rotational diffusion.
+
+    The means of cos Δθ and of (d cos²Δθ − 1)/(d − 1) then decay at the rates (d − 1) D_r and 2d D_r.
+    """
     first, second = rows.get("rate_measured"), rows.get("rate_from_double_angle")
     if first is None or second is None:
         return None
     if not _contradicts(Estimate(second.value, second.stderr + first.stderr), first.value, limits.premise):
         return None
-    return f"cos Δθ gives the rate {with_error(first)}, but cos 2Δθ gives {with_error(second)}"
+    return f"the turns Δθ give D_r = {with_error(first)} from the mean of cos Δθ, but {with_error(second)} from cos²Δθ"
 
 
 @check(
     "wrong size of g",
     "fail",
-    meaning="The orientations do not have the spread that this kind of swimmer has.",
-    remedy="for directions, set `system.kind` to abp; else scale g to a variance of 1",
+    meaning="The propulsion vector g does not have the variance of an active Ornstein-Uhlenbeck particle.",
+    remedy="if g is a unit vector, set `system.kind` to abp; otherwise scale each component to a variance of 1",
 )
 def size_of_g(rows: Rows, limits: Checks) -> str | None:
+    """Compare with 1 the variance that the noise in g gives each component at the stated γ (Eq. 1 of the paper)."""
     variance = rows.get("g_variance")
-    if variance is None or not _contradicts(variance, 1, limits.premise) or rate.evidence(rows, limits):
+    if variance is None or not _contradicts(variance, 1, limits.premise) or rate.finding(rows, limits):
         return None
-    return f"its noise would give each component a variance of {with_error(variance)} at the stated rate, not 1"
+    return f"at the stated rate, the noise in g gives each component a variance of {with_error(variance)}, not 1"
 
 
 @check(
     "chirality",
     "fail",
     meaning="Particles keep turning one way, at another rate than was stated.",
-    remedy="state it in `system.chirality`",
+    remedy="state their angular velocity in `system.chirality`",
 )
 def chirality(rows: Rows, limits: Checks) -> str | None:
+    """Compare the mean angular velocity of g about z with the stated one, in radians per unit time."""
     turning = rows.get("chirality")
     if turning is None:
         return None
@@ -106,17 +103,21 @@ def chirality(rows: Rows, limits: Checks) -> str | None:
     scale = max(rows["rate_measured"].value, abs(stated))
     if abs(turning.value - stated) <= max(limits.premise * scale, SIGNIFICANT * turning.stderr):
         return None
-    return f"g turns at the mean rate {with_error(turning)}, not {stated:g}"
+    return f"the orientations turn at the mean angular velocity {with_error(turning)}, not the stated {stated:g}"
 
 
 @check(
     "torques",
     "fail",
-    meaning="Something turns the particles, though they were taken to turn freely.",
-    remedy="state them in `system.alignment`, or record them; or take increments as evidence",
+    meaning="Something turns the particles, though they were assumed to rotate freely.",
+    remedy="state the torques in `system.alignment`, or record them; or set `system.evidence` to increments",
 )
 def torques(rows: Rows, limits: Checks) -> str | None:
-    """Any size counts: a torque that is briefer than the frame interval shows only a part of itself."""
+    """Look for anything that predicts the next turn, which nothing can under free rotation.
+
+    The scores are in standard errors. A significant one counts however weak the torque seems, because a torque that
+    is briefer than the frame interval shows only a part of itself.
+    """
     scores = {
         name.removeprefix("torque_score_").replace("_", " "): abs(score.value)
         for name, score in rows.items()
@@ -125,7 +126,10 @@ def torques(rows: Rows, limits: Checks) -> str | None:
     if not scores or max(scores.values()) <= SIGNIFICANT:
         return None
     cause = max(scores, key=scores.__getitem__)
-    return f"the {cause} predicts the next turn, by {scores[cause]:.0f} standard errors"
+    return f"a particle's next turn is correlated with the {cause}, by {scores[cause]:.0f} standard errors"
+
+
+# ----- the force law
 
 
 @check(
@@ -135,10 +139,11 @@ def torques(rows: Rows, limits: Checks) -> str | None:
     remedy="correct `data.body_axis` or `data.orientation`",
 )
 def heading(rows: Rows, limits: Checks) -> str | None:
+    """Compare with 30° the angle from g to the mean displacement, which is 0 for the propulsion v0 g."""
     offset = rows.get("heading_offset")
-    if offset is None or abs(offset.value) <= ASKEW or chirality.evidence(rows, limits):
+    if offset is None or abs(offset.value) <= ASKEW or chirality.finding(rows, limits):
         return None
-    return f"particles move at {offset.value:.0f}° to it"
+    return f"particles move at an angle of {with_error(offset)} degrees to their orientation"
 
 
 @check(
@@ -148,78 +153,106 @@ def heading(rows: Rows, limits: Checks) -> str | None:
     remedy="correct `system.v0`, or `data.dt`",
 )
 def speed(rows: Rows, limits: Checks) -> str | None:
-    return _against_stated(rows, "v0", limits)
+    """Compare the stated v0, in length per time, with the motion along g of groups in which pair forces cancel."""
+    return _against_stated(rows, "v0", "v0", limits)
 
 
 @check(
     "wrong ε",
     "fail",
-    meaning="The thermal noise in the frames is not what was stated.",
+    meaning="The diffusion coefficient D, the paper's ε, is not the stated one.",
     remedy="correct `system.eps`, or `data.dt`",
 )
-def noise(rows: Rows, limits: Checks) -> str | None:
-    return _against_stated(rows, "eps", limits)
+def diffusion(rows: Rows, limits: Checks) -> str | None:
+    """Compare the stated D, in length² per time, with the motion of those groups that swimming leaves unexplained."""
+    return _against_stated(rows, "eps", "D", limits)
 
 
 @check(
     "wrong force law",
     "fail",
-    meaning="The stated forces do not balance in these frames.",
+    meaning="The stated forces could not keep these frames in a steady state.",
     remedy="correct the force, `k`, `radius`, `mobility`, `v0` or `eps`; or state no force",
 )
 def force(rows: Rows, limits: Checks) -> str | None:
+    """Test the force balance E[f·b + D ∇·f] = 0, which the steady Fokker-Planck equation (Eq. 3 of the paper) implies.
+
+    The imbalance is the forces' term less those of swimming and diffusion, as a share of the larger side.
+    """
     imbalance = rows.get("force_imbalance")
     if imbalance is None or abs(imbalance.value) <= limits.premise + SIGNIFICANT * imbalance.stderr:
         return None
-    percent = Estimate(100 * abs(imbalance.value), 100 * imbalance.stderr)
+    gap = with_error(Estimate(abs(imbalance.value), imbalance.stderr), as_percent=True)
     side = "strong" if imbalance.value > 0 else "weak"
-    return f"the forces are too {side} to balance swimming and noise; the gap is {with_error(percent)}%"
+    hint = "; they leave out the data's bonds" if "bonds_without_force" in rows else ""
+    return f"the stated forces are too {side} to balance swimming and diffusion, by {gap}{hint}"
+
+
+@check(
+    "bonds without a force",
+    "warn",
+    meaning="The data have bonds, but the stated force law has no force for them. If they pull, the EPR is wrong.",
+    remedy="state no force, so that the steps or the recorded forces are used",
+)
+def forceless_bonds(rows: Rows, limits: Checks) -> str | None:
+    """Report bonds that the stated drift leaves out, also where the frames are too few to refute the force law."""
+    bonds = rows.get("bonds_without_force")
+    return None if bonds is None else f"the stated force law leaves out the data's {bonds.value:,.0f} bonds"
 
 
 @check(
     "wrong dynamics",
     "fail",
     meaning="From one frame to the next, particles do not move as was stated.",
-    remedy="correct the parameters of that block, or `data.dt`",
+    remedy="correct the parameters that govern the variable named, or `data.dt`",
 )
 def dynamics(rows: Rows, limits: Checks) -> str | None:
+    """Compare the steps between close frames with the stated drift b and diffusion coefficient D (Eq. 2 of the paper).
+
+    The first two rows are ratios of the measured to the stated value. The third is a share of the learned v.
+    """
     wordings = {
-        "noise_ratio": (1, "the noise in {} is {} times the stated one"),
-        "drift_ratio": (1, "the drift of {} is {} times the stated one"),
-        "stray_drift": (0, "an unstated drift of {} accounts for {} of the learned field"),
+        "noise_ratio": (1, "the diffusion coefficient of the {} is {} times the stated one"),
+        "drift_ratio": (1, "the drift of the {} is {} times the stated one"),
+        "stray_drift": (0, "an unstated drift of the {} accounts for a share of {} of their learned current"),
     }
-    found = [
-        wording.format(block, with_error(measured))
+    findings = [
+        wording.format(words, with_error(measured))
         for name, (expected, wording) in wordings.items()
-        for block in USUAL_VARIABLES
-        if (measured := rows.get(f"{name}_{block}"))
+        for variable, words in VARIABLES.items()
+        if (measured := rows.get(f"{name}_{variable}"))
         and abs(measured.value - expected) > limits.premise + SIGNIFICANT * measured.stderr
     ]
-    return " and ".join(found) or None
+    return " and ".join(findings) or None
+
+
+# ----- what could not be tested
 
 
 def _untested(rows: Rows) -> Iterator[str]:
-    def seen(name: str, scale: float) -> bool:
-        return name in rows and SIGNIFICANT * rows[name].stderr <= scale
+    def value(name: str, default: float = 0.0) -> float:
+        return rows[name].value if name in rows else default
 
-    for block in USUAL_VARIABLES:
-        if f"diffusion_stated_{block}" in rows and not (
-            seen(f"noise_ratio_{block}", TESTED) and seen(f"stray_drift_{block}", 1)
-        ):
-            yield f"the dynamics of {block}"
-    rate = rows["rate_stated"].value if "rate_stated" in rows else 0.0
-    if rate and not seen("rate_measured", TESTED * rate):
-        yield "the rate"
-    # At equilibrium the share is 1, but only while a torque lasts from one frame to the next.
-    close = "frame_interval" in rows and rate * rows["frame_interval"].value <= FARTHEST
-    if rate and not (close and seen("torque_share", 1) and seen("chirality", rate)):
-        yield "torques"
-    eps = rows["eps_stated"].value if "eps_stated" in rows else 0.0
-    if "v0_stated" in rows and not seen("v0_measured", TESTED * max(rows["v0_stated"].value, (eps * rate) ** 0.5)):
-        yield "v0"
-    if eps and not seen("eps_measured", TESTED * eps):
-        yield "ε"
-    if "k_stated" in rows and not seen("force_imbalance", TESTED):
+    def would_notice(name: str, deviation: float) -> bool:
+        return name in rows and SIGNIFICANT * rows[name].stderr <= deviation
+
+    for variable, words in VARIABLES.items():
+        is_tested = would_notice(f"noise_ratio_{variable}", TESTED) and would_notice(f"stray_drift_{variable}", 1)
+        if f"diffusion_stated_{variable}" in rows and not is_tested:
+            yield f"the dynamics of the {words}"
+    rate, diffusion = value("rate_stated"), value("eps_stated")
+    if rate and not would_notice("rate_measured", TESTED * rate):
+        yield "the rotational rate"
+    # In equilibrium `torque_share` is 1, but only if the torque lasts from one frame to the next.
+    is_close = "frame_interval" in rows and value("decay_factor", 1) * rate * value("frame_interval") <= LONGEST_LAG
+    if rate and not (is_close and would_notice("torque_share", 1) and would_notice("chirality", rate)):
+        yield "the absence of torques"
+    typical_speed = max(value("v0_stated"), (diffusion * rate) ** 0.5)
+    if "v0_stated" in rows and not would_notice("v0_measured", TESTED * typical_speed):
+        yield "the speed v0"
+    if diffusion and not would_notice("eps_measured", TESTED * diffusion):
+        yield "the diffusion coefficient D"
+    if "k_stated" in rows and not would_notice("force_imbalance", TESTED):
         yield "the force law"
     yield from observed.untested(rows)
 
@@ -228,12 +261,12 @@ def _untested(rows: Rows) -> Iterator[str]:
     "premises untested",
     "warn",
     meaning="The result rests on assumptions that these frames could neither confirm nor refute.",
-    remedy="dump more frames, at intervals well below 1/D_r",
+    remedy="record more frames, at intervals well below 1/D_r",
 )
 def untested(rows: Rows, limits: Checks) -> str | None:
-    if not (names := list(_untested(rows))):
-        return None
-    return f"the frames are too far apart or too few to test {', '.join(names)}"
+    """List the stated parameters whose measurement is absent, or too imprecise to notice an error of half the value."""
+    names = ", ".join(_untested(rows))
+    return f"the frames are too far apart or too few to test these assumptions: {names}" if names else None
 
 
 @check(
@@ -243,21 +276,10 @@ def untested(rows: Rows, limits: Checks) -> str | None:
     remedy="list the types under `system.species`",
 )
 def mixture(rows: Rows, limits: Checks) -> str | None:
+    """Report the number of particle types in a file for which the config names no species."""
     return f"{rows['n_types'].value:.0f} types share one set of parameters" if "n_types" in rows else None
 
 
-CHECKS = (
-    rate,
-    jumps,
-    size_of_g,
-    chirality,
-    torques,
-    heading,
-    speed,
-    noise,
-    force,
-    dynamics,
-    *observed.PREMISES,
-    untested,
-    mixture,
-)
+OF_ROTATION = (rate, jumps, size_of_g, chirality, torques)
+OF_THE_FORCE_LAW = (heading, speed, diffusion, force, forceless_bonds, dynamics)
+CHECKS = (*OF_ROTATION, *OF_THE_FORCE_LAW, *observed.ASSUMPTIONS, untested, mixture)

@@ -9,11 +9,9 @@ from eprflow.estimates import Estimate, ratio
 
 
 def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:
-    """Add `gain_retained`: a case's gain over that of `references["<experiment>/<case>"]`."""
+    """Add the rows `gain_retained`, each a case's gain over that of the case `references["<experiment>/<case>"]`."""
     gains = summary[summary["quantity"] == "gain"]
-    lookup = {
-        (r["experiment"], r["case"], r["resolution"]): Estimate(r["value"], r["stderr"]) for _, r in gains.iterrows()
-    }
+    lookup = {(row.experiment, row.case, row.resolution): Estimate(row.value, row.stderr) for row in gains.itertuples()}
     extra = []
     for _, row in gains.iterrows():
         if other := references.get(f"{row['experiment']}/{row['case']}"):
@@ -23,7 +21,7 @@ def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> 
 
 
 def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame, adapted: pd.DataFrame) -> pd.DataFrame:
-    """The share of a fresh model's gain that the transferred and the adapted one lack, on the same snapshots."""
+    """Return the share of a retrained model's gain that the transferred and the adapted model lack, by case."""
     keys = ["experiment", "case", "n_particles", "phi", "resolution"]
 
     def gains(summary: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -41,7 +39,7 @@ def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame, adapted: p
 
 
 def compare_models(scores: pd.DataFrame) -> pd.DataFrame:
-    """For each kind of model, the mean over seeds of its headline score, and the spread between them."""
+    """Average each kind of model's explained share, or else its gain, over the seeds, and give their spread."""
     has_share = scores.groupby("experiment")["quantity"].transform(lambda q: (q == "explained_share").any())
     headline = scores[scores["quantity"] == np.where(has_share, "explained_share", "gain")]
     return headline.groupby(["experiment", "case", "resolution", "quantity", "kind"], as_index=False).agg(

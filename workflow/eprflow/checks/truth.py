@@ -7,9 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 
-from eprflow.checks.identities import Truth
+from eprflow.checks.identities import ExactVelocity
 from eprflow.config.stages import GroundTruth
-from eprflow.estimates import Estimate
+from eprflow.estimates import Estimate, Rows
 from eprflow.physics.forces.harmonic import Harmonic
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.grid import extrapolate, solve_ring
@@ -20,16 +20,21 @@ from eprflow.physics.systems.base import System
 
 
 def ring_solution(attributes: dict, settings: GroundTruth) -> xr.Dataset:
-    """The grid solution. Its EPR is extrapolated with that on half the cells, and the change is its error."""
+    """Solve the ring's Fokker-Planck equation on a grid.
+
+    The EPR is extrapolated from this grid and one with half the cells, and its error is the size of that correction.
+    """
     system = system_from(attributes)
     coarse, fine = (solve_ring(system, (settings.x_cells // n, settings.g_cells // n)) for n in (2, 1))
     parts = [extrapolate(*pair) for pair in zip(coarse.epr, fine.epr, strict=True)]
     epr = {"epr": sum(parts), "epr_x": parts[0], "epr_g": parts[1], "epr_error": abs(sum(parts) - sum(fine.epr))}
     fields = {"density": fine.density, "v_x": fine.velocity.x, "v_g": fine.velocity.g}
-    return xr.Dataset({k: (("x", "g"), v) for k, v in fields.items()}, {"x": fine.x, "g": fine.g}, attributes | epr)
+    variables = {name: (("x", "g"), values) for name, values in fields.items()}
+    return xr.Dataset(variables, {"x": fine.x, "g": fine.g}, attributes | epr)
 
 
-def interpolated(solution: xr.Dataset) -> Truth:
+def interpolated(solution: xr.Dataset) -> ExactVelocity:
+    """Return the exact v of the ring as a function, from its grid solution."""
     values = np.stack([solution["v_x"].values, solution["v_g"].values], -1)
     table = RegularGridInterpolator(
         (solution["x"].values, solution["g"].values), values, bounds_error=False, fill_value=None
@@ -37,8 +42,8 @@ def interpolated(solution: xr.Dataset) -> Truth:
     return lambda state: State(*np.split(table(np.concatenate(list(state), -1)), 2, -1))
 
 
-def reference(system: System, solution: xr.Dataset | None) -> tuple[Truth | None, dict[str, Estimate]]:
-    """The exact v if it is known, and exact values for the summary."""
+def reference(system: System, solution: xr.Dataset | None) -> tuple[ExactVelocity | None, Rows]:
+    """Return the exact v if it is known, and the exact values that the summary lists."""
     if solution is not None:
         return interpolated(solution), {"epr_grid": Estimate(solution.attrs["epr"], solution.attrs["epr_error"])}
     if not (isinstance(system, ActiveOrnsteinUhlenbeck) and system.plain and system.trap_stiffness and system.complete):
@@ -52,20 +57,18 @@ def reference(system: System, solution: xr.Dataset | None) -> tuple[Truth | None
 
 
 def gain(system: System, resolution: float) -> Estimate | None:
-    """The true gain, which is known for the active crystal."""
+    """Return the exact gain at a resolution σ_x. It is known only for the active crystal."""
     crystal = system.crystal if isinstance(system, ActiveOrnsteinUhlenbeck) else None
     return Estimate(crystal.gain(system, resolution), 0.0) if crystal else None
 
 
 def force_curves(attributes: Mapping[str, Any]) -> xr.Dataset:
-    """A system's pair force and the hard-cutoff spring of the same k, with their slopes."""
+    """Tabulate a system's pair force and the harmonic repulsion of the same stiffness, with their slopes."""
     force = system_from(attributes).pair_force
     assert force is not None
     r = force.radius * np.linspace(1.0 if force.bounded else 1.9, 3, 401)
-    variables: dict[str, Any] = {}
+    variables = {}
     for name, law in {"force": force, "hard": Harmonic(force.k, force.radius)}.items():
-        variables |= {
-            name: ("r", law.magnitude(r) * (r < law.cutoff)),
-            f"{name}_slope": ("r", law.slope(r) * (r < law.cutoff)),
-        }
+        variables[name] = "r", np.where(r < law.cutoff, law.magnitude(r), 0)
+        variables[f"{name}_slope"] = "r", np.where(r < law.cutoff, law.slope(r), 0)
     return xr.Dataset(variables, {"r": r}, dict(attributes))

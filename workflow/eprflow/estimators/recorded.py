@@ -1,21 +1,39 @@
+"""The estimators for recorded forces and for recorded velocities, and the tests that the forces are the whole drift."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
 import xarray as xr
 
-from eprflow.estimates import Estimate
-from eprflow.estimators.assumptions import recorded_forces
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
 from eprflow.estimators.base import Estimator, Observations
+from eprflow.estimators.force_law import FEWEST_PARTICLE_FRAMES, RANGES, SLOWLY_VARYING, Gradient, contact_gradients
+from eprflow.estimators.increments import RESOLVED, can_be_followed
+from eprflow.estimators.sampling import Clip, clips, periodic_sides, steps_with_groups
+from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.observed import Observed
+from eprflow.physics.state import cross, dot
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
+SAMPLE = 150_000  # particle-frames
+CONTACTS = (0.25, 0.75)  # quantiles of the nearest distance; test functions of these ranges feel little but contacts
+FRAMES_FOR_CONTACTS = 16
+
 
 class Recorded(Estimator):
-    """The file's forces and torques give the drift of each snapshot, which is all that is needed of a force law.
+    """Estimate v from snapshots, with the drift b that the file's forces and torques give.
 
-    They must be all the forces but friction and noise, so propulsion too. The frames may be any distance apart.
+    The loss of `Estimator.loss` needs b only at the data, and never its derivative. So the recorded values replace a
+    force law, and the frames may be any time apart.
 
-    Euler's steps heat stiff contacts, which would pass for an EPR. Taking the field half a step on, as the increment
-    over that step would, removes this: exactly so for harmonic contacts.
+    A simulation's Euler steps heat stiff contacts, which would pass for an EPR. So the field is taken half a time step
+    ahead, at the midpoint of the deterministic step. For harmonic contacts that removes the heating exactly.
+
+    The estimator assumes that the file holds every force but friction and noise, the propulsion and the forces of
+    bonds included. It also assumes the stated mobility and diffusion coefficient D.
     """
 
     name = "recorded"
@@ -24,15 +42,150 @@ class Recorded(Estimator):
         assert isinstance(system, Observed)
         state = trajectories.flat(trajectories.read(trajectory, starts))
         drift = system.recorded_drift(state, **trajectories.recorded(trajectory, starts))
-        return Observations(
-            state.replace(x=state.x + drift.x * system.time_step / 2) if system.time_step else state, drift
-        )
+        if system.time_step:
+            state = state.replace(x=state.x + drift.x * system.time_step / 2)
+        return Observations(state, drift)
 
-    def concerns(self, system: System) -> bool:
-        return isinstance(system, Observed) and (system.evidence == self.name or system.has_torques)
+    def assumptions(self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, earlier: Rows) -> Rows:
+        rows: Rows = {}
+        if isinstance(system, Observed) and system.has_torques and "g" in system.learned:
+            rows |= {"torques_recorded": Estimate(1.0, 0.0)} | _measure_torques(system, trajectory)
+        if isinstance(system, Observed) and system.evidence == "recorded":
+            rows |= {"mobility_stated": Estimate(system.mobility, 0.0)}
+            rows |= measure_temperature(system, trajectory) | measure_motion(system, trajectory)
+        return rows
 
-    def assumptions(
-        self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, known: dict[str, Estimate]
-    ) -> dict[str, Estimate]:
-        assert isinstance(system, Observed)
-        return recorded_forces.measure(system, trajectory)
+
+class Velocities(Recorded):
+    """Estimate v for particles with inertia, from snapshots of their velocities p.
+
+    Time reversal flips p, so the only irreversible part of its drift is the friction −p/mμ. That stands in for v in
+    the loss of `Estimator.loss`, and no force is needed.
+
+    The estimator assumes the stated friction and temperature, and that no other force depends on p.
+    """
+
+    name = "velocities"
+
+    def assumptions(self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, earlier: Rows) -> Rows:
+        """The friction and the temperature show only in how p changes, so `Increments` measures them."""
+        return {}
+
+
+class ResidualDrift(Recorded):
+    """The estimator for a network that refines a basis. It observes the recorded drift less the basis's v."""
+
+    def observations(self, system: System, trajectory: xr.Dataset, starts: Region, span: int = 1) -> Observations:
+        assert isinstance(system, Observed) and system.residuals is not None
+        return system.residuals(trajectory, starts)
+
+
+# ----- the temperature that the forces balance
+
+
+def _drift(system: Observed, clip: Clip) -> np.ndarray:
+    return system.by_particle("mobility") * clip.recorded["force"].astype(float)
+
+
+def _reaches(system: Observed, x: np.ndarray) -> list[float]:
+    """Return the ranges of the pair test functions, or none if no two particles are present together."""
+    frames = x[:: math.ceil(len(x) / FRAMES_FOR_CONTACTS)]
+    distances = np.concatenate([nearest_distances(frame, system.periods) for frame in frames])
+    if not distances.size:
+        return []
+    return [*np.quantile(distances, CONTACTS), *(reach * system.largest_radius for reach in RANGES)]
+
+
+def _gradients(system: Observed, x: np.ndarray, reaches: list[float]) -> Iterator[Gradient]:
+    yield from contact_gradients(system, x, reaches)
+    if (bounded := periodic_sides(system) == 0).any():  # the virial of whatever confines the particles
+        from_centre = np.where(bounded, x - np.asarray(system.box) / 2, 0)
+        yield Gradient(from_centre, np.full(x.shape[:-1], np.count_nonzero(bounded)))
+
+
+def _ratio_of_means(pushed: np.ndarray, diffused: np.ndarray) -> Estimate | None:
+    """Divide two means over (frame, particle). Return None if the second is not well above its noise."""
+    if np.count_nonzero(diffused) < FEWEST_PARTICLE_FRAMES:
+        return None
+    if abs(diffused.mean()) < 2 * SIGNIFICANT * diffused.std() * math.sqrt(2 / diffused.size):
+        return None
+    ratio = pushed.mean() / diffused.mean()
+    excess = (pushed - ratio * diffused) / diffused.mean()
+    # Frames may be correlated, and each pair enters twice. The larger of the two errors allows for either.
+    over_pairs = excess.std() * math.sqrt(2 / excess.size)
+    return Estimate(float(ratio), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_pairs)))
+
+
+def temperature_ratios(system: Observed, trajectory: xr.Dataset) -> list[Estimate]:
+    """Estimate the temperature over the stated one from several test functions, the most precise first.
+
+    In a steady state E[f·b + D ∇·f] = 0 for any gradient f, which needs only snapshots. For Euler's steps the
+    identity holds with f taken half a time step ahead, and ∇·f a whole one.
+    """
+    terms, diffusion, reaches = [], np.ravel(system.by_particle("eps")), list[float]()
+    for clip in clips(trajectory, sample=SAMPLE):
+        x, drift = clip.state.x, _drift(system, clip)
+        reaches = reaches or _reaches(system, x)
+        halfway = list(_gradients(system, x + drift * system.time_step / 2, reaches))
+        ahead = _gradients(system, x + drift * system.time_step, reaches) if system.time_step else halfway
+        terms.append([(-dot(a.field, drift), diffusion * b.divergence) for a, b in zip(halfway, ahead, strict=True)])
+    ratios = [_ratio_of_means(*sides) for sides in np.concatenate(terms, axis=2)] if terms[0] else []
+    return sorted(filter(None, ratios), key=lambda ratio: ratio.stderr)
+
+
+def measure_temperature(system: Observed, trajectory: xr.Dataset) -> Rows:
+    """Measure the most precise and the most deviant temperature ratio, and the EPR that a wrong one could feign."""
+    if not (ratios := temperature_ratios(system, trajectory)):
+        return {}
+    best, worst = ratios[0], max(ratios, key=lambda ratio: abs(ratio.value - 1) - SIGNIFICANT * ratio.stderr)
+    # In equilibrium, a temperature that is off by the share δ leaves the spurious current velocity v = δ b.
+    share = min((abs(best.value - 1) + 2 * best.stderr) / max(best.value, 1e-9), 1)
+    drift = _drift(system, next(clips(trajectory, sample=SAMPLE)))
+    spurious = share**2 * np.mean((drift**2 / system.by_particle("eps")).sum(-1))
+    return {
+        "temperature_ratio": best,
+        "temperature_ratio_worst": worst,
+        "epr_of_temperature_error": Estimate(float(spurious), 0.0),
+    }
+
+
+# ----- the motion that the forces and torques predict
+
+
+def measure_motion(system: Observed, trajectory: xr.Dataset) -> Rows:
+    """Measure the groups' recorded drift along g over their real motion. Other forces change too fast to serve."""
+    sample = steps_with_groups(system, trajectory) if "g" in trajectory else None
+    if sample is None or not can_be_followed(system, sample.particles):
+        return {}
+    groups = sample.groups
+    before, after = groups.ends("g")
+    moved = dot(groups.vectors["step"], groups.middle("g"))
+    pushed = groups.lag * dot(groups.middle("drift"), groups.middle("g"))
+    is_resolved = np.sum(before * after) >= RESOLVED * np.sum(before**2)
+    if not is_resolved or abs(moved.sum()) <= SIGNIFICANT * np.linalg.norm(moved):
+        return {}
+    ratio = pushed.sum() / moved.sum()
+    return {"motion_ratio": Estimate(float(ratio), float(np.linalg.norm(pushed - ratio * moved) / abs(moved.sum())))}
+
+
+def _rotation_vectors(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the axis times the angle of the shortest rotation from each vector to the next."""
+    axis = cross(before, after)
+    sine = np.linalg.norm(axis, axis=-1, keepdims=True)
+    return axis * np.arctan2(sine, dot(before, after)[..., None]) / np.where(sine > 0, sine, 1)
+
+
+def _measure_torques(system: Observed, trajectory: xr.Dataset) -> Rows:
+    """Measure the real turn over the one that the torques predict, if those last from one frame to the next."""
+    parts = []
+    for clip in clips(trajectory, sample=SAMPLE):
+        g, lag = clip.state.g.astype(float), clip.lag[:, None, None]
+        angular_velocity = cross(g, system.recorded_drift(clip.state, **clip.recorded).g)
+        parts.append((angular_velocity[:-1] * lag, angular_velocity[1:] * lag, _rotation_vectors(g[:-1], g[1:])))
+    before, after, turn = np.concatenate(parts, axis=1)
+    if not np.sum(before * after) > SLOWLY_VARYING * np.sum(before**2):
+        return {}
+    predicted = (before + after) / 2
+    norm = np.sum(before * predicted)
+    ratio = np.sum(before * turn) / norm
+    return {"torque_ratio": Estimate(ratio, np.linalg.norm(dot(before, turn - ratio * predicted)) / norm)}

@@ -1,4 +1,4 @@
-"""Checking arguments as the config's keys are checked."""
+"""Validating the arguments of the Python API, as the keys of the config are validated."""
 
 import contextlib
 import tempfile
@@ -14,12 +14,12 @@ from eprflow.errors import EprflowError
 from eprflow.storage.atomic import require_readable
 from eprflow.storage.trajectories import DIMS
 
-SOURCE = "the trajectory"  # what messages call it, in place of a path
+SOURCE = "the trajectory"  # what messages call the data, which have no path
 
 
 @contextlib.contextmanager
 def stage(bars: bool) -> Iterator[Path]:
-    """A temporary folder to work in. Errors name a key as the caller gave it, and not by its place in a config."""
+    """Provide a temporary folder. Errors within name a key as the caller gave it, and not by its place in a config."""
     try:
         with tempfile.TemporaryDirectory(prefix="eprflow-") as folder, progress.bars(bars):
             yield Path(folder)
@@ -28,12 +28,13 @@ def stage(bars: bool) -> Iterator[Path]:
         raise
 
 
-def given(**sections: Any) -> dict[str, Any]:
-    return {name: values for name, values in sections.items() if values is not None}
+def given(**arguments: Any) -> dict[str, Any]:
+    """Return the arguments that are not None."""
+    return {name: value for name, value in arguments.items() if value is not None}
 
 
-def as_trajectory(trajectory: Any) -> xr.Dataset:
-    """On (replica, frame, ...), even if one replica was picked out."""
+def as_trajectory(trajectory: object) -> xr.Dataset:
+    """Validate a trajectory, and restore its axis `replica` if the caller picked out a single one."""
     if not isinstance(trajectory, xr.Dataset):
         raise EprflowError(
             f"{SOURCE} should be a dataset from read_trajectory, simulate or open_store, not {trajectory!r:.60}"
@@ -49,6 +50,6 @@ def as_trajectory(trajectory: Any) -> xr.Dataset:
     return trajectory
 
 
-def is_described(trajectory: xr.Dataset) -> bool:
-    """Whether it was simulated, or imported by the workflow, so that its attributes say all about its physics."""
+def states_its_physics(trajectory: xr.Dataset) -> bool:
+    """Return whether the trajectory was simulated or imported by the workflow, so that its attributes are complete."""
     return "experiment" in trajectory.attrs

@@ -1,3 +1,5 @@
+"""The function `fit` of the Python API."""
+
 import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -7,9 +9,9 @@ import xarray as xr
 from pydantic import Field
 
 from eprflow import runtime
-from eprflow.analysing import describing, effort, writing
-from eprflow.analysing.request import EXPERIMENT, SERIES, Request, flat
-from eprflow.analysing.survey import survey
+from eprflow.analysing import describing, effort
+from eprflow.analysing.request import EXPERIMENT, SERIES, Request, flattened
+from eprflow.analysing.survey import config_text, survey
 from eprflow.config import consistency, loading, params, stages
 from eprflow.config.plan import Plan, derive_seed
 from eprflow.errors import EprflowError
@@ -17,7 +19,7 @@ from eprflow.evaluation.loading import load_model
 from eprflow.evaluation.tables import Table
 from eprflow.learning.fitting import fit_model
 from eprflow.models.saved import SavedModel
-from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
+from eprflow.notebook.arguments import SOURCE, as_trajectory, given, stage, states_its_physics
 from eprflow.physics.geometry import CIRCLE
 from eprflow.reading.importing import PHYSICS, imported_again, in_the_files_coordinates
 from eprflow.schema import Natural, Number, Section
@@ -34,32 +36,37 @@ class _Arguments(Section):
 
 
 class _Task(NamedTuple):
+    """The arguments of `fit_model`."""
+
     trajectory: xr.Dataset
     split: stages.Split
     model: stages.Model
     training: stages.Training
     seed: int
-    columns: Keys = {}  # of a series: the keys of `data` that say what its columns are
+    columns: Keys = {}  # for a time series, the keys of `data` that give the roles of its columns
 
 
-def _as_described(trajectory: xr.Dataset, sections: dict[str, Any], held_out: float, seed: int, refine: bool) -> _Task:
+def _as_stated(trajectory: xr.Dataset, sections: dict[str, Any], held_out: float, seed: int, refine: bool) -> _Task:
+    """Plan the fit of a trajectory that states its physics."""
     if "system" in sections:
-        raise EprflowError(f"system: {SOURCE} states its own; only one from read_trajectory takes this")
+        raise EprflowError(f"system: {SOURCE} states its own physics, so leave this argument out")
     system = system_of(trajectory)
-    usual = {"model.kind": "mlp"} if system.family in ("ring", "general") else {}
-    stated = {key: value for name, keys in sections.items() if keys != {} for key, value in flat(name, keys).items()}
+    defaults = {"model.kind": "mlp"} if system.family in ("ring", "general") else {}
+    stated = dict(pair for name, keys in sections.items() if keys != {} for pair in flattened(name, keys).items())
     if system.observed and stated.get("model.kind", stages.BASIS) == stages.BASIS:
-        usual = {key: kind for key, (kind, _) in effort.basis_model(stated, refine, system.family == SERIES).items()}
-    values = loading.merge(loading.merge({}, usual), sections | {"held_out": held_out, "seed": seed})
-    asked = loading.parsed(_Arguments, values)
+        defaults = {key: kind for key, (kind, _) in effort.basis_model(stated, refine, system.family == SERIES).items()}
+    values = loading.merge(loading.merge({}, defaults), sections | {"held_out": held_out, "seed": seed})
+    arguments = loading.parsed(_Arguments, values)
     data = consistency.Learned(system, "integrator" not in trajectory.attrs, trajectory.sizes["frame"])
-    loading.refuse(consistency.of_learning(data, asked.model, asked.training))
-    split = stages.Split(share=asked.held_out)
-    return _Task(trajectory, split, asked.model, asked.training, derive_seed(asked.seed, "model", EXPERIMENT))
+    loading.refuse(consistency.of_learning(data, arguments.model, arguments.training))
+    split = stages.Split(share=arguments.held_out)
+    return _Task(
+        trajectory, split, arguments.model, arguments.training, derive_seed(arguments.seed, "model", EXPERIMENT)
+    )
 
 
 def _stated_on_reading(trajectory: xr.Dataset) -> dict[str, Any]:
-    """As keys of `system`. Flat walls stay with the frames, as a file's own do."""
+    """Return the physics that `read_trajectory` was given, as keys of `system`. Flat walls stay with the frames."""
     attributes = in_the_files_coordinates(trajectory.attrs)
     stated = {"kind" if key == "system" else key: attributes[key] for key in PHYSICS if key in attributes}
     return {key: value for key, value in stated.items() if key != "walls" or CIRCLE in value}
@@ -72,28 +79,27 @@ def _request(data: xr.Dataset | Table, sections: dict[str, Any], held_out: float
     return Request.stating(SOURCE, [*pairs, ("data.held_out", held_out), ("seed", seed)], data)
 
 
-def _as_inferred(request: Request, folder: Path, speaks: bool) -> _Task:
-    """What `eprflow analyse` would do with the file."""
+def _as_inferred(request: Request, folder: Path, prints: bool) -> _Task:
+    """Plan the fit as `eprflow analyse` would for a file."""
     if resolutions := request.experiment.training.resolution:
         request.stated["evaluation.resolutions"] = list(resolutions)
-    found = survey(request, folder)
-    if not found.choice.evidence:
-        raise EprflowError(f"{SOURCE} supports no kind of evidence:\n{describing.describe(found)}")
-    if "data.mirrored" in found.inferred:  # `evaluate` would be shown the frames as they were read
+    surveyed = survey(request, folder)
+    if not surveyed.choice.evidence:
+        raise EprflowError(f"{SOURCE} supports no estimator:\n{describing.describe(surveyed)}")
+    if "data.mirrored" in surveyed.inferred:  # the caller's frames would not match those that the model was fitted to
         raise EprflowError("the particles move along the mirror image of their angle: read them with mirrored=True")
-    if speaks:
-        print(describing.describe(found, advice=False), flush=True)
-    settings = loading.typed(loading.parse_yaml(writing.config_text(found), "the settings"))
+    if prints:
+        print(describing.describe(surveyed, advice=False), flush=True)
+    settings = loading.typed(loading.parse_yaml(config_text(surveyed), "the settings"))
     experiment = settings.experiments[EXPERIMENT]
     loading.refuse(consistency.among_sections(experiment))
     planned = Plan(settings).fits[EXPERIMENT]
     assert experiment.data is not None
     case = planned.cases[0]
-    task = _Task(found.contents.trajectory, case.split, planned.model, planned.training, planned.seed)
+    task = _Task(surveyed.contents.trajectory, case.split, planned.model, planned.training, planned.seed)
     if not isinstance(request.trajectory, xr.Dataset):
-        return task._replace(
-            columns={key: value for key, value in params.of_reading(experiment.data).items() if key != "path"}
-        )
+        columns = params.of_reading(experiment.data)
+        return task._replace(columns={key: value for key, value in columns.items() if key != "path"})
     store = imported_again(request.trajectory, experiment.data, case.attributes, folder / "trajectory.zarr")
     return task._replace(trajectory=store)
 
@@ -112,31 +118,50 @@ def fit(
     dt: float | None = None,
     data: Keys | None = None,
 ) -> SavedModel:
-    """Fit a model of the probability current, which `summarise` turns into a bound and `evaluate` into fields.
+    """Fit a model of the current velocity v, which `summarise` turns into an EPR and `evaluate` into fields.
+
+    The model minimises E[|v̂|² − 2 v̂·v] in the metric D⁻¹, where D is the diffusion coefficient. This is the
+    score-matching loss of Boffi and Vanden-Eijnden (arXiv:2309.12991, Eq. 20), written for v. Minus its value on
+    held-out frames is a lower bound on the entropy production rate (EPR).
 
     Data from `read_trajectory`, an array or a DataFrame are treated as `eprflow analyse` treats a file. Steps, recorded
-    forces and velocities get one linear solve over all frames. A network is trained where the force law is known.
+    forces and velocities get one linear solve over all frames. A force law or free rotation gets a network.
 
     Parameters
     ----------
     trajectory
-        Particles; or a time series, with a row for each time and a column for each channel.
-    system, model, training
-        Keys of the config's sections of those names. Any key of a network or of its training implies `refine`.
+        Particles in two or three dimensions, from `read_trajectory`, `simulate` or `open_store`. Or a time series, as
+        an array or a DataFrame with a row for each time and a column for each channel.
+    system
+        Keys of the config's section `system`, in the data's units, such as the diffusion coefficient `eps`. What is
+        left out is inferred. A simulated trajectory or a store of the workflow states its physics, and takes none.
+    model
+        Keys of the config's section `model`. For the linear solve, any key of a network implies `refine`.
+    training
+        Keys of the config's section `training`, such as `steps`. For the linear solve, any of them implies `refine`.
     held_out
-        The share of the replicas, or of the frames of a single one, that a network is not trained on.
+        The share of the replicas, or of the frames of a single replica, that a network is not trained on.
     seed
-        That of the training.
+        The seed of a network's initial weights and of its training.
     drift
-        A custom system's function b(x).
+        For a system of the kind `custom`, its drift b(x) as a function of x on (particle, axis).
     progress
-        Whether to print what was inferred, and to draw bars.
+        Whether to print what was inferred, and to draw progress bars.
     refine
         Whether to train a network on what the linear solve missed.
     dt
-        The time between the rows of a series.
+        For a time series, the time between rows. Rates are per unit of that time.
     data
-        For a series, keys of the config's section `data`, such as `time`, `angles`, `velocities` and `trials`.
+        For a time series, keys of the config's section `data`, such as `time`, `angles`, `velocities` and `trials`.
+
+    Returns
+    -------
+    The model. It has the method `save(folder)` and the table `losses`.
+
+    Raises
+    ------
+    EprflowError
+        If an argument is invalid, or the data support no estimator.
     """
     sections = given(system=system, model=model, training=training)
     if isinstance(trajectory, Table):
@@ -147,8 +172,8 @@ def fit(
         trajectory = as_trajectory(trajectory)
     runtime.keep_freed_memory()
     with stage(progress) as folder:
-        if isinstance(trajectory, xr.Dataset) and is_described(trajectory):
-            task = _as_described(trajectory, sections, held_out, seed, refine)
+        if isinstance(trajectory, xr.Dataset) and states_its_physics(trajectory):
+            task = _as_stated(trajectory, sections, held_out, seed, refine)
         else:
             request = dataclasses.replace(_request(trajectory, sections, held_out, seed), refine=refine)
             task = _as_inferred(request, folder, progress)
@@ -156,5 +181,6 @@ def fit(
         fit_model([task.trajectory], task.split, task.model, task.training, task.seed, folder / "model", **options)
         fitted = load_model(folder / "model")
     del fitted.card["path"]
-    fitted.card |= {"data": dict(task.columns)} if task.columns else {}
+    if task.columns:
+        fitted.card["data"] = dict(task.columns)
     return fitted

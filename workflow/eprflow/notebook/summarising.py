@@ -1,3 +1,5 @@
+"""The function `summarise` of the Python API."""
+
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,19 +13,20 @@ from eprflow.analysing.effort import mapped_snapshots
 from eprflow.analysing.request import EXPERIMENT
 from eprflow.basis.assessing import fit_basis, rows_on_other_frames
 from eprflow.basis.estimators import estimator_for
-from eprflow.basis.model import BasisModel, Rows
+from eprflow.basis.model import BasisModel
 from eprflow.checks import summary
 from eprflow.checks.verdicts import verdicts
 from eprflow.config import loading, stages
 from eprflow.config.data import AUTO, Data
 from eprflow.config.plan import derive_seed
 from eprflow.errors import EprflowError
+from eprflow.estimates import Rows
 from eprflow.evaluation.bounds import as_dataset, explained
 from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
 from eprflow.evaluation.tables import Table, as_series
 from eprflow.models import marks
 from eprflow.models.saved import SavedModel
-from eprflow.notebook.arguments import SOURCE, as_trajectory, given, is_described, stage
+from eprflow.notebook.arguments import SOURCE, as_trajectory, given, stage, states_its_physics
 from eprflow.reading.importing import imported_again, stated_physics
 from eprflow.schema import Section
 from eprflow.storage import trajectories
@@ -34,6 +37,8 @@ CASE = "imported"
 
 
 class Tables(NamedTuple):
+    """The tables of summary.csv and verdicts.csv."""
+
     summary: pd.DataFrame
     verdicts: pd.DataFrame
 
@@ -44,9 +49,10 @@ class _Arguments(Section):
 
 
 def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
+    """Import a trajectory from `read_trajectory` again, with the physics that the model was fitted under."""
     if not model.system.has_particles:
         raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
-    system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # what was stated on reading must agree
+    system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # raises if the physics contradict
     labels = {"experiment": EXPERIMENT, "case": CASE, "seed": derive_seed(0, EXPERIMENT, CASE)}
     physics = stated_physics(model.card["physics"]) | {"v0": trajectory.attrs.get("v0", model.system.v0)} | labels
     settings = Data(path=SOURCE, velocity=AUTO if model.system.velocity else ())
@@ -54,19 +60,19 @@ def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: P
 
 
 def _unseen(model: SavedModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Region]:
-    """The trajectory from where training began, and its held-out part."""
+    """Return the trajectory from the first training frame on, and the part of that which the network never saw."""
     if "training_marks" not in model.card:
-        return trajectory, _unseen_without_marks(model, trajectory)
+        return trajectory, _unseen_by_an_early_model(model, trajectory)
     first, region = marks.unseen(model.card, trajectory)
     if not region.size:
         raise EprflowError(f"{SOURCE} ends before the frames that the model was not trained on: pass all of it")
     return trajectory.isel(frame=slice(first, None)), region.later(-first)
 
 
-def _unseen_without_marks(model: SavedModel, trajectory: xr.Dataset) -> Region:
-    """An older model knows a store by its fingerprint, and a file not at all. That is then split as usual."""
+def _unseen_by_an_early_model(model: SavedModel, trajectory: xr.Dataset) -> Region:
+    """Find the held-out part for a model of eprflow 0.1.0, which recognises only a whole store by its fingerprint."""
     whole, key = trajectories.everything(trajectory), trajectory.attrs.get("fingerprint")
-    trained = next((own for own in model.card.get("trained_on", ()) if own["fingerprint"] == key), None)
+    trained = next((store for store in model.card.get("trained_on", ()) if store["fingerprint"] == key), None)
     if trained is None and "integrator" in trajectory.attrs:
         return whole
     if trained and len(whole.replicas) > trained["replicas"]:
@@ -78,13 +84,13 @@ def _unseen_without_marks(model: SavedModel, trajectory: xr.Dataset) -> Region:
 
 
 def _is_in_the_same_unit_of_time(model: BasisModel, trajectory: xr.Dataset) -> bool:
-    """Rates from recorded forces or velocities do not depend on the frames' times."""
-    then = model.rows.get("frame_interval")
-    return then is None or math.isclose(estimator_for(trajectory).lag, then.value, rel_tol=1e-6)
+    """Return whether the frame interval is that of the fit. A fit to forces or velocities depends on none."""
+    fitted = model.rows.get("frame_interval")
+    return fitted is None or math.isclose(estimator_for(trajectory).lag, fitted.value, rel_tol=1e-6)
 
 
 def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Rows]:
-    """The trajectory from where the fit began, and its rows. No frame is scored with weights that it helped to set."""
+    """Return the frames to summarise, and their rows. No frame is scored with weights that it helped to fit."""
     if "training_marks" in model.card:
         _, frames = marks.found_in(model.card, trajectory)
         if not frames.size:
@@ -105,37 +111,55 @@ def summarise(
     drift: Callable[[Any], Any] | None = None,
     progress: bool = True,
 ) -> Tables:
-    """The tables `summary` and `verdicts`, in the form of the workflow's CSV files of those names.
+    """Measure the entropy production rate (EPR) that a model finds in a trajectory, and judge the result.
 
-    The model knows the snapshots again that it was fitted to. A network is measured on those that follow them, and a
-    basis by cross-fitting. On another recording, either is measured as it stands, on all frames.
+    The EPR is E[v·D⁻¹v] (Boffi and Vanden-Eijnden, arXiv:2309.12991, Eq. 19). A model's score on frames that it was
+    not fitted to is a lower bound on that, and a force law also gives the exact value.
+
+    A model recognises the frames that it was fitted to. A network is scored on the frames that follow them, and a
+    basis by cross-fitting. On another recording, either is scored as it stands, on all frames.
 
     Parameters
     ----------
     model
-        From `fit` or `load_model`.
+        A model from `fit` or `load_model`.
     trajectory
-        As for `fit`.
-    evaluation, checks
-        Keys of the config's sections of those names. By default the resolutions are the ends of the model's range.
+        Particles or a time series, in any form that `fit` takes.
+    evaluation
+        Keys of the config's section `evaluation`, such as the number of `snapshots`. By default the `resolutions` are
+        the two ends of the range that the model was trained for.
+    checks
+        Keys of the config's section `checks`, which are the tolerances of the verdict.
     drift
-        A custom system's function b(x).
+        For a system of the kind `custom`, its drift b(x) as a function of x on (particle, axis).
     progress
-        Whether to draw bars.
+        Whether to draw progress bars.
+
+    Returns
+    -------
+    summary
+        A row for each quantity, such as `epr_bound`, with its value and one standard error. An EPR is in k_B per unit
+        of the data's time, and per particle or for the whole of a time series. docs/results.md defines each.
+    verdicts
+        One row that says pass, warn or fail, with the claim, the reasons and their remedies. See docs/verdicts.md.
+
+    Raises
+    ------
+    EprflowError
+        If an argument is invalid, the trajectory's physics contradict the model's, or no frame is held out.
     """
     if not isinstance(model, SavedModel):
         raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
     trajectory = as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
-    code = given(user_drift=drift)
-    usual = {"resolutions": model.card["resolution"]}
-    is_configured = is_described(trajectory) and not isinstance(model, BasisModel)
-    usual |= {} if is_configured else {"snapshots": mapped_snapshots(trajectory)}
-    asked = loading.parsed(
-        _Arguments, loading.merge({"evaluation": usual}, given(evaluation=evaluation, checks=checks))
-    )
+    user_code = given(user_drift=drift)
+    defaults = {"resolutions": model.card["resolution"]}
+    if isinstance(model, BasisModel) or not states_its_physics(trajectory):
+        defaults["snapshots"] = mapped_snapshots(trajectory)
+    sections = loading.merge({"evaluation": defaults}, given(evaluation=evaluation, checks=checks))
+    arguments = loading.parsed(_Arguments, sections)
     runtime.keep_freed_memory()
     with stage(progress) as folder:
-        if not is_described(trajectory):
+        if not states_its_physics(trajectory):
             trajectory = _under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
         if isinstance(model, BasisModel):
             system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))
@@ -145,11 +169,11 @@ def summarise(
             (trajectory, held_out), rows = _unseen(model, trajectory), {}
         trajectory = in_the_models_view(model, trajectory)
         paths = folder / "samples.zarr", folder / "fields.zarr"
-        write_held_out(model, trajectory, held_out, asked.evaluation, *paths, **code)
-        system, (samples, fields) = trajectories.system_of(trajectory, **code), map(open_store, paths)
+        write_held_out(model, trajectory, held_out, arguments.evaluation, *paths, **user_code)
+        system, (samples, fields) = trajectories.system_of(trajectory, **user_code), map(open_store, paths)
         if system.observed:
             sums = as_dataset(rows, trajectory) if rows else explained(model, trajectory, held_out)
             table, _ = summary.summarise_observed(system, trajectory, samples, sums)
         else:
             table, _ = summary.summarise(system, trajectory, samples, fields, model.card)
-    return Tables(table, verdicts(table, asked.checks))
+    return Tables(table, verdicts(table, arguments.checks))
