@@ -2,8 +2,8 @@
 
     <checkout>/.venv/bin/python tests/release/record.py <checkout> tests/release/version1.yaml
 
-It writes version1.tar.xz beside the overlay: a working directory, with `interrupted/` for the checkpoints of
-some of its jobs and `expected/` for the values that the release read from it all.
+It writes an archive of the same name beside the overlay: a working directory, with `interrupted/` for the checkpoints
+of some of its jobs and `expected/` for the values that the release read from it all.
 """
 
 import contextlib
@@ -23,11 +23,22 @@ import numpy as np
 import eprflow
 
 STORES = {
-    "ring/v0_0.25": ["maps", "plane", "flow", "statistics"],
-    "trap/v0_0.3": ["maps", "profiles", "attention"],
-    "mips/N24_phi0.5": ["maps", "profiles", "movie"],
-    "beads/N2": ["fields"],
-    "abp/imported": ["fields"],
+    "version1": {
+        "ring/v0_0.25": ["maps", "plane", "flow", "statistics"],
+        "trap/v0_0.3": ["maps", "profiles", "attention"],
+        "mips/N24_phi0.5": ["maps", "profiles", "movie"],
+        "beads/N2": ["fields"],
+        "abp/imported": ["fields"],
+    },
+    "version2": {
+        "ring/v0_0.25": ["fields"],
+        "trap/v0_0.3": ["maps", "statistics"],
+        "mips/N24_phi0.5": ["maps"],
+        "mixture/N8_phi0.15": ["maps", "profiles"],
+        "inertial/N8_phi0.3": ["fields"],
+        "flock/N8_phi0.1": ["fields"],
+        "abp/imported": ["fields", "explained"],
+    },
 }
 CHECKPOINTS_BEFORE_THE_KILL = 5
 
@@ -66,7 +77,7 @@ def write_dump(path, n=16, side=6.0):
 
 @contextlib.contextmanager
 def killed_at_a_checkpoint():
-    from eprflow.storage.atomic import Workspace
+    from eprflow.simulation.run import Workspace  # its home has moved between releases
 
     save, steps = Workspace.save, []
 
@@ -109,7 +120,7 @@ def main(checkout, overlay):
         shutil.copy(checkout / "examples/bead_chain.py", ".")
         shutil.copy(overlay, "small.yaml")
         write_dump("swimmers.dump")
-        targets = [f"results/{case}/{name}.zarr" for case, names in STORES.items() for name in names]
+        targets = [f"results/{case}/{name}.zarr" for case, names in STORES[overlay.stem].items() for name in names]
         command = [sys.executable, "-m", "snakemake", *targets, "results/force.zarr", "-s", checkout / "Snakefile"]
         subprocess.run([*command, "--cores", "2", "--configfile", "small.yaml"], check=True)
         for unwanted in (".snakemake", "results/logs", "results/timings"):
