@@ -2,7 +2,7 @@
 PYTHON ?= python3
 ARGS ?=
 BIN = .venv/bin
-SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --cores 8 --resources gpu=1
+SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --cores all
 
 .PHONY: all install quick movies report test lint format validate bench test-slurm test-envs test-install
 

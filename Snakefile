@@ -5,11 +5,9 @@ from snakemake.utils import min_version
 min_version("9.17")
 
 
-include: "workflow/rules/config.smk"
+include: "workflow/rules/planning.smk"
 include: "workflow/rules/common.smk"
 include: "workflow/rules/scheduling.smk"
-include: "workflow/rules/console.smk"
-include: "workflow/rules/hooks.smk"
 include: "workflow/rules/simulate.smk"
 include: "workflow/rules/train.smk"
 include: "workflow/rules/evaluate.smk"
@@ -21,7 +19,6 @@ include: "workflow/rules/figures.smk"
 include: "workflow/rules/page.smk"
 include: "workflow/rules/report.smk"
 include: "workflow/rules/targets.smk"
-include: "workflow/rules/reruns.smk"
 
 
 rule all:

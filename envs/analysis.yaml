@@ -1,7 +1,6 @@
 # Written by update.py from requirements.lock.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12.8
   - pip=25.0.1

@@ -1,7 +1,6 @@
 # Written by update.py from requirements.lock.
 channels:
   - conda-forge
-  - nodefaults
 dependencies:
   - python=3.12.8
   - pip=25.0.1
@@ -11,6 +10,7 @@ dependencies:
       - diffrax==0.7.2
       - donfig==0.8.1.post1
       - equinox==0.13.8
+      - filelock==4.7.0
       - google-crc32c==1.9.1
       - jax==0.10.2
       - jaxlib==0.10.2

@@ -10,7 +10,7 @@ FOLDER = Path(__file__).parent
 PYTHON, PIP = "3.12.8", "25.0.1"
 SHARED = ["jaxtyping", "numpy", "pandas", "pydantic", "pyyaml", "tqdm", "xarray", "zarr"]
 ENVIRONMENTS = {
-    "compute": [*SHARED, "diffrax", "equinox", "jax", "numba", "optax", "scipy"],
+    "compute": [*SHARED, "diffrax", "equinox", "filelock", "jax", "numba", "optax", "scipy"],
     "analysis": [*SHARED, "backports-zstd", "gsd", "lz4", "numba", "pyarrow", "scipy"],
     "plotting": [*SHARED, "imageio-ffmpeg", "jinja2", "matplotlib"],
 }
@@ -30,7 +30,7 @@ def closure(names: list[str]) -> set[str]:
 def render(names: list[str]) -> str:
     wanted = closure(names)
     pins = [line for line in (FOLDER / "requirements.lock").read_text().split() if line.split("==")[0] in wanted]
-    head = ["# Written by update.py from requirements.lock.", "channels:", "  - conda-forge", "  - nodefaults"]
+    head = ["# Written by update.py from requirements.lock.", "channels:", "  - conda-forge"]
     head += ["dependencies:", f"  - python={PYTHON}", f"  - pip={PIP}", "  - pip:"]
     return "\n".join([*head, *(f"      - {pin}" for pin in pins), ""])
 

@@ -4,3 +4,5 @@
 rerun-incomplete: true
 # The priorities already say what to start; solving an integer program for it would leave cores idle.
 scheduler: greedy
+# The quiet console. Snakemake's own account is in .snakemake/log, and --verbose shows it.
+logger: [eprflow]

@@ -9,13 +9,17 @@ from typing import Any
 
 from eprflow import runtime, scaffold
 from eprflow.errors import EprflowError
-from eprflow.interpreter import collect_less
-from eprflow.provenance.generations import leftovers
 from eprflow.version import __version__
 
 
-def init(target: Path) -> None:
-    """Write a working directory. Nothing that is already there is ever replaced."""
+def init(target: Path, renew: bool) -> None:
+    """Write a working directory, or `renew` its rules after an upgrade. Nothing that is there is ever overwritten."""
+    if renew:
+        if not (target / "Snakefile").is_file():
+            raise EprflowError(f"{target} holds no Snakefile to renew; name the working directory")
+        aside = scaffold.write(target, renew=True)
+        print(f"Renewed the rules in {target}. The earlier ones, with any edits of yours, are in {aside}.")
+        return
     if taken := scaffold.taken(target):
         raise EprflowError(f"{target} already holds {', '.join(taken)}; choose another directory")
     target.mkdir(parents=True, exist_ok=True)
@@ -30,10 +34,9 @@ def prune(directory: Path) -> None:
     """Delete what is kept for going back. Current results and the checkpoints of unfinished jobs stay."""
     if not (directory / "results").is_dir():
         raise EprflowError(f"{directory} holds no results/; name the working directory")
-    size = 0
-    for folder in list(leftovers(directory)):
-        size += sum(file.lstat().st_size for file in folder.rglob("*") if file.is_file())
-        shutil.rmtree(folder)
+    from eprflow.provenance.generations import prune
+
+    size = prune(directory)
     print(f"Freed {size / 1e6:,.0f} MB of earlier results and checkpoints.")
 
 
@@ -51,11 +54,11 @@ def inspect(data: str, **options: Any) -> None:
 def analyse(data: str, out: Path | None, verbose: bool, **options: Any) -> None:
     runtime.limit_threads(1)  # the fit works on several stretches of time at once, which is faster
     runtime.keep_freed_memory()
-    collect_less()
+    runtime.collect_less()
     from eprflow.analysing import directory, request
 
-    asked = request.Request.from_options(data, **options)
-    if not directory.analyse(asked, out or directory.default_for(asked), verbose):
+    wanted = request.Request.from_options(data, **options)
+    if not directory.analyse(wanted, out or directory.default_for(wanted), verbose):
         sys.exit(1)  # the workflow has said why
 
 
@@ -100,7 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="eprflow", description="Entropy production of active matter.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True)
-    command = commands.add_parser("inspect", help="say what a file holds, and which evidence it supports")
+    command = commands.add_parser("inspect", help="say what a file holds, and which estimators it supports")
     _add_data(command)
     command.set_defaults(run=inspect)
     command = commands.add_parser("analyse", aliases=["analyze"], help="bound the entropy production in a file")
@@ -111,6 +114,7 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(run=analyse)
     command = commands.add_parser("init", help="write a working directory")
     command.add_argument("target", metavar="directory", type=Path)
+    command.add_argument("--renew", action="store_true", help="after an upgrade, bring its rules up to date")
     command.set_defaults(run=init)
     command = commands.add_parser("prune", help="delete the earlier results that are kept for going back")
     command.add_argument("directory", type=Path, nargs="?", default=Path(), help="by default, this one")

@@ -1,6 +1,6 @@
 """Which GPUs there are, whether JAX can use them, and which of them a job may have."""
 
-import fcntl
+import contextlib
 import functools
 import importlib.util
 import os
@@ -8,18 +8,17 @@ import shutil
 import subprocess
 import time
 from pathlib import Path
-from typing import IO
 
 DEVICE_FOLDER = Path("/dev")
 WSL_TOOLS = "/usr/lib/wsl/lib"
-UNUSED = "was given a GPU, but runs on the CPU"  # in a job's log
+GPU_LOCKS = Path(".snakemake/eprflow/gpus")
 
-_held: list[IO[str]] = []  # a device is ours while its lock file stays open
+_held: list[object] = []  # a card is this process's for as long as its lock lives
 
 
 @functools.cache
 def _listed_by_driver(path: str) -> int:
-    """WSL2 has no device files, but has nvidia-smi."""
+    """Count the cards that nvidia-smi lists. WSL2 has that program, but no device files."""
     if not (program := shutil.which("nvidia-smi", path=path)):
         return 0
     try:
@@ -39,37 +38,37 @@ def visible_gpus() -> list[str]:
 
 
 def jax_supports_gpus() -> bool:
-    """Whether a GPU plugin is installed, told without loading JAX."""
+    """Say whether a GPU plugin is installed, without loading JAX."""
     return importlib.util.find_spec("jax_plugins") is not None
 
 
-def claim_gpus(count: int, locks: Path, wait: bool = True) -> list[str]:
-    """Devices that no other job here holds. Locks die with their process, so a killed job frees its own."""
+def claim_gpus(count: int, scheduled: bool) -> list[str]:
+    """Wait until `count` cards are free, and take them. A lock ends with its process, so a killed job frees its cards.
+
+    If a cluster has `scheduled` the job and shows it no more cards than it needs, those are its own already.
+    """
     devices = visible_gpus()
-    if len(devices) <= count:  # a scheduler has already chosen
+    if not devices or (scheduled and len(devices) <= count):
         return devices
-    locks.mkdir(parents=True, exist_ok=True)
+    from filelock import FileLock, Timeout
+
     while True:
-        claimed = {}
+        claimed = []
         for index, device in enumerate(devices):
-            file = (locks / f"{index}.lock").open("w")
-            try:
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                claimed[device] = file
-            except BlockingIOError:
-                file.close()
-            if len(claimed) == count:
-                _held.extend(claimed.values())
-                return list(claimed)
-        for file in claimed.values():
-            file.close()
-        if not wait:
-            return []
+            lock = FileLock(GPU_LOCKS / f"{index}.lock", blocking=False)
+            with contextlib.suppress(Timeout):
+                lock.acquire()
+                claimed.append((device, lock))
+            if len(claimed) == min(count, len(devices)):
+                _held.extend(lock for _, lock in claimed)
+                return [device for device, _ in claimed]
+        for _, lock in claimed:
+            lock.release()
         time.sleep(1)
 
 
 def why_unusable(claimed: list[str]) -> str | None:
-    """What keeps this process from the GPUs that it was given, if anything. It loads JAX to find out."""
+    """Return the reason why this process cannot use its GPUs, or None if it can. This loads JAX."""
     if not claimed:
         return "none is visible to it; check CUDA_VISIBLE_DEVICES and the scheduler's settings"
     if not jax_supports_gpus():

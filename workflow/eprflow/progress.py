@@ -1,8 +1,10 @@
-"""How far a stage has come: as lines in its log, as a bar, or told to whoever watches the whole run."""
+"""Reporting how far a stage has come, in its log or with a bar."""
 
 import contextlib
 import dataclasses
+import functools
 import logging
+import textwrap
 import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
@@ -12,7 +14,8 @@ from tqdm import tqdm
 
 log = logging.getLogger("eprflow")
 
-NOTICE = logging.INFO + 5  # the level of what even a calm console passes on
+NOTICE = logging.INFO + 5  # the level of the messages that the console passes on
+DONE, NOTED, FAILED = "Done: ", "Note: ", "Failed: "  # the console looks for these at the start of a log's lines
 BAR = "{desc} {percentage:3.0f}% |{bar:20}| {elapsed} spent, {remaining} left{postfix}"
 
 
@@ -35,19 +38,33 @@ def _with(**changes: Any) -> Iterator[None]:
         _audience.reset(token)
 
 
-def report_to(listener: Callable[[float], None]) -> None:
-    _audience.set(Audience(listener=listener))
+class MarkingNotices(logging.Formatter):
+    """Starts each line of a notice with `NOTED`, so that the console can find it in a job's log."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record)
+        return textwrap.indent(text, NOTED) if record.levelno == NOTICE else text
+
+
+def report_to_the_log() -> None:
+    """Log each new percent of the whole job that is done."""
+
+    @functools.cache
+    def report(percent: int) -> None:
+        log.debug("%s%d%%", DONE, percent)
+
+    _audience.set(Audience(listener=lambda share: report(int(100 * share))))
 
 
 def part(start: float, end: float) -> contextlib.AbstractContextManager[None]:
-    """What runs within it takes the enclosing work from the share `start` to `end`."""
+    """Count what runs in this context as the part of the enclosing work from the share `start` to `end`."""
     low, high = _audience.get().span
     return _with(span=(low + start * (high - low), low + end * (high - low)))
 
 
 @contextlib.contextmanager
 def bars(wanted: bool) -> Iterator[None]:
-    """Stages within it draw a bar each."""
+    """Let each stage that runs in this context draw a bar."""
     opened: list[tqdm] = []
     try:
         with _with(bars=opened if wanted else None):
@@ -58,7 +75,7 @@ def bars(wanted: bool) -> Iterator[None]:
 
 
 class Progress:
-    """Its log lines are whole ones, which stay readable when several jobs share a terminal or a file."""
+    """The progress of one stage, out of `total`. It logs a line with its `note` every so many seconds."""
 
     def __init__(self, label: str, total: float, done: float = 0, every: float = 20.0) -> None:
         self.label, self.total, self.initial, self.every = label, total, done, every
@@ -82,5 +99,5 @@ class Progress:
         now = time.monotonic()
         if now - self.shown >= self.every:
             self.shown, elapsed = now, now - self.started
-            look = {"prefix": self.label, "bar_format": BAR, "postfix": note, "initial": self.initial}
-            log.info(tqdm.format_meter(done, self.total, elapsed, **look))
+            layout = {"prefix": self.label, "bar_format": BAR, "postfix": note, "initial": self.initial}
+            log.info(tqdm.format_meter(done, self.total, elapsed, **layout))

@@ -1,12 +1,15 @@
 """Keeping a process to the cores and devices that it was given. Call `configure` before JAX is imported."""
 
+import atexit
 import contextlib
 import ctypes
+import gc
 import os
 from pathlib import Path
 
-from eprflow.devices import claim_gpus, jax_supports_gpus
-from eprflow.interpreter import collect_less
+from eprflow.devices import claim_gpus
+
+COMPILED_CODE = Path(".snakemake/compiled")
 
 
 def usable_cores() -> int:
@@ -23,24 +26,30 @@ def limit_threads(threads: int) -> None:
         os.environ[name] = str(threads)
 
 
-def configure(threads: int, gpus: int = 0, state: Path = Path(".snakemake")) -> list[str]:
+def configure(threads: int, gpus: int = 0, scheduled: bool = False) -> list[str]:
     """Limit thread pools, take `gpus` devices, and share compiled code between jobs. Returns the devices."""
     limit_threads(threads)
-    devices = claim_gpus(gpus, state / "gpus", wait=jax_supports_gpus()) if gpus else []
+    devices = claim_gpus(gpus, scheduled) if gpus else []
     os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
     if not devices:
         os.environ["JAX_PLATFORMS"] = "cpu"
     # JAX would otherwise take three quarters of a card at once, and a second job on it would fail.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str((state / "compiled").resolve()))
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(COMPILED_CODE.resolve()))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     keep_freed_memory()
     collect_less()
     return devices
 
 
+def collect_less() -> None:
+    """Collect garbage less often. Imports and tracing make many lasting objects, and sweeping them slows short jobs."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def keep_freed_memory() -> None:
-    """XLA allocates its scratch space on every call. Fresh pages from glibc each time would halve its speed."""
+    """Tell glibc, where there is one, to keep freed memory. Fresh pages for every call would halve XLA's speed."""
     trim_threshold, mmap_max, arena_max = -1, -4, -8
     with contextlib.suppress(OSError, AttributeError):
         for option, value in ((trim_threshold, 2**30), (mmap_max, 0), (arena_max, 1)):

@@ -5,6 +5,8 @@ import itertools
 import shutil
 from pathlib import Path
 
+from eprflow.errors import EprflowError
+
 # pyproject.toml packs the same list into the wheel.
 FILES = [
     "Snakefile",
@@ -19,7 +21,8 @@ FILES = [
     "workflow/scripts",
 ]
 OF_ONE_VERSION = ("Snakefile", "workflow/rules", "workflow/scripts")  # they call the library's internals
-PAPERS_OWN = ("config.yaml", "examples")
+RENEWED = (*OF_ONE_VERSION, "envs", "profiles/default")
+PAPERS_EXPERIMENTS = ("config.yaml", "examples")
 
 
 def taken(target: Path) -> list[str]:
@@ -49,12 +52,16 @@ def copy(name: str, target: Path) -> None:
         shutil.copy(source / name, target / name)
 
 
-def write(target: Path, renew: bool) -> None:
-    """The workflow without the paper's experiments. With `renew`, rules that are there are set aside for ours."""
+def write(target: Path, renew: bool) -> Path:
+    """Write the workflow without the paper's experiments. With `renew`, first move its rules to the returned folder."""
     aside = next(path for n in itertools.count(1) if not (path := target / f"earlier_rules_{n}").exists())
-    for name in set(FILES) - set(PAPERS_OWN):
-        if renew and name in OF_ONE_VERSION and (target / name).exists():
+    if target.resolve() == _template().resolve():
+        raise EprflowError(f"{target} is the checkout itself, whose rules are always current")
+    for name in RENEWED if renew else ():
+        if (target / name).exists():
             (aside / name).parent.mkdir(parents=True, exist_ok=True)
             (target / name).rename(aside / name)
-        if not (target / name).exists():
+    for name in (*FILES, *RENEWED):
+        if name not in PAPERS_EXPERIMENTS and not (target / name).exists():
             copy(name, target)
+    return aside

@@ -1,8 +1,7 @@
 rule evaluate_case:
     """Apply the model to held-out snapshots: a few with each particle's divergence, many with a probe."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.evaluate_case)),
     output:
         fields=directory("results/{experiment}/{case}/fields.zarr"),
         samples=directory("results/{experiment}/{case}/samples.zarr"),
@@ -13,15 +12,10 @@ rule evaluate_case:
     priority: urgency("evaluate")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(evaluation_cost),
-        runtime=minutes(evaluation_cost),
-        gpu=1,
+        **requests(evaluation_cost, gpus=1),
     params:
-        split=lambda w: canonical(case_of(w).split),
-        evaluation=lambda w: canonical(case_of(w).evaluation),
-        sources=lambda w: case_of(w).system.files,
+        job=described(JOBS.evaluate_case),
     script:
         "../scripts/evaluate.py"
 
@@ -29,8 +23,7 @@ rule evaluate_case:
 rule bound_case:
     """Measure what the model of an observed system explains of the held-out frames, at each lag."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.bound_case)),
     output:
         explained=directory("results/{experiment}/{case}/explained.zarr"),
     log:
@@ -40,19 +33,18 @@ rule bound_case:
     priority: urgency("evaluate")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(evaluation_cost),
-        runtime=minutes(evaluation_cost),
-        gpu=as_evaluation,
+        **requests(evaluation_cost, gpus=1),
     params:
-        split=lambda w: canonical(case_of(w).split),
+        job=described(JOBS.bound_case),
     script:
         "../scripts/bound.py"
 
 
 rule ground_truth:
     """Solve the ring's stationary Fokker-Planck equation on a grid."""
+    input:
+        unpack(inputs(JOBS.ground_truth)),
     output:
         exact=directory("results/{experiment}/{case}/exact.zarr"),
     log:
@@ -62,14 +54,10 @@ rule ground_truth:
     priority: urgency("analyse")
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        attributes=lambda w: canonical(case_of(w).attributes),
-        grid=lambda w: canonical(experiment_of(w).ground_truth),
+        job=described(JOBS.ground_truth),
     script:
         "../scripts/ground_truth.py"
 
@@ -77,8 +65,7 @@ rule ground_truth:
 rule phase_plane:
     """Evaluate the ring's model on the grid of its exact solution."""
     input:
-        exact="results/{experiment}/{case}/exact.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.phase_plane)),
     output:
         plane=directory("results/{experiment}/{case}/plane.zarr"),
     log:
@@ -88,11 +75,10 @@ rule phase_plane:
     priority: urgency("analyse")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
+    params:
+        job=described(JOBS.phase_plane),
     script:
         "../scripts/phase_plane.py"
 
@@ -100,8 +86,7 @@ rule phase_plane:
 rule flow_paths:
     """Integrate the dynamics, its time reversal and the probability flow."""
     input:
-        fields="results/{experiment}/{case}/fields.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.flow_paths)),
     output:
         flow=directory("results/{experiment}/{case}/flow.zarr"),
     log:
@@ -111,13 +96,10 @@ rule flow_paths:
     priority: urgency("evaluate")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(evaluation_cost),
-        runtime=minutes(evaluation_cost),
-        gpu=1,
+        **requests(evaluation_cost, gpus=1),
     params:
-        flow=lambda w: canonical(experiment_of(w).flow),
+        job=described(JOBS.flow_paths),
     script:
         "../scripts/flow.py"
 
@@ -125,8 +107,7 @@ rule flow_paths:
 rule attention_rollout:
     """Trace what a transformer attends to."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        model=lambda w: PLAN.attending(case_of(w)).path,
+        unpack(inputs(JOBS.attention_rollout)),
     output:
         attention=directory("results/{experiment}/{case}/attention.zarr"),
     log:
@@ -135,10 +116,9 @@ rule attention_rollout:
         "results/timings/attention/{experiment}/{case}.tsv"
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
+    params:
+        job=described(JOBS.attention_rollout),
     script:
         "../scripts/attention.py"

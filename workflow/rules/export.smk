@@ -1,22 +1,17 @@
 rule _export_frames:
     """Evaluate the frames that `export.frames` asks for."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.export_frames)),
     output:
         fields=directory("results/{experiment}/{case}/exported.zarr"),
     log:
         "results/logs/export_frames/{experiment}/{case}.log",
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(export_cost),
-        runtime=minutes(export_cost),
-        gpu=as_evaluation,
+        **requests(export_cost, gpus=1),
     params:
-        export=lambda w: canonical(experiment_of(w).export),
-        resolutions=lambda w: canonical(case_of(w).evaluation.resolutions),
+        job=described(JOBS.export_frames),
     script:
         "../scripts/export_frames.py"
 
@@ -24,7 +19,7 @@ rule _export_frames:
 rule export_case:
     """Write the fields in forms that OVITO opens."""
     input:
-        fields=exported_fields,
+        unpack(inputs(JOBS.export_case)),
     output:
         xyz="results/{experiment}/{case}/fields.xyz",
         gsd="results/{experiment}/{case}/fields.gsd",
@@ -32,11 +27,10 @@ rule export_case:
         "results/logs/export/{experiment}/{case}.log",
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
+        **requests(analysis_cost),
+    params:
+        job=described(JOBS.export_case),
     script:
         "../scripts/export.py"
 
@@ -44,17 +38,16 @@ rule export_case:
 rule _export_table:
     """Write the fields as a table, with a row for each particle in each frame."""
     input:
-        fields=exported_fields,
+        unpack(inputs(JOBS.export_table)),
     output:
         table="results/{experiment}/{case}/fields.csv",
     log:
         "results/logs/export_table/{experiment}/{case}.log",
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
+        **requests(analysis_cost),
+    params:
+        job=described(JOBS.export_table),
     script:
         "../scripts/export.py"

@@ -1,8 +1,7 @@
 rule draw:
     """Draw one figure from stores and tables."""
     input:
-        unpack(lambda w: FIGURES[w.figure].inputs),
-        judged=lambda w: figures.judged_by(PLAN, FIGURES[w.figure]),
+        unpack(inputs(JOBS.draw)),
     output:
         png=report(
             "results/figures/{figure}.png",
@@ -18,16 +17,10 @@ rule draw:
     priority: urgency("analyse")
     conda:
         "../../envs/plotting.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        drawer=lambda w: canonical(FIGURES[w.figure].drawer),
-        options=lambda w: canonical(FIGURES[w.figure].options),
-        style=canonical(SETTINGS.figures),
-        tolerance=canonical(recorded.tolerance(SETTINGS)),
+        job=described(JOBS.draw),
         caption=lambda w: FIGURES[w.figure].caption,
     script:
         "../scripts/figure.py"
@@ -35,6 +28,8 @@ rule draw:
 
 rule force_curves:
     """Tabulate the pair force."""
+    input:
+        unpack(inputs(JOBS.force_curves)),
     output:
         curves=directory("results/force.zarr"),
     log:
@@ -43,13 +38,10 @@ rule force_curves:
         "results/timings/force.tsv"
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        attributes=canonical(PLAN.force),
+        job=described(JOBS.force_curves),
     script:
         "../scripts/force.py"
 
@@ -57,24 +49,17 @@ rule force_curves:
 rule movie_frames:
     """Evaluate a finely sampled stretch of held-out trajectory."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        model=model_of,
+        unpack(inputs(JOBS.movie_frames)),
     output:
         movie=directory("results/{experiment}/{case}/movie.zarr"),
     log:
         "results/logs/movie_frames/{experiment}/{case}.log",
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(evaluation_cost),
-        runtime=minutes(evaluation_cost),
-        gpu=1,
+        **requests(evaluation_cost, gpus=1),
     params:
-        simulation=lambda w: canonical(case_of(w).simulation),
-        split=lambda w: canonical(case_of(w).split),
-        movie=lambda w: canonical(experiment_of(w).movie),
-        resolution=lambda w: canonical(PLAN.shown_resolution(w.experiment)),
+        job=described(JOBS.movie_frames),
     script:
         "../scripts/movie_frames.py"
 
@@ -82,22 +67,16 @@ rule movie_frames:
 rule film:
     """Encode one movie."""
     input:
-        unpack(lambda w: MOVIES[w.experiment].inputs),
-        judged=lambda w: figures.judged_by(PLAN, MOVIES[w.experiment]),
+        unpack(inputs(JOBS.film)),
     output:
         mp4="results/movies/{experiment}.mp4",
     log:
         "results/logs/movies/{experiment}.log",
     conda:
         "../../envs/plotting.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        drawer=lambda w: canonical(MOVIES[w.experiment].drawer),
-        style=canonical(SETTINGS.figures),
-        tolerance=canonical(recorded.tolerance(SETTINGS)),
+        job=described(JOBS.film),
     script:
         "../scripts/movie.py"

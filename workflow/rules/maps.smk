@@ -1,7 +1,7 @@
 rule map_case:
     """Average the fields over the cells of a grid."""
     input:
-        samples="results/{experiment}/{case}/samples.zarr",
+        unpack(inputs(JOBS.map_case)),
     output:
         maps=directory("results/{experiment}/{case}/maps.zarr"),
     log:
@@ -11,13 +11,10 @@ rule map_case:
     priority: urgency("analyse")
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
+        **requests(analysis_cost),
     params:
-        maps=lambda w: canonical(experiment_of(w).maps),
+        job=described(JOBS.map_case),
     script:
         "../scripts/maps.py"
 
@@ -25,7 +22,7 @@ rule map_case:
 rule profile_case:
     """Average the fields against radius, local density or distance to the interface."""
     input:
-        samples="results/{experiment}/{case}/samples.zarr",
+        unpack(inputs(JOBS.profile_case)),
     output:
         profiles=directory("results/{experiment}/{case}/profiles.zarr"),
     log:
@@ -34,10 +31,9 @@ rule profile_case:
         "results/timings/profiles/{experiment}/{case}.tsv"
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
+        **requests(analysis_cost),
+    params:
+        job=described(JOBS.profile_case),
     script:
         "../scripts/profiles.py"

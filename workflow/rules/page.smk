@@ -1,10 +1,9 @@
 rule _clips:
     """Evaluate consecutive frames of each case, for the viewer. One job serves them all, to compile only once."""
     input:
-        trajectories=lambda w: stores("trajectory", PLAN.viewed(w.experiment)),
-        models=lambda w: [PLAN.fits[case.model].path for case in PLAN.viewed(w.experiment)],
+        unpack(inputs(JOBS.clips)),
     output:
-        clips=directory(clips_of("{experiment}")),
+        clips=directory("results/{experiment}/clips"),
     log:
         "results/logs/clips/{experiment}.log",
     benchmark:
@@ -12,14 +11,10 @@ rule _clips:
     priority: 15  # it is long, so it goes before the evaluations
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(clips_cost),
-        runtime=minutes(clips_cost),
-        gpu=as_evaluation,
+        **requests(clips_cost, gpus=1),
     params:
-        cases=lambda w: canonical(recorded.clip_settings(PLAN, w.experiment)),
-        viewer=lambda w: canonical(experiment_of(w).viewer),
+        job=described(JOBS.clips),
     script:
         "../scripts/clips.py"
 
@@ -27,27 +22,18 @@ rule _clips:
 rule _page:
     """Put the answers, the viewer, the figures, the tables and the settings into one file."""
     input:
-        summary="results/summary.csv",
-        figures=[f"results/figures/{name}.png" for name in FIGURES],
-        fields=stores("fields", PLAN.viewed()),
-        clips=[clips_of(name) for name in SETTINGS.active if PLAN.viewed(name)],
+        unpack(inputs(JOBS.page)),
     output:
-        page=PAGE,
+        page="results/index.html",
     log:
         "results/logs/page.log",
     benchmark:
         "results/timings/page.tsv"
     conda:
         "../../envs/plotting.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        featured=canonical(FEATURED),
-        captions=canonical([[picture.experiment, picture.caption] for picture in FIGURES.values()]),
-        viewed=canonical([recorded.viewed(case) for case in PLAN.viewed()]),
-        settings=lambda w: canonical(recorded.settings_shown(SETTINGS)),
+        job=described(JOBS.page),
     script:
         "../scripts/page.py"

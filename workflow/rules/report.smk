@@ -4,9 +4,7 @@ report: "../report/workflow.rst"
 rule report_pages:
     """Lay out the tables that `make report` shows beside the figures."""
     input:
-        summary="results/summary.csv",
-        verdicts="results/verdicts.csv",
-        figures=figure_files(),
+        unpack(inputs(JOBS.report_pages)),
     output:
         summary=report("results/report/summary.html", category="Tables", labels={"table": "summary"}),
         verdicts=report("results/report/verdicts.html", category="Tables", labels={"table": "verdicts"}),
@@ -16,12 +14,9 @@ rule report_pages:
         "results/logs/report_pages.log",
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        settings=canonical(SETTINGS.model_dump()),
+        job=described(JOBS.report_pages),
     script:
         "../scripts/report_pages.py"

@@ -1,63 +1,42 @@
 # What each job asks for, and which goes first.
 
-from eprflow import devices, interpreter, runtime
+from eprflow import devices
 
-LOCAL = not workflow.remote_exec and workflow.nodes is None
+MOST_SIMULATION_THREADS = 8  # on a cluster
 
 
 def jobs_support_gpus():
-    if any(method.name == "CONDA" for method in workflow.deployment_settings.deployment_method):
+    if INVOCATION.uses_conda:
         return "cuda" in (ROOT / "envs" / "compute.yaml").read_text()
     return devices.jax_supports_gpus()
 
 
-def share_this_machine():
-    """Use no more cores than there are. Jobs queue for a card each, or not at all if they cannot use one."""
-    limits = workflow.global_resources
-    limits["_cores"] = min(workflow.cores, runtime.usable_cores())
-    if not USABLE_GPUS:
-        limits["gpu"] = workflow.cores * SETTINGS.training_gpus
-    elif "gpu" not in limits:
-        limits["gpu"] = USABLE_GPUS
+# Jobs that cannot use a card here ask for none, so that they do not queue for it.
+ASKS_FOR_GPUS = not INVOCATION.is_local or bool(devices.visible_gpus() and jobs_support_gpus())
 
 
-def announce_devices():
-    if LOCAL and not devices.visible_gpus():
-        logger.warning("No GPU found: running on the CPU.")
-    elif LOCAL and not USABLE_GPUS:
+onstart:
+    if not ASKS_FOR_GPUS and devices.visible_gpus():
         logger.warning("JAX here has no GPU support: running on the CPU. The README says how to enable CUDA.")
+    elif not ASKS_FOR_GPUS:
+        logger.warning("No GPU found: running on the CPU.")
 
 
-def report_unused_gpus():
-    """Nobody watches the output of a cluster's jobs, so their complaint is repeated here."""
-    logs = [Path(path) for job in workflow.dag.finished_jobs for path in job.log if job.resources.get("gpu")]
-    lines = [line for log in logs if log.is_file() for line in log.read_text().splitlines() if devices.UNUSED in line]
-    if lines:
-        logger.warning(lines[0] + (f" (and so did {len(lines) - 1} more)" if lines[1:] else ""))
+def requests(cost, gpus=0):
+    """A rule's resources. A second attempt asks for twice the memory and time."""
+    return {
+        "mem_mb": lambda wildcards, attempt: int(cost(wildcards).megabytes * attempt),
+        "runtime": lambda wildcards, attempt: int(cost(wildcards).minutes * attempt),
+        "gpu": gpus if ASKS_FOR_GPUS else 0,
+    }
 
 
-USABLE_GPUS = len(devices.visible_gpus()) if LOCAL and jobs_support_gpus() else 0
-config["expects_gpus"] = bool(USABLE_GPUS) or not LOCAL
-if LOCAL and workflow.is_main_process and workflow.resource_settings.cores:
-    share_this_machine()
-
-try:  # Snakemake puts this into shell commands without quotes
-    sys.executable = interpreter.plain_name(sys.executable, Path(".snakemake"), shared=not LOCAL)
-except eprflow.EprflowError as error:
-    sys.exit(str(error))
+def case_of(wildcards):
+    return JOBS.case(wildcards.experiment, wildcards.case)
 
 
-def memory(cost):
-    return lambda wildcards, attempt: int(cost(wildcards).megabytes * attempt)
-
-
-def minutes(cost):
-    return lambda wildcards, attempt: int(cost(wildcards).minutes * attempt)
-
-
-def as_evaluation(wildcards):
-    """The GPUs of `evaluate_case`, so that a profile which takes those away need not know every rule like it."""
-    return rules.evaluate_case.rule.resources["gpu"].value
+def experiment_of(wildcards):
+    return SETTINGS.experiments[wildcards.experiment]
 
 
 def light(wildcards):
@@ -69,7 +48,7 @@ def simulation_cost(wildcards):
 
 
 def training_cost(wildcards):
-    return budget.training(fit_of(wildcards))
+    return budget.training(PLAN.fits[wildcards.model])
 
 
 def evaluation_cost(wildcards):
@@ -91,35 +70,27 @@ def analysis_cost(wildcards):
     return budget.analysis(case_of(wildcards), experiment_of(wildcards).maps.grid)
 
 
-# For the console's forecast. Other rules are light.
-EXPECTED = {
-    "simulate_case": simulation_cost,
-    "import_case": simulation_cost,
-    "train_model": training_cost,
-    **dict.fromkeys(["evaluate_case", "bound_case", "score_model", "movie_frames"], evaluation_cost),
-    **dict.fromkeys(["flow_paths", "phase_plane", "attention_rollout"], lambda wildcards: budget.COMPILED),
-    "_export_frames": export_cost,
-    "_clips": clips_cost,
-    "summarise_case": analysis_cost,
-}
+def simulation_gpus(wildcards):
+    return 1 if case_of(wildcards).simulation.backend == "jax" else 0
 
 
 def simulation_threads(wildcards):
-    return case_of(wildcards).threads(spare=workflow.cores // 4 if LOCAL else 8)
+    cores = min(workflow.cores, runtime.usable_cores()) // 4 if INVOCATION.is_local else MOST_SIMULATION_THREADS
+    return case_of(wildcards).threads(spare=cores)
 
 
 def urgency(stage):
-    """Small systems go first, for early figures; then whatever the long training runs wait for."""
+    """Small systems go first, for early figures. Next come the long trainings, and the simulations that they await."""
 
     def priority(wildcards):
         if "model" in wildcards.keys():
-            name = fit_of(wildcards).cases[0].experiment
+            name = PLAN.fits[wildcards.model].cases[0].experiment
         else:
             name = wildcards.get("experiment") or FIGURES[wildcards.figure].experiment
-        early = name and SETTINGS.experiments[name].family in ("ring", "general")
-        waited_for = stage == "train" or (stage == "simulate" and case_of(wildcards).role == "train")
-        return (
-            100 if early else 50 + (stage == "train") if waited_for else {"simulate": 20, "evaluate": 10}.get(stage, 0)
-        )
+        if name and SETTINGS.experiments[name].family in ("ring", "general"):
+            return 100
+        if stage == "simulate" and case_of(wildcards).role == "train":
+            return 50
+        return {"train": 51, "simulate": 20, "evaluate": 10}.get(stage, 0)
 
     return priority

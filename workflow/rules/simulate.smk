@@ -1,5 +1,7 @@
 rule simulate_case:
     """Simulate the replicas of one case."""
+    input:
+        unpack(inputs(JOBS.simulate_case)),
     output:
         trajectory=directory("results/{experiment}/{case}/trajectory.zarr"),
     log:
@@ -13,13 +15,9 @@ rule simulate_case:
         "../../envs/compute.yaml"
     threads: simulation_threads
     resources:
-        mem_mb=memory(simulation_cost),
-        runtime=minutes(simulation_cost),
-        gpu=lambda w: int(case_of(w).simulation.backend == "jax"),
+        **requests(simulation_cost, gpus=simulation_gpus),
     params:
-        attributes=lambda w: canonical(case_of(w).attributes),
-        simulation=lambda w: canonical(case_of(w).simulation),
-        sources=lambda w: case_of(w).system.files,
+        job=described(JOBS.simulate_case),
     script:
         "../scripts/simulate.py"
 
@@ -27,7 +25,7 @@ rule simulate_case:
 rule import_case:
     """Read a user's trajectory into a store."""
     input:
-        simulated=lambda w: [path for path in data_files(w) if path in stores("trajectory")],
+        unpack(inputs(JOBS.import_case)),
     output:
         trajectory=directory("results/{experiment}/{case}/trajectory.zarr"),
     log:
@@ -39,14 +37,9 @@ rule import_case:
     priority: urgency("simulate")
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(simulation_cost),
-        runtime=minutes(simulation_cost),
-        gpu=0,
+        **requests(simulation_cost),
     params:
-        attributes=lambda w: canonical(case_of(w).attributes),
-        data=lambda w: canonical(recorded.of_reading(experiment_of(w).data)),
-        sources=lambda w: data_files(w),
+        job=described(JOBS.import_case),
     script:
         "../scripts/import_trajectory.py"

@@ -1,12 +1,7 @@
 rule summarise_case:
     """Measure one case against the exact identities."""
     input:
-        trajectory="results/{experiment}/{case}/trajectory.zarr",
-        samples="results/{experiment}/{case}/samples.zarr",
-        fields="results/{experiment}/{case}/fields.zarr",
-        model=model_of,
-        exact=lambda w: stores("exact", [case_of(w)] if experiment_of(w).family == "ring" else []),
-        explained=lambda w: stores("explained", [case_of(w)] if case_of(w).physics.observed else []),
+        unpack(inputs(JOBS.summarise_case)),
     output:
         table="results/{experiment}/{case}/summary.csv",
         statistics=directory("results/{experiment}/{case}/statistics.zarr"),
@@ -17,13 +12,10 @@ rule summarise_case:
     priority: urgency("analyse")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(analysis_cost),
-        runtime=minutes(analysis_cost),
-        gpu=0,
+        **requests(analysis_cost),
     params:
-        sources=lambda w: case_of(w).system.files,
+        job=described(JOBS.summarise_case),
     script:
         "../scripts/summarise.py"
 
@@ -31,7 +23,7 @@ rule summarise_case:
 rule gather:
     """Join the cases' tables, and pass a verdict on each."""
     input:
-        tables=[f"{case.folder}/summary.csv" for case in PLAN.cases_of()],
+        unpack(inputs(JOBS.gather)),
     output:
         summary=report("results/summary.csv", category="Tables", labels={"table": "summary (CSV)"}),
         verdicts=report("results/verdicts.csv", category="Tables", labels={"table": "verdicts (CSV)"}),
@@ -43,14 +35,9 @@ rule gather:
         "results/timings/gather.tsv"
     conda:
         "../../envs/analysis.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(light),
-        runtime=minutes(light),
-        gpu=0,
+        **requests(light),
     params:
-        checks=canonical(SETTINGS.checks),
-        references=canonical(PLAN.references),
-        featured=canonical(FEATURED),
+        job=described(JOBS.gather),
     script:
         "../scripts/gather.py"

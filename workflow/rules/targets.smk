@@ -2,17 +2,21 @@
 
 STAGES = {
     "simulate": stores("trajectory"),
-    "train": [fit.path for fit in PLAN.fitted("main", "attention")],
+    "train": MODELS,
     "evaluate": stores("fields"),
     "maps": stores("maps"),
-    "summary": ["results/summary.csv"],
-    "figures": figure_files(),
-    "movies": expand("results/movies/{name}.mp4", name=MOVIES),
+    "summary": [SUMMARY],
+    "figures": JOBS.figure_files(),
+    "movies": expand("results/movies/{name}.mp4", name=JOBS.movies),
     "export": [f"{case.folder}/fields.xyz" for case in PLAN.cases_of() if case.physics.has_particles]
     + [f"{case.folder}/fields.csv" for case in PLAN.cases_of() if case.simulation is None],
 }
 EXPERIMENTS = {
-    name: [*stores("maps", PLAN.cases_of(name)), *(f"{c.folder}/summary.csv" for c in PLAN.cases_of(name)), *figure_files(name)]
+    name: [
+        *stores("maps", PLAN.cases_of(name)),
+        *(f"{c.folder}/summary.csv" for c in PLAN.cases_of(name)),
+        *JOBS.figure_files(name),
+    ]
     for name in SETTINGS.active
 }
 

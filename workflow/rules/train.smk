@@ -1,8 +1,7 @@
 rule train_model:
     """Fit one model to the training part of its cases."""
     input:
-        trajectories=lambda w: stores("trajectory", fit_of(w).cases),
-        start=lambda w: [fit.path for fit in [PLAN.planned_start(fit_of(w))] if fit],
+        unpack(inputs(JOBS.train_model)),
     output:
         model=directory("results/models/{model}"),
     log:
@@ -12,16 +11,9 @@ rule train_model:
     priority: urgency("train")
     conda:
         "../../envs/compute.yaml"
-    threads: 1
     resources:
-        mem_mb=memory(training_cost),
-        runtime=minutes(training_cost),
-        gpu=SETTINGS.training_gpus,
+        **requests(training_cost, gpus=SETTINGS.training_gpus),
     params:
-        split=lambda w: canonical(fit_of(w).cases[0].split),
-        model=lambda w: canonical(fit_of(w).model),
-        training=lambda w: canonical(fit_of(w).training),
-        seed=lambda w: canonical(fit_of(w).seed),
-        sources=lambda w: fit_of(w).cases[0].system.files + PLAN.user_start(fit_of(w)),
+        job=described(JOBS.train_model),
     script:
         "../scripts/train.py"

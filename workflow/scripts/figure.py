@@ -1,6 +1,5 @@
-from drawing import alerts, inputs, style
-from job import param, snakemake
+from job import run
 
-from eprflow.plotting.render import render_figure
+from eprflow import stages
 
-render_figure(param("drawer"), inputs, param("options"), style, list(snakemake.output), alerts)
+run(stages.draw)

@@ -1,6 +1,12 @@
-from job import param, snakemake
+from job import run
 
 from eprflow.checks.truth import force_curves
+from eprflow.config.jobs import Job
 from eprflow.storage.stores import write_store
 
-write_store(force_curves(param("attributes")), snakemake.output.curves)
+
+def tabulate(job: Job) -> None:
+    write_store(force_curves(job.setting("attributes")), job.outputs[0])
+
+
+run(tabulate)

@@ -1,7 +1,5 @@
-from job import param, snakemake
+from job import run
 
-from eprflow.checks.gathering import write_verdicts
-from eprflow.config.stages import Checks
+from eprflow import stages
 
-limits = Checks(**param("checks"))
-write_verdicts(snakemake.input.tables, limits, param("references"), param("featured"), list(snakemake.output))
+run(stages.gather)

@@ -1,16 +1,19 @@
-"""Imported first by every script: finds the package, opens the job's log, records its provenance, and keeps it
-within its resources. The job ends here if its results turn out to exist already."""
+"""Imported first by every script. It finds the package, opens the job's log, and keeps the job within its resources."""
 
+import importlib.metadata
 import importlib.util
-import json
 import logging
 import os
 import sys
+import sysconfig
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-snakemake: Any = sys.modules["__main__"].snakemake
+script: Any = sys.modules["__main__"]
+snakemake = script.snakemake
+setup = snakemake.config["eprflow_setup"]
 
 
 def _import_package(folder: Path) -> None:
@@ -21,74 +24,71 @@ def _import_package(folder: Path) -> None:
     spec.loader.exec_module(sys.modules["eprflow"])
 
 
-_import_package(Path(snakemake.config["package"]))
-
-from eprflow import EprflowError, devices, runtime  # noqa: E402
-from eprflow.console.status import Reporter  # noqa: E402
-from eprflow.progress import NOTICE, log, report_to  # noqa: E402
-from eprflow.provenance import locks, review  # noqa: E402
-from eprflow.provenance.jobs import Job  # noqa: E402
-
-JOB = Job.of(snakemake.rule, dict(snakemake.params.items()), snakemake.input, snakemake.output)
-LABEL = " ".join([snakemake.rule, *snakemake.wildcards])
-
-
 def _open_log() -> None:
-    record = logging.FileHandler(snakemake.log[0], encoding="utf-8")
-    log.handlers, log.propagate = [record], False
+    """Send everything to the job's log, even a library's output. The console reads it there."""
+    handler = logging.FileHandler(snakemake.log[0], encoding="utf-8")
+    handler.setFormatter(progress.MarkingNotices())
+    log.handlers, log.propagate = [handler], False
     log.setLevel(logging.DEBUG)
-    if snakemake.config.get("watched"):  # the terminal is the console's, so even a library's output goes to the log
-        for stream in (sys.stdout, sys.stderr):
-            os.dup2(record.stream.fileno(), stream.fileno())  # type: ignore[union-attr]
-    else:
-        log.addHandler(echo := logging.StreamHandler())
-        echo.setLevel(logging.INFO)
-
-
-def _report_to_the_console() -> None:
-    reporter = Reporter(snakemake.log[0])
+    for stream in (sys.stdout, sys.stderr):
+        os.dup2(handler.stream.fileno(), stream.fileno())  # type: ignore[union-attr]
 
     def explain(kind: type[BaseException], error: BaseException, trace: Any) -> None:
-        foreseen = isinstance(error, EprflowError | OSError)
-        log.error("%s: %s", LABEL, error, exc_info=None if foreseen else error)
-        reporter.fail(str(error) if foreseen else f"{kind.__name__}: {error}")
+        if isinstance(error, EprflowError | OSError):
+            log.error("\n%s%s", progress.FAILED, error)
+        else:
+            log.error("This error was not foreseen.", exc_info=error)
+            log.error("%s%s: %s", progress.FAILED, kind.__name__, error)
 
     def warn(message: Warning | str, category: type[Warning], *_: Any) -> None:
         log.log(NOTICE if category is UserWarning else logging.WARNING, "Warning: %s", message)
 
-    def pass_on(record: logging.LogRecord) -> bool:
-        if record.levelno == NOTICE:
-            reporter.tell(record.getMessage())
-        return True
-
     sys.excepthook, warnings.showwarning = explain, warn  # type: ignore[assignment]
-    log.addFilter(pass_on)
-    report_to(reporter.progress)
+    progress.report_to_the_log()
 
 
 def _take_resources() -> None:
     gpus = int(snakemake.resources.get("gpu") or 0)
-    claimed = runtime.configure(snakemake.threads, gpus)
+    claimed = runtime.configure(snakemake.threads, gpus, scheduled=not setup["is_local"])
     log.debug("threads: %d, GPUs: %s", snakemake.threads, ",".join(claimed) or "none")
-    if gpus and snakemake.config["expects_gpus"] and (cause := devices.why_unusable(claimed)):
-        log.warning("Warning: %s %s: %s", LABEL, devices.UNUSED, cause)
+    if gpus and (cause := devices.why_unusable(claimed)):
+        log.log(NOTICE, "Warning: a job of %s was given a GPU, but runs on the CPU: %s", snakemake.rule, cause)
 
 
-def param(name: str) -> Any:
-    return json.loads(snakemake.params[name])
+def _environment() -> str | None:
+    """Return a digest of the versions in the job's conda environment, if it has one."""
+    if not setup["uses_conda"]:
+        return None
+    installed = importlib.metadata.distributions(path=[sysconfig.get_path("purelib")])
+    return fingerprint(sys.version_info[:3], sorted(f"{package.name} {package.version}" for package in installed))
 
 
-def user_code(attributes: Any) -> dict[str, Any]:
-    """For a custom system, the drift from the file that the config names."""
-    from eprflow.physics.systems.custom import drift_argument
+def run(work: Callable[["Job"], object]) -> None:
+    """Give the job its results, by calling `work` unless results of the same settings and inputs are kept."""
+    inputs = {role: paths for role, paths in snakemake.input.items() if role != "stamp"}
+    described = snakemake.params.job
+    job = Job(
+        described["rule"],
+        {role: str(paths) if isinstance(paths, str) else list(paths) for role, paths in inputs.items()},
+        list(snakemake.output),
+        described["settings"],
+        described["sources"],
+        snakemake.threads,
+        setup["checkpoint_seconds"],
+        setup["import_gb"],
+    )
+    code = fingerprint(Path(script.__file__).read_text(encoding="utf-8"))
+    generations.run(job, work, code, _environment(), launcher.is_forced(snakemake.rule, job.outputs))
 
-    return drift_argument(attributes, snakemake.params.sources)
 
+_import_package(Path(setup["package"]))
 
-locks.hold()
+from eprflow import EprflowError, devices, launcher, progress, runtime  # noqa: E402
+from eprflow.progress import NOTICE, log  # noqa: E402
+
 _open_log()
-_report_to_the_console()
-_take_resources()
-if not review.begin(JOB, snakemake.config["preset"]):
-    log.info("%s: its inputs are as they were, so its earlier results were taken", LABEL)
-    sys.exit()
+_take_resources()  # before NumPy is imported, which fixes the number of its threads
+
+from eprflow.config.jobs import Job  # noqa: E402
+from eprflow.provenance import generations  # noqa: E402
+from eprflow.storage.atomic import fingerprint  # noqa: E402

@@ -1,7 +1,5 @@
-from job import param, snakemake
+from job import run
 
-from eprflow.aggregation.maps import make_maps
-from eprflow.config.stages import Maps
-from eprflow.storage.stores import open_store, write_store
+from eprflow import stages
 
-write_store(make_maps(open_store(snakemake.input.samples), Maps(**param("maps"))), snakemake.output.maps)
+run(stages.map_case)

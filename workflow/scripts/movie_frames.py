@@ -1,14 +1,16 @@
-from job import param, snakemake
+from job import run
 
-from eprflow.config.stages import Movie, Simulation, Split
+from eprflow.config.jobs import Job
+from eprflow.config.stages import Movie, Simulation
 from eprflow.evaluation.exhibits import movie_frames
-from eprflow.evaluation.loading import load_model
-from eprflow.storage.stores import open_store
-from eprflow.storage.trajectories import shown
+from eprflow.stages import model_and_frames
 
-model, trajectory = load_model(snakemake.input.model), open_store(snakemake.input.trajectory)
-simulation = param("simulation") and Simulation(**param("simulation"))
-held_out = shown(trajectory, Split(**param("split")))
-movie_frames(
-    model, trajectory, held_out, simulation, Movie(**param("movie")), param("resolution"), snakemake.output.movie
-)
+
+def evaluate_frames(job: Job) -> None:
+    simulation = job.setting("simulation")  # it is None for imported data
+    simulation = None if simulation is None else Simulation(**simulation)
+    movie, resolution = Movie(**job.setting("movie")), job.setting("resolution")
+    movie_frames(*model_and_frames(job), simulation, movie, resolution, job.outputs[0])
+
+
+run(evaluate_frames)

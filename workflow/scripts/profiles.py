@@ -1,6 +1,5 @@
-from job import snakemake
+from job import run
 
-from eprflow.aggregation.profiles import make_profiles
-from eprflow.storage.stores import open_store, write_store
+from eprflow import stages
 
-write_store(make_profiles(open_store(snakemake.input.samples)), snakemake.output.profiles)
+run(stages.profile_case)

@@ -1,15 +1,16 @@
-from job import param, snakemake, user_code
+from job import run
 
+from eprflow.config.jobs import Job
 from eprflow.config.stages import Simulation
 from eprflow.physics.systems import system_from
 from eprflow.simulation.run import simulate, with_drift_digest
+from eprflow.stages import user_code
 
-attributes = with_drift_digest(param("attributes"), snakemake.params.sources)
-simulate(
-    system_from(attributes, **user_code(attributes)),
-    attributes,
-    Simulation(**param("simulation")),
-    snakemake.output.trajectory,
-    snakemake.threads,
-    snakemake.config["checkpoint_seconds"],
-)
+
+def simulate_case(job: Job) -> None:
+    attributes = with_drift_digest(job.setting("attributes"), job.sources)
+    system, settings = system_from(attributes, **user_code(job, attributes)), Simulation(**job.setting("simulation"))
+    simulate(system, attributes, settings, job.outputs[0], job.threads, job.checkpoint_seconds)
+
+
+run(simulate_case)

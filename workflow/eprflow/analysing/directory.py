@@ -1,7 +1,6 @@
 """The working directory of `eprflow analyse`: writing it, and running the workflow in it."""
 
 import contextlib
-import fcntl
 import itertools
 import json
 import re
@@ -10,7 +9,9 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
+
+from filelock import FileLock, Timeout
 
 from eprflow import runtime, scaffold
 from eprflow.analysing import describing, running, writing
@@ -90,23 +91,23 @@ def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None
 
 
 @contextlib.contextmanager
-def _alone(directory: Path) -> Iterator[IO[str]]:
-    with (directory / RUNNING).open("a+") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise EprflowError(f"another `eprflow analyse` is running in {directory}") from None
-        yield file
+def _alone(directory: Path) -> Iterator[None]:
+    try:
+        lock = FileLock(directory.resolve() / RUNNING).acquire(blocking=False)
+    except Timeout:
+        raise EprflowError(f"another `eprflow analyse` is running in {directory}") from None
+    with lock:
+        yield
 
 
 def _snakemake(directory: Path, verbose: bool) -> int:
-    """Snakemake's exit status. It inherits our lock, which thus outlasts us if only we are killed."""
+    """Run Snakemake in the directory, and return its exit status."""
     command = [sys.executable, "-m", "snakemake", "--cores", str(runtime.usable_cores())]
     command += ["--verbose"] if verbose else []
-    with _alone(directory) as lock, subprocess.Popen(command, cwd=directory, pass_fds=[lock.fileno()]) as process:
+    with _alone(directory), subprocess.Popen(command, cwd=directory) as process:
         try:
             return process.wait()
-        except KeyboardInterrupt:  # it got the same signal, and has a last word to say
+        except KeyboardInterrupt:  # Snakemake got the same signal, and must be left to clean up
             process.wait()
             raise
 

@@ -18,9 +18,7 @@ from eprflow.storage.sources import Limit, require_within
 PASSES = {"probe": 4, "fast": 35, "exact": 100}  # through a network, for one snapshot's divergence
 CLIP_SIZE, CLIP_FRAMES = 2**15, (4, 48)  # particle-frames; and the fewest and the most frames
 MOST_PLAYED = 2**16  # particles
-GENEROSITY = 2.5  # the work that a scheduler is asked for, over what a laptop's core needs
 BASIS_FEATURES, BASIS_SECONDS = 1000, 1e-4  # for a particle in a frame, at most
-STARTING, IMPORTING, COMPILING = 2.5, 10.0, 12.0  # seconds: for any job, a typical file, and a network
 
 
 class Shape(NamedTuple):
@@ -35,21 +33,15 @@ UNREAD = Shape(1, 1000, 100_000)  # stands in for imported data until they are r
 class Cost(NamedTuple):
     megabytes: float
     work: float = 0.0  # in seconds, generously
-    start: float = STARTING
     spare: float = 15.0  # minutes
 
     @property
     def minutes(self) -> float:
-        """To ask a scheduler for."""
+        """The time to ask a scheduler for."""
         return self.spare + self.work / 60
 
-    @property
-    def expected(self) -> float:
-        """Seconds, for the console's forecast."""
-        return self.start + self.work / GENEROSITY
 
-
-LIGHT, COMPILED = Cost(2000), Cost(2000, start=COMPILING)
+LIGHT = Cost(2000)
 
 
 def _shape(case: Case) -> Shape:
@@ -67,7 +59,7 @@ def particles(case: Case) -> int:
 def simulation(case: Case) -> Cost:
     s, n = case.simulation, particles(case)
     if s is None:
-        return Cost(3000, start=IMPORTING, spare=60)
+        return Cost(3000, spare=60)
     pairs = n * n if s.backend == "jax" and case.physics.has_particles else n
     steps = s.replicas * (s.burn_in + s.frames * s.interval) / s.dt
     return Cost(1000 + 4e-4 * n + 4e-5 * pairs * max(2048 // n, 1), steps * pairs / 1e7)
@@ -101,7 +93,7 @@ def training(fit: Fit) -> Cost:
         batch = max(min(n, t.patch), t.batch)
     kept, work = _per_particle(fit.model, n)
     seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
-    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, solving + seconds, 2 * COMPILING)
+    return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, solving + seconds)
 
 
 def probed_share(e: Evaluation) -> float:
@@ -122,7 +114,7 @@ def fields(case: Case, model: Model, **counts: int) -> Cost:
     most = PASSES["probe"] * n  # a few particles need no more colours than they are
     passes = max(len(e.resolutions), 1) * n * sum(min(PASSES[kind], most) * count for kind, count in counts.items())
     held = n if case.system.trap_stiffness else 0
-    return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, passes * work / 2e10, COMPILING)
+    return Cost(2000 + 1e-3 * n + 2e-6 * max(e.chunk, held) * kept, passes * work / 2e10)
 
 
 def clip_frames(n_particles: int, stated: int | None) -> int:

@@ -75,9 +75,45 @@ def merge(base: Mapping[str, Any], overlay: Mapping[str, Any]) -> dict[str, Any]
     return merged
 
 
+def _refuse_earlier_rules(rules: Path) -> None:
+    """The rules that an earlier `eprflow init` copied call `load`, and would then call what has since moved."""
+    if (rules / "common.smk").exists() and not (rules / "planning.smk").exists():
+        raise SystemExit(
+            f"The rules in {rules} belong to an earlier version of eprflow. Run `eprflow init --renew .` in the"
+            " working directory. Your config and your results stay as they are."
+        )
+
+
+def for_importer(config: Mapping[str, Any], local: Path, default: Path, presets: Path) -> Settings:
+    """Return the settings for a workflow that imports ours. Keys of its `config` that are not ours are left to it.
+
+    The importer's own file `local` is the base if it has experiments, and `default` is otherwise.
+    """
+
+    def ours(values: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: value for key, value in values.items() if key in Settings.model_fields}
+
+    if local.exists() and "experiments" in (base := ours(read_yaml(local))):
+        # The importer has most likely loaded that file too, and its values must not hide those of a preset.
+        return _merged([base, _beyond(ours(config), ours(yaml.safe_load(local.read_bytes())))], presets)
+    return _merged([read_yaml(default), ours(config)], presets)
+
+
+def _beyond(values: Mapping[str, Any], base: Mapping[str, Any]) -> dict[str, Any]:
+    changed = {key: value for key, value in values.items() if key not in base or value != base[key]}
+    nested = [
+        key for key, value in changed.items() if isinstance(value, Mapping) and isinstance(base.get(key), Mapping)
+    ]
+    return changed | {key: _beyond(changed[key], base[key]) for key in nested}
+
+
 def load(files: Iterable[str | Path], overrides: Mapping[str, Any], presets: Path) -> Settings:
-    """The first file, then the preset that any layer names, then the other files, then `overrides`."""
-    layers = [*map(read_yaml, files), overrides]
+    """Merge the first file, the preset that any layer names, the other files and `overrides`, in that order."""
+    _refuse_earlier_rules(presets.parent / "rules")
+    return _merged([*map(read_yaml, files), overrides], presets)
+
+
+def _merged(layers: list[Mapping[str, Any]], presets: Path) -> Settings:
     name = next((layer["preset"] for layer in reversed(layers) if "preset" in layer), None)
     if name not in (None, "", "null", "default"):
         known = sorted(path.stem for path in presets.glob("*.yaml"))

@@ -1,1 +1,1 @@
-"""What a run shows while it works: overall progress, the time left, warnings and failures."""
+"""What a run shows while it works: its progress, its warnings and its failures."""

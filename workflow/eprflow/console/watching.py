@@ -1,112 +1,111 @@
-"""Following a run's jobs, and telling the user what matters."""
+"""Following a run's jobs through their logs, and telling the user what matters."""
 
+import contextlib
+import dataclasses
 import threading
 import time
-from collections.abc import Hashable
 from pathlib import Path
 
-from eprflow.console import forecast, status
 from eprflow.console.display import Display, Overview, Running
-from eprflow.console.forecast import Task, Tasks
+from eprflow.progress import DONE, FAILED, NOTED
 
 TICK = 1.0  # seconds
-SETTLING = 15.0  # seconds of work before any forecast is given
-QUOTED_LINES = 6  # of a failure that names no cause of its own
+QUOTED_LINES = 6  # of a failure that names no cause
 
 
 def _last_lines(text: str) -> str:
     return "\n".join([line for line in text.splitlines() if line.strip()][-QUOTED_LINES:])
 
 
-def _cause(task: Task, reported: str) -> str:
-    """`reported` is what the scheduler knows: little more than an exit status."""
-    told = status.read(task.log) if task.log else None
-    if told and told.cause:
-        return told.cause
-    if told and ("SIGKILL" in reported or "exit status 137" in reported):
-        return "it was killed, most likely for lack of memory"
-    log = Path(task.log or "")
-    written = log.read_text(errors="replace") if log.is_file() else ""
-    return "\n".join(filter(None, [_last_lines(written), _last_lines(reported)])) or "it gave no reason"
+@dataclasses.dataclass
+class Task:
+    """A job that has started."""
+
+    label: str
+    log: Path | None
+    started: float = dataclasses.field(default_factory=time.monotonic)
+    written: str = ""  # all that its log has said so far
+    bytes_read: int = 0
+    share: str = ""
+
+    def new_lines(self) -> list[str]:
+        """Return the whole lines that the log has gained."""
+        if self.log is None:
+            return []
+        with contextlib.suppress(OSError), self.log.open("rb") as file:
+            file.seek(self.bytes_read)
+            whole, end, _ = file.read().rpartition(b"\n")
+            self.bytes_read += len(whole + end)
+            self.written += (text := (whole + end).decode(errors="replace"))
+            return text.splitlines()
+        return []
+
+    def cause_of_failure(self, reported: str) -> str:
+        """`reported` is what Snakemake knows, which is little more than an exit status."""
+        if f"\n{FAILED}" in self.written:
+            return self.written.rpartition(f"\n{FAILED}")[2].strip()
+        if "SIGKILL" in reported or "exit status 137" in reported:
+            return "it was killed, most likely for lack of memory"
+        return "\n".join(filter(None, [_last_lines(self.written), _last_lines(reported)])) or "it gave no reason"
 
 
 class Watch:
-    """`slots` is how many jobs run at once; None on a cluster, whose queue nobody can forecast."""
+    """The jobs of a run. With `shows_progress` false, it passes on only their notes and the causes of failures."""
 
-    def __init__(self, tasks: Tasks, slots: int | None, display: Display) -> None:
-        self.tasks, self.slots, self.display = tasks, slots, display
+    def __init__(self, total: int, display: Display, shows_progress: bool = True) -> None:
+        self.total, self.display, self.began = total, display, time.monotonic()
+        self.running: dict[int, Task] = {}
+        self.done, self.failures = 0, 0
         self.said: set[str] = set()
         self.guard, self.closed = threading.RLock(), threading.Event()
-        threading.Thread(target=self._tick, daemon=True).start()
-
-    @property
-    def failures(self) -> int:
-        return sum(task.failed for task in self.tasks.values())
+        if shows_progress:
+            threading.Thread(target=self._tick, daemon=True).start()
 
     @property
     def spent(self) -> float:
-        return forecast.timed_seconds(self.tasks, time.monotonic())
+        return time.monotonic() - self.began
 
     def _tick(self) -> None:
         while not self.closed.wait(TICK):
             with self.guard:
+                for task in self.running.values():
+                    self._listen(task)
+                jobs = [Running(t.label, time.monotonic() - t.started, t.share) for t in self.running.values()]
                 if not self.closed.is_set():
-                    self.display.show(self.overview())
+                    self.display.show(Overview(self.done, self.total, self.spent, jobs))
 
-    def overview(self) -> Overview:
-        now, running = time.monotonic(), []
-        for task in self.tasks.values():
-            if task.started is not None and task.running:
-                self._listen(task, now)
-                running.append(Running(task.label, now - task.started, task.share))
-        left = None
-        if self.slots and self.spent > SETTLING and not self.failures:
-            left = forecast.seconds_left(self.tasks, self.slots, now)
-        done = sum(task.ended is not None and not task.failed for task in self.tasks.values())
-        return Overview(done, len(self.tasks), self.spent, left, running)
-
-    def _listen(self, task: Task, now: float) -> None:
-        if told := task.log and status.read(task.log):
-            if told.share is not None:
-                task.report(now, told.share)
-            for text in told.notices:
-                self.say_once(text, "yellow")
-
-    def say(self, text: str, colour: str = "") -> None:
-        with self.guard:
-            self.display.say(text, colour)
+    def _listen(self, task: Task) -> None:
+        for line in task.new_lines():
+            if line.startswith(DONE):
+                task.share = line.removeprefix(DONE)
+            elif line.startswith(NOTED):
+                self.say_once(line.removeprefix(NOTED), "yellow")
 
     def say_once(self, text: str, colour: str = "") -> None:
-        if text not in self.said:
-            self.said.add(text)
-            self.say(text, colour)
-
-    def started(self, key: Hashable, stranger: Task) -> None:
-        """`stranger` stands in for a job that was not foreseen, as after a checkpoint rule of the user's."""
         with self.guard:
-            task = self.tasks.setdefault(key, stranger)
-            if task.log:
-                status.forget(task.log)
-            task.start(time.monotonic())
+            if text not in self.said:
+                self.said.add(text)
+                self.display.say(text, colour)
 
-    def ended(self, key: Hashable) -> None:
+    def started(self, key: int, task: Task) -> None:
         with self.guard:
-            if task := self.tasks.get(key):
-                task.ended = time.monotonic()
-                self._listen(task, task.ended)
-                for later in self.tasks.values():
-                    later.cost = later.estimate() if later.started is None else later.cost
+            self.running[key] = task
 
-    def failed(self, key: Hashable, reported: str) -> None:
+    def ended(self, key: int) -> None:
         with self.guard:
-            if (task := self.tasks.get(key)) is None or task.failed:
+            self.done += 1
+            if task := self.running.pop(key, None):
+                self._listen(task)
+
+    def failed(self, key: int, reported: str) -> None:
+        with self.guard:
+            if (task := self.running.pop(key, None)) is None:  # Snakemake reports a failure again at the end
                 return
-            self.ended(key)
-            task.failed, cause = True, _cause(task, reported)
-            explained = "as above" if cause in self.said else cause
+            self._listen(task)
+            self.failures, cause = self.failures + 1, task.cause_of_failure(reported)
+            where = f"\n  Its log: {task.log.absolute()}" if task.log else ""
+            self.display.say(f"Failed: {task.label}: {'as above' if cause in self.said else cause}{where}", "red")
             self.said.add(cause)
-            where = f"\n  Its log: {Path(task.log).absolute()}" if task.log else ""
-            self.say(f"Failed: {task.label}: {explained}{where}", "red")
 
     def close(self) -> None:
         with self.guard:

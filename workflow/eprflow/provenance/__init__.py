@@ -1,1 +1,1 @@
-"""What each result was made from. That alone decides whether it is up to date; dates and places do not."""
+"""What each result was made from, and the earlier results that are kept until `eprflow prune`."""

@@ -1,46 +1,43 @@
-"""Trajectories and models that have no record, such as those of version 0.1.0, judged by what they say themselves.
+"""Judging trajectories and models that have no record, such as those of version 0.1.0, by their own attributes.
 
-Nothing else is adopted: it does not state all its settings, and it is cheaper to make again.
+Nothing else is adopted, since other results do not state all their settings and are cheaper to make again.
 """
 
-import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from eprflow.config.jobs import Job
 from eprflow.config.stages import Model, Simulation, Split, Training
-from eprflow.provenance.jobs import Job
+from eprflow.storage import trajectories
+from eprflow.storage.atomic import read_card
+from eprflow.storage.stores import open_store
 
-UNRECORDED = "0.1.0"  # its models do not name the trajectories that they were trained on
+UNRECORDED = "0.1.0"  # the models of this version do not name the trajectories that they were trained on
 
 
-def is_what_the_job_makes(job: Job, output: Path, inputs: Sequence[Path]) -> bool:
-    """`inputs` are the places of the job's inputs, which are known to be up to date."""
+def is_what_the_job_makes(job: Job, output: Path) -> bool:
+    """Say whether `output` was made from the job's settings and present inputs."""
     judge = {"simulate_case": _trajectory_fits, "train_model": _model_fits}.get(job.rule)
     if judge is None:
         return False
     try:
-        return judge({name: json.loads(text) for name, text in job.settings.items()}, output, inputs)
+        return judge({name: job.setting(name) for name in job.settings}, output, list(map(Path, job.files_read)))
     except (OSError, KeyError, ValueError):  # what cannot be read cannot vouch for itself
         return False
 
 
 def _trajectory_fits(settings: Mapping[str, Any], store: Path, drift: Sequence[Path]) -> bool:
     from eprflow.simulation.run import run_key, with_drift_digest
-    from eprflow.storage.stores import open_store
 
     key = run_key(with_drift_digest(settings["attributes"], drift), Simulation(**settings["simulation"]))
     return open_store(store).attrs["fingerprint"] == key
 
 
 def _model_fits(settings: Mapping[str, Any], folder: Path, inputs: Sequence[Path]) -> bool:
-    from eprflow.storage import trajectories
-    from eprflow.storage.atomic import read_card
-    from eprflow.storage.stores import open_store
-
     card = read_card(folder)
-    asked = (Model(**settings["model"]), Training(**settings["training"]), settings["seed"])
-    if (Model(**card["model"]), Training(**card["training"]), card["seed"]) != asked:
+    wanted = (Model(**settings["model"]), Training(**settings["training"]), settings["seed"])
+    if (Model(**card["model"]), Training(**card["training"]), card["seed"]) != wanted:
         return False
     stores = [open_store(path) for path in inputs if path.is_dir()]
     if any(stores[-1].attrs.get(name) != value for name, value in card["physics"].items()):
@@ -49,9 +46,9 @@ def _model_fits(settings: Mapping[str, Any], folder: Path, inputs: Sequence[Path
         return False
     split = Split(**settings["split"])
     for store, stated in zip(trajectories.instructive(stores), card["trained_on"], strict=True):
-        found = trajectories.describe(store, trajectories.split(store, split)[0])
+        described = trajectories.describe(store, trajectories.split(store, split)[0])
         if "fingerprint" not in stated and store.attrs["eprflow_version"] == UNRECORDED:
-            del found["fingerprint"]
-        if found != stated:
+            del described["fingerprint"]
+        if described != stated:
             return False
-    return (folder / "weights.npz").exists()
+    return True

@@ -1,33 +1,35 @@
-"""Results that have been replaced. The last of each is kept, for each preset, in a folder laid out like results/."""
+"""Keeping every result that a job has made, so that no edit loses one and undoing an edit costs no computing.
 
-import json
+Each generation of a job's results has a folder in results/.previous, which is laid out like results/. Its files are
+hard links, so the current generation takes no space twice.
+"""
+
+import os
 import shutil
-from collections.abc import Iterator
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from eprflow.provenance.jobs import RESULTS, Job, under
+from eprflow.config.jobs import Job
+from eprflow.progress import log
+from eprflow.provenance import adoption, records
+from eprflow.provenance.records import RESULTS, Record, under
+from eprflow.storage.atomic import fingerprint
+from eprflow.storage.digests import DROPPINGS
+from eprflow.version import __version__
 
 PREVIOUS = RESULTS / ".previous"
-IN_TRANSIT = PREVIOUS / ".in-transit"
-NO_PRESET = "default"
-
-
-def kept_roots() -> list[Path]:
-    return sorted(PREVIOUS.glob("*"))
-
-
-def is_whole(job: Job, root: Path) -> bool:
-    """Every output appears only once it is whole, so being there is enough."""
-    return all(under(root, path).exists() for path in job.outputs)
-
-
-def read_record(job: Job, root: Path) -> dict[str, Any] | None:
-    try:
-        record = json.loads(under(root, job.record).read_bytes())
-    except (FileNotFoundError, ValueError):
-        return None
-    return record if isinstance(record, dict) else None
+# The results of these rules outlast an upgrade. All others are made again, so that no verdict outlives its checks.
+COSTLY = {
+    "simulate_case",
+    "train_model",
+    "evaluate_case",
+    "score_model",
+    "flow_paths",
+    "movie_frames",
+    "_export_frames",
+    "_clips",
+}
 
 
 def _remove(path: Path) -> None:
@@ -37,52 +39,117 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _move(job: Job, source: Path, target: Path) -> None:
-    """The record goes first and arrives last, so that a kill cannot leave it beside another generation's outputs."""
-    for path in (job.record, *job.outputs, *job.logs):
-        _remove(under(target, path))
-    for path in (*job.outputs, *job.logs, job.record):
-        if under(source, path).exists():
-            under(target, path).parent.mkdir(parents=True, exist_ok=True)
-            shutil.move(under(source, path), under(target, path))
+def _link(source: str | Path, target: str | Path) -> None:
+    try:
+        os.link(source, target)
+    except OSError:  # some file systems have no hard links
+        shutil.copy2(source, target)
 
 
-def keep(job: Job) -> bool:
-    """Move the job's results out of the way, in place of those kept before. Says whether there were any."""
-    if not is_whole(job, RESULTS):
-        job.record.unlink(missing_ok=True)
+def _link_outputs(job: Job, source: Path, target: Path) -> None:
+    for output in job.outputs:
+        old, new = under(source, output), under(target, output)
+        _remove(new)
+        new.parent.mkdir(parents=True, exist_ok=True)
+        if old.is_dir():
+            shutil.copytree(old, new, copy_function=_link, ignore=shutil.ignore_patterns(*DROPPINGS))
+        else:
+            _link(old, new)
+
+
+def keep(job: Job, renew: bool = False) -> None:
+    """Keep the job's present results, if it has any. Unless told to `renew` them, leave kept copies as they are."""
+    record, digests = records.read_record(job.outputs[0]), records.output_digests(job)
+    if not records.is_whole(job, record):
+        return
+    root = PREVIOUS / fingerprint(list(job.outputs), record.get("settings"), record.get("inputs"), digests)
+    if renew or not records.record_path(job.outputs[0], root).exists():
+        _link_outputs(job, RESULTS, root)
+        records.write_record(job, {**record, "outputs": digests} if record else {}, root)
+
+
+def _generations(job: Job) -> list[tuple[Path, Record]]:
+    """Return the folder and the record of each kept generation, the newest first."""
+    roots = [root for root in sorted(PREVIOUS.glob("*")) if under(root, job.outputs[0]).exists()]
+    kept = [(root, records.read_record(job.outputs[0], root)) for root in roots]
+    return sorted(kept, key=lambda generation: -generation[1].get("finished", 0))
+
+
+def _carry_over(job: Job, script: str | None) -> None:
+    """After an upgrade, let costly results count as those of the new version and its script."""
+    for root, record in _generations(job) if job.rule in COSTLY else ():
+        if record and record.get("eprflow_version") != __version__:
+            records.write_record(job, {**record, "eprflow_version": __version__, "script": script}, root)
+
+
+def _serves(job: Job, root: Path, record: Record, wanted: Record) -> bool:
+    if not record:
+        return adoption.is_what_the_job_makes(job, under(root, job.outputs[0])) and records.is_whole(job, record, root)
+    environments = {record.get("environment"), wanted["environment"]} - {None}
+    if records.changes(record, wanted) or record.get("script") != wanted["script"] or len(environments) > 1:
         return False
-    preset = str((read_record(job, RESULTS) or {}).get("preset") or NO_PRESET)
-    _move(job, RESULTS, PREVIOUS / (preset if preset.isidentifier() else NO_PRESET))
-    return True
+    return records.is_whole(job, record, root)
 
 
-def clear(job: Job) -> None:
-    """Keep the job's results if they are whole, and remove any part of them that is left."""
+def prefer_kept_equal(job: Job) -> None:
+    """If the job has made again what was kept, go on with the kept copy, to which models and checkpoints are tied."""
+    made = records.output_digests(job)
+    for root, _ in _generations(job):
+        if records.output_digests(job, root) == made:
+            _link_outputs(job, root, RESULTS)
+            return
+
+
+def run(
+    job: Job,
+    work: Callable[[Job], object],
+    script: str | None = None,
+    environment: str | None = None,
+    forced: bool = False,
+) -> None:
+    """Give the job its results: the present ones if they are current, else kept ones, and else new ones.
+
+    Parameters
+    ----------
+    job
+        The job, whose inputs must exist.
+    work
+        The function that computes and writes the job's outputs.
+    script, environment
+        Digests of the rule's script and of its conda environment, where Snakemake runs the job with those.
+    forced
+        Compute the results even if equal ones are kept.
+    """
+    wanted = records.origin(job) | {"script": script, "environment": environment}
+    present = records.read_record(job.outputs[0])
+    if present and not forced and _serves(job, RESULTS, present, wanted):
+        return
     keep(job)
-    for path in job.outputs:
-        _remove(path)
+    _carry_over(job, script)
+    serving = (root for root, record in _generations(job) if not forced and _serves(job, root, record, wanted))
+    root = next(serving, None)
+    for output in job.outputs:
+        _remove(Path(output))
+    records.write_record(job, wanted)  # outputs appear only when whole, and must never lack a record
+    if root:
+        log.info("The same settings and inputs have been run before, so those results were taken.")
+        _link_outputs(job, root, RESULTS)
+        for output in job.outputs:
+            os.utime(output)
+    else:
+        work(job)
+    records.write_record(job, wanted | {"outputs": records.output_digests(job), "finished": time.time()})
+    keep(job, renew=True)
 
 
-def bring_back(job: Job, root: Path) -> None:
-    """Exchange the job's results for those kept under `root`."""
-    if root != IN_TRANSIT:
-        _move(job, root, IN_TRANSIT)
-    keep(job)
-    _move(job, IN_TRANSIT, RESULTS)
-
-
-def replace_with_kept(job: Job, root: Path) -> None:
-    """Drop what the job has just made for its equal under `root`."""
-    for path in job.outputs:
-        _remove(path)
-        shutil.move(under(root, path), path)
-    under(root, job.record).unlink(missing_ok=True)
-
-
-def leftovers(directory: Path) -> Iterator[Path]:
-    """What a working directory keeps for going back: replaced results, and checkpoints that were set aside."""
-    if (directory / PREVIOUS).exists():
-        yield directory / PREVIOUS
-    for depth in ("*", "*/*"):
-        yield from (directory / RESULTS).glob(f"{depth}/.*.partial-*")
+def prune(directory: Path) -> int:
+    """Delete the kept results, and the checkpoints that were set aside. Return the number of bytes that this frees."""
+    set_aside = [folder for depth in ("*", "*/*") for folder in (directory / RESULTS).glob(f"{depth}/.*.partial-*")]
+    freed = 0
+    for folder in (directory / PREVIOUS, *set_aside):
+        for file in [path for path in folder.rglob("*") if path.is_file()]:
+            status = file.lstat()
+            freed += status.st_size if status.st_nlink == 1 else 0
+            file.unlink()
+        _remove(folder)
+    return freed

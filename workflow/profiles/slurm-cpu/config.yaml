@@ -10,6 +10,9 @@ set-resources:
   simulate_case: {gpu: 0}
   train_model: {gpu: 0}
   evaluate_case: {gpu: 0}
+  bound_case: {gpu: 0}
   flow_paths: {gpu: 0}
   score_model: {gpu: 0}
   movie_frames: {gpu: 0}
+  _clips: {gpu: 0}
+  _export_frames: {gpu: 0}
