@@ -1,58 +1,64 @@
-"""Run every rule of the quick preset with only its own environment's pins, and without eprflow installed.
+"""Run every rule of the quick preset under `--sdm conda`, and see that an edited pin reruns what uses it.
 
-This stands in for conda: each environment is a clean venv.
+It needs conda on the PATH, or else micromamba, with which it installs conda from conda-forge.
 """
 
+import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import yaml
+from eprflow import scaffold
 
 ROOT = Path(__file__).parents[2]
+EXTRAS = ["movies", "export", "report_pages", "comparison", "retrain"]
+FIGURE = "results/figures/force_smoothing.png"
 
-# Runs Snakemake, with each script started by the Python of its rule's environment. Snakemake appends its own
-# site-packages to a script's path; JAIL lets a script's own imports see nothing of them.
-LAUNCH = """
-import sys
-from pathlib import Path
-from snakemake.cli import main
-from snakemake.script import PythonScript
 
-folder, rules = Path(sys.argv.pop(1)), {rules!r}
-JAIL = (
-    "sys.path = [p for p in sys.path if not p.startswith({prefix!r})]\\n"
-    "[sys.modules.pop(n) for n, m in list(sys.modules.items())"
-    " if (getattr(m, '__file__', None) or '').startswith({prefix!r}) and not n.startswith('snakemake')]\\n"
-)
-PythonScript.write_script = lambda self, preamble, file: file.write((preamble + JAIL + self.source).encode())
-PythonScript.execute_script = lambda self, name, edit=False: self._execute_cmd(
-    "{{python:q}} {{name:q}}", python=str(folder / rules[self.rulename] / "bin/python"), name=name
-)
-main()
-"""
+def with_conda(folder):
+    """The environment variables of a shell that has conda."""
+    if shutil.which("conda"):
+        return dict(os.environ)
+    if not shutil.which("micromamba"):
+        sys.exit("This check needs conda or micromamba on the PATH.")
+    create = [
+        "micromamba",
+        "create",
+        "--yes",
+        "--quiet",
+        "--prefix",
+        folder,
+        "--override-channels",
+        "-c",
+        "conda-forge",
+    ]
+    subprocess.run([*create, "conda"], check=True)
+    return os.environ | {"PATH": os.pathsep.join([os.environ["PATH"], str(folder / "bin")])}
 
 
 def main():
-    rules = {}
-    for text in (path.read_text() for path in (ROOT / "workflow/rules").glob("*.smk")):
-        for body in f"\n{text}".split("\nrule ")[1:]:
-            rules[body.split(":")[0]] = body.split("envs/")[1].split(".yaml")[0]
-    with tempfile.TemporaryDirectory() as folder:
-        for name in sorted(set(rules.values())):
-            pins = yaml.safe_load((ROOT / f"envs/{name}.yaml").read_text())["dependencies"][-1]["pip"]
-            subprocess.run([sys.executable, "-m", "venv", Path(folder, name)], check=True)
-            pip = [Path(folder, name, "bin/python"), "-m", "pip"]
-            subprocess.run([*pip, "install", "--quiet", "--no-deps", *pins], check=True)
-            subprocess.run([*pip, "check"], check=True)
-        launch = [sys.executable, "-c", LAUNCH.format(rules=rules, prefix=sys.prefix), folder]
-        launch += ["-s", ROOT / "Snakefile", "-d", Path(folder, "run"), "--cores", "2", "--force-use-threads"]
-        extras = ["movies", "export", "report_pages", "comparison", "retrain"]
-        subprocess.run([*launch, "all", *extras, "--config", "preset=quick"], check=True)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name, "run")
+        folder.mkdir()
+        for part in scaffold.FILES:
+            scaffold.copy(part, folder)
+        options = {"cwd": folder, "env": with_conda(Path(name, "conda")), "check": True}
+        snakemake = [sys.executable, "-m", "snakemake", "--cores", "2", "--sdm", "conda"]
+        quick = [*snakemake, "--config", "preset=quick", "--"]
+        subprocess.run([*quick, "all", *EXTRAS], **options)
+
+        pins = folder / "envs/plotting.yaml"
+        pins.write_text(pins.read_text() + "      - six==1.16.0\n")
+        subprocess.run([*quick, FIGURE], **options)
+        drawn = folder / "results/logs/figures/force_smoothing.log"
+        assert drawn.stat().st_mtime > pins.stat().st_mtime and "were taken" not in drawn.read_text()
+
         data = f"experiments={{abp: {{data: {{path: '{ROOT}/tests/data/abp.lammpstrj.gz'}}}}}}"
-        subprocess.run([*launch, "simulate", "--configfile", ROOT / "examples/abp.yaml", "--config", data], check=True)
-    print(f"All {len(rules)} rules ran in their own environments.")
+        subprocess.run([*snakemake, "--configfile", "examples/abp.yaml", "--config", data, "--", "simulate"], **options)
+        version = subprocess.run(["conda", "--version"], capture_output=True, text=True, **options).stdout.strip()
+    print(f"Every stage ran in its own environment under {version}, and an edited pin was noticed.")
 
 
 main()

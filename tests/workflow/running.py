@@ -4,8 +4,11 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 
 from systems import ROOT
+
+from eprflow import scaffold
 
 TRAP_ONLY = """
 checkpoint_seconds: 0.05
@@ -21,21 +24,18 @@ experiments:
 """
 
 
+def with_own_rules(folder, after="", before=""):
+    """Make the folder a working directory, whose Snakefile has more rules."""
+    for name in scaffold.FILES:
+        scaffold.copy(name, folder)
+    (folder / "Snakefile").write_text(before + (ROOT / "Snakefile").read_text() + after)
+
+
 def command(folder, *arguments, gpus=1):
+    """It runs the folder's own Snakefile, if it has one."""
+    snakefile = Path(folder, "Snakefile") if Path(folder, "Snakefile").exists() else ROOT / "Snakefile"
     resources = ["--resources", f"gpu={gpus}"] if gpus else []
-    return [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "-s",
-        ROOT / "Snakefile",
-        "-d",
-        folder,
-        *resources,
-        "-c",
-        "2",
-        *arguments,
-    ]
+    return [sys.executable, "-m", "snakemake", "-s", snakefile, "-d", folder, *resources, "-c", "2", *arguments]
 
 
 def snakemake(folder, *arguments, succeeds=True, gpus=1, **options):

@@ -13,11 +13,11 @@ from running import planned, snakemake
 from tracks import brownian
 
 from eprflow import open_store
-from eprflow.provenance import locks
 
-# The command, in a Python that can neither train a network nor start Snakemake.
+# The command, in a Python that can neither train a network nor start Snakemake, and lacks what only Linux has.
 ALONE = (
-    "import sys; sys.modules.update(jax=None, numba=None); sys.executable = ''; from eprflow.cli import main; main()"
+    "import sys; sys.modules.update(jax=None, numba=None, fcntl=None, resource=None, pwd=None); sys.executable = '';"
+    "import os; del os.sched_getaffinity; from eprflow.cli import main; main()"
 )
 
 
@@ -76,10 +76,6 @@ def test_tracks_at_equilibrium_say_so_everywhere_and_snakemake_carries_on(tmp_pa
     assert len(own) == len(table) and np.allclose(own[["x", "y"]], own[["x_own", "y_own"]], atol=1e-4)
     assert (results / "data/imported/fields.xyz").read_text().count("Lattice") == 120
 
-    # As a killed run would leave it.
-    (lock := results.parent / ".snakemake/locks/0.output.lock").parent.mkdir(exist_ok=True)
-    lock.write_text("results/summary.csv\n")
-    locks.sign({lock})
     (results / "verdicts.txt").unlink()
     fitted = (results / "models/data/weights.npz").stat().st_mtime_ns
     assert "Resuming" in eprflow(tmp_path, "analyze", "my $tracks.csv")

@@ -1,7 +1,6 @@
 """GPUs and clusters, with made-up devices and a stand-in for the scheduler."""
 
 import os
-import re
 from unittest import mock
 
 import pytest
@@ -17,18 +16,17 @@ def with_gpu_support(folder):
     return os.environ | {"PYTHONPATH": str(folder / "site")}
 
 
-@pytest.mark.parametrize("supported, gpus, queue", [(True, None, 1), (False, 1, 2), (False, None, 2)])
-def test_jobs_queue_for_one_card_only_if_they_can_use_it(supported, gpus, queue, tmp_path):
+@pytest.mark.parametrize("supported", [True, False])
+def test_jobs_ask_for_a_card_only_if_they_can_use_it(supported, tmp_path):
     environment = (with_gpu_support(tmp_path) if supported else dict(os.environ)) | {"CUDA_VISIBLE_DEVICES": "0"}
-    output = snakemake(tmp_path, "results/force.zarr", "--verbose", gpus=gpus, env=environment)
-    slots = int(re.search(r"Provided resources: gpu=\D*(\d+)", output)[1])
-    assert slots == min(queue, runtime.usable_cores())
-    assert ("JAX here has no GPU support" in output) != supported
+    assert ("gpu=1" in snakemake(tmp_path, "results/models/ring", "-n", gpus=None, env=environment)) == supported
 
 
-def test_a_job_does_not_take_most_of_a_card_at_once(tmp_path):
-    with mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="0"), mock.patch.object(runtime, "keep_freed_memory"):
-        assert runtime.configure(1, gpus=1, state=tmp_path) == ["0"]
+def test_a_job_locks_its_card_and_does_not_take_most_of_its_memory_at_once(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="3,5"), mock.patch.object(runtime, "keep_freed_memory"):
+        assert devices.claim_gpus(1, scheduled=False) == ["3"]
+        assert runtime.configure(1, gpus=1) == ["5"]
         assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
@@ -51,7 +49,7 @@ def test_two_jobs_at_once_take_different_devices(tmp_path):
     output = snakemake(
         tmp_path, *arguments, gpus=None, env=with_gpu_support(tmp_path) | {"CUDA_VISIBLE_DEVICES": "3,5"}
     )
-    assert "JAX cannot start it" in output and "(and so did 1 more)" in output
+    assert output.count("JAX cannot start it") == 1
     first_lines = {log.read_text().splitlines()[0] for log in tmp_path.glob("results/logs/simulate/trap/*.log")}
     assert first_lines == {"threads: 1, GPUs: 3", "threads: 1, GPUs: 5"}
 
@@ -78,7 +76,7 @@ def test_the_generic_profile_submits_with_each_jobs_resources_and_reports_an_unu
     path = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     output = snakemake(tmp_path, "results/ring/v0_0.25/exact.zarr", *arguments, env=os.environ | path)
     assert "ncpus=1:mem=2000mb:ngpus=0 -l walltime=900" in (tmp_path / "asked").read_text()
-    assert "ground_truth ring v0_0.25 was given a GPU, but runs on the CPU" in output.split("Finished")[-1]
+    assert "ground_truth was given a GPU, but runs on the CPU" in output
     assert "force_curves was given" not in output
     assert open_store(tmp_path / "results/force.zarr").sizes["r"] > 100
 

@@ -12,10 +12,10 @@ import zipfile
 from pathlib import Path
 
 import pytest
-from running import command
+from running import command, snakemake
 from systems import ROOT
 
-from eprflow import EprflowError, interpreter, launcher
+from eprflow import EprflowError, launcher
 
 FORCE = "results/force.zarr"
 
@@ -58,10 +58,6 @@ def test_a_built_wheel_writes_a_working_directory(tmp_path):
         **options,
     )
     assert (folder / "results/figures/force_smoothing.pdf").exists()
-    (folder / "workflow/rules/reruns.smk").unlink()
-    assert (
-        "belong to eprflow 0.1.0" in subprocess.run([sys.executable, "-m", "snakemake"], cwd=folder, **options).stderr
-    )
     (folder / "config.yaml").write_text("mine")
     assert "already holds" in subprocess.run(init, **options).stderr and (folder / "config.yaml").read_text() == "mine"
 
@@ -72,9 +68,10 @@ def test_another_programs_arguments_are_left_alone(monkeypatch):
     assert sys.argv == ["analysis.py", "--config", "mine.yaml"]
 
 
-def test_the_plugin_leaves_a_checkout_free_to_load_its_own_code():
-    program = "import sys, snakemake_logger_plugin_eprflow; sys.exit('eprflow' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", program]).returncode == 0
+def test_a_checkout_runs_its_own_code_where_another_copy_is_installed(tmp_path):
+    shutil.copytree(ROOT / "workflow/eprflow", tmp_path / "site/eprflow", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "site/eprflow/config/plan.py").write_text("raise ImportError('the installed copy')")
+    snakemake(tmp_path, FORCE, "--dry-run", env=os.environ | {"PYTHONPATH": str(tmp_path / "site")})
 
 
 def test_the_snakefile_and_the_package_name_the_same_oldest_snakemake():
@@ -95,10 +92,10 @@ def test_jobs_run_from_an_environment_and_a_folder_with_spaces(tmp_path):
 
 def test_a_cluster_gets_a_shared_name_for_such_a_python_or_hears_at_once_why_not(tmp_path):
     (python := tmp_path / "my python").symlink_to(shutil.which("echo"))
-    name = interpreter.plain_name(str(python), tmp_path / "state", shared=True)
+    name = launcher.plain_name(str(python), tmp_path / "state", shared=True)
     assert name.startswith(str(tmp_path)) and subprocess.getoutput(f"{name} 'a  b'") == "a  b"
     with pytest.raises(EprflowError, match="both paths hold a space"):
-        interpreter.plain_name(str(python), tmp_path / "my run", shared=True)
+        launcher.plain_name(str(python), tmp_path / "my run", shared=True)
 
 
 @pytest.mark.slow

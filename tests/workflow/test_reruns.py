@@ -1,4 +1,4 @@
-"""Results are never stale and never lost, wherever they are moved and whatever their dates say."""
+"""Results are never stale and never lost, and Snakemake's own options mean what they do in any workflow."""
 
 import os
 import shutil
@@ -9,7 +9,7 @@ import time
 import numpy as np
 import pytest
 import zarr
-from running import planned, snakemake
+from running import planned, snakemake, with_own_rules
 
 from eprflow import open_store
 from eprflow.storage import digests
@@ -23,31 +23,31 @@ experiments:
     model: {kind: mlp, width: 4, layers: 1}
     training: {steps: 5, optimizer: adam}
 """
+READS_THE_MODEL = """
+
+rule mine:
+    input: "results/models/ring"
+    output: "mine.csv"
+    shell: "cp {input}/losses.csv {output}"
+"""
 IMPORTING = "experiments: {mine: {data: {path: %s}, system: {kind: abp, gamma: 1, radius: 0.1}}}"
-FIGURE, MODEL, TRAJECTORY = (
-    "results/figures/training.png",
-    "results/models/ring",
-    "results/ring/v0_0.25/trajectory.zarr",
-)
-NOTHING = "Nothing to be done"
+MINE, MODEL, TRAJECTORY = "mine.csv", "results/models/ring", "results/ring/v0_0.25/trajectory.zarr"
+NOTHING, TRAINING = "Nothing to be done", {"train_model": 1, "mine": 1}
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
+    with_own_rules(folder, READS_THE_MODEL)
     (folder / "config.yaml").write_text(CONFIG)
-    snakemake(folder, FIGURE)
+    snakemake(folder, MINE)
     return folder
 
 
 @pytest.fixture
-def moved(finished, tmp_path):
-    """The config and the visible results alone, with every input dated after what was made from it."""
-    shutil.copy(finished / "config.yaml", tmp_path)
-    shutil.copytree(finished / "results", tmp_path / "results")
-    for age, name in enumerate((TRAJECTORY, MODEL, FIGURE)):
-        for path in (tmp_path / name, *(tmp_path / name).rglob("*")):
-            os.utime(path, (0, 1e9 - 1e6 * age))
+def here(finished, tmp_path):
+    """A finished working directory of this test's own."""
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
     return tmp_path
 
 
@@ -56,71 +56,97 @@ def edit(folder, old, new):
 
 
 def content(folder):
-    return [digests.digest(folder / name) for name in (TRAJECTORY, MODEL, FIGURE)]
+    return [digests.digest(folder / name) for name in (TRAJECTORY, MODEL, MINE)]
 
 
-def test_moved_results_are_current_until_the_config_is_edited(moved, finished):
-    assert not planned(moved, FIGURE)
-    shutil.rmtree(moved / ".snakemake")
-    shutil.copytree(finished / ".snakemake", moved / ".snakemake")
-    assert not planned(moved, FIGURE)
-    shutil.rmtree(moved / ".snakemake")
-    edit(moved, "steps: 5", "steps: 6")
-    assert planned(moved, FIGURE) == {"train_model": 1, "draw": 1}
+def was_taken(folder, log="train/ring"):
+    """Whether the job took kept results when it last ran, and so computed nothing."""
+    return "those results were taken" in (folder / f"results/logs/{log}.log").read_text()
 
 
-def test_without_their_records_trajectories_and_models_vouch_for_themselves(moved):
-    shutil.rmtree(moved / "results/_provenance")
-    assert planned(moved, FIGURE) == {"draw": 1}
+def test_moved_results_are_current_until_the_config_is_edited(here):
+    shutil.rmtree(here / ".snakemake")
+    assert not planned(here, MINE)
+    edit(here, "steps: 5", "steps: 6")
+    assert planned(here, MINE) == TRAINING
+    for path in (here / "results").rglob("*"):  # as a copy would leave them: all newer than the dry run's stamp
+        os.utime(path, (0, time.time()))
+    assert planned(here, MINE)["train_model"] == 1
 
 
-def test_a_missing_model_is_noticed_though_all_that_was_made_from_it_is_there(moved):
-    shutil.rmtree(moved / MODEL)
-    assert planned(moved, FIGURE) == {"train_model": 1, "draw": 1}
+def test_mistaken_edits_lose_no_model_and_a_users_rule_follows_when_they_are_undone(here):
+    before = content(here)
+    edit(here, "steps: 5", "steps: 6")
+    snakemake(here, MINE)
+    assert content(here)[2] != before[2]
+    edit(here, "steps: 6", "steps: 6, start_from: elsewhere")
+    shutil.copytree(here / MODEL, here / "elsewhere")
+    (here / "elsewhere/weights.npz").write_bytes(b"not an archive")
+    assert "Failed: train ring" in snakemake(here, MINE, succeeds=False) and not (here / MODEL).exists()
+    edit(here, "steps: 6, start_from: elsewhere", "steps: 5")
+    assert NOTHING not in snakemake(here, MINE) and was_taken(here) and content(here) == before
+    assert not planned(here, MINE)
+
+    (aside := here / "results/models/.ring.partial-1234").mkdir()
+    subprocess.run([sys.executable, "-m", "eprflow", "prune"], cwd=here, check=True)
+    assert content(here) == before and not aside.exists() and not (here / "results/.previous").exists()
 
 
-def test_undoing_an_edit_that_failed_brings_everything_back_without_a_job(moved):
-    before = content(moved)
-    edit(moved, "burn_in: 1", "burn_in: 1, dt: 1")
-    assert "time step is unstable" in snakemake(moved, FIGURE, succeeds=False)
-    assert not (moved / FIGURE).exists()
-    edit(moved, ", dt: 1", "")
-    assert "3 jobs would come back" in snakemake(moved, FIGURE, "--dry-run") and not (moved / MODEL).exists()
-    assert NOTHING in snakemake(moved, FIGURE) and content(moved) == before
-    assert not planned(moved, FIGURE)
+def test_a_config_edit_is_no_forced_execution_and_touch_and_summary_agree(here):
+    edit(here, "steps: 5", "steps: 6")
+    said = snakemake(here, MINE, "--dry-run")
+    assert "Forced" not in said and "models/ring/settings.json" in said
+    assert "update pending" in snakemake(here, MINE, "--summary")
+    snakemake(here, MINE, "--touch")
+    assert "update pending" not in snakemake(here, MINE, "--summary") and NOTHING in snakemake(here, MINE)
+
+
+def test_an_edited_script_runs_again(here):
+    with (here / "workflow/scripts/train.py").open("a") as script:
+        script.write("# edited")
+    assert planned(here, MINE, "--rerun-triggers", "code") == TRAINING
+    snakemake(here, MINE)
+    assert not was_taken(here)
+
+
+def test_a_deleted_trajectory_plans_nothing_and_an_empty_model_is_not_done(here):
+    shutil.rmtree(here / TRAJECTORY)
+    assert not planned(here, MINE)
+    (here / MODEL / "weights.npz").write_bytes(b"")
+    assert planned(here, MINE) == TRAINING | {"simulate_case": 1}
 
 
 @pytest.mark.slow
-def test_a_preset_and_its_edits_do_not_displace_the_default_run_until_it_is_pruned(moved):
-    before = content(moved)
-    unused = "{enabled: false, system: {kind: aoup, gamma: 1}}"
-    off = f"experiments={{trap: {unused}, mips: {unused}}}"
-    for seed in (1, 2):
-        snakemake(moved, "simulate", "--config", "preset=quick", off, f"seed={seed}")
-    quick = digests.digest(moved / TRAJECTORY)
-    assert NOTHING in snakemake(moved, FIGURE) and content(moved) == before
-    assert NOTHING in snakemake(moved, "simulate", "--config", "preset=quick", off, "seed=2")
-    assert digests.digest(moved / TRAJECTORY) == quick != before[0]
-    (aside := moved / "results/models/.ring.partial-1234").mkdir()
-    subprocess.run([sys.executable, "-c", "from eprflow.cli import main; main()", "prune"], cwd=moved, check=True)
-    assert digests.digest(moved / TRAJECTORY) == quick and not aside.exists()
-    assert planned(moved, "simulate")["simulate_case"] == 1
+def test_a_model_that_was_damaged_with_its_kept_copy_is_trained_again(here):
+    before = content(here)
+    for weights in (here / "results").rglob("weights.npz"):
+        weights.write_bytes(weights.read_bytes()[:100])
+    snakemake(here, MINE)
+    assert not was_taken(here) and content(here) == before
 
 
-def test_a_forced_job_computes_and_what_follows_it_only_if_its_result_differs(moved):
-    before = content(moved)
-    output = snakemake(moved, FIGURE, "--forcerun", "simulate_case", "--verbose")
-    assert [line.split()[0] for line in output.splitlines() if "earlier results were taken" in line] == [
-        "train_model",
-        "draw",
-    ]
-    assert content(moved) == before
+@pytest.mark.slow
+def test_without_their_records_trajectories_and_models_vouch_for_themselves(here):
+    before = content(here)
+    for folder in (".snakemake", "results/_provenance", "results/.previous"):
+        shutil.rmtree(here / folder)
+    snakemake(here, MINE)
+    assert was_taken(here) and was_taken(here, "simulate/ring/v0_0.25") and content(here) == before
 
 
-def test_an_upgrade_makes_again_only_what_is_cheap(moved):
-    for record in (moved / "results/_provenance").rglob("*.json"):
+def test_a_forced_job_computes_and_what_follows_it_only_if_its_result_differs(here):
+    before = content(here)
+    snakemake(here, MINE, "--forcerun", "simulate_case")
+    assert not was_taken(here, "simulate/ring/v0_0.25") and was_taken(here) and content(here) == before
+
+
+@pytest.mark.slow
+def test_an_upgrade_makes_again_only_what_is_cheap(here):
+    snakemake(here, figure := "results/figures/training.png")
+    for record in (here / "results").rglob("_provenance/**/*.json"):
         record.write_text(record.read_text().replace('"eprflow_version": "', '"eprflow_version": "older '))
-    assert planned(moved, FIGURE) == {"draw": 1}
+    snakemake(here, figure)
+    assert was_taken(here) and not was_taken(here, "figures/training")
 
 
 def test_data_count_by_their_content(tmp_path):
@@ -133,7 +159,7 @@ def test_data_count_by_their_content(tmp_path):
     assert not planned(tmp_path, "simulate")
     os.utime(tmp_path / "older.npz", (0, 0))
     (tmp_path / "older.npz").replace(tmp_path / "a.npz")
-    assert "a.npz changed" in snakemake(tmp_path, "simulate")
+    snakemake(tmp_path, "simulate")
     np.testing.assert_allclose(open_store(imported)["x"][0], np.load(tmp_path / "a.npz")["x"], rtol=1e-6)
 
 
