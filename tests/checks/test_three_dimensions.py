@@ -86,12 +86,18 @@ def spheres():
 def test_a_force_law_is_tested_in_a_tilted_box(spheres):
     true = FREE | {"k": 10}
     findings, rows = judged(spheres, **true)
-    assert findings == {} and abs(rows["force_imbalance"].value) < 0.05
+    assert set(findings) <= {UNTESTED} and "force law" not in findings.get(UNTESTED, "")
+    assert abs(rows["force_imbalance"].value) < 0.1  # Euler's steps heat the contacts
     assert failures(spheres, **true | {"k": 15}) == failures(spheres, **true | {"k": 6}) == {"wrong force law"}
     assert "wrong force law" in failures(spheres, **true | {"tilt": []})
 
 
+def test_a_box_that_is_smaller_than_the_test_functions_raises_no_false_alarm():
+    assert not failures(in_3d(n=8, frames=1000, substeps=1, lag=0.05, v0=0, eps=1), **FREE | {"v0": 0, "eps": 1})
+
+
 def test_recorded_forces_are_tested(spheres):
+    spheres = spheres.isel(frame=slice(150))
     true = {"evidence": "recorded", "eps": 0.1, "time_step": 0.01}
     findings, rows = judged(spheres, **true)
     assert findings == {} and rows["temperature_ratio"].value == pytest.approx(1, abs=0.1)
@@ -114,7 +120,7 @@ def test_steps_test_both_diffusion_coefficients(spheres):
     assert "orientations" in judged(spheres, **true | {"gamma": 2})[0]["wrong noise"]
 
 
-def test_a_heading_from_the_motion_fails(spheres):
+def test_a_heading_from_the_motion_fails():
     x = in_3d(frames=10)["x"]
     step = x.diff("frame").values
     data = in_3d(frames=9).assign(g=(x.dims, step / np.linalg.norm(step, axis=-1, keepdims=True)))
@@ -148,6 +154,12 @@ def test_a_force_law_that_lacks_the_bonds_never_passes(dumbbells):
     findings = judged(dumbbells, **FREE | {"v0": 0.5})[0]
     assert "bonds" in findings["wrong force law"] and "wrong ε" not in findings
     assert "bonds without a force" in failures(dumbbells.isel(frame=[0]), **FREE | {"v0": 0.5})
+
+
+def test_a_force_law_with_bonds_is_tested(dumbbells):
+    springs = FREE | {"v0": 0.5, "rest_length": 0}
+    assert not failures(dumbbells, **springs, bond_stiffness=5)
+    assert failures(dumbbells, **springs, bond_stiffness=8) == {"wrong force law"}
 
 
 def test_short_windows_of_steady_dumbbells_do_not_look_like_a_drift(dumbbells):

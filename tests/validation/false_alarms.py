@@ -8,7 +8,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from swimmers import aligning, judged, swimmers
+from swimmers import aligning, aligning_in_3d, in_3d, judged, swimmers
 from systems import TRAP, periodic
 
 from eprflow import open_store
@@ -20,12 +20,15 @@ from eprflow.simulation.run import simulate
 FAILURES = {check.reason for check in assumptions.CHECKS if check.consequence == "fail"}
 FREE = {"force": "harmonic", "k": 0, "v0": 1, "eps": 0.1}
 BOX = periodic(100, system="abp", v0=1.0, gamma=0.2, eps=0.1, k=10.0)
+DUMBBELLS = {"make": in_3d, "n": 40, "v0": 0.5, "spring": 2.0, "tilt": (0.4, -0.3, 0.2)}
+SPRINGS = FREE | {"v0": 0.5, "bond_stiffness": 2.0, "rest_length": 0, "radius": 0.2}
+RECORDED = {"evidence": "recorded", "eps": 0.1, "time_step": 0.02, "radius": 0.2}
 MOST_FALSE_ALARMS, LEAST_FOUND = 0.01, 0.95
 FAINT = "the same, aligning at 0.3 D_r a neighbour"  # it shows where so little data stop sufficing, and has no bound
 
 
-def points(seed, stated=FREE, **dynamics):
-    return bool(FAILURES & set(judged(swimmers(seed, **dynamics), **stated)[0]))
+def points(seed, stated=FREE, make=swimmers, **dynamics):
+    return bool(FAILURES & set(judged(make(seed, **dynamics), **stated)[0]))
 
 
 def discs(seed, physics, frames, alarm):
@@ -55,6 +58,11 @@ TRUE = {
     "64 discs in the trap, 16 frames": (300, study(discs, physics=TRAP, frames=16, alarm=fails)),
     "64 discs in the trap, 300 frames": (100, study(discs, physics=TRAP, frames=300, alarm=fails)),
     "100 ABP discs at φ = 0.5, 300 frames": (100, study(discs, physics=BOX, frames=300, alarm=fails)),
+    "3D: 6 free ABPs, 3 frames": (500, study(points, make=in_3d, n=6, frames=3)),
+    "3D: 30 free AOUPs, 16 frames": (300, study(points, make=in_3d, n=30, frames=16, kind="aoup")),
+    "3D: 100 free ABPs, 100 frames": (100, study(points, make=in_3d)),
+    "3D: 20 dumbbells in a tilted box, 100 frames, force law": (50, study(points, stated=SPRINGS, **DUMBBELLS)),
+    "3D: the same, recorded forces": (50, study(points, stated=RECORDED, **DUMBBELLS)),
     "the trap, 16 frames: not yet stationary": (300, study(discs, physics=TRAP, frames=16, alarm=drifts)),
 }
 FALSE = {
@@ -66,6 +74,13 @@ FALSE = {
         50,
         study(discs, physics=TRAP, frames=300, alarm=study(fails, k=1.5 * TRAP["k"])),
     ),
+    "3D: 100 ABPs, 100 frames: D_r stated 20% too high": (20, study(points, make=in_3d, stated={"gamma": 1.2})),
+    "3D: the same, D stated 20% too high": (20, study(points, make=in_3d, stated=FREE | {"eps": 0.12})),
+    "3D: the same, aligning at 0.5 D_r a neighbour": (
+        20,
+        study(points, make=in_3d, torque=aligning_in_3d(0.5), stated={}),
+    ),
+    "3D: the dumbbells, with no springs stated": (20, study(points, stated=FREE | {"v0": 0.5}, **DUMBBELLS)),
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from eprflow.config import loading
-from eprflow.config.data import AUTO, NONE
+from eprflow.config.data import NONE
 from eprflow.config.settings import Experiment, Settings
 from eprflow.errors import EprflowError
 from eprflow.evaluation.tables import Table
@@ -57,14 +57,12 @@ class Request:
         """Build a request from the command's options. Paths become absolute, as the workflow runs elsewhere."""
         if not matching_files(path):
             raise EprflowError(f"no file matches {path}")
-        pattern = Path(path).expanduser()
-        absolute = pattern.absolute() if pattern.exists() else Path(glob.escape(str(Path.cwd())), pattern)
         options = [f"{key}={value}" for key, value in (("system.radius", radius), ("data.dt", dt)) if value is not None]
         of_data = [(f"data.{key}", value) for key, value in (columns | {"bonds": bonds}).items() if value is not None]
-        stated = cls.stating(str(absolute), [*map(_key_and_value, [*options, *settings]), *of_data]).stated
-        if isinstance(file := stated.get("data.bonds"), str) and file not in (*AUTO, *NONE):
-            stated["data.bonds"] = str(Path(file).expanduser().absolute())
-        return cls(str(absolute), stated, form=form, refine=refine)
+        stated = cls.stating(path, [*map(_key_and_value, [*options, *settings]), *of_data]).stated
+        if isinstance(file := stated.get("data.bonds"), str) and file.lower() not in NONE:
+            stated["data.bonds"] = _absolute(file)
+        return cls(_absolute(path), stated, form=form, refine=refine)
 
     @classmethod
     def stating(
@@ -105,6 +103,11 @@ class Request:
     def system(self, key: str) -> Any:
         """Return the value of a key of `system`, or None if it is not stated."""
         return getattr(self.experiment.system, key, None) if self.states(f"system.{key}") else None
+
+
+def _absolute(path_or_glob: str) -> str:
+    path = Path(path_or_glob).expanduser()
+    return str(path.absolute() if path.exists() else Path(glob.escape(str(Path.cwd())), path))
 
 
 def _key_and_value(setting: str) -> tuple[str, Any]:

@@ -25,11 +25,10 @@ from eprflow.config.plan import Plan
 from eprflow.config.stages import BASIS
 from eprflow.estimates import SIGNIFICANT
 from eprflow.estimators.increments import is_heading_copied, mirrored
-from eprflow.estimators.sampling import steps_of_particles
+from eprflow.estimators.sampling import distances_to_unbonded, steps_of_particles
 from eprflow.physics.geometry import is_present
-from eprflow.physics.neighbours import closest, nearest_distances
+from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.state import State, cross, dot
-from eprflow.physics.systems.base import System
 from eprflow.reading import kinds
 from eprflow.reading.frame import NoOrientation
 from eprflow.reading.importing import import_trajectory
@@ -44,7 +43,6 @@ SAMPLE, MOST_FRAMES = 100_000, 400  # particle-frames, and frames, from which th
 SAME_LENGTH = 0.02  # the share by which the length of a unit vector may vary
 # The volume within the closest 1% of nearest distances, over that within the median one. Ideal points give 0.015.
 HARD_CORE = 0.0625
-MOST_BONDED = 16  # nearest neighbours, among which one that is not bonded is sought
 SKIPPED_SHARES = (0, 0.1, 0.25)  # of the frames, which may be dropped to reach a steady state
 FEWEST_TO_SKIP = 40  # frames
 DIGITS = 5  # of a measured value in the config
@@ -225,18 +223,6 @@ def _kind(trajectory: xr.Dataset, sample: State) -> Inferred:
     return Inferred("aoup", "the orientation varies in length")
 
 
-def _distances_to_unbonded(system: System, x: np.ndarray) -> np.ndarray:
-    """Return the distance from each particle of a frame to the nearest one that it is not bonded to."""
-    present = np.flatnonzero(is_present(x))
-    if system.bonds is None or len(present) < 2:
-        return np.empty(0)
-    distances, numbers = closest(x[present], system.periods, x[present], min(len(present), MOST_BONDED + 2))
-    bonded = np.concatenate([system.bonds @ [len(x), 1], system.bonds @ [1, len(x)]])
-    distances[np.isin(len(x) * present[:, None] + present[numbers], bonded)] = np.inf
-    nearest = distances[:, 1:].min(1)
-    return nearest[np.isfinite(nearest)]
-
-
 def _hard_core(distances: np.ndarray, dimension: int) -> float:
     """Return the distance that nearest neighbours hardly ever fall short of, or 0 if they behave as ideal points."""
     if not distances.size:
@@ -253,10 +239,10 @@ def _radius(trajectory: xr.Dataset, x: np.ndarray) -> Inferred:
     if not (distances := distances[distances > 0]).size:
         return Inferred(max(trajectory.attrs["box"]) / 20, "only a scale for the pictures, as no two particles meet")
     median, core = float(np.median(distances)), _hard_core(distances, dimension)
-    # Bonded particles may overlap, and then say nothing of the distance at which others touch.
-    unbonded_core = _hard_core(np.concatenate([_distances_to_unbonded(system, frame) for frame in x]), dimension)
-    if unbonded_core > median:
-        return Inferred(unbonded_core / 2, "measured: half the closest approach of particles that are not bonded")
+    if system.bonds is not None:  # bonded particles may overlap, and then say nothing of where others touch
+        unbonded_core = _hard_core(np.concatenate([distances_to_unbonded(system, frame) for frame in x]), dimension)
+        if unbonded_core > median:
+            return Inferred(unbonded_core / 2, "measured: half the closest approach of particles that are not bonded")
     if not core:
         return Inferred(median / 2, "measured: half the typical nearest distance, as particles show no hard core")
     density, edges = np.histogram(distances, 24, (core, 1.2 * median), weights=1 / distances ** (dimension - 1))

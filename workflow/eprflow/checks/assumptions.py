@@ -192,7 +192,7 @@ def force(rows: Rows, limits: Checks) -> str | None:
     "bonds without a force",
     "warn",
     meaning="The data have bonds, but the stated force law has no force for them. If they pull, the EPR is wrong.",
-    remedy="state no force, so that the steps or the recorded forces are used",
+    remedy="state their springs in `system.chains`; or state no force, so that steps or recorded forces are used",
 )
 def forceless_bonds(rows: Rows, limits: Checks) -> str | None:
     """Report bonds that the stated drift leaves out, also where the frames are too few to refute the force law."""

@@ -17,7 +17,17 @@ import xarray as xr
 from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
 from eprflow.estimators.base import Estimator
 from eprflow.estimators.free_rotation import decay_factor, is_assumed_to_rotate_freely
-from eprflow.estimators.sampling import SAMPLE, Clip, clips, group_labels, held_out_pairs, periodic_sides, summed_by
+from eprflow.estimators.sampling import (
+    SAMPLE,
+    Clip,
+    are_bonded,
+    batches,
+    clips,
+    group_labels,
+    held_out_pairs,
+    periodic_sides,
+    summed_by,
+)
 from eprflow.physics.geometry import is_present, minimum_image
 from eprflow.physics.neighbours import Bonded, Pairs, Within
 from eprflow.physics.snapshots import over_snapshots
@@ -89,10 +99,14 @@ def _wall_gradient(system: System, x: np.ndarray) -> Gradient:
     return Gradient(field(x), np.sum(slopes, axis=0))
 
 
-def contact_gradients(system: System, x: np.ndarray, reaches: Sequence[float]) -> Iterator[Gradient]:
-    """Yield gradients that feel the forces between neighbours within each reach, those of bonds and those of walls."""
+def _gradients_in_batch(system: System, x: np.ndarray, reaches: Sequence[float]) -> Iterator[Gradient]:
     if reaches:
+        sides = periodic_sides(system)  # a test function must vanish where the nearest periodic image changes
+        reaches = [np.min(sides / 2, where=sides > 0, initial=reach) for reach in reaches]
         pairs = Within(max(reaches)).pairs(x, is_present(x), system.periods)
+        if system.bonds is not None:  # bonded particles may overlap, where these functions change within a time step
+            unbonded = ~are_bonded(system, pairs.first, pairs.second)
+            pairs = Pairs(*(part[unbonded] for part in pairs))
         distance = np.sqrt(dot(pairs.apart, pairs.apart))
         for reach in reaches:
             u = np.minimum(distance / reach, 1)
@@ -102,6 +116,12 @@ def contact_gradients(system: System, x: np.ndarray, reaches: Sequence[float]) -
         yield _pair_gradient(x, bonds, np.ones(len(bonds.first)), np.full(len(bonds.first), system.dimension))
     if system.geometry.has_walls:
         yield _wall_gradient(system, x)
+
+
+def contact_gradients(system: System, x: np.ndarray, reaches: Sequence[float]) -> list[Gradient]:
+    """Return gradients that feel the forces between neighbours within each reach, those of bonds and those of walls."""
+    by_batch = [_gradients_in_batch(system, x[frames], reaches) for frames in batches(x)]
+    return [Gradient(*map(np.concatenate, zip(*parts, strict=True))) for parts in zip(*by_batch, strict=True)]
 
 
 def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
@@ -118,11 +138,11 @@ def _imbalance(pushed: np.ndarray, needed: np.ndarray) -> Estimate | None:
 def _measure_force_balance(system: Swimmers, trajectory: xr.Dataset, measured_diffusion: Estimate | None) -> Rows:
     """Measure the clearest imbalance between the stated forces and the swimming and diffusion that they hold back."""
     rows: Rows = {}
-    if system.knows_drift and system.bonds is not None:
+    if system.knows_drift and system.bonds is not None and not system.bond_stiffness:
         rows["bonds_without_force"] = Estimate(len(system.bonds), 0.0)
     if not system.knows_drift or system.mass:
         return rows
-    if system.k and system.n_particles > 1:
+    if (system.k or system.bond_stiffness) and system.n_particles > 1:
         rows["k_stated"] = Estimate(system.k, 0.0)
     diffusion = np.ravel(system.by_particle("eps"))
     if measured_diffusion and not system.eps and measured_diffusion.value > 2 * measured_diffusion.stderr:
@@ -132,7 +152,7 @@ def _measure_force_balance(system: Swimmers, trajectory: xr.Dataset, measured_di
         state = clip.state.map(np.float64)
         swimming = system.swimming(state)
         force = over_snapshots(system.pushed, system, state) - swimming
-        gradients = list(contact_gradients(system, state.x, [reach * system.radius for reach in RANGES]))
+        gradients = contact_gradients(system, state.x, [reach * system.radius for reach in RANGES])
         if system.trap_stiffness:
             gradients.append(Gradient(state.x, np.full(state.x.shape[:-1], system.dimension)))
         terms.append([(dot(f, force), -dot(f, swimming) - diffusion * divergence) for f, divergence in gradients])

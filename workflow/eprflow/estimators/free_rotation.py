@@ -17,11 +17,11 @@ import xarray as xr
 
 from eprflow.estimates import SIGNIFICANT, Estimate, Rows
 from eprflow.estimators.base import Estimator
-from eprflow.estimators.sampling import Clip, clips, held_out_pairs, summed_by
+from eprflow.estimators.sampling import Clip, batches, clips, held_out_pairs, summed_by
 from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import Bonded, Pairs, Within
 from eprflow.physics.observed import Observed
-from eprflow.physics.state import State, cross, dot, turned
+from eprflow.physics.state import State, about_z, cross, dot, rotated, turned
 from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction
@@ -65,10 +65,9 @@ def decay_factor(system: System) -> int:
 # ----- the rate and the chirality
 
 
-def _rotated(vectors: np.ndarray, angle: float | np.ndarray) -> np.ndarray:
+def _about_z(vectors: np.ndarray, angle: float | np.ndarray) -> np.ndarray:
     """Rotate vectors anticlockwise about z."""
-    sideways = turned(vectors)
-    return vectors + np.sin(angle) * sideways + (1 - np.cos(angle)) * turned(sideways)
+    return rotated(about_z(np.asarray(angle), vectors.shape[-1]), vectors)
 
 
 def _in_the_plane(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +79,7 @@ def correlation(before: np.ndarray, after: np.ndarray) -> tuple[Estimate, Estima
     """Fit after = c R(φ) before by least squares, and return c and the product c φ."""
     along, across = _in_the_plane(before, after)
     angle = math.atan2(across.sum(), along.sum())
-    expected, norm = _rotated(before, angle), np.sum(before**2)
+    expected, norm = _about_z(before, angle), np.sum(before**2)
     kept = float(np.sum(expected * after) / norm)
     residual, sideways = after - kept * expected, turned(expected)
     error = np.linalg.norm(dot(expected, residual)) / norm
@@ -118,9 +117,9 @@ def measure_decay(system: System, before: np.ndarray, after: np.ndarray, lag: np
 def _rate_from_second_moment(before: np.ndarray, after: np.ndarray, lag: np.ndarray) -> Rows:
     """Measure D_r from the mean of (d cos²Δθ − 1)/(d − 1), which decays at the rate 2d D_r under diffusion."""
     along, across = _in_the_plane(before, after)
-    before = _rotated(before, math.atan2(across.sum(), along.sum()))
+    before = _about_z(before, math.atan2(across.sum(), along.sum()))
     along, across = _in_the_plane(before, after)
-    before = _rotated(before, math.atan2(2 * np.sum(along * across), np.sum(along**2 - across**2)) / 2)
+    before = _about_z(before, math.atan2(2 * np.sum(along * across), np.sum(along**2 - across**2)) / 2)
     dimension, norms = before.shape[-1], dot(before, before) * dot(after, after)
     moments = (dimension * dot(before, after) ** 2 - norms) / (dimension - 1) / norms.mean()
     kept = Estimate(float(moments.mean()), float(moments.std()) / math.sqrt(moments.size))
@@ -145,7 +144,7 @@ class Rotation(NamedTuple):
     def innovation(self, g: np.ndarray, lag: np.ndarray) -> np.ndarray:
         """Return what the rotation does not predict of each change in g, for g on (frame, particle, axis)."""
         lag = lag[:, None, None]
-        expected = np.exp(-self.decay_rate * lag) * _rotated(g[:-1], self.chirality * lag)
+        expected = np.exp(-self.decay_rate * lag) * _about_z(g[:-1], self.chirality * lag)
         return self.turning_part(g[:-1], g[1:] - expected)
 
     def orientations(self, clip: Clip) -> np.ndarray:
@@ -239,9 +238,12 @@ def _torque_scores(rotation: Rotation, sample: Sequence[Clip]) -> Rows:
         terms = dot(innovation[:-1], innovation[1:])
         sums["last_turn", 0] += terms.sum(), np.sum(terms**2)
         consecutive_turns += terms.size
-        for number, (cause, vectors) in enumerate(_candidate_torques(rotation.system, clip.state.at(slice(-1)))):
-            terms = dot(rotation.turning_part(g[:-1], vectors[:, rotation.members]), innovation)
-            sums[cause, number] += terms.sum(), np.sum(terms**2)
+        earlier = clip.state.at(slice(-1))
+        for frames in batches(earlier.x):
+            candidates = _candidate_torques(rotation.system, earlier.at(frames))
+            for number, (cause, vectors) in enumerate(candidates):
+                terms = dot(rotation.turning_part(g[:-1][frames], vectors[:, rotation.members]), innovation[frames])
+                sums[cause, number] += terms.sum(), np.sum(terms**2)
     scores: dict[str, float] = defaultdict(float)
     for (cause, _), (total, squares) in sums.items():
         scores[cause] = max(scores[cause], _z_score(total, squares))
@@ -288,7 +290,7 @@ def _measure_species(
         rows["decay_factor"] = Estimate(decay_factor(system), 0.0)
 
     # Once the stated turning is taken out, the rest is too small to be confused with a whole turn more or less.
-    before = _rotated(before, stated_chirality * lag[:, None, None])
+    before = _about_z(before, stated_chirality * lag[:, None, None])
     rows |= measure_decay(system, before, after, lag)
     rotation = Rotation(system, members, math.inf, 0.0)
     if "rate_measured" in rows:  # otherwise a correlation that is too faint to measure would pass for a torque

@@ -10,8 +10,7 @@ from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
 from eprflow.estimators.base import Estimator, Observations
 from eprflow.estimators.force_law import FEWEST_PARTICLE_FRAMES, RANGES, SLOWLY_VARYING, Gradient, contact_gradients
 from eprflow.estimators.increments import RESOLVED, can_be_followed
-from eprflow.estimators.sampling import Clip, clips, periodic_sides, steps_with_groups
-from eprflow.physics.neighbours import nearest_distances
+from eprflow.estimators.sampling import Clip, clips, distances_to_unbonded, periodic_sides, steps_with_groups
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import cross, dot
 from eprflow.physics.systems.base import System
@@ -90,7 +89,7 @@ def _drift(system: Observed, clip: Clip) -> np.ndarray:
 def _reaches(system: Observed, x: np.ndarray) -> list[float]:
     """Return the ranges of the pair test functions, or none if no two particles are present together."""
     frames = x[:: math.ceil(len(x) / FRAMES_FOR_CONTACTS)]
-    distances = np.concatenate([nearest_distances(frame, system.periods) for frame in frames])
+    distances = np.concatenate([distances_to_unbonded(system, frame) for frame in frames])
     if not distances.size:
         return []
     return [*np.quantile(distances, CONTACTS), *(reach * system.largest_radius for reach in RANGES)]

@@ -5,6 +5,7 @@ particle or the whole system. Forces between particles cancel within a group, so
 diffusion coefficient. The steps of single particles show less, because contacts and bonds hold them back.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,7 +17,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from eprflow.physics.geometry import is_present, sides_of
-from eprflow.physics.neighbours import Bonded, Presence, Snapshots, Within
+from eprflow.physics.neighbours import (
+    Bonded,
+    Neighbourhood,
+    Positions,
+    Presence,
+    Snapshots,
+    Within,
+    closest,
+    nearest_distances,
+)
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
@@ -25,6 +35,7 @@ from eprflow.storage import trajectories
 SAMPLE = 2_000_000  # particle-frames that a test reads
 CLIP_SIZE = 2**18  # particle-frames in memory at once
 MOST_FRAMES, MOST_CLIPS, MOST_SNAPSHOTS = 8000, 256, 1000
+BATCH = 2**12  # particle-frames whose pairs are listed at once
 SHORTEST_CLIP = 3  # frames, which give two consecutive steps
 
 SAMPLE_OF_STEPS = 200_000  # particle-frames
@@ -34,6 +45,7 @@ MOST_SEARCHED = 3_000_000  # particle-frames, beyond which each frame is taken f
 MOST_WITHIN_REACH = 144  # volumes of a particle; a search for groups with a longer reach is slow, and finds few
 TOUCHING = 3.0  # radii between the centres of particles that may exert forces on each other
 LONG_STEP = 0.99  # the quantile of the steps that counts as long
+MOST_BONDED = 16  # nearest neighbours, among which one that is not bonded is sought
 MIXED = -1  # the species of a group that holds several
 
 
@@ -63,6 +75,12 @@ def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST_CLIP, sample: int
         yield Clip(state, np.diff(time[region.frames]), trajectories.recorded(trajectory, region))
 
 
+def batches(x: Snapshots) -> list[slice]:
+    """Split the frames for a search of pairs. Large frames go one by one, which is faster and needs less memory."""
+    size = max(BATCH // x.shape[1], 1)
+    return [slice(first, first + size) for first in range(0, len(x), size)]
+
+
 def held_out_pairs(trajectory: xr.Dataset, fields: xr.Dataset, name: str) -> Iterator[tuple[np.ndarray, Clip]]:
     """Yield a variable's learned v on (resolution, particle, axis), with the clip of that frame and the next."""
     replicas, frames, time = fields["replica"].values, fields["frame"].values, trajectory["time"].values
@@ -75,7 +93,7 @@ def held_out_pairs(trajectory: xr.Dataset, fields: xr.Dataset, name: str) -> Ite
         yield learned.reshape(-1, *learned.shape[-2:]), Clip(state, np.diff(time[both]), {})
 
 
-# ----- groups
+# ----- neighbours and groups
 
 
 def periodic_sides(system: System) -> np.ndarray:
@@ -88,15 +106,33 @@ def summed_by(labels: Int[np.ndarray, " row"], vectors: Float[np.ndarray, "row a
     return np.stack([np.bincount(labels, component, count) for component in vectors.T], -1)
 
 
+def are_bonded(system: System, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return whether a bond joins each pair of particles. They may be numbered through several snapshots."""
+    assert system.bonds is not None
+    n, both_ways = system.n_particles, np.concatenate([system.bonds, system.bonds[:, ::-1]]).astype(np.int64)
+    return np.isin(first % n * n + second % n, both_ways @ [n, 1])
+
+
+def distances_to_unbonded(system: System, x: Positions) -> np.ndarray:
+    """Return the distance from each particle of a frame to the nearest one that it is not bonded to, if any is near."""
+    present = np.flatnonzero(is_present(x))
+    if system.bonds is None or len(present) < 2:
+        return nearest_distances(x, system.periods)
+    distances, numbers = closest(x[present], system.periods, x[present], min(len(present), MOST_BONDED + 2))
+    nearest = np.where(are_bonded(system, present[:, None], present[numbers]), np.inf, distances)[:, 1:].min(1)
+    return nearest[np.isfinite(nearest)]
+
+
 def group_labels(system: System, x: Snapshots, present: Presence, reach: float) -> np.ndarray:
     """Number the groups of particles that are bonded or within `reach`, and return each present particle's number."""
     if reach > MOST_WITHIN_REACH ** (1 / x.shape[-1]) * system.largest_radius:
         return np.unique(np.nonzero(present)[0], return_inverse=True)[1]
+    neighbourhoods: list[Neighbourhood] = [Within(reach)] if reach else []
+    neighbourhoods += [] if system.bonds is None else [Bonded(system.bonds)]
     links = [np.empty((2, 0), int)]
-    if reach:
-        links.append(np.stack(Within(reach).pairs(x, present, system.periods)[:2]))
-    if system.bonds is not None:
-        links.append(np.stack(Bonded(system.bonds).pairs(x, present, system.periods)[:2]))
+    for neighbourhood, frames in itertools.product(neighbourhoods, batches(x)):
+        pairs = neighbourhood.pairs(x[frames], present[frames], system.periods)
+        links.append(frames.start * x.shape[1] + np.stack([pairs.first, pairs.second]))
     ends = np.concatenate(links, axis=1)
     graph = coo_array((np.ones(ends.shape[1]), ends), shape=(present.size, present.size))
     return np.unique(connected_components(graph, directed=False)[1][present.ravel()], return_inverse=True)[1]
