@@ -32,6 +32,7 @@ SMALL, VISIBLE = 0.04, 0.016  # diameters in inches: below the first a disc is a
 GAPLESS = 1.2  # touching discs that are enlarged by this factor leave no gaps
 DILUTE = 0.1  # the packing fraction up to which a gas may seem to fill its box
 MOST_OUTLINED = 256  # particles, up to which discs get an outline and bonds a bold line
+LINE_HEIGHT = 0.17  # inches, of a title
 LAYERS = 32  # of depth, in which discs and their lines are drawn in turn
 OPAQUE = 2  # how often discs may cover a projection of the box, before a slice is shown instead
 ARROW = 4  # radii: the length of an arrow at the top of the colour scale
@@ -137,6 +138,8 @@ def enlargement(view: View, inches: float) -> float:
 
 def title(figure: Figure, text: str, view: View) -> None:
     """Give a figure its title, with a second line that names the view of 3D data."""
+    if view.label and not figure.get_suptitle():
+        figure.set_figheight(figure.get_figheight() + LINE_HEIGHT)
     if lines := f"{text}\n{view.label.capitalize()}".strip():
         figure.suptitle(lines)
 

@@ -6,6 +6,7 @@ const RADIANS_PER_PIXEL = Math.PI / 720;
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 const dot = (a, b) => a[0] * b[0] + a[1] * b[1] + a[2] * b[2];
+const plus = (a, b, factor) => [a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2]];
 
 /** A periodic axis has no edge: each particle is shown at its image nearest to `centre`. */
 class Camera {
@@ -71,28 +72,20 @@ class Camera {
     this.pan(...offset);
   }
 
-  /** Return the shortest periodic image of a vector. An edge of a tilted box leans only along earlier axes. */
-  minimumImage(x, y, z) {
+  /** Replace a vector by its shortest periodic image. An edge of a tilted box leans only along earlier axes. */
+  shorten(vector) {
     const { periods } = this.scene;
-    const a = periods[0], b = periods[1], c = periods[2];
-    const k = c[2] && Math.round(z / c[2]);
-    const j = b[1] && Math.round((y - k * c[1]) / b[1]);
-    const i = a[0] && Math.round((x - k * c[0] - j * b[0]) / a[0]);
-    return [x - k * c[0] - j * b[0] - i * a[0], y - k * c[1] - j * b[1], z - k * c[2]];
+    for (let axis = vector.length - 1; axis >= 0; axis--) {
+      const edge = periods[axis];
+      if (!edge[axis]) continue;
+      const whole = Math.round(vector[axis] / edge[axis]);
+      for (let earlier = 0; earlier <= axis; earlier++) vector[earlier] -= whole * edge[earlier];
+    }
+    return vector;
   }
 
   /** Return the vector from the centre to the image of a position that is shown. */
-  fromCentre(x, y, z = 0) {
-    const { centre } = this.pose;
-    return this.minimumImage(x - centre[0], y - centre[1], z - centre[2]);
-  }
-
-  /** Return a function that takes a vector from the centre to the canvas's column and row, and to its nearness. */
-  projection(ratio) {
-    const [right, up, near] = this.axes;
-    const scale = this.scale * ratio;
-    const column = (this.size[0] * ratio) / 2 - scale * this.pose.shift[0];
-    const row = (this.size[1] * ratio) / 2 + scale * this.pose.shift[1];
-    return (vector) => [column + scale * dot(right, vector), row - scale * dot(up, vector), dot(near, vector)];
+  fromCentre(position) {
+    return this.shorten(this.pose.centre.map((value, axis) => (position[axis] ?? 0) - value));
   }
 }

@@ -70,7 +70,7 @@ class PixelBrush {
 
   line(from, to, colour, width) {
     const [right, down] = [to[0] - from[0], to[1] - from[1]];
-    const steps = Math.ceil(Math.hypot(right, down));
+    const steps = Math.ceil(Math.max(Math.abs(right), Math.abs(down)));
     const radius = Math.max(width / 2, SMALLEST_DISC);
     for (let step = 0; step <= steps; step++) {
       this.fill(from[0] + (right * step) / steps, from[1] + (down * step) / steps, radius, pixel(colour));
@@ -96,8 +96,9 @@ class Painter {
       Object.assign(this.canvas, { width, height });
       this.image = this.context.createImageData(width, height);
     }
-    const [start, scale, project] = [frame * clip.count, camera.scale * ratio, camera.projection(ratio)];
-    Object.assign(this, { clip, camera, slab, ratio, start, scale, project });
+    const [start, scale, { shift }] = [frame * clip.count, camera.scale * ratio, camera.pose];
+    const middle = [width / 2 - scale * shift[0], height / 2 + scale * shift[1]];
+    Object.assign(this, { clip, camera, slab, ratio, start, scale, middle, axes: camera.axes });
     const [[low, high], colours] = [field.range, DATA.colours[mapOf(field)]];
     const colourAt = (at) => colours[clamp(Math.floor(((field.values[at] - low) / (high - low)) * 256), 0, 255) || 0];
     this.locate();
@@ -120,9 +121,18 @@ class Painter {
   }
 
   /** Return the vector from the camera's centre to a particle. `at` counts particles through all frames. */
-  offset(at) {
+  offset(at, vector = [0, 0, 0]) {
     const { x } = this.clip;
-    return this.camera.fromCentre(x[0][at], x[1][at], x[2]?.[at]);
+    const { centre } = this.camera.pose;
+    for (let axis = 0; axis < x.length; axis++) vector[axis] = x[axis][at] - centre[axis];
+    return this.camera.shorten(vector);
+  }
+
+  /** Return the column and the row of a vector from the camera's centre. */
+  project(vector, place = []) {
+    place[0] = this.middle[0] + this.scale * dot(this.axes[0], vector);
+    place[1] = this.middle[1] - this.scale * dot(this.axes[1], vector);
+    return place;
   }
 
   isInSlab(at) {
@@ -140,26 +150,29 @@ class Painter {
       [this.columns, this.rows, this.keys] = [0, 1, 2].map(() => new Float64Array(clip.count));
     }
     const diagonal = Math.hypot(...camera.extent);
+    const [offset, place] = [[0, 0, 0], []]; // reused, since this loop is long
     let shown = 0;
     for (let particle = 0; particle < clip.count; particle++) {
-      const place = this.project(this.offset(start + particle));
+      this.project(this.offset(start + particle, offset), place);
       const x = (this.columns[particle] = place[0]);
       const y = (this.rows[particle] = place[1]);
       const radius = this.radius(particle);
       if (x > -radius && x < width + radius && y > -radius && y < height + radius && this.isInSlab(start + particle)) {
-        const layer = camera.is3d ? Math.round((place[2] / diagonal + 1) * DEPTHS) : 0;
+        const layer = camera.is3d ? Math.round((dot(this.axes[2], offset) / diagonal + 1) * DEPTHS) : 0;
         this.keys[shown++] = layer * clip.count + particle; // plain numbers sort far quicker than with a comparison
       }
     }
     const keys = this.keys.subarray(0, shown);
-    this.order = new Uint32Array(camera.is3d ? keys.sort().map((key) => key % clip.count) : keys);
+    this.order = new Uint32Array(shown);
+    if (camera.is3d) keys.sort();
+    for (let at = 0; at < shown; at++) this.order[at] = keys[at] - clip.count * Math.floor(keys[at] / clip.count);
   }
 
   /** Return the shortest vector from one offset to another, and whether it crosses a periodic edge. */
   step(from, to) {
-    const apart = to.map((value, axis) => value - from[axis]);
-    const shortest = this.camera.minimumImage(...apart);
-    return { shortest, wraps: shortest.some((value, axis) => value !== apart[axis]) }; // NaN counts as wrapping
+    const apart = plus(to, from, -1);
+    const shortest = this.camera.shorten(apart.slice());
+    return { shortest, wraps: dot(shortest, shortest) !== dot(apart, apart) }; // NaN counts as wrapping
   }
 
   /** Draw a particle's bonds. One that leaves the box or the slab is drawn as far as its middle. */
@@ -169,8 +182,7 @@ class Painter {
     for (const partner of this.clip.partners[particle]) {
       const { shortest, wraps } = this.step(from, this.offset(this.start + partner));
       const share = wraps || !this.isInSlab(this.start + partner) ? 0.5 : 1;
-      const to = from.map((value, axis) => value + share * shortest[axis]);
-      brush.line(this.project(from), this.project(to), BOND, width);
+      brush.line(this.project(from), this.project(plus(from, shortest, share)), BOND, width);
     }
   }
 
@@ -192,14 +204,14 @@ class Painter {
     this.edges(brush, corners, WALL, inFront);
     if (!slab) return;
     const { axis, position, thickness } = slab;
-    const middle = camera.fromCentre(...camera.pose.centre.with(axis, position))[axis];
+    const middle = camera.fromCentre(camera.pose.centre.with(axis, position))[axis];
     const face = (side) => clamp(middle + ((2 * side - 1) * thickness) / 2, corners[0][axis], corners[1][axis]);
     this.edges(brush, corners.map((corner, side) => corner.with(axis, face(side))), SLICE, inFront);
   }
 
   /** An edge is in front if either of its two faces is turned to the eye. */
   edges(brush, corners, colour, inFront) {
-    const near = this.camera.axes[2];
+    const near = this.axes[2];
     const place = (sides) => this.project(sides.map((side, axis) => corners[side][axis]));
     for (let number = 0; number < 8; number++) {
       const sides = [0, 1, 2].map((axis) => (number >> axis) & 1);
@@ -214,10 +226,10 @@ class Painter {
   walls() {
     const { context, canvas, camera } = this;
     const { box, walls, obstacles } = camera.scene;
-    const place = (...position) => this.project(camera.fromCentre(...position));
+    const place = (...position) => this.project(camera.fromCentre(position));
     const circle = (centre, radius) => {
       context.beginPath();
-      context.arc(...place(...centre).slice(0, 2), radius * this.scale, 0, 2 * Math.PI);
+      context.arc(...place(...centre), radius * this.scale, 0, 2 * Math.PI);
     };
     Object.assign(context, { strokeStyle: css(WALL), fillStyle: css(WALL), lineWidth: 2 * this.ratio }).beginPath();
     if (walls.includes("circle")) circle(box.map((side) => side / 2), Math.min(...box) / 2);
@@ -236,7 +248,7 @@ class Painter {
   /** Where arrows would crowd, draw one in each cell of the screen. In 3D that is the nearest particle's. */
   arrows(codes) {
     const { context, canvas, camera } = this;
-    const [right, up] = camera.axes;
+    const [right, up] = this.axes;
     const [diameter, spacing] = [2 * camera.radius * this.scale, ARROW_SPACING * this.ratio];
     const longest = Math.max(diameter, spacing);
     const isThinned = camera.is3d || (diameter < spacing && this.order.length > MOST_PATHS / 2);
@@ -263,7 +275,7 @@ class Painter {
   /** Show the directions of x, y and z in the lower left corner. */
   tripod() {
     const { context, ratio } = this;
-    const [right, up] = this.camera.axes;
+    const [right, up] = this.axes;
     const length = TRIPOD * ratio;
     const [x, y] = [2 * length, this.canvas.height - 2 * length];
     const tip = (axis, share) => [x + length * share * right[axis], y - length * share * up[axis]];

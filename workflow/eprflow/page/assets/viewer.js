@@ -12,7 +12,8 @@ const view = { clip: null, camera: null, frame: 0, pointer: null, timer: null, r
 
 function rounded(value, digits = 3) {
   const size = Math.abs(value);
-  const text = size && (size < 1e-3 || size >= 1e6) ? value.toExponential(digits - 1) : Number(value.toPrecision(digits));
+  const needsExponent = size && (size < 1e-3 || size >= 1e6);
+  const text = needsExponent ? value.toExponential(digits - 1) : Number(value.toPrecision(digits));
   return String(text).replaceAll("-", "−");
 }
 
@@ -65,8 +66,8 @@ function showLegend(field) {
 function showMoment() {
   const { clip, frame } = view;
   const window = clip.count < clip.total ? `; the central ${clip.count} of ${clip.total} particles` : "";
-  const position = `${frame + 1} of ${clip.times.length}`;
-  element("moment").textContent = `Frame ${clip.frames[frame]} (${position}), t = ${rounded(clip.times[frame], 6)}${window}`;
+  const [position, time] = [`${frame + 1} of ${clip.times.length}`, rounded(clip.times[frame], 6)];
+  element("moment").textContent = `Frame ${clip.frames[frame]} (${position}), t = ${time}${window}`;
   element("frame").value = frame;
 }
 
@@ -146,9 +147,11 @@ async function openClip(sameCase) {
 function openCase() {
   const { clips, verdict, caveats } = chosenCase();
   const plays = clips.filter((clip) => clip.times.length > 1);
-  const label = (clip) => (clip.resolution ? `σ = ${clip.resolution}` : "Sharp") + (plays.includes(clip) ? "" : " (one frame)");
+  const blur = (clip) => (clip.resolution ? `σ = ${clip.resolution}` : "Sharp");
+  const label = (clip) => (plays.includes(clip) ? blur(clip) : `${blur(clip)} (one frame)`);
+  const options = clips.map((clip) => [String(clip.resolution), label(clip)]);
   element("resolution").value = "";
-  offer(element("resolution"), clips.map((clip) => [String(clip.resolution), label(clip)]), String(plays[0]?.resolution));
+  offer(element("resolution"), options, String(plays[0]?.resolution));
   const badge = Object.assign(document.createElement("span"), { className: `badge ${verdict}`, textContent: verdict });
   const lead = verdict === "fail" ? ["Do not use this picture."] : [];
   element("caveat").replaceChildren(badge, ["", ...lead, ...caveats].join(" "));
