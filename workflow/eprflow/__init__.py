@@ -1,5 +1,8 @@
 """Probability flows and entropy production rates of active matter, particle by particle.
 
+A nonequilibrium steady state breaks detailed balance, and so carries a probability current. eprflow finds that current
+in trajectories, and with it the entropy production rate (EPR) in units of k_B per unit time.
+
 What this module exports is the public API; the subpackages are internal.
 """
 

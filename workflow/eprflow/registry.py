@@ -10,14 +10,14 @@ from eprflow.errors import EprflowError
 
 @functools.cache
 def names(package: str) -> list[str]:
-    """The choices in `package`, found without importing any of them."""
+    """Return the names of the choices in `package`, without importing any of them."""
     folder = Path(__file__).parent.joinpath(*package.split("."))
     return sorted(p.stem for p in folder.glob("[a-z]*.py") if p.stem != "base")
 
 
 @functools.cache
 def lookup(package: str, name: str) -> Any:
-    """The class that the module `name` in `package` declares as its `ENTRY`."""
+    """Return the class that the module `name` in `package` declares as its `ENTRY`."""
     if name not in names(package):
         raise EprflowError(f"{name!r} is not one of the {package}: {', '.join(names(package))}")
     return importlib.import_module(f"eprflow.{package}.{name}").ENTRY

@@ -35,7 +35,7 @@ def _template() -> Path:
 
 
 def has_other_rules(target: Path) -> bool:
-    """Whether the user has edited the directory's Snakefile, rules or scripts."""
+    """Say whether the user has edited the directory's Snakefile, rules or scripts."""
     source = _template()
     files = [
         file for name in OF_ONE_VERSION for file in (source / name, *(source / name).glob("*.*")) if file.is_file()

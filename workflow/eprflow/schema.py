@@ -1,4 +1,4 @@
-"""The building blocks of settings."""
+"""The types of config values, such as a positive number, and the base class of the config's sections."""
 
 from typing import Annotated, Any
 
@@ -12,7 +12,7 @@ class Section(BaseModel):
 
 
 def _number(value: Any) -> Any:
-    """YAML reads 1e-4 and 1e6 as text, and the command line passes everything so."""
+    """Convert text to a number. YAML reads 1e-4 and 1e6 as text, and the command line gives nothing else."""
     if isinstance(value, bool):
         raise ValueError("should be a number")
     if isinstance(value, str):
@@ -45,7 +45,7 @@ def one_of(package: str, *more: str) -> AfterValidator:
 
 
 def later(default: Any) -> Any:
-    """A key that format version 1 lacked. Dumps leave it out at its default, so older checkpoints keep their names."""
+    """Declare a key that format version 1 lacked. Dumps omit it at its default, so older checkpoints still match."""
     return Field(default, exclude_if=lambda value: value == default)
 
 

@@ -1,6 +1,7 @@
 """Estimates of memory, disk and time, for refusing oversized requests and for asking schedulers.
 
-They are rough by design: within a small factor of a CPU's needs. What is asked for is on the generous side.
+The estimates are rough: they are within a small factor of a CPU's needs, and err on the generous side. The
+coefficients are megabytes or seconds for each particle, step or cell.
 """
 
 import contextlib
@@ -66,7 +67,7 @@ def simulation(case: Case) -> Cost:
 
 
 def _per_particle(model: Model, n: int) -> tuple[float, float]:
-    """Floats kept for one derivative, and arithmetic operations in one pass."""
+    """Return, for one particle, the floats kept for a derivative and the operations in one pass through the model."""
     if not model.is_trained:
         return BASIS_FEATURES, BASIS_FEATURES**2 / 10
     model = model.network
@@ -92,12 +93,14 @@ def training(fit: Fit) -> Cost:
     if not known:  # `training.batch` may be large because the particles are few, which is not known yet
         batch = max(min(n, t.patch), t.batch)
     kept, work = _per_particle(fit.model, n)
-    seconds = t.seconds or t.steps * (0.005 + batch * work * (1 + fit.model.separate) * (3 if t.lambda2 else 1) / 2e9)
+    seconds = t.seconds or t.steps * (
+        0.005 + batch * work * (2 if fit.model.separate else 1) * (3 if t.lambda2 else 1) / 2e9
+    )
     return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, solving + seconds)
 
 
 def probed_share(e: Evaluation) -> float:
-    """Of an evaluation's work, that for the many snapshots with a probe."""
+    """Return the share of an evaluation's work that goes into the snapshots whose divergence is only probed."""
     probed = PASSES["probe"] * e.snapshots
     return probed / (probed + PASSES[e.divergence] * e.exact_snapshots)
 
@@ -108,7 +111,7 @@ def evaluation(case: Case, model: Model) -> Cost:
 
 
 def fields(case: Case, model: Model, **counts: int) -> Cost:
-    """Of so many snapshots with each kind of divergence, at all of the case's resolutions."""
+    """Return the cost of evaluating snapshots at all resolutions. `counts` has their number for each divergence."""
     e, n = case.evaluation, particles(case)
     kept, work = _per_particle(model, n)
     most = PASSES["probe"] * n  # a few particles need no more colours than they are
@@ -118,7 +121,7 @@ def fields(case: Case, model: Model, **counts: int) -> Cost:
 
 
 def clip_frames(n_particles: int, stated: int | None) -> int:
-    """How many frames the page's viewer plays. They cost time, and make the page larger."""
+    """Return how many frames the page's viewer plays. Each costs time, and makes the page larger."""
     if stated or n_particles > MOST_PLAYED:
         return stated or 1
     return min(max(CLIP_SIZE // n_particles, CLIP_FRAMES[0]), CLIP_FRAMES[1])
@@ -131,15 +134,15 @@ def clip(case: Case, resolutions: tuple[float, ...], model: Model, stated: int |
 
 
 def together(costs: Sequence[Cost]) -> Cost:
-    """Of one job that does them all."""
+    """Return the cost of one job that does all these pieces of work in turn."""
     return costs[0]._replace(megabytes=max(cost.megabytes for cost in costs), work=sum(cost.work for cost in costs))
 
 
-def export(case: Case, model: Model, asked: Export) -> Cost:
+def export(case: Case, model: Model, options: Export) -> Cost:
     replicas, frames, _ = _shape(case)
-    count = asked.frames if isinstance(asked.frames, int) else frames
-    count = min(count, frames // asked.stride + 1) * (replicas if asked.replica == "all" else 1)
-    return fields(case, model, **{asked.divergence: count})
+    count = options.frames if isinstance(options.frames, int) else frames
+    count = min(count, frames // options.stride + 1) * (replicas if options.replica == "all" else 1)
+    return fields(case, model, **{options.divergence: count})
 
 
 def analysis(case: Case, grid: int = 256) -> Cost:
@@ -156,6 +159,7 @@ def disk_gb(case: Case, grid: int) -> float:
 
 
 def require_within_limits(plan: Plan) -> None:
+    """Refuse a plan that would need more memory or disk than `limits` allows, before any job starts."""
     limits, experiments = plan.settings.limits, plan.settings.experiments
     needs = {f"training {fit.name}": training(fit) for fit in plan.fitted("main", "attention")}
     disk = {}

@@ -1,4 +1,4 @@
-"""From YAML files and command-line overrides to validated settings, or to a message that says what to fix."""
+"""Reading YAML files and command-line overrides into validated settings. An error says what to fix."""
 
 import codecs
 import difflib
@@ -134,7 +134,7 @@ def parsed(root: type[Root], values: Mapping[str, Any]) -> Root:
 
 
 def typed(values: Mapping[str, Any]) -> Settings:
-    """Each section is valid, but they may not agree."""
+    """Validate each section by itself, without asking whether the sections agree."""
     return parsed(Settings, values)
 
 
@@ -144,6 +144,7 @@ def refuse(problems: Iterable[str]) -> None:
 
 
 def validate(values: Mapping[str, Any]) -> Settings:
+    """Validate each section, and then that the sections agree with each other."""
     settings = typed(values)
     problems = [f"experiments.{name}.{text}" for name, e in settings.active.items() for text in conflicts(e)]
     problems += [
@@ -156,7 +157,7 @@ def validate(values: Mapping[str, Any]) -> Settings:
 
 
 def section_in(annotation: Any) -> type[BaseModel] | None:
-    """The settings class inside an annotation such as `dict[str, Experiment]` or `Data | None`."""
+    """Return the settings class inside an annotation such as `dict[str, Experiment]` or `Data | None`."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
     return next(filter(None, map(section_in, typing.get_args(annotation))), None)

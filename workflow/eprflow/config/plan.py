@@ -23,13 +23,17 @@ CRYSTAL_STEPS = 5000  # of the real dynamics from a harmonic sample: three relax
 
 
 def derive_seed(*labels: Any) -> int:
-    """A seed from what a job is, so that adding or reordering other jobs leaves it alone."""
+    """Return a seed that depends only on these labels, so that adding or reordering other jobs does not change it."""
     return int.from_bytes(hashlib.sha256(repr(labels).encode()).digest()[:4]) >> 1
 
 
 @dataclasses.dataclass(frozen=True)
 class Case:
-    """One trajectory. Its role is `train`, `transfer`, `crystal`, or `retrain` for one that only feeds other models."""
+    """One trajectory, and how it is made and evaluated.
+
+    Its role is `train` if the main model learns from it, and `transfer` or `crystal` if that model is only applied to
+    it. The role `retrain` marks a case that trains a fresh model, for comparison with the transferred one.
+    """
 
     experiment: str
     name: str
@@ -49,7 +53,7 @@ class Case:
         return f"{self.folder}/{store}.zarr"
 
     def threads(self, spare: int) -> int:
-        """For simulating it, given this many cores. They pay only in large systems."""
+        """Return how many of the `spare` cores the simulation should use. Only large systems gain from several."""
         compiled = self.simulation is not None and self.simulation.backend == "numba"
         return max(min(self.system.n_particles // PER_THREAD, spare), 1) if compiled else 1
 
@@ -80,6 +84,8 @@ class Fit:
 
 
 class Plan:
+    """The cases and the models of all enabled experiments."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.cases = {
@@ -94,12 +100,12 @@ class Plan:
             self._require_a_start(fit)
 
     def planned_start(self, fit: Fit) -> Fit | None:
-        """The model that `training.start_from` names, by its name or its folder, if this run makes it."""
+        """Return the model that `training.start_from` names, by its name or its folder, if this run makes that model."""
         name = os.path.normpath(fit.training.start_from or "")
         return self.fits.get(name.removeprefix(f"{MODELS}/"))
 
     def user_start(self, fit: Fit) -> list[str]:
-        """Or else the user's folder, if there is one."""
+        """List the folder that `training.start_from` names, if that is a model of the user's and not of this run."""
         return [fit.training.start_from] if fit.training.start_from and not self.planned_start(fit) else []
 
     def _require_a_start(self, fit: Fit) -> None:
@@ -119,12 +125,12 @@ class Plan:
         return [fit for fit in self.fits.values() if fit.role in roles]
 
     def featured(self, experiment: str) -> Case:
-        """The case of a sweep that stands for it: the one nearest `sweep.featured`, or else the last."""
+        """Return the case that represents an experiment: the one nearest `sweep.featured`, or else the last."""
         cases, v0 = self.cases_of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
         return cases[-1] if v0 is None else min(cases, key=lambda case: abs(case.system.v0 - v0))
 
     def attending(self, case: Case) -> Fit | None:
-        """A transformer that was trained on this case, if there is one."""
+        """Return the transformer that is trained on this case, if there is one."""
         fits = (fit for fit in self.fitted("main", "attention") if case in fit.cases)
         return next((fit for fit in fits if fit.model.kind == "particle_transformer"), None)
 
@@ -133,12 +139,12 @@ class Plan:
         return e.shown.transfer_resolution or (e.evaluation.resolutions or (0.0,))[-1]
 
     def viewed(self, experiment: str | None = None) -> list[Case]:
-        """The cases that the page's viewer offers, the featured ones first."""
+        """Return the cases that the page's viewer offers, with the featured ones first."""
         cases = [case for case in self.cases_of(experiment) if case.physics.has_particles]
         return sorted(cases, key=lambda case: case != self.featured(case.experiment))
 
     def played_resolutions(self, case: Case) -> tuple[float, ...]:
-        """Those at which the viewer has more than one frame. All of every case would make the page too large."""
+        """Return the resolutions at which the viewer plays a case. Playing them all would make the page too large."""
         resolutions = case.evaluation.resolutions
         return resolutions if case.role == "train" or not resolutions else (self.shown_resolution(case.experiment),)
 
@@ -150,8 +156,8 @@ class Plan:
             sizes = {
                 c.system.n_particles: c.name for c in self.cases_of(name, ("transfer",)) if c.system.phi == e.system.phi
             }
-            own = sizes.pop(e.system.n_particles, "")
-            pairs |= {f"{name}/{label}": own for label in sizes.values()}
+            reference = sizes.pop(e.system.n_particles, "")
+            pairs |= {f"{name}/{label}": reference for label in sizes.values()}
         return pairs
 
     @property
@@ -165,13 +171,17 @@ class Plan:
         return next(({key: a[key] for key in ("system", "force", "k", "radius")} for a in known), None)
 
     def _fits(self, name: str) -> Iterator[Fit]:
-        e, own, featured = self.settings.experiments[name], self.cases_of(name, ("train",)), (self.featured(name),)
+        e, training_cases, featured = (
+            self.settings.experiments[name],
+            self.cases_of(name, ("train",)),
+            (self.featured(name),),
+        )
 
         def fit(label: str, role: str, cases: Any, model: Model, training: Training) -> Fit:
             return Fit(label, role, tuple(cases), model, training, derive_seed(self.settings.seed, "model", label))
 
-        for label in dict.fromkeys(case.model for case in own):
-            yield fit(label, "main", [case for case in own if case.model == label], e.model, e.training)
+        for label in dict.fromkeys(case.model for case in training_cases):
+            yield fit(label, "main", [case for case in training_cases if case.model == label], e.model, e.training)
         for case in self.cases_of(name, ("retrain",)):
             yield fit(case.model, "retrain", [case], e.model, e.training.model_copy(update={"start_from": None}))
             brief = {"start_from": featured[0].model, "steps": math.ceil(ADAPTING * e.training.steps)}
@@ -181,7 +191,7 @@ class Plan:
             return
         if e.family == "trap" and e.baseline.model.kind == "particle_transformer" != e.model.kind:
             yield fit(f"{name}_transformer", "attention", featured, e.baseline.model, e.baseline.training)
-        # Both contestants get the same single case, the baseline's resolutions and the same time.
+        # Both compared models get the same single case, the baseline's resolutions and the same time.
         equal: dict[str, Any] = {
             "seconds": self.settings.comparison.seconds,
             "resolution": e.baseline.training.resolution,
@@ -205,7 +215,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     backend = e.simulation.backend
     if backend == "auto":
         backend = "numba" if e.family in ("trap", "periodic") else "jax"
-    # What is held out is no business of the simulation, which must not rerun when it changes.
+    # The number of held-out replicas is fixed here, so that changing it does not rerun the simulation.
     simulation = e.simulation.model_copy(update={"backend": backend, "held_out": 1})
 
     def case(label: str, role: str, system: Parameters, model: str, **changes: Any) -> Case:
@@ -220,7 +230,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
         label = _label(system, e)
         yield case(label, "train", system, f"{name}_{label}" if e.training.per_case else name)
 
-    t, own = e.transfer, (e.system.n_particles, e.system.phi)
+    t, trained_at = e.transfer, (e.system.n_particles, e.system.phi)
     model = f"{name}_{_label(e.system, e)}" if e.training.per_case else name
     young = simulation.model_copy(update=t.simulation.model_dump())
     fewer = t.model_dump(include={"snapshots", "exact_snapshots", "divergence"}, exclude_none=True)
@@ -236,12 +246,12 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
             split=Split(replicas=t.crystal_replicas),
             evaluation=evaluation.model_copy(update={"snapshots": t.crystal_replicas}),
         )
-    sizes = t.phi_at or (own[0],)
-    grid = {(n, own[1]) for n in t.n_particles} | {(n, phi) for n in sizes for phi in t.phi}
+    sizes = t.phi_at or (e.system.n_particles,)
+    grid = {(n, e.system.phi) for n in t.n_particles} | {(n, phi) for n in sizes for phi in t.phi}
     # Larger systems are compared with one of the training size and of their own age.
-    for n, phi in sorted(grid | {(n, own[1]) for n, _ in grid} | {own} if grid else ()):
+    for n, phi in sorted(grid | {(n, e.system.phi) for n, _ in grid} | {trained_at} if grid else ()):
         system = e.system.model_copy(update={"n_particles": n, "phi": phi})
-        label = _label(system, e) + ("_transfer" if (n, phi) == own else "")
+        label = _label(system, e) + ("_transfer" if (n, phi) == trained_at else "")
         split = Split(replicas=young.replicas)
         yield case(label, "transfer", system, model, simulation=young, split=split, evaluation=evaluation)
         if phi in t.retrain_phi and n == sizes[0]:

@@ -1,4 +1,4 @@
-"""The whole config."""
+"""The whole config. docs/configuration.md explains every key."""
 
 from typing import Annotated, Self
 
@@ -83,7 +83,7 @@ class Experiment(Section):
 
     @property
     def crystal(self) -> Parameters | None:
-        """The system of `transfer.crystal`, where the experiment's own is one that the crystal is solved for."""
+        """The experiment's particles on the lattice `transfer.crystal`, if that crystal has an exact solution."""
         system, lattice = self.system, self.transfer.crystal
         transfers = self.family == "periodic" and self.model.kind != "mlp" and not (self.data or self.sweep.v0)
         if not (lattice and transfers and isinstance(system, OrnsteinUhlenbeckParameters)):
@@ -93,7 +93,7 @@ class Experiment(Section):
 
     @property
     def family(self) -> str:
-        """The set of figures that suits it."""
+        """The name of the set of figures that suits the experiment."""
         return self.physics.family
 
 

@@ -1,1 +1,1 @@
-"""Zarr stores, checkpoints, import and export."""
+"""Reading and writing results: Zarr stores, tables, checkpoints and exports."""

@@ -16,7 +16,7 @@ SALT = "0.1.0"
 
 
 def fingerprint(*settings: Any) -> str:
-    """A short digest of everything that decides a result."""
+    """Return a short digest of these settings."""
     return hashlib.sha256(json.dumps([SALT, *settings], sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -30,7 +30,7 @@ def require_readable(attributes: Mapping[str, Any], path: str | Path) -> None:
 
 @contextlib.contextmanager
 def replacing(path: str | Path) -> Iterator[Path]:
-    """A temporary name, which replaces `path` once the block has written it."""
+    """Yield a temporary path. The file written there replaces `path` when the context ends without an error."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".unfinished.{path.name}")
@@ -49,7 +49,7 @@ def write_text(path: str | Path, text: str) -> None:
 
 
 def read_card(folder: str | Path) -> dict[str, Any]:
-    """The record in a model's folder."""
+    """Return the description of a model, from the file model.json in its folder."""
     card = json.loads(Path(folder, "model.json").read_text())
     require_readable(card, folder)
     return card

@@ -1,4 +1,4 @@
-"""What a file or folder holds, as a short digest that neither its name nor its dates enter."""
+"""Digests of what a file or a folder holds, which depend on neither its name nor its dates."""
 
 import contextlib
 import hashlib
@@ -13,11 +13,8 @@ LENGTH = 32
 WORTH_CACHING = 2**20  # bytes
 COARSEST_CLOCK = 2 * 10**9  # nanoseconds: within one tick, a file could change without its dates doing so
 DROPPINGS = (".snakemake_timestamp", ".DS_Store")  # files that other programs leave in a folder
-BOOKKEEPING = (
-    "eprflow_version",
-    "format_version",
-    "fingerprint",
-)  # attributes that do not make one store differ from another
+# These attributes do not make one store differ from another.
+BOOKKEEPING = ("eprflow_version", "format_version", "fingerprint")
 
 
 def _files(path: Path) -> list[Path]:
@@ -43,7 +40,7 @@ def _short(value: object) -> str:
 
 
 def digest(path: str | Path, cache: Path | None = None) -> str:
-    """`cache` is a folder that spares reading large files again while the file system says they are untouched."""
+    """Return a short digest of a file or a folder. With a `cache` folder, large files are read again only if touched."""
     root = Path(path)
     files = {str(file.relative_to(root)): file for file in _files(root)}
     stats = [file.stat() for file in files.values()]

@@ -19,12 +19,12 @@ CHUNK_BYTES = 2**20
 
 
 def per_chunk(bytes_each: int, limit: int) -> int:
-    """How many items of this size make one chunk."""
+    """Return how many items of this size make one chunk, at most `limit`."""
     return max(1, min(limit, CHUNK_BYTES // max(bytes_each, 1)))
 
 
 class StoreWriter:
-    """Fills a store piece by piece, out of sight, and moves it into place in `finish`."""
+    """Fills a store piece by piece in a hidden folder, and moves it into place in `finish`."""
 
     def __init__(self, workspace: Workspace, attributes: Mapping[str, Any]) -> None:
         self.workspace = workspace
@@ -36,7 +36,7 @@ class StoreWriter:
         self.attributes = {key: np.asarray(value).tolist() for key, value in attributes.items() if value is not None}
 
     def array(self, name: str, dims: Sequence[Any], shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> Any:
-        """The array `name`, made unless an interrupted run has made it."""
+        """Return the array `name`, which is created unless an interrupted run has left it."""
         if name not in self.group:
             self.group.create_array(
                 name,
@@ -79,7 +79,20 @@ def write_store(dataset: xr.Dataset, path: str | Path) -> None:
 
 
 def open_store(path: str | Path) -> xr.Dataset:
-    """Open a store lazily, once sure that it is whole and of a known format."""
+    """Open a store that eprflow wrote, after checking that it is whole and of a known format.
+
+    Plain Zarr would read a missing chunk as fill values, whereas this refuses the store.
+
+    Parameters
+    ----------
+    path
+        A folder such as `results/trap/v0_0.3/fields.zarr`.
+
+    Returns
+    -------
+    The dataset, whose arrays are read only when they are used. docs/results.md lists their names. They have the units
+    of the simulation or of the imported file, and entropy is in units of k_B.
+    """
     try:
         group = zarr.open_group(Path(path), mode="r")
     except (OSError, ValueError) as error:
@@ -90,10 +103,10 @@ def open_store(path: str | Path) -> xr.Dataset:
     for name, array in group.arrays():
         size = math.prod(array.chunks) * array.dtype.itemsize
         chunks = Path(path, name, "c")
-        found = sum(p.is_file() and p.stat().st_size == size for p in [chunks, *chunks.rglob("*")])
-        if found < array.nchunks:
+        present = sum(p.is_file() and p.stat().st_size == size for p in [chunks, *chunks.rglob("*")])
+        if present < array.nchunks:
             raise EprflowError(
-                f"{path} is damaged: {array.nchunks - found} of {array.nchunks} chunks of {name!r} are missing or"
+                f"{path} is damaged: {array.nchunks - present} of {array.nchunks} chunks of {name!r} are missing or"
                 " cut short. Delete the store and rerun the stage that writes it"
             )
     return xr.open_dataset(Path(path), engine="zarr", chunks=None, cache=False)

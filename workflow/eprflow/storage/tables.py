@@ -20,7 +20,7 @@ def write_table(table: pd.DataFrame, path: str | Path) -> None:
 
 
 def run_times(folder: Path) -> pd.DataFrame:
-    """Each job's wall time and peak memory, from Snakemake's benchmark files."""
+    """Return each job's wall time and peak memory, from Snakemake's benchmark files."""
     rows = []
     for path in sorted(folder.rglob("*.tsv")):
         stage, *job = path.relative_to(folder).with_suffix("").parts

@@ -33,7 +33,7 @@ class Split(Protocol):
 
 
 class Region(NamedTuple):
-    """A rectangle of snapshots."""
+    """Some frames of some replicas."""
 
     replicas: range
     frames: range
@@ -47,7 +47,7 @@ class Region(NamedTuple):
 
 
 def frame_arrays(writer: StoreWriter, replicas: int, frames: int, first: State, together: int = 1) -> dict[str, Any]:
-    """The array of each block, for snapshots shaped like `first`. A chunk holds `together` replicas."""
+    """Create each variable's array, for snapshots shaped like `first`. A chunk holds `together` replicas."""
     length = per_chunk(together * first.x.size * 4, frames)
     return {
         name: writer.array(name, DIMS, (replicas, frames, *part.shape), (together, length, *part.shape), np.float32)
@@ -62,7 +62,7 @@ def state_of(dataset: xr.Dataset) -> State:
 
 
 def particles_of(dataset: xr.Dataset) -> Particles | None:
-    """Each particle's species and radius, where they differ."""
+    """Return each particle's species and radius, or None if all particles are alike."""
     if not set(Particles._fields) <= set(dataset.coords):
         return None
     return Particles(dataset["species"].values.astype(np.int32), dataset["radius"].values.astype(np.float32))
@@ -84,7 +84,7 @@ def put_bonds(writer: StoreWriter, bonds: np.ndarray | None) -> None:
 
 
 def system_of(dataset: xr.Dataset, **extra: Any) -> System:
-    """The system of a trajectory or of its fields. Only `extra` can hand it code to run."""
+    """Return the system of a trajectory or of its fields. Stores hold no code, so a custom drift comes in `extra`."""
     return system_from(dataset.attrs, given_particles=particles_of(dataset), given_bonds=bonds_of(dataset), **extra)
 
 
@@ -103,19 +103,19 @@ def read(trajectory: xr.Dataset, region: Region) -> State:
 
 
 def recorded(trajectory: xr.Dataset, region: Region, names: Sequence[str] = RECORDED) -> dict[str, np.ndarray]:
-    """Those of `names` that it holds beside the state, on (sample, particle, ...)."""
-    own = within(trajectory, region)
-    return {name: own[name].values.reshape(region.size, *own[name].shape[2:]) for name in names if name in own}
+    """Return those of the arrays `names` that the trajectory holds, on (sample, particle, ...)."""
+    part = within(trajectory, region)
+    return {name: part[name].values.reshape(region.size, *part[name].shape[2:]) for name in names if name in part}
 
 
 def usual_lag(trajectory: xr.Dataset) -> float:
-    """The lower median of the times between frames."""
+    """Return the lower median of the times between frames."""
     lags = np.diff(trajectory["time"].values)
     return float(np.quantile(lags, 0.5, method="lower")) if lags.size else math.nan
 
 
 def is_usual(lag: np.ndarray, trajectory: xr.Dataset) -> np.ndarray:
-    """Increments belong to one lag, so those across missing frames are left out."""
+    """Say which lags are close to the usual one. A step across a missing frame is not, and must be left out."""
     return np.abs(np.log(lag / usual_lag(trajectory))) < math.log(UNEVEN)
 
 
@@ -124,7 +124,10 @@ def everything(trajectory: xr.Dataset) -> Region:
 
 
 def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
-    """Training and held-out snapshots: other replicas if there are several, else a late block behind a gap."""
+    """Return the training and the held-out snapshots.
+
+    Whole replicas are held out if there are several. Otherwise the last frames are, behind a gap of unused ones.
+    """
     replicas, frames = everything(trajectory)
     if len(replicas) > 1 or settings.replicas:
         held = settings.replicas or math.ceil(settings.share * len(replicas))
@@ -139,12 +142,12 @@ def split(trajectory: xr.Dataset, settings: Split) -> tuple[Region, Region]:
 
 
 def shown(trajectory: xr.Dataset, settings: Split) -> Region:
-    """The snapshots that pictures and maps are made of: the held-out ones, which for a cross-fitted model are all."""
+    """Return the snapshots for pictures and maps. Those are the held-out ones, or all if the model is cross-fitted."""
     return everything(trajectory) if settings.is_cross_fitted else split(trajectory, settings)[1]
 
 
 def for_validation(region: Region, share: float) -> tuple[Region, Region]:
-    """Training snapshots, parted into those to take steps on and those that say when to stop."""
+    """Divide the training snapshots into those for the optimiser and the `share` that decides when to stop."""
     replicas, frames = region
     if share * len(replicas) >= 0.5 and len(replicas) > 1:
         held = min(math.ceil(share * len(replicas)), len(replicas) - 1)
@@ -160,18 +163,18 @@ def for_validation(region: Region, share: float) -> tuple[Region, Region]:
 
 
 def instructive(stores: Sequence[xr.Dataset]) -> Sequence[xr.Dataset]:
-    """The cases to train on. Beside active ones, that at equilibrium teaches nothing: v is proportional to v0."""
+    """Return the cases to train on. A case with v0 = 0 adds nothing to active ones, since v is proportional to v0."""
     return [store for store in stores if store.attrs["v0"] > 0] or stores
 
 
 def describe(trajectory: xr.Dataset, region: Region) -> dict[str, Any]:
-    """How a model's card names the snapshots that it was trained on."""
+    """Describe the snapshots that a model was trained on, for its model.json."""
     names = {name: trajectory.attrs.get(name) for name in ("case", "fingerprint")}
     return names | {"replicas": len(region.replicas), "frames": len(region.frames)}
 
 
 def thinned(region: Region, limit: int) -> Region:
-    """At most `limit` snapshots, from as many replicas as possible, evenly spaced and ending on the last frame."""
+    """Return at most `limit` snapshots, from as many replicas as possible, evenly spaced up to the last frame."""
     replicas = region.replicas[:limit]
     count = min(limit // len(replicas), len(region.frames))
     step = len(region.frames) // count
@@ -179,7 +182,7 @@ def thinned(region: Region, limit: int) -> Region:
 
 
 def chosen(trajectory: xr.Dataset, replica: int | None, first: int, stride: int, count: int | None) -> Region:
-    """Of one replica, or else of all, at most `count` frames. Negative numbers count from the end."""
+    """Return at most `count` frames of one replica, or of all if it is None. Negative numbers count from the end."""
     replicas, frames = everything(trajectory)
     for name, number, size in (("replica", replica or 0, len(replicas)), ("first", first, len(frames))):
         if not -size <= number < size:
@@ -188,7 +191,7 @@ def chosen(trajectory: xr.Dataset, replica: int | None, first: int, stride: int,
 
 
 def blocks(trajectory: xr.Dataset, region: Region) -> list[Region]:
-    """`region` cut along the store's chunks, so that each piece is one read."""
+    """Cut `region` along the store's chunks, so that each piece takes one read."""
     chunks = trajectory["x"].encoding.get("chunks", trajectory["x"].shape)
 
     def cut(indices: range, size: int) -> Iterator[range]:
@@ -201,10 +204,10 @@ def blocks(trajectory: xr.Dataset, region: Region) -> list[Region]:
 
 
 def flat(state: State) -> State:
-    """(replica, frame, ...) as (sample, ...)."""
+    """Join the axes (replica, frame) into one axis of samples."""
     return state.map(lambda part: part.reshape(part.shape[0] * part.shape[1], *part.shape[2:]))
 
 
-def inherited(attributes: Mapping[str, Any], **own: Any) -> dict[str, Any]:
-    """The attributes that a store passes on to one made from it."""
-    return {key: value for key, value in attributes.items() if key not in ("fingerprint", "complete")} | own
+def inherited(attributes: Mapping[str, Any], **added: Any) -> dict[str, Any]:
+    """Return the attributes that a store passes on to a store made from it, with some `added`."""
+    return {key: value for key, value in attributes.items() if key not in ("fingerprint", "complete")} | added

@@ -1,4 +1,4 @@
-"""Where a store or a model is made, and checkpointed, until it is whole."""
+"""The hidden folder in which a store or a model is made and checkpointed."""
 
 import contextlib
 import shutil
@@ -36,7 +36,7 @@ class Workspace:
         return self.folder.with_name(f"{self.folder.name}-{key}")
 
     def _bring_forward(self) -> None:
-        """Make the folder that of this key, if there is one, and keep any other checkpoint."""
+        """Set aside a checkpoint of another key, and take up one that was set aside under this key."""
         saved = self._read()
         if saved and (other := str(saved["key"])) != self.key:
             log.log(NOTICE, "%s: the checkpoint was made under other settings, and is set aside", self.output)
@@ -68,7 +68,7 @@ class Workspace:
 
     @contextlib.contextmanager
     def discarded_on_failure(self) -> Iterator[None]:
-        """For work that cannot be resumed."""
+        """Remove the draft if the work in this context fails. That suits work which cannot be resumed."""
         try:
             yield
         except BaseException:
