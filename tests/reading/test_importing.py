@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from systems import ROOT
 
 from eprflow import EprflowError, export, read_trajectory
-from eprflow.physics.neighbours import tree
+from eprflow.physics.neighbours import nearest_distances
 
 
 @settings(max_examples=60)
@@ -112,9 +112,8 @@ def test_other_bad_input_is_refused(content, options, cause, tmp_path):
 
 def test_gsd(tmp_path):
     assert_holds(read_trajectory(write_gsd(tmp_path / "a.gsd", [0, 7])), [0, 7])
-    for options, cause in [({"oriented": False}, "orientations are missing"), ({"tilt": 0.2}, "tilted")]:
-        with pytest.raises(EprflowError, match=rf"b\.gsd, frame 0.*{cause}"):
-            read_trajectory(write_gsd(tmp_path / "b.gsd", [0], **options))
+    with pytest.raises(EprflowError, match=r"b\.gsd, frame 0.*orientations are missing"):
+        read_trajectory(write_gsd(tmp_path / "b.gsd", [0], oriented=False))
 
 
 def test_arrays_with_and_without_replicas(tmp_path):
@@ -134,7 +133,7 @@ def test_a_dump_from_real_lammps():
     assert dict(trajectory.sizes) == {"replica": 1, "frame": 4, "particle": 1512, "axis": 2}
     assert trajectory.attrs["phi"] == pytest.approx(0.6, abs=1e-3)
     x = trajectory["x"].values[0, -1]
-    assert 0.85 < tree(x, trajectory.attrs["box"]).query(x, [2])[0].min() < 1.05  # WCA discs of diameter 1
+    assert 0.85 < nearest_distances(x, trajectory.attrs["box"]).min() < 1.05  # WCA discs of diameter 1
 
 
 def test_exports_keep_ids_coordinates_and_fields(tmp_path):

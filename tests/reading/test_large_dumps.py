@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import decimals, lammps, lines
+from eprflow.reading import decimals, files, lammps
 
 
 @settings(max_examples=200)
@@ -40,9 +40,10 @@ def test_a_table_of_another_shape_is_declined(text):
 
 @given(text=st.text("ab é\n\r"), encoding=st.sampled_from(["utf-8", "utf-16"]), chunk=st.integers(1, 9))
 def test_lines_do_not_depend_on_where_the_chunks_end(text, encoding, chunk):
-    with mock.patch.object(lines, "CHUNK", chunk):
-        own = lines.Lines(io.BufferedReader(io.BytesIO(text.encode(encoding))))
-        assert [*own.take_text(2), *own] == io.StringIO(text, newline=None).readlines()
+    content = text.encode(encoding)
+    pieces = [content[start : start + chunk] for start in range(0, len(content), chunk)]
+    lines = files.Lines(files.plain_text(pieces, content))
+    assert [*files.split_lines(lines.take(2)), *lines] == io.StringIO(text, newline=None).readlines()
 
 
 def outcome(path, large):

@@ -19,8 +19,8 @@ from tracks import brownian
 
 from eprflow import EprflowError
 from eprflow.config.data import Data
-from eprflow.reading import delimited
-from eprflow.reading.series import import_series, is_series, sheet, sources
+from eprflow.reading import files, text
+from eprflow.reading.series import import_series, is_series
 from eprflow.reading.series.clock import fit_grid
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit
@@ -256,9 +256,9 @@ def test_any_series_comes_back_as_it_was_written(tmp_path_factory, seed, stride,
     path = tmp_path_factory.mktemp("series") / "data"
     pd.concat(tables).to_csv(path, sep=separator, header=header, index=False, na_rep="nan")
     with pytest.MonkeyPatch.context() as patch:  # so that everything comes in several pieces
-        patch.setattr(sources, "TEXT_BYTES", 1500)
-        patch.setattr(delimited, "LONGEST_TITLE", 5)
-        patch.setattr(sheet, "BLOCK_CELLS", 50)
+        patch.setattr(files, "TOP_BYTES", 1500)
+        patch.setattr(text, "LONGEST_TITLE", 5)
+        patch.setattr(files, "BLOCK_BYTES", 400)
         patch.setattr("eprflow.storage.stores.CHUNK_BYTES", 400)
         series = imported(path, skip=int(skip), stride=stride)
     expected = expected[:, skip::stride]

@@ -6,7 +6,7 @@ import zarr
 from tracks import brownian
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading.shelf import Shelf
+from eprflow.reading.files import DiskList
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -15,7 +15,7 @@ FRAMES = 50
 
 def use_short_stacks(patch):
     patch.setattr("eprflow.reading.frame.STACK_SIZE", 15)
-    patch.setattr("eprflow.reading.sightings.STRETCH", 11)
+    patch.setattr("eprflow.reading.tracks.STRETCH", 11)
     patch.setattr("eprflow.storage.stores.CHUNK_BYTES", 200)
 
 
@@ -88,8 +88,8 @@ def test_time_that_runs_backwards_is_found_within_a_stack_and_between_two(late, 
 
 
 def test_a_long_recording_is_not_handled_frame_by_frame(tmp_path, monkeypatch):
-    spots, pieces, put = brownian(n=2, frames=20_000, missed=0.05, side=6), [], Shelf.put
+    spots, pieces, append = brownian(n=2, frames=20_000, missed=0.05, side=6), [], DiskList.append
     spots.to_parquet(tmp_path / "t")
-    monkeypatch.setattr(Shelf, "put", lambda shelf, piece: pieces.append(type(piece)) or put(shelf, piece))
+    monkeypatch.setattr(DiskList, "append", lambda disk, piece: pieces.append(type(piece)) or append(disk, piece))
     assert read_trajectory(tmp_path / "t")["x"].count() == 2 * len(spots)
     assert len(pieces) < 30

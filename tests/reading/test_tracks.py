@@ -2,6 +2,7 @@
 
 import gzip
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,14 +12,15 @@ from hypothesis import strategies as st
 from tracks import brownian
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import delimited, formats, tables, tracks
-from eprflow.reading.sightings import Sightings
+from eprflow.config.data import Data
+from eprflow.reading import files, tracks
+from eprflow.storage.sources import Limit
 
 SPOTS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
 
 
-def sightings(trajectory):
-    """As `SPOTS` has them."""
+def detections(trajectory):
+    """Return the rows that a table like `SPOTS` would have."""
     frame, slot = np.nonzero(trajectory["x"].notnull().values[0, :, :, 0])
     x = trajectory["x"].values[0, frame, slot]
     ids = trajectory["track"].values[0, frame, slot] if "track" in trajectory else trajectory["id"].values[slot]
@@ -29,7 +31,7 @@ def sightings(trajectory):
 
 
 def assert_reads(path, expected=SPOTS, **options):
-    found = sightings(read_trajectory(path, **options))
+    found = detections(read_trajectory(path, **options))
     pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_dtype=False, atol=1e-4)
 
 
@@ -74,10 +76,10 @@ SAVED = {
 
 def read_in_small_blocks(patch):
     """As a table of many millions of rows is."""
-    patch.setattr(formats, "HEADER_BYTES", 301)
-    patch.setattr(delimited, "LONGEST_TITLE", 5)
-    patch.setattr(tables, "BLOCK_BYTES", 97)
-    patch.setattr("eprflow.reading.sightings.STRETCH", 7)
+    patch.setattr(files, "TOP_BYTES", 301)
+    patch.setattr("eprflow.reading.text.LONGEST_TITLE", 5)
+    patch.setattr(files, "BLOCK_BYTES", 97)
+    patch.setattr("eprflow.reading.tracks.STRETCH", 7)
 
 
 @pytest.mark.filterwarnings("ignore:.*lack an id")
@@ -140,7 +142,7 @@ def test_any_columns_can_be_named_and_a_stated_time_step_wins(tmp_path):
         ("frame,id,x,y\n0,1,1,2\n1,2,3,4\n", "no id appears in two frames"),
         ("frame,id,x,y\n0,1,1,2\n0,1,3,4\n", "more than once in frame 0"),
         ("id,x,y\n1,1,2\n", "frames are missing"),
-        ("frame,id,x,y,z\n0,1,1,2,0\n0,2,3,4,5\n", "3D"),
+        ("frame,id,x,y,z,angle\n0,1,1,2,0,1\n0,2,3,4,5,2\n", "3D, but the orientations lie in a plane"),
         ("frame,id,x,y,angle\n0,1,1,2,10\n1,1,3,4,350\n", "looks like degrees"),
         ("frame,id,x,y\n", "no rows"),
     ],
@@ -155,12 +157,11 @@ def test_a_table_that_could_be_misread_is_refused(text, cause, tmp_path):
 def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, chance):
     frame, place = np.nonzero(np.random.default_rng(seed).random((60, 8)) < chance)
     ids = place + 8 * ((frame + place) // 4)
-    seen = Sightings(
-        frame * 1.0, None, ids, None, {"x": np.c_[ids, frame] * 1.0, "orientation": np.empty((len(ids), 0))}
-    )
+    rows = {"step": frame * 1.0, "ids": ids, "x": np.c_[ids, frame] * 1.0}
+    file = files.InputFile(Path("t"), files.Allowance(Limit(1, "")), None)
     if len(set(ids)) == len(ids):
         return
-    held = np.concatenate([stack.tracks for stack in tracks.stacks([seen], "")])
+    held = np.concatenate([stack.tracks for stack in tracks.stacks([rows], file, Data(path=""))])
     assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
     both = (held[1:] >= 0) & (held[:-1] >= 0)
     assert (held[1:] == held[:-1])[both].all()
@@ -173,7 +174,7 @@ def test_each_file_of_a_glob_is_a_replica_with_its_own_tracks(tmp_path):
         table.to_csv(tmp_path / f"video{number}.csv")
     both = read_trajectory(tmp_path / "video*.csv")
     for number, table in enumerate(videos):
-        pd.testing.assert_frame_equal(sightings(both.isel(replica=[number])), table, check_dtype=False, atol=1e-4)
+        pd.testing.assert_frame_equal(detections(both.isel(replica=[number])), table, check_dtype=False, atol=1e-4)
 
 
 def test_deeplabcut_gives_the_middle_and_the_axis_of_each_animal_where_it_is_sure(tmp_path):

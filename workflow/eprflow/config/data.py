@@ -1,11 +1,13 @@
-"""The settings of imported data."""
+"""The config's section `data`, which says how to read a user's files."""
 
 from numbers import Integral
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
 from eprflow.schema import Count, Listed, Natural, Number, Positive, Section, Share, later
+from eprflow.storage.sources import matching_files
 
 
 def _words(value: Any) -> Any:
@@ -13,7 +15,7 @@ def _words(value: Any) -> Any:
 
 
 def _run(value: Any) -> Any:
-    """A run's number as text, so that the choice has one type and a wrong one gets one message."""
+    """Turn a run's number into text, so that the choice has one type and a wrong choice gets one message."""
     if value is None or value in ("first", "last", "all"):
         return value
     if not str(value).isdecimal() or int(value) < 1:
@@ -30,7 +32,7 @@ Column = Annotated[str, BeforeValidator(_name_or_number)]
 # A name may hold blanks or commas, so a list within one entry is split only once the file's names are known.
 Selection = Annotated[tuple[Column, ...], Listed]
 Columns = Annotated[tuple[str, ...], Listed, BeforeValidator(_words)]
-AUTO, NONE = ("auto",), ("none",)  # in place of names: the usual ones if they are there; and nothing at all
+AUTO, NONE = ("auto",), ("none",)  # in place of names: the usual columns if they are there, and no columns
 
 
 class Data(Section):
@@ -46,6 +48,8 @@ class Data(Section):
     angles: Selection = later(())
     velocities: Selection = later(())
     trials: Selection = later(())
+    bonds: Annotated[str, Field(min_length=1)] | None = later(None)
+    rigid: bool = later(False)
     mirrored: bool = False
     gaps: bool = False
     likelihood: Annotated[float, Field(ge=0, le=1), Number] = 0.6
@@ -58,3 +62,13 @@ class Data(Section):
     dt: Positive = 1.0
     held_out: Annotated[float, Field(gt=0, lt=1), Number] = 0.25
     gap: Share = 0.05
+
+    @property
+    def names_bonds(self) -> bool:
+        """Whether `bonds` names a file."""
+        return self.bonds is not None and self.bonds.lower() != "none"
+
+    @property
+    def bond_files(self) -> list[Path]:
+        """The files that `bonds` names. Like `path`, it may be a glob, and is relative to the working directory."""
+        return matching_files(self.bonds) if self.bonds and self.names_bonds else []

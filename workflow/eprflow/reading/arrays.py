@@ -1,8 +1,9 @@
-"""NPZ files and Zarr groups with `x`, `g` or `theta`, and the optional arrays that docs/formats.md lists."""
+"""Arrays of positions: NPY files, NPZ files and Zarr groups. docs/formats.md lists the arrays that they may hold."""
 
+import functools
 import math
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -11,55 +12,131 @@ import zarr
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import NoOrientation, Stack, frames_in_a_stack, in_stacks, require_size
+from eprflow.reading.files import ZIP, InputFile
+from eprflow.reading.frame import (
+    NoOrientation,
+    Stack,
+    axes_named,
+    box_edges,
+    frames_in_a_stack,
+    in_stacks,
+    require_size,
+)
 from eprflow.storage.stores import open_store
 from eprflow.storage.trajectories import DIMS
 
-MAGIC = b"PK"
+NPY = b"\x93NUMPY"
+ANGLE = ("angle",)  # as `data.orientation`, it says that the third value in an NPY array is an angle
 MOST_STACKS_AT_ONCE = 8  # that are read from a Zarr array whose chunks are longer than a stack
-OPTIONAL = ("box", "time", "id", "type", "species", "radius", "diameter")
+OPTIONAL = ("box", "tilt", "time", "id", "type", "species", "radius", "diameter", "bonds")
 RECORDED = {"velocity": ("p", "v", "velocity"), "force": ("force", "forces", "f"), "torque": ("torque", "torques")}
 
+# The pages of a memory map count as the process's memory while it is open, so a file is mapped anew for each block.
+Loader = Callable[[], np.ndarray]
 
-class _Declared(NamedTuple):
+
+class Header(NamedTuple):
+    """What an array declares about itself."""
+
     shape: tuple[int, ...]
-    fortran: bool
+    is_fortran: bool
     dtype: np.dtype
 
     @property
-    def size(self) -> int:
+    def n_bytes(self) -> int:
         return math.prod(self.shape) * self.dtype.itemsize
 
 
-def declared(member: IO[bytes]) -> _Declared:
-    major, _ = np.lib.format.read_magic(member)
+def npy_header(stream: IO[bytes]) -> Header:
+    major, _ = np.lib.format.read_magic(stream)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    return _Declared(*read_header(member))
+    return Header(*read_header(stream))
 
 
-class _Archive:
+def mapped(path: Path, file: InputFile) -> Loader:
+    """Return the loader of an NPY array at `path`, which came out of `file`. It never unpickles."""
+    with path.open("rb") as stream:
+        header = npy_header(stream)
+    if header.dtype.hasobject:
+        raise EprflowError(
+            f"{file.name}: holds pickled Python objects, which could run code and are never opened. If you trust the"
+            " file, load it yourself with allow_pickle=True, and save its numbers as a plain array"
+        )
+    file.allowance.spend(header.n_bytes, f"{file.name}: the array declares")
+    return functools.partial(np.load, path, mmap_mode="r", allow_pickle=False)
+
+
+def has_named_fields(file: InputFile) -> bool:
+    """Return whether the file is an NPY array of records, which is read as a table."""
+    if not file.start.startswith(NPY):
+        return False
+    with file.seekable.open("rb") as stream:
+        return bool(npy_header(stream).dtype.names)
+
+
+def recognises(file: InputFile, settings: Data) -> bool:
+    is_zarr = any((file.path / name).exists() for name in ("zarr.json", ".zgroup"))
+    return is_zarr or (file.start.startswith((ZIP, NPY)) and not has_named_fields(file))
+
+
+def read(file: InputFile, settings: Data) -> Iterator[Stack]:
+    """Yield the frames of each replica in turn."""
+    if file.start.startswith(NPY):
+        return _read_positions(file, settings)
+    return _read_group(_Zarr(file.path) if file.path.is_dir() else _Npz(file.seekable), file, settings)
+
+
+def _read_positions(file: InputFile, settings: Data) -> Iterator[Stack]:
+    """Read one array on ([replica,] frame, [particle,] axis), with NaN for gaps."""
+    load = mapped(file.seekable, file)
+    shape, dtype = load().shape, load().dtype
+    if dtype.kind not in "fiu" or len(shape) not in (2, 3, 4) or shape[-1] not in (2, 3):
+        raise EprflowError(f"{file.name}: holds {dtype} of shape {shape}; it should be (frame, particle, 2 or 3)")
+    has_angle = settings.orientation not in ((), NONE)
+    if has_angle and (settings.orientation != ANGLE or shape[-1] != 3):
+        raise EprflowError(f"{file.name}: `data.orientation` can only be `angle`, for an array of x, y and an angle")
+    shape = (1, shape[0], 1, shape[1]) if len(shape) == 2 else (1, *shape)[-4:]
+    require_size(shape[2], file.name)
+    for replica in range(shape[0]):
+        for frames in in_stacks(*shape[1:3]):
+            values = np.array(load().reshape(shape)[replica, frames], float)
+            values[~np.isfinite(values).all(-1)] = np.nan
+            numbers = np.arange(frames.start, frames.stop)
+            yield Stack(
+                file.name,
+                step=numbers,
+                label=numbers,
+                x=values[..., :2] if has_angle else values,
+                orientation=values[..., 2:] if has_angle else None,
+                direction_only=True,
+                named_axes=axes_named(settings.positions),
+                replica=replica,
+                gaps=True,
+            )
+
+
+class _Npz:
     """An NPZ file whose large arrays are read a stack of frames at a time."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        with np.load(path) as file:
-            self.names = set(file.files)
+        with np.load(path) as archive:
+            self.names = set(archive.files)
 
-    def declared(self, name: str) -> _Declared:
-        with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            return declared(member)
+    def header(self, name: str) -> Header:
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
+            return npy_header(member)
 
-    def small(self, name: str) -> np.ndarray | None:
-        with np.load(self.path) as file:
-            return file[name] if name in self.names else None
+    def whole(self, name: str) -> np.ndarray | None:
+        with np.load(self.path) as archive:
+            return archive[name] if name in self.names else None
 
     def stacks(self, name: str, leading: int) -> Iterator[np.ndarray]:
         """Yield each replica's frames in stacks. The first `leading` axes are the replica, if any, and the frame."""
-        with zipfile.ZipFile(self.path) as file, file.open(f"{name}.npy") as member:
-            shape, fortran, dtype = declared(member)
-            is_contiguous = not fortran and dtype.kind in "fiu"
-            whole = None if is_contiguous else np.asarray(self.small(name), float)
+        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
+            shape, is_fortran, dtype = npy_header(member)
+            can_stream = not is_fortran and dtype.kind in "fiu"
+            whole = None if can_stream else np.asarray(self.whole(name), float)
             frame_bytes = dtype.itemsize * math.prod(shape[leading:])
             for replica in np.ndindex(shape[: leading - 1]):
                 for frames in in_stacks(shape[leading - 1], shape[leading]):
@@ -72,11 +149,13 @@ class _Archive:
                     yield np.frombuffer(data, dtype)
 
 
-class _Group:
+class _Zarr:
+    """A Zarr group, with the methods of `_Npz`."""
+
     def __init__(self, path: Path) -> None:
         self.group: Any = zarr.open_group(path, mode="r")
         if "eprflow_version" in self.group.attrs:
-            open_store(path)
+            open_store(path)  # which refuses an incomplete store
         self.names = set(self.group.array_keys())
         for name in self.names & {"x", "g", "theta"}:
             array: Any = self.group[name]
@@ -84,10 +163,10 @@ class _Group:
             if set(dims) <= set(DIMS) and dims != [dim for dim in DIMS if dim in dims]:
                 raise EprflowError(f"{path}: {name} is on {tuple(dims)}; transpose it to the order {DIMS}")
 
-    def declared(self, name: str) -> _Declared:
-        return _Declared(self.group[name].shape, False, self.group[name].dtype)
+    def header(self, name: str) -> Header:
+        return Header(self.group[name].shape, False, self.group[name].dtype)
 
-    def small(self, name: str) -> np.ndarray | None:
+    def whole(self, name: str) -> np.ndarray | None:
         value = self.group[name][...] if name in self.names else self.group.attrs.get(name)
         return None if value is None else np.asarray(value)
 
@@ -102,113 +181,112 @@ class _Group:
                 yield from (block[frames] for frames in in_stacks(len(block), count))
 
 
-Source = _Archive | _Group
-
-
-def is_store(folder: Path) -> bool:
-    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
-
-
-def _main_arrays(source: Source, name: str, settings: Data) -> tuple[str, str | None]:
-    """The names of the positions and of the orientations, once sure that their shapes go together."""
-    position = settings.positions[0] if settings.positions else "x"
-    turned = next((array for array in (settings.orientation or ("g", "theta")) if array in source.names), None)
-    if position not in source.names or (turned is None and settings.orientation != NONE):
-        lacking = f"positions `{position}`" if position not in source.names else "orientations, `g` or `theta`,"
-        raise (NoOrientation if position in source.names else EprflowError)(
-            f"{name}, frame 0: the {lacking} are missing; it holds {', '.join(sorted(source.names))}."
+def _frame_arrays(group: _Npz | _Zarr, where: str, settings: Data) -> dict[str, str]:
+    """Return the array that holds each field of a stack, once sure that the shapes go together."""
+    position = settings.positions[0] if settings.positions and not axes_named(settings.positions) else "x"
+    orientation = next((name for name in (settings.orientation or ("g", "theta")) if name in group.names), None)
+    if position not in group.names or (orientation is None and settings.orientation != NONE):
+        lacking = f"positions `{position}`" if position not in group.names else "orientations, `g` or `theta`,"
+        raise (NoOrientation if position in group.names else EprflowError)(
+            f"{where}, frame 0: the {lacking} are missing; the file holds {', '.join(sorted(group.names))}."
             " Name other arrays in `data.positions` and `data.orientation`"
         )
-    shape, other = source.declared(position).shape, source.declared(turned or position).shape
+    shape, other = group.header(position).shape, group.header(orientation or position).shape
     if len(shape) not in (3, 4) or shape[-1] not in (2, 3):
-        raise EprflowError(f"{name}: {position} has shape {shape}; it should be ([replica,] frame, particle, 2)")
+        raise EprflowError(f"{where}: {position} has shape {shape}; it should be ([replica,] frame, particle, 2 or 3)")
     if other[: len(shape) - 1] != shape[:-1] or other[len(shape) - 1 :] not in ((), (1,), (2,), (3,), (4,)):
-        raise EprflowError(f"{name}: {turned} has shape {other}, which does not go with {position} of shape {shape}")
-    return position, turned
+        raise EprflowError(f"{where}: {orientation} has shape {other}, which does not fit {position} of shape {shape}")
+
+    arrays = {"x": position} | ({"orientation": orientation} if orientation else {})
+    for field, usual in RECORDED.items():
+        if (wanted := getattr(settings, field)) in ((), NONE):
+            continue
+        names = wanted if len(wanted) == 1 and wanted != AUTO else usual
+        name = next((name for name in names if name in group.names), None)
+        fitting = (shape[:-1], (*shape[:-1], 1), (*shape[:-1], 3)) if field == "torque" else (shape,)
+        if name and group.header(name).shape in fitting:
+            arrays[field] = name
+        elif wanted != AUTO:
+            what = "velocities" if field == "velocity" else f"{field}s"
+            raise EprflowError(f"{where}: the {what} are missing: expected `{names[0]}` of shape {fitting[0]}")
+    return arrays
 
 
-def _listed(source: Source, name: str, array: str, length: int) -> np.ndarray | None:
-    values = source.small(array)
+def _vector(group: _Npz | _Zarr, where: str, name: str, length: int) -> np.ndarray | None:
+    values = group.whole(name)
     if values is not None and values.shape != (length,):
-        raise EprflowError(f"{name}: {array} has shape {values.shape}; it should be ({length},)")
+        raise EprflowError(f"{where}: {name} has shape {values.shape}; it should be ({length},)")
     return values
 
 
-def _boxes(source: Source, name: str, length: int) -> np.ndarray | None:
-    """The sides on (frame, axis)."""
-    if (box := source.small("box")) is None:
+def _sides_and_tilt(group: _Npz | _Zarr, where: str, length: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the box's sides on (frame, axis), and its tilt."""
+    if (sides := group.whole("box")) is None:
         return None
-    box = np.broadcast_to(box.ravel(), 2) if box.size == 1 else box
-    if box.shape[-1] not in (2, 3) or box.shape[:-1] not in ((), (length,)):
-        raise EprflowError(f"{name}: box has shape {box.shape}; it should hold the two side lengths")
-    return np.broadcast_to(box[..., :2].astype(float), (length, 2))
+    sides = np.broadcast_to(sides.ravel(), 3) if sides.size == 1 else sides
+    if sides.shape[-1] not in (2, 3) or sides.shape[:-1] not in ((), (length,)):
+        raise EprflowError(f"{where}: box has shape {sides.shape}; it should hold the length of each side")
+    tilt = np.zeros(1) if (stated := group.whole("tilt")) is None else np.atleast_1d(stated)
+    if tilt.shape not in ((1,), (3,)):
+        raise EprflowError(f"{where}: tilt has shape {tilt.shape}; it should hold the length xy, or xy, xz and yz")
+    return np.broadcast_to(sides, (length, sides.shape[-1])), tilt
 
 
-def _kinds(source: Source, name: str, count: int) -> dict[str, Any]:
-    """Each is one value, one for each particle, or those for each frame too."""
+def _properties(group: _Npz | _Zarr, where: str, count: int) -> dict[str, Any]:
+    """Return the types and radii. Each may be one value, a value for each particle, or one for each frame too."""
 
-    def of_first_frame(array: str) -> np.ndarray | None:
-        values = source.small(array) if array in source.names else None
+    def in_first_frame(name: str) -> np.ndarray | None:
+        values = group.whole(name) if name in group.names else None
         if values is not None and values.ndim and values.shape[-1] != count:
-            raise EprflowError(f"{name}: {array} has shape {values.shape}; it should end in {count}, the particles")
+            raise EprflowError(f"{where}: {name} has shape {values.shape}; it should end in {count}, the particles")
         return None if values is None else np.broadcast_to(values, (*values.shape[:-1], count)).reshape(-1, count)[0]
 
-    types = of_first_frame("type" if "type" in source.names else "species")
-    radius, diameter = of_first_frame("radius"), of_first_frame("diameter")
+    types = in_first_frame("type" if "type" in group.names else "species")
+    radius, diameter = in_first_frame("radius"), in_first_frame("diameter")
     radii = radius if radius is not None or diameter is None else diameter / 2
     return {"types": None if types is None else types.astype(str), "radii": radii}
 
 
-def _recorded(source: Source, name: str, settings: Data, shape: tuple[int, ...]) -> Iterator[tuple[str, str]]:
-    """For each of a frame's velocity, force and torque that is wanted, the array that holds it."""
-    for role, usual in RECORDED.items():
-        if (wanted := getattr(settings, role)) in ((), NONE):
-            continue
-        names = wanted if len(wanted) == 1 and wanted != AUTO else usual
-        array = next((array for array in names if array in source.names), None)
-        fitting = (shape[:-1], (*shape[:-1], 1), (*shape[:-1], 3)) if role == "torque" else (shape,)
-        if array and source.declared(array).shape in fitting:
-            yield role, array
-        elif wanted != AUTO:
-            what = "velocities" if role == "velocity" else f"{role}s"
-            raise EprflowError(f"{name}: the {what} are missing: expected `{names[0]}` of shape {fitting[0]}")
+def bonds_as_ids(places: np.ndarray | None, ids: np.ndarray | None, count: int, where: str) -> np.ndarray | None:
+    """Turn bonds between places along the axis `particle` into bonds between ids."""
+    if places is None or not places.size:
+        return None
+    if places.shape[1:] != (2,) or places.dtype.kind not in "iu" or places.min() < 0 or places.max() >= count:
+        raise EprflowError(
+            f"{where}: `bonds` should hold pairs of whole numbers from 0 to {count - 1}, which count the particles."
+            " Correct the bonds, or set `data.bonds` to none"
+        )
+    return places if ids is None else ids[places]
 
 
-def read(path: Path, name: str, settings: Data, allowance: Allowance) -> Iterator[Stack]:
-    """The frames of each replica in turn. `name` is what messages call the file."""
-    source: Source = _Group(path) if path.is_dir() else _Archive(path)
-    position, turned = _main_arrays(source, name, settings)
-    shape = source.declared(position).shape
-    arrays = (
-        {"x": position} | ({"orientation": turned} if turned else {}) | dict(_recorded(source, name, settings, shape))
-    )
-    used = {*arrays.values(), settings.id, *OPTIONAL} & source.names
-    allowance.spend(sum(source.declared(str(array)).size for array in used), f"{name}: the arrays declare")
+def _read_group(group: _Npz | _Zarr, file: InputFile, settings: Data) -> Iterator[Stack]:
+    where = file.name
+    arrays = _frame_arrays(group, where, settings)
+    used = {*arrays.values(), settings.id, *OPTIONAL} & group.names
+    file.allowance.spend(sum(group.header(str(name)).n_bytes for name in used), f"{where}: the arrays declare")
+    shape = group.header(arrays["x"]).shape
     replicas, length, count = (1, *shape)[-4:-1]
-    require_size(count, name)
-    if settings.id and settings.id not in source.names:
-        raise EprflowError(f"{name}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(source.names))}")
-    time, ids = _listed(source, name, "time", length), _listed(source, name, settings.id or "id", count)
-    boxes, kinds = _boxes(source, name, length), _kinds(source, name, count)
+    require_size(count, where)
+    if settings.id and settings.id not in group.names:
+        raise EprflowError(f"{where}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(group.names))}")
+    time, ids = _vector(group, where, "time", length), _vector(group, where, settings.id or "id", count)
+    box, properties = _sides_and_tilt(group, where, length), _properties(group, where, count)
+    bonds = None if settings.bonds else bonds_as_ids(group.whole("bonds"), ids, count, where)
     places = ((replica, frames) for replica in range(replicas) for frames in in_stacks(length, count))
-    streams = [source.stacks(array, len(shape) - 2) for array in arrays.values()]
+    streams = [group.stacks(name, len(shape) - 2) for name in arrays.values()]
     for (replica, frames), *values in zip(places, *streams, strict=True):
         numbers = np.arange(frames.start, frames.stop)
-        parts = {role: part.reshape(len(numbers), count, -1) for role, part in zip(arrays, values, strict=True)}
+        fields = {field: part.reshape(len(numbers), count, -1) for field, part in zip(arrays, values, strict=True)}
         yield Stack(
-            name,
-            label=numbers,
+            where,
             step=numbers if time is None else time[frames].astype(float),
-            x=parts["x"],
-            orientation=parts.get("orientation", parts["x"][..., :0]),
-            box=None if boxes is None else boxes[frames],
-            origin=np.zeros(2),
-            ids=ids,
-            direction_only=False,
+            label=numbers,
             replica=replica if replicas > 1 else None,
-            velocity=parts["velocity"][..., :2] if "velocity" in parts else None,
-            force=parts["force"][..., :2] if "force" in parts else None,
-            torque=parts["torque"][..., -1] if "torque" in parts else None,
+            box=None if box is None else box_edges(box[0][frames], box[1]),
+            named_axes=axes_named(settings.positions),
+            ids=ids,
+            bonds=bonds,
             gaps=settings.gaps,
-            **({} if frames.start else kinds),
+            **fields,
+            **({} if frames.start else properties),
         )

@@ -1,55 +1,72 @@
-"""What every reader yields: consecutive frames, in stacks.
+"""The `Stack` of consecutive frames that every reader yields, and the way in which readers warn.
 
-Python spends about as long on a frame of one particle as on a frame of thousands. So a long recording of few
-particles is only read quickly if many frames travel together.
+Python spends about as long on a frame of one particle as on a frame of thousands. A long recording of few particles
+is therefore read quickly only if many frames are handled together.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eprflow.errors import EprflowError
+from eprflow.physics.geometry import AXES
 
 MOST_PARTICLES = 10_000_000
 STACK_SIZE = 2**16  # the particles times the frames of a full stack
-ABSENT = -1  # the track of an empty slot
-MEASURED = ("x", "orientation", "velocity", "force", "torque")
-PER_FRAME = ("label", "step", "time", "box")  # the fields whose first axis is the frame
-PER_PARTICLE = ("ids", "types", "radii")  # those whose first axis is the particle
+ABSENT = -1  # the track id of an empty slot
+
+RECORDED = ("velocity", "force", "torque")  # these are read only if the settings ask for them
+MEASURED = ("x", "orientation", *RECORDED)
 PER_FRAME_AND_PARTICLE = (*MEASURED, "tracks")
+PER_FRAME = ("label", "step", "time", "box", *PER_FRAME_AND_PARTICLE)
+PROPERTIES = ("types", "radii", "bodies", "is_centre")  # these are taken from the first frame of a run
+PER_PARTICLE = ("ids", *PROPERTIES)
 
 
 class NoOrientation(EprflowError):
-    """The file holds none that can be used, though its positions may still serve."""
+    """The file holds no usable orientations, though its positions may still serve."""
 
 
 class Stack(NamedTuple):
-    """One or more frames of a file. They have the same particles in the same order, and record the same things."""
+    """One or more frames that have the same particles in the same order, and that record the same quantities.
 
-    source: str  # what messages call the file; without `label`, this names the frame too
+    A reader gives every component that the file has, and None for whatever the file lacks. Whether the data are 2D or
+    3D is decided later, from all frames. The array fields that may be None are typed as `Any`.
+    """
+
+    source: str  # the file's name in messages; if there is no `label`, it names the frame too
     step: np.ndarray  # (frame,)
-    x: np.ndarray  # (frame, particle, 2 or 3), measured from the origin
-    orientation: np.ndarray  # (frame, particle, n): an angle, a 2- or 3-vector, or a quaternion; n is 0 for none
-    box: np.ndarray | None  # (frame, 2)
-    origin: np.ndarray
-    label: Any = None  # (frame,): the number by which messages name each frame, or its whole `where`
-    ids: Any = None  # (particle,), where the file has them
-    direction_only: bool = True  # a vector's length carries no meaning
-    time: np.ndarray | None = None  # (frame,), where the file states it beside the step
-    replica: int | None = None  # where one file holds several
-    bounded: tuple[str, ...] = ()  # the axes that the file says are not periodic
-    velocity: Any = None  # (frame, particle, 2), if it was asked for
-    types: Any = None  # (particle,), as text, of the first frame; a reader may leave them to a run's first stack
-    radii: Any = None  # likewise
-    force: Any = None  # (frame, particle, 2), if it was asked for
-    torque: Any = None  # (frame, particle), likewise
-    stepped: bool = False  # `step` counts an integrator's steps
+    x: np.ndarray  # (frame, particle, 2 or 3), measured from `origin`
+    label: Any = None  # (frame,): each frame's number in messages, or its whole `where`
+    time: Any = None  # (frame,), if the file states a time beside the step
+    replica: int | None = None  # set if the frames are known to be independent of those with another number
+
+    orientation: Any = None  # (frame, particle, n): an angle, a vector of 2 or 3 components, or a quaternion
+    velocity: Any = None  # (frame, particle, 2 or 3)
+    force: Any = None  # (frame, particle, 2 or 3)
+    torque: Any = None  # (frame, particle, 1 or 3); a single component is the one along z
+
+    box: Any = None  # (frame, 3, 3), with the edges as rows
+    origin: np.ndarray = np.zeros(3)  # the corner from which the edges start
+    bounded: tuple[str, ...] = ()  # the axes that the file marks as not periodic
+    dimension: int | None = None  # set if the file declares it
+    named_axes: tuple[int, ...] = ()  # the components of `x` that `data.positions` names
+
+    ids: Any = None  # (particle,)
+    tracks: Any = None  # (frame, particle): the id in each slot, if particles come and go
+    names: list[str] | None = None  # on a file's first stack: the text that each id stands for
+    types: Any = None  # (particle,), as text
+    radii: Any = None  # (particle,)
+    bodies: Any = None  # (particle,): the number of the molecule or rigid body, negative for a free particle
+    is_centre: Any = None  # (particle,), if the bodies are declared rigid: whether it is a body's central particle
+    bonds: Any = None  # (bond, end): pairs of `ids`
+
+    direction_only: bool = False  # the length of an orientation vector carries no meaning
+    counts_timesteps: bool = False  # `step` counts the steps of an integrator
     gaps: bool = False  # a particle at NaN is absent
-    tracks: Any = None  # (frame, particle), in place of `ids` where the particles are slots that change hands
-    tabled: bool = False  # it comes from a table, whose rows `step` and the ids lead back to
-    names: Any = None  # on a file's first stack, the file's ids that `ids` or `tracks` count through, if they are text
+    from_table: bool = False  # `step` and the ids identify rows of a table
 
     @property
     def n_frames(self) -> int:
@@ -61,14 +78,14 @@ class Stack(NamedTuple):
 
     @property
     def orientation_width(self) -> int:
-        return self.orientation.shape[2]
+        return 0 if self.orientation is None else self.orientation.shape[2]
 
     @property
     def absent(self) -> np.ndarray:
         """Whether each particle is out of sight, on (frame, particle)."""
         absent = np.zeros(self.x.shape[:2], bool)
-        if self.gaps:
-            for component in (*self.x.T[:2], *self.orientation.T):
+        for values in self.arrays("x", "orientation").values() if self.gaps else ():
+            for component in values.T:
                 absent |= np.isnan(component.T)
         return absent
 
@@ -82,47 +99,91 @@ class Stack(NamedTuple):
         label = float(self.label[0])
         return f"{self.source}, frame {label:.0f}" if label.is_integer() else f"{self.source}, frame {label:g}"
 
-    def arrays(self, *fields: str) -> dict[str, np.ndarray]:
-        """Return those of these fields that the stack has, by name."""
+    def arrays(self, *fields: str) -> dict[str, Any]:
+        """Return those of the fields that are not None, by name."""
         return {name: values for name in fields if (values := getattr(self, name)) is not None}
 
-    def take_frames(self, chosen: range) -> "Stack":
-        """Return these frames. A part is a copy, so that it does not keep the whole stack in memory."""
-        if len(chosen) == self.n_frames:
+    def take_frames(self, rising: Sequence[int] | np.ndarray) -> "Stack":
+        """Return the frames with these rising numbers."""
+        if len(rising) == self.n_frames:
             return self
-        frames = slice(chosen.start, chosen.stop, chosen.step)
-        per_frame = self.arrays(*PER_FRAME, *PER_FRAME_AND_PARTICLE)
-        parts: dict[str, Any] = {name: values[frames].copy() for name, values in per_frame.items()}
-        if chosen.start > 0:
-            parts |= {"types": None, "radii": None, "names": None}
+        chosen = np.asarray(rising)
+        parts = {name: values[chosen] for name, values in self.arrays(*PER_FRAME).items()}
+        if chosen[0] > 0:
+            parts |= dict.fromkeys((*PROPERTIES, "names"))
         return self._replace(**parts)
 
     def take_particles(self, chosen: np.ndarray) -> "Stack":
         """Return these particles. Each component lies together in memory, which makes NumPy several times faster."""
-        parts: dict[str, Any] = {name: values[chosen] for name, values in self.arrays(*PER_PARTICLE).items()}
+        parts = {name: values[chosen] for name, values in self.arrays(*PER_PARTICLE).items()}
         parts |= {name: values.T.take(chosen, -2).T for name, values in self.arrays(*PER_FRAME_AND_PARTICLE).items()}
         return self._replace(**parts)
 
     def with_slots(self, count: int) -> "Stack":
-        """Return the stack with `count` slots in place of its particles. Those that are added stay empty."""
+        """Return the stack with `count` slots in place of its particles. The added slots stay empty."""
         added = count - self.n_particles
 
-        def filled(values: np.ndarray, blank: float) -> np.ndarray:
+        def padded(values: np.ndarray, blank: float) -> np.ndarray:
             return np.concatenate([values, np.full((self.n_frames, added, *values.shape[2:]), blank)], axis=1)
 
-        parts: dict[str, Any] = {name: filled(values, np.nan) for name, values in self.arrays(*MEASURED).items()}
+        parts: dict[str, Any] = {name: padded(values, np.nan) for name, values in self.arrays(*MEASURED).items()}
         if self.radii is not None:
             parts["radii"] = np.append(self.radii, np.full(added, np.nan))
         tracks = np.where(np.isnan(self.x[..., 0]), ABSENT, self.ids if self.tracks is None else self.tracks)
-        return self._replace(**parts, ids=np.arange(count), tracks=filled(tracks, ABSENT), gaps=True)
+        return self._replace(**parts, ids=np.arange(count), tracks=padded(tracks, ABSENT), gaps=True)
+
+    def nearest_images(self, separations: np.ndarray) -> np.ndarray:
+        """Return short separations without their jumps across the first frame's box, which may have any shape."""
+        if self.box is None:
+            return separations
+        size = separations.shape[-1]
+        periodic = np.array([axis not in self.bounded for axis in AXES])
+        edges = np.where(periodic[:, None] & np.isfinite(self.box[0]), self.box[0], 0)[:size, :size]
+        return separations - np.round(separations @ np.linalg.pinv(edges)) @ edges
 
 
 def single_frame(where: str, **fields: Any) -> Stack:
     """Return a stack of one frame, from fields that lack the frame's axis. `where` names the file and the frame."""
-    for name in (*PER_FRAME, *PER_FRAME_AND_PARTICLE):
+    for name in PER_FRAME:
         if fields.get(name) is not None:
             fields[name] = np.asarray(fields[name])[None]
     return Stack(where, **fields)
+
+
+def in_3d(vectors: Any) -> np.ndarray:
+    """Return vectors with three components, of which those that were missing are zero."""
+    vectors = np.asarray(vectors, float)
+    missing = 3 - vectors.shape[-1]
+    return np.concatenate([vectors, np.zeros((*vectors.shape[:-1], missing))], -1) if missing else vectors
+
+
+def box_edges(sides: Any, tilt: Any = ()) -> np.ndarray:
+    """Return the edges on (..., 3, 3), from the sides on (..., axis) and the tilt lengths xy, xz and yz."""
+    sides = in_3d(sides)
+    edges = np.zeros((*sides.shape, 3))
+    edges[..., [0, 1, 2], [0, 1, 2]] = sides
+    edges[..., [1, 2, 2], [0, 0, 1]] = in_3d(tilt)
+    return edges
+
+
+def axes_named(positions: Sequence[str]) -> tuple[int, ...]:
+    """Return the axes that `data.positions` lists by letter, as in "x z". Any other setting gives no axes."""
+    are_letters = len(set(positions)) == len(positions) > 1 and set(positions) <= set(AXES)
+    return tuple(map(AXES.index, positions)) if are_letters else ()
+
+
+def position_columns(named: list[int], usual: list[int], z: int | None) -> tuple[list[int], tuple[int, ...]]:
+    """Return the columns to read as positions, and the components among them that the user named.
+
+    `named` are the columns in `data.positions`, and `usual` those with the usual names of x and y. The column `z` is
+    always read, so that a projection of 3D data is noticed.
+    """
+    if z is None or len(named) not in (0, 2):
+        return named or usual, tuple(range(len(named)))
+    if z not in named:
+        return [*(named or usual), z], tuple(range(len(named)))
+    columns = [*usual, z]
+    return (columns, tuple(map(columns.index, named))) if set(named) < set(columns) else (named, (0, 1))
 
 
 def frames_in_a_stack(n_particles: int) -> int:
@@ -130,7 +191,7 @@ def frames_in_a_stack(n_particles: int) -> int:
 
 
 def in_stacks(n_frames: int, n_particles: int) -> Iterator[slice]:
-    """Cut so many frames into the parts that each fill a stack."""
+    """Cut a number of frames into slices that each fill a stack."""
     length = frames_in_a_stack(n_particles)
     return (slice(first, min(first + length, n_frames)) for first in range(0, n_frames, length))
 
@@ -141,5 +202,5 @@ def require_size(count: int, where: str, least: int = 1) -> None:
 
 
 def note(message: str) -> None:
-    """Tell the user of something that was dropped or inferred."""
+    """Warn the user of something that was dropped or inferred."""
     warnings.warn(message, stacklevel=2)

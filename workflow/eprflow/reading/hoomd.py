@@ -11,11 +11,12 @@ import numpy as np
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import NoOrientation, Stack, note, require_size, single_frame
+from eprflow.reading.files import InputFile
+from eprflow.reading.frame import NoOrientation, Stack, axes_named, box_edges, note, require_size, single_frame
 
 MAGIC = bytes.fromhex("df65" * 4)
 
-# The file layer of GSD: a header points to an index, whose entries point to the chunks.
+# In the file layer of GSD, a header points to an index, whose entries point to the chunks.
 HEADER = np.dtype([("magic", "<u8"), ("index_at", "<u8"), ("index_length", "<u8")])
 ENTRY = np.dtype(
     [("frame", "<u8"), ("rows", "<u8"), ("at", "<u8"), ("columns", "<u4"), ("id", "<u2"), ("type", "u1"), ("", "u1")]
@@ -23,29 +24,69 @@ ENTRY = np.dtype(
 BYTES_OF_TYPE = np.array([0, 1, 2, 4, 8, 1, 2, 4, 8, 4, 8, 1], np.uint64)
 
 
-def _without_cut_frames(path: Path, name: str, folder: Path) -> Path:
-    """The file; or, if it ends within a frame, a copy whose index stops before that. GSD's library refuses a cut."""
-    size = path.stat().st_size
-    header = np.fromfile(path, HEADER, 1)
+def recognises(file: InputFile, settings: Data) -> bool:
+    return file.start.startswith(MAGIC)
+
+
+def read(file: InputFile, settings: Data) -> Iterator[Stack]:
+    """Yield the frames of a GSD file, one at a time."""
+    with gsd.hoomd.open(_without_cut_frames(file)) as trajectory:
+        chunks = trajectory.file.find_matching_chunk_names("")
+        if settings.orientation != NONE:
+            _require_orientations(trajectory, file.name)
+        if settings.velocity not in ((), NONE, AUTO) and "particles/velocity" not in chunks:
+            raise EprflowError(
+                f"{file.name}: the velocities are missing; in HOOMD, add 'momentum' to the writer's `dynamic`"
+            )
+        has_velocity = settings.velocity not in ((), NONE) and "particles/velocity" in chunks
+        has_steps = "configuration/step" in chunks  # files written by hand often leave every step at 0
+        logged = {what: _log_keys(chunks, getattr(settings, what), what, file.name) for what in ("force", "torque")}
+        last_step = math.inf
+        for number in range(len(trajectory)):
+            where = f"{file.name}, frame {number}"
+            if trajectory.file.chunk_exists(number, "particles/N"):
+                require_size(int(trajectory.file.read_chunk(number, "particles/N")[0]), where)
+            frame = trajectory[number]
+            step = int(frame.configuration.step) if has_steps else number
+            yield single_frame(
+                where,
+                step=step,
+                counts_timesteps=has_steps,
+                orientation=None if settings.orientation == NONE else frame.particles.orientation,
+                direction_only=True,
+                velocity=frame.particles.velocity if has_velocity else None,
+                ids=frame.log.get("particles/id"),
+                bonds=None if settings.bonds else _bonds(frame, where),
+                named_axes=axes_named(settings.positions),
+                **_positions_and_box(frame),
+                **{what: _logged_sum(frame, keys) for what, keys in logged.items() if keys},
+                **(_properties(frame.particles) if step <= last_step else {}),
+            )
+            last_step = step
+
+
+def _without_cut_frames(file: InputFile) -> Path:
+    """Return the file's path. If the file ends within a frame, which gsd refuses, return a copy without that frame."""
+    path = file.seekable
+    size, header = path.stat().st_size, np.fromfile(path, HEADER, 1)
     if not len(header) or int(header["index_at"][0]) + int(header["index_length"][0]) * ENTRY.itemsize > size:
-        raise EprflowError(f"{name}: the file is cut off before the end of its index, so no frame can be found")
+        raise EprflowError(f"{file.name}: the file is cut off before the end of its index, so no frame can be found")
     index_at = int(header["index_at"][0])
     index = np.fromfile(path, ENTRY, int(header["index_length"][0]), offset=index_at)
     ends = index["at"] + index["rows"] * index["columns"] * BYTES_OF_TYPE.take(index["type"], mode="clip")
     cut = index["frame"][ends > size]
     if not cut.size:
         return path
-    note(f"{name}, frame {cut.min()}: the file is cut off, and the frames from here on were dropped")
+    note(f"{file.name}, frame {cut.min()}: the file is cut off, and the frames from here on were dropped")
     index[index["frame"] >= cut.min()] = 0
-    copy = Path(shutil.copyfile(path, folder / "whole.gsd"))
-    with copy.open("rb+") as file:
-        file.seek(index_at)
-        file.write(index.tobytes())
-    return copy
+    with Path(shutil.copyfile(path, file.folder / "whole.gsd")).open("rb+") as copy:
+        copy.seek(index_at)
+        copy.write(index.tobytes())
+    return file.folder / "whole.gsd"
 
 
-def _require_orientations(trajectory: Any, name: str) -> None:
-    """A frame omits what equals the default or frame 0, so only a chunk that is missing throughout tells."""
+def _require_orientations(trajectory: gsd.hoomd.HOOMDTrajectory, name: str) -> None:
+    """Search all frames for orientations, since a frame omits whatever equals the default or frame 0."""
     stored = [n for n in range(len(trajectory)) if trajectory.file.chunk_exists(n, "particles/orientation")]
     if len(trajectory) and not stored:
         raise NoOrientation(f"{name}, frame 0: the orientations are missing: no frame has particles/orientation")
@@ -56,9 +97,9 @@ def _require_orientations(trajectory: Any, name: str) -> None:
         )
 
 
-def _logged(trajectory: Any, wanted: tuple[str, ...], what: str, name: str) -> list[str]:
-    """The keys of the log whose sum is each particle's force or torque. HOOMD logs one for each `Force`."""
-    keys = [chunk.removeprefix("log/") for chunk in trajectory.file.find_matching_chunk_names("log/particles/")]
+def _log_keys(chunks: list[str], wanted: tuple[str, ...], what: str, name: str) -> list[str]:
+    """Return the keys of the log whose sum is each particle's force or torque. HOOMD logs one for each `Force`."""
+    keys = [chunk.removeprefix("log/") for chunk in chunks if chunk.startswith("log/particles/")]
     if wanted == AUTO:
         net = [key for key in keys if key.endswith((f"/net_{what}", f"/net_{what}s"))]
         return net[:1] or [key for key in keys if key.endswith((f"/{what}", f"/{what}s"))]
@@ -67,44 +108,43 @@ def _logged(trajectory: Any, wanted: tuple[str, ...], what: str, name: str) -> l
     return [] if wanted == NONE else list(wanted)
 
 
-def read(path: Path, name: str, settings: Data, folder: Path) -> Iterator[Stack]:
-    """`name` is what messages call the file; `folder` takes a copy, if one is needed."""
-    with gsd.hoomd.open(_without_cut_frames(path, name, folder)) as trajectory:
-        oriented = settings.orientation != NONE
-        if oriented:
-            _require_orientations(trajectory, name)
-        # Files written by hand often leave every step at 0.
-        counted = bool(trajectory.file.find_matching_chunk_names("configuration/step"))
-        moving = settings.velocity not in ((), NONE) and trajectory.file.find_matching_chunk_names("particles/velocity")
-        if settings.velocity not in ((), NONE, AUTO) and not moving:
-            raise EprflowError(
-                f"{name}: the velocities are missing; in HOOMD, add 'momentum' to the writer's `dynamic`"
-            )
-        forces, torques = (_logged(trajectory, getattr(settings, what), what, name) for what in ("force", "torque"))
-        previous = math.inf
-        for number in range(len(trajectory)):
-            where = f"{name}, frame {number}"
-            if trajectory.file.chunk_exists(number, "particles/N"):
-                require_size(int(trajectory.file.read_chunk(number, "particles/N")[0]), where)
-            frame = trajectory[number]
-            box, particles = np.asarray(frame.configuration.box, np.float64), frame.particles
-            if box[3:].any():
-                raise EprflowError(f"{where}: the box is tilted; only rectangular boxes are supported")
-            origin = -box[:2] / 2
-            step = int(frame.configuration.step) if counted else number
-            starts_run, previous = step <= previous, step
-            yield single_frame(
-                where,
-                step=step,
-                stepped=counted,
-                x=particles.position - [*origin, 0],
-                orientation=particles.orientation if oriented else particles.position[:, :0],
-                box=box[:2],
-                origin=origin,
-                ids=frame.log.get("particles/id"),
-                types=np.array(particles.types, str).take(particles.typeid, mode="clip") if starts_run else None,
-                radii=particles.diameter / 2 if starts_run else None,
-                velocity=particles.velocity[:, :2] if moving else None,
-                force=sum(frame.log[key][:, :2] for key in forces) if forces else None,
-                torque=sum(frame.log[key].reshape(particles.N, -1)[:, -1] for key in torques) if torques else None,
-            )
+def _logged_sum(frame: gsd.hoomd.Frame, keys: list[str]) -> np.ndarray:
+    """Add up the logged forces or torques, on (particle, component)."""
+    parts = [frame.log[key].reshape(frame.particles.N, -1)[:, :3] for key in keys]
+    width = min(part.shape[1] for part in parts)
+    total = np.asarray(sum(part[:, -1:] if width == 1 else part[:, :width] for part in parts))
+    if any("/Rigid/" in key or "/net_" in key for key in keys):
+        # These keys credit the central particle with the forces on its constituents, which must not count twice.
+        body = frame.particles.body
+        total[(body >= 0) & (body != np.arange(len(body)))] = 0
+    return total
+
+
+def _positions_and_box(frame: gsd.hoomd.Frame) -> dict[str, Any]:
+    """Convert HOOMD's box, which is centred on 0 and states each tilt as a share of a side."""
+    lx, ly, lz, xy, xz, yz = np.asarray(frame.configuration.box, np.float64)
+    is_2d = frame.configuration.dimensions == 2
+    lz = 0.0 if is_2d else lz  # in 2D, HOOMD ignores the third edge
+    edges = box_edges([lx, ly, lz], [xy * ly, xz * lz, yz * lz])
+    origin = -edges.sum(0) / 2
+    return {"x": frame.particles.position - origin, "box": edges, "origin": origin, "dimension": 2 if is_2d else None}
+
+
+def _bonds(frame: gsd.hoomd.Frame, where: str) -> np.ndarray | None:
+    if not frame.bonds.N:
+        return None
+    places = frame.bonds.group.astype(np.int64)
+    if places.max() >= frame.particles.N:
+        raise EprflowError(
+            f"{where}: a bond names the particle {places.max()}, but the frame has only {frame.particles.N}."
+            " To ignore the bonds, set `data.bonds` to none"
+        )
+    return frame.log["particles/id"][places] if "particles/id" in frame.log else places
+
+
+def _properties(particles: gsd.hoomd.ParticleData) -> dict[str, Any]:
+    types = np.array(particles.types, str).take(particles.typeid, mode="clip")
+    properties = {"types": types, "radii": particles.diameter / 2}
+    if (particles.body >= 0).any():  # a free particle has the body -1, and one of a floppy body has less
+        properties |= {"bodies": particles.body, "is_centre": particles.body == np.arange(particles.N)}
+    return properties

@@ -1,5 +1,8 @@
 """Reading a user's trajectory, in any supported format, into the layout of `trajectory.zarr`."""
 
+import contextlib
+import hashlib
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -9,28 +12,44 @@ import numpy as np
 import xarray as xr
 from pydantic import ValidationError
 
-from eprflow.config.data import Data
+from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.physics.geometry import Geometry
+from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.species import Particles
-from eprflow.reading import datasets, kinds
-from eprflow.reading.recording import Arrays, Recording, Source, recording
+from eprflow.reading import arrays, hoomd, kinds, lammps, runs, tables, xyz
+from eprflow.reading.files import InputFile, read_files
+from eprflow.reading.frame import RECORDED, Stack, axes_named, box_edges, in_3d, in_stacks, note
+from eprflow.reading.recording import Arrays, Recording, spaced_alike
 from eprflow.reading.series import import_series
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
+from eprflow.storage.fields import species_labels
 from eprflow.storage.sources import Limit, matching_files
 from eprflow.storage.stores import StoreWriter, open_store, per_chunk
-from eprflow.storage.trajectories import DIMS, put_particles
+from eprflow.storage.trajectories import DIMS, bonds_of, put_bonds, put_particles
 from eprflow.storage.workspace import Workspace
 from eprflow.version import stamp
 
+# A reader is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks of frames.
+# The first reader that recognises a file reads it. Text tables come last, since their search consumes the file's top.
+READERS = {
+    lammps: "a LAMMPS text dump",
+    hoomd: "a GSD file",
+    arrays: "or NPZ or Zarr arrays, or an NPY array",
+    xyz: "extended XYZ",
+    tables: "a table of tracks, as text or Parquet, with the columns x and y or those named in `data.positions`",
+}
+
 IN_MEMORY_GB = 4.0
 MOST_PACKING = 2.0
-LONGEST_CHUNK = 2**20  # frames; so a chunk's shape follows from N alone
+LONGEST_CHUNK = 2**20  # frames; with this limit, a chunk's shape follows from the number of particles alone
 PHYSICS: tuple[str, ...] = ("system", "v0", "gamma", "eps", "k", "force", "radius", "mobility", "trap_stiffness")
 PHYSICS += ("chirality", "mass", "walls", "obstacles")
-OF_THE_FRAMES = {"n_particles", "box", "origin", "phi", "open_view", "has_gaps", "has_torques", "radius_range"}
-OF_THE_FRAMES |= {"dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
+FROM_THE_FRAMES = {"n_particles", "box", "tilt", "origin", "phi", "open_view", "has_gaps", "has_torques"}
+FROM_THE_FRAMES |= {"radius_range", "dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
+VARIABLES = {"x": "x", "orientation": "g", "velocity": "p", "force": "force", "torque": "torque", "tracks": "track"}
+
+Source = Limit | xr.Dataset  # the limit on the size of the files of `data.path`, or a trajectory in their place
 
 
 def read_trajectory(
@@ -55,39 +74,64 @@ def read_trajectory(
     mirrored: bool = False,
     gaps: bool = False,
     likelihood: float = 0.6,
+    bonds: str | Path | None = None,
+    rigid: bool = False,
     **physics: Any,
 ) -> xr.Dataset:
-    """Read a LAMMPS text dump, GSD, extended XYZ, arrays or a table of tracks; `path` may be a glob.
+    """Read particles in 2D or 3D from a LAMMPS text dump, GSD, extended XYZ, arrays or a table of tracks.
 
-    The result has `x` and `g` on (replica, frame, particle, axis), with particles in order of their id. `time` is
-    the file's own, or else timestep × `dt`. The first `skip` frames are dropped, and then every `stride`-th is
-    kept. `physics`, such as `radius=0.5, gamma=3.0`, become attributes, which `evaluate` checks against its model.
+    All lengths and times keep the file's units. docs/formats.md describes each format.
 
-    Particles that differ get the coordinates `species` and `radius`. With a `mass`, or a `velocity`, there is `p` too.
-    `positions`, `orientation`, `velocity` and `id` name columns that are not the usual ones. `quaternion` is their
-    order, "wxyz" or "xyzw", and `body_axis` the axis that they turn into the swimming direction. `angle_unit` is
-    "radians" or "degrees". `run` chooses among runs appended to one file: "first", "last", "all" or a number.
-    `force_columns` and `torque` add those that are recorded; "auto" takes the usual names. Tracks and XYZ need no
-    orientation, and nor do other files with `orientation="none"`. Where tracks come and go, the particles are slots:
-    an empty one is at NaN, and `track` says who is in each. The rest are as the keys of `data` in the config.
+    Parameters
+    ----------
+    path
+        A file or a glob. The format and the compression are recognised from the content.
+    positions, orientation, velocity, id, time
+        The names of columns or arrays, where they are not the usual ones. Two `positions` of 3D data give the
+        projection. With `orientation="none"` no orientation is read; tracks and XYZ files need none anyway.
+    force_columns, torque
+        The names of recorded forces and torques. Here and for `velocity`, "auto" takes the usual names.
+    skip, stride
+        The first `skip` frames are dropped, and then every `stride`-th frame is kept.
+    dt
+        The time per timestep or frame number, for a file that states no times.
+    store
+        The name of a new Zarr store for the frames. Without it they go into memory, up to 4 GB.
+    max_gb
+        Files that hold or unpack to more gigabytes in all are refused.
+    quaternion, body_axis
+        The order of a quaternion's columns, "wxyz" or "xyzw", and the body's axis along which it swims, such as "x".
+    angle_unit
+        "radians" or "degrees".
+    mirrored
+        Whether the angles turn the other way than the axes, as on an image.
+    run
+        Which of several runs in one file to read: "first", "last", "all", or a number counted from 1.
+    gaps
+        Whether a particle at NaN in NPZ or Zarr arrays is absent, and no error.
+    likelihood
+        The least likelihood at which a body part from DeepLabCut counts as seen.
+    bonds
+        A LAMMPS data file, or a table of pairs of particle ids. "none" ignores the bonds that the file itself holds.
+    rigid
+        Whether to reduce each molecule of a LAMMPS dump to one particle with an orientation.
+    **physics
+        Attributes of the result, such as `radius=0.5, gamma=3.0`, which `evaluate` checks against its model.
 
-    With `store`, the frames go to a Zarr store of that name instead of into memory, which holds at most 4 GB.
-    Files that hold or unpack to more than `max_gb` in all are refused.
+    Returns
+    -------
+    A dataset with `x`, and any of `g`, `p` and `force`, on (replica, frame, particle, axis). The particles are in order
+    of their `id`, and get the coordinates `species` and `radius` if they differ. `bonds` holds pairs of places along
+    `particle`. Where tracks come and go, the particles are slots: an empty slot is at NaN, and `track` holds the ids.
     """
     if unknown := set(physics) - set(PHYSICS):
         raise EprflowError(f"unknown argument {unknown.pop()!r}; the physical ones are {', '.join(PHYSICS)}")
-    options: dict[str, Any] = {
-        "positions": positions,
-        "orientation": orientation,
-        "velocity": velocity,
-        "id": id,
-        "quaternion": quaternion,
-    }
-    options |= {"body_axis": body_axis, "angle_unit": angle_unit, "run": run, "skip": skip, "stride": stride, "dt": dt}
-    options |= {"force": force_columns, "torque": torque, "time": time}
-    options |= {"mirrored": mirrored, "gaps": gaps, "likelihood": likelihood}
-    for columns in ("positions", "orientation", "velocity", "force", "torque"):
-        options[columns] = options[columns] if isinstance(options[columns], str) else tuple(options[columns])
+    columns = {"positions": positions, "orientation": orientation, "velocity": velocity}
+    columns |= {"force": force_columns, "torque": torque}
+    options: dict[str, Any] = {key: names if isinstance(names, str) else tuple(names) for key, names in columns.items()}
+    options |= {"id": id, "time": time, "quaternion": quaternion, "body_axis": body_axis, "angle_unit": angle_unit}
+    options |= {"run": run, "skip": skip, "stride": stride, "dt": dt, "mirrored": mirrored, "gaps": gaps}
+    options |= {"likelihood": likelihood, "bonds": str(bonds) if isinstance(bonds, Path) else bonds, "rigid": rigid}
     try:
         settings = Data.model_validate({"path": str(path), **options})
     except ValidationError as error:
@@ -101,55 +145,50 @@ def read_trajectory(
     return open_store(store)
 
 
-def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.Dataset:
-    with recording(settings, physics, limit) as data:
-        one, shape = _first_frame(data), (len(data.replicas), len(data.time))
-        if sum(part.nbytes for part in one.values()) * math.prod(shape) > IN_MEMORY_GB * 1e9:
-            raise EprflowError(
-                f"{settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
-            )
-        arrays = {name: np.empty((*shape, *part.shape), part.dtype) for name, part in one.items()}
-        for replica in range(len(data.replicas)):
-            _fill(arrays, replica, data.stacks(replica))
-    attributes, particles = _described(data, physics)
-    coordinates = data.coordinates
-    coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()} if particles else {}
-    variables = {name: (DIMS[: array.ndim], array) for name, array in arrays.items()}
-    return xr.Dataset(variables, coordinates, attributes | stamp())
+def import_data(settings: Data, physics: Mapping[str, Any], path: str | Path, limit: Limit) -> None:
+    """Read files into a store, as a time series or as particles. The arguments are those of `import_trajectory`."""
+    (import_series if physics["system"] == "series" else import_trajectory)(settings, physics, path, limit)
 
 
 def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Path, source: Source) -> None:
-    """Stream the frames into a store."""
+    """Stream the frames of particles into a store.
+
+    Parameters
+    ----------
+    settings
+        The files, and how to read them.
+    physics
+        Attributes for the store. They also say what must be read: a mass needs velocities, for example.
+    path
+        Where the store is written.
+    source
+        The limit on the size of the files, or a trajectory that takes their place.
+    """
     workspace = Workspace(path)
-    with workspace.discarded_on_failure(), recording(settings, physics, source, workspace.folder) as data:
-        stated = "experiment" in physics and "evidence" not in physics
-        if stated and (data.first.box is None) != bool(physics["trap_stiffness"]):
+    with workspace.discarded_on_failure(), _recording(settings, physics, source, workspace.folder) as recording:
+        has_force_law = "experiment" in physics and "evidence" not in physics
+        if has_force_law and (recording.first.box is None) != bool(physics["trap_stiffness"]):
             raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
-        writer = StoreWriter(workspace, {})
-        arrays = _arrays(writer, data)
-        for replica in range(len(data.replicas)):
-            _fill(arrays, replica, _in_chunks(data.stacks(replica), arrays["x"].chunks[1]))
-        attributes, particles = _described(data, physics)
-        if data.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
+        writer, frame = StoreWriter(workspace, {}), _first_frame(recording)
+        length = per_chunk(frame["x"].nbytes, LONGEST_CHUNK)
+        stored = {
+            name: writer.array(name, DIMS[: 2 + a.ndim], recording.shape + a.shape, (1, length, *a.shape), a.dtype)
+            for name, a in frame.items()
+        }
+        for replica in range(recording.shape[0]):
+            _fill(stored, replica, _in_chunks(recording.stacks(replica), length))
+        attributes, particles = _describe(recording, physics)
+        if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
             raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
-    if isinstance(source, Limit):
-        contents = [digest(file) for file in matching_files(settings.path)]
-    else:
-        contents = datasets.identity(source)
+    contents = _identity(source) if isinstance(source, xr.Dataset) else [*map(digest, matching_files(settings.path))]
+    contents += [digest(file) for file in recording.settings.bond_files]
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
-    for name, (dims, values) in data.coordinates.items():
+    for name, (dims, values) in recording.coordinates.items():
         writer.put(name, dims, values, coordinate=True)
     put_particles(writer, particles)
+    put_bonds(writer, recording.bonds)
     writer.finish()
-
-
-def import_data(settings: Data, physics: Mapping[str, Any], path: str | Path, limit: Limit) -> None:
-    """Read files into a store, as a time series or as particles."""
-    if physics["system"] == "series":
-        import_series(settings, physics, path, limit)
-    else:
-        import_trajectory(settings, physics, path, limit)
 
 
 def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str, Any], path: str | Path) -> xr.Dataset:
@@ -157,37 +196,110 @@ def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str,
 
     The trajectory comes from `read_trajectory` or from an earlier import, and the files are not read again. The two
     stores agree up to the rounding of single precision. `skip`, `stride` and `mirrored` act on the trajectory as it
-    is passed. What the first import dropped stays lost, such as the spots that lacked an orientation.
+    is passed, and it keeps its bonds. Whatever the first import dropped stays lost.
     """
     import_trajectory(settings, physics, path, trajectory)
     return open_store(path)
 
 
+def _moved_obstacles(attributes: Mapping[str, Any], shift: Sequence[float] | np.ndarray) -> dict[str, Any]:
+    return (
+        {"obstacles": (np.array(attributes["obstacles"]) + [*shift, 0]).tolist()} if "obstacles" in attributes else {}
+    )
+
+
 def in_the_files_coordinates(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """Obstacles are stated there, and stored as measured from the box's corner."""
-    if "obstacles" not in attributes:
-        return dict(attributes)
-    obstacles = np.array(attributes["obstacles"]) + [*attributes.get("origin", (0, 0)), 0]
-    return {**attributes, "obstacles": obstacles.tolist()}
+    """Return a store's attributes with its obstacles as they were stated, and not measured from the box's corner."""
+    return {**attributes, **(_moved_obstacles(attributes, attributes["origin"]) if "origin" in attributes else {})}
 
 
 def stated_physics(attributes: Mapping[str, Any]) -> dict[str, Any]:
-    """A store's attributes without those that its own frames gave it, to import other frames under."""
-    own = {*OF_THE_FRAMES, "walls"} if attributes.get("open_view") else OF_THE_FRAMES
-    return {key: value for key, value in in_the_files_coordinates(attributes).items() if key not in own}
+    """Return a store's attributes without those that came from its frames, so that other frames can take them."""
+    measured = {*FROM_THE_FRAMES, "walls"} if attributes.get("open_view") else FROM_THE_FRAMES
+    return {key: value for key, value in in_the_files_coordinates(attributes).items() if key not in measured}
 
 
-def _first_frame(data: Recording) -> Arrays:
+def _read_file(file: InputFile, settings: Data) -> Iterator[Stack]:
+    for reader in READERS:
+        if reader.recognises(file, settings):
+            return reader.read(file, settings)
+    if file.path.is_dir():
+        problem = f"{file.name} is a folder, but no Zarr group; name its files with a glob"
+    else:
+        problem = f"{file.name}: the format is unknown (it starts {file.start[:60]!r})"
+    raise EprflowError(
+        f"{problem}. eprflow reads {', '.join(READERS.values())}. A file may be compressed with gzip, bzip2, xz, lzma,"
+        " zstd, lz4 or zip"
+    )
+
+
+def _settings_to_read_with(settings: Data, physics: Mapping[str, Any], source: Source) -> Data:
+    """Add what the system needs, under its usual names. For a trajectory, drop what its first import has applied."""
+    needed = ["velocity"] if physics.get("mass") else []
+    if physics.get("evidence") == "recorded":
+        needed.append("force")
+    if physics.get("evidence") in ("recorded", "velocities") and physics.get("system") == "abp":
+        needed.append("torque")
+    changes: dict[str, Any] = {key: AUTO for key in needed if not getattr(settings, key)}
+    if physics.get("system") == "tracer":
+        changes["orientation"] = NONE
+    if isinstance(source, xr.Dataset):
+        changes |= {"run": None, "body_axis": "auto", "rigid": False}
+        changes |= {"bonds": None} if settings.names_bonds and "bonds" in source.variables else {}
+    return settings.model_copy(update=changes)
+
+
+@contextlib.contextmanager
+def _recording(
+    settings: Data, physics: Mapping[str, Any], source: Source, scratch: Path | None = None
+) -> Iterator[Recording]:
+    """Parse each file once. Until the block ends, the frames are kept under `scratch` or in the temporary folder."""
+    settings = _settings_to_read_with(settings, physics, source)
+    with contextlib.closing(runs.ParsedFrames(scratch)) as frames:
+
+        def read(file: InputFile) -> list[runs.Run]:
+            return runs.pieces(file.path, _read_file(file, settings), frames)
+
+        if isinstance(source, Limit):
+            limit, pieces = source, list(read_files(settings.path, source, scratch, "a trajectory", read))
+        else:
+            limit = Limit(IN_MEMORY_GB, "on data in memory")
+            pieces = runs.pieces(Path(settings.path), _dataset_stacks(source, settings), frames)
+        recording = Recording(frames, runs.replicas(pieces, frames, settings.run), settings, physics, limit)
+        yield recording
+    uses_dt = isinstance(source, Limit) and settings.dt != 1  # a dataset has times, but may have lost the file's steps
+    if uses_dt and not spaced_alike(recording.time, recording.steps, settings.dt):
+        note(f"{recording.first.where}: the times in the file were taken, although they disagree with `data.dt`")
+
+
+def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.Dataset:
+    with _recording(settings, physics, limit) as recording:
+        frame = _first_frame(recording)
+        if sum(part.nbytes for part in frame.values()) * math.prod(recording.shape) > IN_MEMORY_GB * 1e9:
+            raise EprflowError(
+                f"{settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
+            )
+        variables = {name: np.empty(recording.shape + part.shape, part.dtype) for name, part in frame.items()}
+        for replica in range(recording.shape[0]):
+            _fill(variables, replica, recording.stacks(replica))
+    attributes, particles = _describe(recording, physics)
+    coordinates = recording.coordinates
+    coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()} if particles else {}
+    coordinates |= {} if recording.bonds is None else {"bonds": (("bond", "end"), recording.bonds)}
+    return xr.Dataset({name: (DIMS[: a.ndim], a) for name, a in variables.items()}, coordinates, attributes | stamp())
+
+
+def _first_frame(recording: Recording) -> Arrays:
     """Return each variable's first frame, which shows its shape and its type."""
-    return {name: values[0].copy() for name, values in next(data.stacks(0)).items()}
+    return {name: values[0].copy() for name, values in next(recording.stacks(0)).items()}
 
 
-def _fill(arrays: Mapping[str, Any], replica: int, stacks: Iterable[Arrays]) -> None:
+def _fill(variables: Mapping[str, Any], replica: int, stacks: Iterable[Arrays]) -> None:
     """Write one replica into arrays in memory, or into those of a store."""
     done = 0
     for stack in stacks:
         end = done + len(stack["x"])
-        for name, array in arrays.items():
+        for name, array in variables.items():
             array[replica, done:end] = stack[name]
         done = end
 
@@ -210,35 +322,103 @@ def _in_chunks(stacks: Iterable[Arrays], length: int) -> Iterator[Arrays]:
         yield {name: part[:filled] for name, part in chunk.items()}
 
 
-def _arrays(writer: StoreWriter, data: Recording) -> dict[str, Any]:
-    one, shape = _first_frame(data), (len(data.replicas), len(data.time))
-    chunk = (1, per_chunk(one["x"].nbytes, LONGEST_CHUNK))
-    return {
-        name: writer.array(name, DIMS[: 2 + part.ndim], (*shape, *part.shape), (*chunk, *part.shape), part.dtype)
-        for name, part in one.items()
-    }
-
-
-def _described(data: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, Any], Particles | None]:
-    """The attributes of a recording that has been read, and its particles if they differ."""
-    frame, settings = data.first, data.settings
-    own, particles = kinds.described(data.start, physics, data.turned)
-    attributes = {"seed": 0, **physics, **own, "n_particles": frame.n_particles, "dt": settings.dt, "resolution": 0.0}
-    attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(data, name)}
-    attributes |= {"step_of_the_file": data.time_step} if frame.force is not None and data.time_step else {}
-    attributes |= {"track_names": data.names.listed} if data.names.listed else {}
-    if data.geometry.box is None:
+def _describe(recording: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, Any], Particles | None]:
+    """Return the attributes of a recording that has been read, and its particles if they differ."""
+    settings, n_particles, dimension = recording.settings, recording.first.n_particles, recording.dimension
+    differences, particles = kinds.describe_particles(recording.start, physics, recording.has_turned)
+    attributes = {"seed": 0, **physics, **differences, "n_particles": n_particles, "dimension": dimension}
+    attributes |= {"dt": settings.dt, "resolution": 0.0}
+    attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(recording, name)}
+    if recording.first.force is not None and recording.time_step:
+        attributes["step_of_the_file"] = recording.time_step
+    attributes |= {"track_names": recording.track_names} if recording.track_names else {}
+    geometry, origin = recording.placement.geometry, recording.placement.origin
+    if geometry.box is None:
         return attributes, particles
-    attributes |= {"box": data.geometry.box.tolist(), "origin": data.origin.tolist()}
-    attributes |= {"walls": list(data.geometry.walls)} if data.geometry.walls else {}
-    if "obstacles" in physics:  # they are stated in the file's coordinates
-        attributes["obstacles"] = (np.array(physics["obstacles"]) - [*data.origin, 0]).tolist()
-    if ("radius" in physics or "radius_range" in own) and not data.open_view:
-        squared = float(np.mean(particles.radius.astype(float) ** 2)) if particles else physics["radius"] ** 2
-        attributes["phi"] = float(frame.n_particles * math.pi * squared / Geometry.from_attributes(attributes).volume)
-        if attributes["phi"] > MOST_PACKING:
+    attributes |= {"box": geometry.box.tolist(), "origin": origin.tolist(), **_moved_obstacles(physics, -origin)}
+    attributes |= {name: list(values) for name in ("walls", "tilt") if (values := getattr(geometry, name))}
+    if ("radius" in physics or "radius_range" in differences) and not recording.open_view:
+        radius = particles.radius.astype(float) if particles else physics["radius"]
+        power = float(np.mean(radius**dimension))
+        phi = n_particles * ball_volume(1, dimension) * power / Geometry.from_attributes(attributes).volume
+        if phi > MOST_PACKING:
             raise EprflowError(
-                f"{settings.path}: radius = {math.sqrt(squared):g} gives a packing fraction of"
-                f" {attributes['phi']:.2f}; state the radius in the data's units"
+                f"{settings.path}: radius = {power ** (1 / dimension):g} gives a packing fraction of {phi:.2f};"
+                " state the radius in the data's units"
             )
+        attributes["phi"] = float(phi)
     return attributes, particles
+
+
+def _dataset_parts(trajectory: xr.Dataset) -> Iterator[tuple[int, slice, xr.Dataset]]:
+    """Yield the replica, the frames and the data of each stack."""
+    slices = in_stacks(trajectory.sizes["frame"], trajectory.sizes["particle"])
+    for replica, frames in itertools.product(range(trajectory.sizes["replica"]), slices):
+        yield replica, frames, trajectory.isel(replica=replica, frame=frames)
+
+
+def _identity(trajectory: xr.Dataset) -> list[Any]:
+    """Return what tells this trajectory from others. Its values count too, since a part keeps a store's attributes."""
+    values = hashlib.sha256(np.ascontiguousarray(trajectory["time"].values, float).data)
+    for _, _, part in _dataset_parts(trajectory):
+        for name in (name for name in VARIABLES.values() if name in part):
+            values.update(part[name].values.tobytes())
+    for optional in (bonds_of(trajectory), trajectory.attrs.get("tilt")):
+        values.update(b"" if optional is None else np.asarray(optional).tobytes())
+    attributes = [np.asarray(trajectory.attrs.get(name)).tolist() for name in ("fingerprint", "box", "origin")]
+    return [*attributes, values.hexdigest()]
+
+
+def _radii_in_the_file(trajectory: xr.Dataset) -> np.ndarray | None:
+    """Return the radii, unless they differ only because a radius was stated for some species."""
+    if "radius_range" not in trajectory.attrs:
+        return None
+    radii, usual = trajectory["radius"].values, np.float32(trajectory.attrs.get("radius", kinds.DEFAULT_RADIUS))
+    stated = [number for number, entry in enumerate(trajectory.attrs.get("species", ())) if "radius" in entry]
+    return None if stated and (radii[~np.isin(trajectory["species"].values, stated)] == usual).all() else radii
+
+
+def _dataset_stacks(trajectory: xr.Dataset, settings: Data) -> Iterator[Stack]:
+    """Yield a trajectory's frames as its files held them, without what the first import added."""
+    attributes, labels, sizes = trajectory.attrs, species_labels(trajectory.attrs), trajectory.sizes
+    times = np.asarray(trajectory["time"].values, float)
+    steps = trajectory["step"].values if "step" in trajectory.coords else np.arange(len(times))
+    if "step_of_the_file" in attributes:
+        steps = np.round((times - times[0]) / attributes["step_of_the_file"])
+    ids = trajectory["id"].values if "id" in trajectory.coords else None
+    bonds = None if settings.bonds else bonds_of(trajectory)
+    origin = np.array(attributes.get("origin", np.zeros(sizes["axis"])), float)
+    constant: dict[str, Any] = {
+        "ids": ids,
+        "bonds": arrays.bonds_as_ids(bonds, ids, sizes["particle"], settings.path),
+        "types": np.array(labels)[trajectory["species"].values] if labels else None,
+        "radii": _radii_in_the_file(trajectory),
+        "dimension": attributes.get("dimension") if attributes.get("dimension") == sizes["axis"] else None,
+        "named_axes": axes_named(settings.positions),
+        "counts_timesteps": "step_of_the_file" in attributes,
+        "gaps": bool(attributes.get("has_gaps")),
+        "from_table": "step" in trajectory.coords,
+    }
+    unwanted = [field for field in RECORDED if getattr(settings, field) in ((), NONE)]
+    unwanted += ["orientation"] if settings.orientation == NONE else []
+    wanted = {field: name for field, name in VARIABLES.items() if name in trajectory and field not in unwanted}
+    for replica, frames, part in _dataset_parts(trajectory):
+        fields: dict[str, Any] = {field: part[name].values for field, name in wanted.items()}
+        if "torque" in fields:
+            fields["torque"] = np.atleast_3d(fields["torque"])
+        if attributes.get("open_view"):  # the box around a field of view was not in the file
+            fields["x"] = fields["x"] + origin
+        elif "box" in attributes:
+            fields["box"] = box_edges(np.tile(attributes["box"], (len(fields["x"]), 1)), attributes.get("tilt", ()))
+            fields["origin"] = in_3d(origin)
+            fields["bounded"] = tuple(axis for axis in attributes.get("walls", ()) if axis != CIRCLE)
+        yield Stack(
+            settings.path,
+            step=np.broadcast_to(steps, (sizes["replica"], len(times)))[replica, frames],
+            label=np.arange(frames.start, frames.stop),
+            time=times[frames],
+            replica=replica,
+            names=None if frames.start else attributes.get("track_names"),
+            **fields,
+            **constant,
+        )

@@ -1,239 +1,234 @@
-"""A user's files as replicas of equal length, whose frames are checked as they are handed on."""
+"""A user's frames as replicas of equal length, which are checked and converted as they are handed to the store."""
 
-import contextlib
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.physics.geometry import Geometry, wrap
-from eprflow.reading import datasets, faults, formats, kinds, orientations, runs
-from eprflow.reading.compression import Allowance
-from eprflow.reading.frame import NoOrientation, Stack, in_stacks, note
-from eprflow.reading.names import Names
-from eprflow.reading.spool import Span, Spool, selected, steps_in
-from eprflow.storage.sources import Limit, matching_files, require_within
+from eprflow.physics.geometry import wrap
+from eprflow.reading import bonds, kinds, orientations, space
+from eprflow.reading.files import read_files
+from eprflow.reading.frame import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, in_stacks, note
+from eprflow.reading.runs import ParsedFrames, Run
+from eprflow.storage.sources import Limit
 
-LATER_SAMPLES = 3  # frames beyond the first two from which conventions are judged
-FEWEST_STEPS = 10  # between frames; with fewer, the file may just be counting frames
+LATER_SAMPLES = 3  # the frames beyond the first two from which conventions are judged
+FEWEST_STEPS = 10  # timesteps between frames; with fewer, the file may just be counting frames
 SAME_SPACING = 1e-4  # the relative difference up to which two times between frames count as equal
-MARGIN = 1e-3  # of an open view's size, left free on each side
 
-Source = Limit | xr.Dataset  # the files of `data.path`, within this limit; or a trajectory in their place
 Arrays = dict[str, np.ndarray]  # consecutive frames of a store's variables, each on (frame, particle, ...)
 
 
 class Recording:
+    """The runs of all files, with everything that must be decided before the first frame can be stored.
+
+    Parameters
+    ----------
+    frames, runs
+        The parsed frames, and their order.
+    settings
+        How the frames are to be read.
+    physics
+        The attributes that the user stated.
+    limit
+        The limit on the size of a file of bonds.
+    """
+
     def __init__(
-        self, spool: Spool, found: Sequence[runs.Run], settings: Data, physics: Mapping[str, Any], from_files: bool
+        self, frames: ParsedFrames, runs: Sequence[Run], settings: Data, physics: Mapping[str, Any], limit: Limit
     ) -> None:
-        self.spool, self.settings, self.from_files = spool, settings, from_files
-        self.replicas = _of_equal_length(found, settings)
-        starts = [spool.first_frame(run.spans[0]) for run in found]
-        self.names = Names(starts)
-        self.slots = _slots([*map(self.names.renumbered, starts)])
-        self.first = self._first_frame(self.replicas[0])
-        self.oriented = _is_oriented(self.first, physics)
-        self.time = np.empty(sum(len(span.steps) for span in self.replicas[0]))  # filled by reading the first replica
-        self.convention = orientations.convention(self._samples(found[0]), settings, physics.get("system"))
-        self.start = _with_the_same_kinds(starts)
+        self._frames, self.settings = frames, settings
+        self._kept = _kept_frames(runs, settings)
+        self._runs, where = runs, settings.path
+
+        # Which particles there are.
+        starts = [frames.frame(run.numbers[0]) for run in runs]
+        self.track_names, self._renumbering = _common_names(starts)
+        self._slots = _count_slots([*map(self._renumbered, starts)])
+        self._first_as_read = self._in_slots(frames.frame(runs[0].numbers[settings.skip]))
+        start, samples = _with_the_same_properties(starts), self._samples()
+        self._bodies = kinds.rigid_bodies(start, samples, settings)
+        self.start = self._reduced(start)  # it holds the types and radii
+        self.bonds = self._bonds(limit)
+
+        # The space in which they move.
+        first = self._reduced(self._first_as_read)
+        self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, where)
+        self.first = self._along_axes(first)
+        self.dimension = len(self._axes)
+        _require_what_the_system_needs(self.first, first, settings, physics)
+        samples = [*map(self._reduced, samples)]
+        system = physics.get("system")
+        self._convention = orientations.convention(samples, settings, system, self._axes, self._is_projection)
         self.open_view = self.first.box is None and "evidence" in physics
         if self.open_view and physics.get("walls"):
-            raise EprflowError(f"{settings.path}: has no box for `system.walls`; leave them out, as none need be known")
+            raise EprflowError(
+                f"{where}: has no box for `system.walls`; leave the walls out, as they need not be known"
+            )
         if self.open_view:
-            self.origin, box = self._view()
-            self.geometry = Geometry(box, ("x", "y"))
+            self.placement = space.field_of_view(map(self._along_axes, self._all_stacks()), self.dimension, where)
         else:
-            sides = None if self.first.box is None else self.first.box[0]
-            self.origin, self.geometry = self.first.origin, Geometry(sides, kinds.walls(self.first, physics))
-        # These are filled by reading too.
-        self.turned = np.full(self.first.n_particles, len(self.time) == 1 or not self.oriented)
+            self.placement = space.in_box(self.first, physics)
+
+        # These are filled in while the frames are handed on.
+        self.time = np.empty(len(runs[0].steps[self._kept]))
+        self.has_turned = np.full(first.n_particles, len(self.time) == 1 or first.orientation is None)
         self.has_gaps = self.has_torques = False
 
     @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of replicas and of frames."""
+        return len(self._runs), len(self.time)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The file's timesteps of the first replica."""
+        return self._runs[0].steps[self._kept]
+
+    @property
     def time_step(self) -> float | None:
-        """That of the simulation, once the frames have been read, if the file counts its steps."""
-        if not self.first.stepped or len(self.time) < 2:
+        """The integrator's time step, if the file counts timesteps. It is known once the frames have been read."""
+        if not self.first.counts_timesteps or len(self.time) < 2:
             return None
-        steps = np.diff(steps_in(self.replicas[0]))
-        if steps.min() < FEWEST_STEPS * self.settings.stride:
+        if np.diff(self.steps).min() < FEWEST_STEPS * self.settings.stride:
             return None
-        return float(np.median(np.diff(self.time) / steps))
+        return float(np.median(np.diff(self.time) / np.diff(self.steps)))
 
     @property
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """Those of a store, once the frames have been read."""
+        """The store's coordinates. They are known once the frames have been read."""
         coordinates: dict[str, Any] = {"time": (("frame",), self.time)}
-        if not self.slots:
+        if not self._slots:
             coordinates["id"] = ("particle",), self.first.ids
-        if self.first.tabled:
-            steps = steps_in([*itertools.chain(*self.replicas)])
-            coordinates["step"] = ("replica", "frame"), steps.reshape(len(self.replicas), -1)
+        if self.first.from_table:
+            coordinates["step"] = ("replica", "frame"), np.stack([run.steps[self._kept] for run in self._runs])
         return coordinates
 
+    def stacks(self, replica: int) -> Iterator[Arrays]:
+        """Yield a replica's frames as a store holds them. The first replica must be read first."""
+        numbers, turning = self._runs[replica].numbers[self._kept], orientations.Turning(len(self.has_turned))
+        first, done = self._reduced(self._in_slots(self._frames.frame(numbers[0]))), 0
+        times = np.empty_like(self.time) if replica else self.time
+        for as_read in map(self._in_slots, self._frames.stacks(numbers)):
+            stack = self._checked(as_read, first, times[done - 1] if done else None)
+            times[done : done + stack.n_frames] = stack.time
+            done += stack.n_frames
+            if stack.orientation is not None:
+                turning.update(stack.orientation)
+            yield self._as_stored(stack)
+        self.has_turned |= turning.has_turned
+        if done > 1 and stack.orientation is not None:
+            turning.require(stack.take_frames([stack.n_frames - 1]).where, self.has_gaps)
+        if replica and not spaced_alike(times, self.time):
+            raise EprflowError(f"{first.where}: the frames are spaced otherwise than in {self.first.where}")
+
+    def _renumbered(self, stack: Stack) -> Stack:
+        if (numbers := self._renumbering.get(stack.replica)) is None:
+            return stack
+        if stack.tracks is None:
+            return stack._replace(ids=numbers[stack.ids])
+        return stack._replace(tracks=numbers[stack.tracks])
+
     def _in_slots(self, stack: Stack) -> Stack:
-        stack = self.names.renumbered(stack)
-        return stack.with_slots(self.slots) if self.slots else stack
+        stack = self._renumbered(stack)
+        return stack.with_slots(self._slots) if self._slots else stack
 
-    def _first_frame(self, spans: Sequence[Span]) -> Stack:
-        return self._in_slots(self.spool.first_frame(spans[0]))
+    def _reduced(self, stack: Stack) -> Stack:
+        return self._bodies.reduced(stack) if self._bodies else stack
 
-    def _samples(self, run: runs.Run) -> list[Stack]:
+    def _along_axes(self, stack: Stack) -> Stack:
+        return space.along_axes(stack, self._axes, self._is_projection)
+
+    def _all_stacks(self) -> Iterator[Stack]:
+        """Yield the frames of all replicas, unchecked."""
+        for run in self._runs:
+            yield from map(self._reduced, map(self._in_slots, self._frames.stacks(run.numbers[self._kept])))
+
+    def _samples(self) -> list[Stack]:
         """Return the first two frames that are not skipped, and a few later ones."""
-        frames = range(self.settings.skip, run.n_frames)
-        later = frames[2:][:: -max(len(frames) // LATER_SAMPLES, 1)]
-        return [self._first_frame(selected(run.spans, range(frame, frame + 1))) for frame in (*frames[:2], *later)]
+        numbers = self._runs[0].numbers[self.settings.skip :]
+        later = numbers[2:][:: -max(len(numbers) // LATER_SAMPLES, 1)]
+        return [self._in_slots(self._frames.frame(number)) for number in (*numbers[:2], *later)]
 
-    def _view(self) -> tuple[np.ndarray, np.ndarray]:
-        """The corner and the sides of a box that holds every position."""
-        low, high = np.full(2, np.inf), np.full(2, -np.inf)
-        for stack in self.spool.stacks(itertools.chain(*self.replicas)):
-            for axis in range(2):
-                x = stack.x[..., axis].astype(float)
-                low[axis] = x.min(initial=low[axis], where=np.isfinite(x))
-                high[axis] = x.max(initial=high[axis], where=np.isfinite(x))
-        if not (high > low).all():
-            raise EprflowError(f"{self.settings.path}: the positions do not spread in both x and y")
-        margin = MARGIN * (high - low)
-        return low - margin, high - low + 2 * margin
+    def _bonds(self, limit: Limit) -> np.ndarray | None:
+        """Return the bonds of `data.bonds`, or else those of the frames, as places along the axis `particle`."""
+        pairs, ids, where = self._first_as_read.bonds, self._first_as_read.ids, self._first_as_read.where
+        body_of = self._bodies.group_of if self._bodies else None
+        if not self.settings.names_bonds:
+            return None if pairs is None else bonds.as_places(pairs, ids, body_of, where)
+        where, ids = str(self.settings.bonds), self._id_in_each_slot() if self._slots else ids
+        read = functools.partial(bonds.read, ids=ids[ids != ABSENT], names=self.track_names)
+        pairs = np.concatenate([np.empty((0, 2), int), *read_files(where, limit, None, "bonds", read)])
+        if (places := bonds.as_places(pairs, ids, body_of, where)) is None:
+            cause = "all bonds lie within rigid bodies" if pairs.size else "holds no bonds"
+            raise EprflowError(f"{where}: {cause}. {bonds.IGNORE}")
+        return places
 
-    def _arrays(self, stack: Stack, g: np.ndarray | None) -> Arrays:
-        x = stack.x[..., :2] - self.origin if self.open_view else stack.x[..., :2]
-        parts = {"x": wrap(x, self.geometry.periods), "g": g, "p": stack.velocity}
-        parts |= {"force": stack.force, "torque": stack.torque}
-        arrays = {name: np.array(part, np.float32) for name, part in parts.items() if part is not None}
-        absent = stack.absent
-        if absent.any():
-            self.has_gaps = True
-            for part in arrays.values():
-                part[absent] = np.nan
-        self.has_torques |= stack.torque is not None and bool(stack.torque[~absent].any())
-        return arrays if stack.tracks is None else arrays | {"track": stack.tracks.astype(np.int64)}
+    def _id_in_each_slot(self) -> np.ndarray:
+        """Return the one track that holds each slot. A bond joins two slots, so they must never change hands."""
+        ids, is_shared = np.full(self._slots, ABSENT), False
+        for stack in itertools.chain.from_iterable(self._frames.stacks(run.numbers) for run in self._runs):
+            tracks = self._in_slots(stack).tracks
+            ids = np.where(ids == ABSENT, tracks.max(0), ids)
+            is_shared = is_shared or bool(((tracks != ids) & (tracks != ABSENT)).any())
+        if is_shared or len(np.unique(ids[ids != ABSENT])) < np.count_nonzero(ids != ABSENT):
+            raise EprflowError(
+                f"{self.settings.path}: the recordings differ in their tracks, or a track changes its type, so one"
+                f" list of bonds cannot serve all frames. Analyse each file separately. {bonds.IGNORE}"
+            )
+        return ids
 
-    def _checked(self, stack: Stack, first: Stack, time_before: float | None) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the frames' times and g, or refuse the earliest frame that is at fault.
+    def _checked(self, as_read: Stack, first: Stack, time_before: float | None) -> Stack:
+        """Return the frames with their times and their g, or refuse the earliest frame that is at fault.
 
-        A check only tells that some frame of a stack fails, so the stack is then halved until that frame is alone.
-        `first` is the first frame of the replica.
+        A check only tells that some frame of a stack fails, and its message describes the stack's first frame. So a
+        refused stack is halved until the faulty frame is alone. `first` is the first frame of the replica.
         """
-        time = stack.step.astype(float) * self.settings.dt if stack.time is None else stack.time
+        time = as_read.step.astype(float) * self.settings.dt if as_read.time is None else as_read.time
         try:
-            faults.require_same(stack, self.first)
-            faults.require_flat(stack)
-            g = orientations.planar(stack, self.convention, first, len(self.time) == 1) if self.oriented else None
-            faults.require_forwards(time, time_before, stack)
+            _require_same_particles(as_read, self._first_as_read)
+            bonds.require_fixed(as_read, self._first_as_read)
+            if self._first_as_read.x.shape[-1] < 3:
+                space.require_level(as_read)
+            stack = self._along_axes(self._reduced(as_read))
+            _require_same_quantities(stack, self.first)
+            space.require_same_box(stack, self.first)
+            _require_finite(stack)
+            if stack.orientation is not None:
+                g = orientations.as_vectors(stack, self._convention, first, is_only_frame=len(self.time) == 1)
+                stack = stack._replace(orientation=g * [1, -1, 1][: g.shape[-1]] if self.settings.mirrored else g)
+            times = time if time_before is None else np.append(time_before, time)
+            if not (times[1:] > times[:-1]).all():
+                raise EprflowError(f"{stack.where}: time runs backwards, from {times[0]:g} to {times[1]:g}")
         except EprflowError as error:
             fault = error
         else:
-            return time, g
-        if half := stack.n_frames // 2:
-            self._checked(stack.take_frames(range(half)), first, time_before)
-            self._checked(stack.take_frames(range(half, stack.n_frames)), first, time[half - 1])
+            return stack._replace(time=time)
+        if half := as_read.n_frames // 2:
+            self._checked(as_read.take_frames(range(half)), first, time_before)
+            self._checked(as_read.take_frames(range(half, as_read.n_frames)), first, time[half - 1])
         raise fault
 
-    def stacks(self, replica: int) -> Iterator[Arrays]:
-        """Yield a replica's frames as a store holds them. Read the first replica first."""
-        spans, turning = self.replicas[replica], orientations.Turning(len(self.turned))
-        first, done = self._first_frame(spans), 0
-        times = np.empty_like(self.time) if replica else self.time
-        for stack in map(self._in_slots, self.spool.stacks(spans)):
-            time, g = self._checked(stack, first, times[done - 1] if done else None)
-            times[done : done + stack.n_frames] = time
-            done += stack.n_frames
-            if g is not None:
-                g = g * [1, -1] if self.settings.mirrored else g
-                turning.see(g)
-            yield self._arrays(stack, g)
-        self.turned |= turning.turned
-        if done > 1 and self.oriented:
-            turning.require(stack.take_frames(range(stack.n_frames)[-1:]).where, self.has_gaps)
-        self._compare_times(replica, times, first)
-
-    def _compare_times(self, replica: int, times: np.ndarray, first: Stack) -> None:
-        """Compare the first replica's times with its steps, and any other's with the first's."""
-        if replica:
-            if not _spaced_alike(times, self.time):
-                raise EprflowError(f"{first.where}: the frames are spaced otherwise than in {self.first.where}")
-            return
-        uses_dt = self.from_files and self.settings.dt != 1  # a dataset has times, but may have lost the file's steps
-        if uses_dt and not _spaced_alike(times, steps_in(self.replicas[0]), self.settings.dt):
-            note(f"{first.where}: the file's own times were taken, which disagree with `data.dt`")
+    def _as_stored(self, stack: Stack) -> Arrays:
+        arrays = {"x": np.array(wrap(self.placement.positions(stack.x), self.placement.geometry.periods))}
+        for name, values in {"g": stack.orientation, "p": stack.velocity, **stack.arrays("force", "torque")}.items():
+            if values is not None:
+                is_vector = values.ndim == 3  # a torque in the plane is a scalar
+                arrays[name] = np.array(self.placement.turned(values) if is_vector else values, np.float32)
+        absent = stack.absent
+        if absent.any():
+            self.has_gaps = True
+            for values in arrays.values():
+                values[absent] = np.nan
+        self.has_torques |= stack.torque is not None and bool(stack.torque[~absent].any())
+        return arrays if stack.tracks is None else arrays | {"track": stack.tracks.astype(np.int64)}
 
 
-@contextlib.contextmanager
-def recording(
-    settings: Data, physics: Mapping[str, Any], source: Source, scratch: Path | None = None
-) -> Iterator[Recording]:
-    """Parse each file once. Until the block ends its frames are kept under `scratch`, or in the temporary folder."""
-    from_files = isinstance(source, Limit)
-    settings = _as_needed(settings if from_files else datasets.remaining_settings(settings), physics)
-    with contextlib.closing(Spool(scratch)) as spool:
-        found = [piece for own in _parsed(settings, source, scratch) for piece in runs.pieces(*own, spool)]
-        data = Recording(spool, runs.replicas(found, spool, settings.run), settings, physics, from_files)
-        _require_recorded(data.first, physics)
-        yield data
-
-
-def _parsed(settings: Data, source: Source, scratch: Path | None) -> Iterator[tuple[Path, Iterator[Stack]]]:
-    if isinstance(source, xr.Dataset):
-        yield Path(settings.path), datasets.stacks(source, settings)
-        return
-    if not (files := matching_files(settings.path)):
-        raise EprflowError(f"no file matches {settings.path}")
-    require_within(settings.path, source)
-    allowance = Allowance(source)
-    for file in files:
-        yield file, formats.read(file, settings, allowance, scratch)
-
-
-def _as_needed(settings: Data, physics: Mapping[str, Any]) -> Data:
-    """Read what the system needs, under its usual names if the settings have no others."""
-    needed = {"velocity": AUTO} if physics.get("mass") else {}
-    if physics.get("evidence") == "recorded":
-        needed["force"] = AUTO
-    if physics.get("evidence") in ("recorded", "velocities") and physics.get("system") == "abp":
-        needed["torque"] = AUTO
-    needed = {key: names for key, names in needed.items() if not getattr(settings, key)}
-    return settings.model_copy(update=needed | ({"orientation": NONE} if physics.get("system") == "tracer" else {}))
-
-
-def _require_recorded(frame: Stack, physics: Mapping[str, Any]) -> None:
-    if physics.get("mass") and frame.velocity is None:
-        raise EprflowError(
-            f"{frame.where}: the velocities are missing: expected the columns vx vy, `p`, or those in `data.velocity`."
-            " In HOOMD, add 'momentum' to the writer's `dynamic`"
-        )
-    if physics.get("evidence") == "recorded" and frame.force is None:
-        raise EprflowError(
-            f"{frame.where}: the forces are missing: expected the columns fx fy, `force`, forces in HOOMD's log, or"
-            " those in `data.force`"
-        )
-
-
-def _is_oriented(frame: Stack, physics: Mapping[str, Any]) -> bool:
-    if not frame.orientation_width and physics.get("system") not in (None, "tracer"):
-        raise NoOrientation(
-            f"{frame.where}: the orientations are missing. Name them in `data.orientation`, or take the kind `tracer`"
-        )
-    return bool(frame.orientation_width)
-
-
-def _slots(starts: Sequence[Stack]) -> int:
-    """How many slots every frame gets, if particles come and go or tables differ in their ids; or else 0."""
-    others = any(frame.tabled and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
-    if not others and all(frame.tracks is None for frame in starts):
-        return 0
-    if len({frame.n_particles for frame in starts}) > 1 and any(frame.types is not None for frame in starts):
-        raise EprflowError(f"{starts[0].where}: tracks of several types cannot be joined with those of other files")
-    return max(frame.n_particles for frame in starts)
-
-
-def _spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> bool:
+def spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> bool:
     """Return whether the intervals of `times` are those of `others`, which count in this `unit`."""
     for intervals in in_stacks(len(times) - 1, n_particles=1):  # all at once would take much memory
         ends = slice(intervals.start, intervals.stop + 1)
@@ -242,30 +237,107 @@ def _spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> b
     return True
 
 
-def _of_equal_length(found: Sequence[runs.Run], settings: Data) -> list[list[Span]]:
-    wanted = [range(settings.skip, run.n_frames, settings.stride) for run in found]
-    lengths = [len(frames) for frames in wanted]
+def _kept_frames(runs: Sequence[Run], settings: Data) -> slice:
+    """Return the frames that every run keeps after `data.skip` and `data.stride`, cut to the shortest run."""
+    lengths = [len(range(settings.skip, len(run.steps), settings.stride)) for run in runs]
     if not any(lengths):
         skipped = f" beyond the {settings.skip} skipped" if settings.skip else ""
         raise EprflowError(f"{settings.path}: holds no whole frame{skipped}")
-    shortest = found[int(np.argmin(lengths))].where
-    spread = f"{settings.path}: its {len(found)} runs have {min(lengths)} to {max(lengths)} frames"
+    shortest = runs[int(np.argmin(lengths))]
+    spread = f"{settings.path}: its {len(runs)} runs have {min(lengths)} to {max(lengths)} frames"
     if 2 * min(lengths) < max(lengths):
-        raise EprflowError(f"{spread}, too unequal for replicas. Leave out the one that starts at {shortest}")
+        raise EprflowError(f"{spread}, too unequal for replicas. Leave out the run that starts at {shortest.where}")
     if min(lengths) < max(lengths):
         note(f"{spread}; all were cut to the shortest")
-    if len(found) > 1 and found[0].replica is None:
-        note(f"{settings.path}: holds {len(found)} different runs, which were taken as replicas")
-    return [selected(run.spans, min(wanted, key=len)) for run in found]
+    if len(runs) > 1 and runs[0].replica is None:
+        note(f"{settings.path}: holds {len(runs)} different runs, which were taken as replicas")
+    return slice(settings.skip, len(shortest.steps), settings.stride)
 
 
-def _with_the_same_kinds(starts: Sequence[Stack]) -> Stack:
-    """The first of the runs' first frames, which are the ones that hold types and radii."""
+def _common_names(starts: Sequence[Stack]) -> tuple[list[str], dict[int | None, np.ndarray]]:
+    """Return one list of the tracks' names for all files, and each file's map from its ids to places in that list."""
+    if not all(frame.names for frame in starts):
+        if any(frame.names for frame in starts):
+            note("only some files have whole numbers as ids, so the other files' tracks were numbered as they appear")
+        return [], {}
+    numbers: dict[str, int] = {}
+    renumbering = {}
     for frame in starts:
-        same_size = frame.n_particles == starts[0].n_particles
-        if same_size and not all(np.array_equal(getattr(frame, n), getattr(starts[0], n)) for n in ("types", "radii")):
+        new_ids = [numbers.setdefault(name, len(numbers)) for name in frame.names or ()]
+        renumbering[frame.replica] = np.array([*new_ids, ABSENT])  # the index ABSENT finds the last entry
+    return list(numbers), renumbering
+
+
+def _count_slots(starts: Sequence[Stack]) -> int:
+    """Return the slots that every frame gets if particles come and go, or if tables differ in their ids; or else 0."""
+    ids_differ = any(frame.from_table and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
+    if not ids_differ and all(frame.tracks is None for frame in starts):
+        return 0
+    if len({frame.n_particles for frame in starts}) > 1 and any(frame.types is not None for frame in starts):
+        raise EprflowError(f"{starts[0].where}: tracks of several types cannot be joined with those of other files")
+    return max(frame.n_particles for frame in starts)
+
+
+def _with_the_same_properties(starts: Sequence[Stack]) -> Stack:
+    """Return the largest of the runs' first frames, once sure that they describe the same particles."""
+    for frame in starts:
+        differ = not all(np.array_equal(getattr(frame, name), getattr(starts[0], name)) for name in PROPERTIES)
+        if differ and frame.n_particles == starts[0].n_particles:
             raise EprflowError(
-                f"{frame.where}: the particles' types or radii differ from those in {starts[0].where}, so the runs"
-                " cannot be replicas. Analyse each on its own"
+                f"{frame.where}: the particles' molecules, types or radii differ from those in {starts[0].where}, so"
+                " the runs cannot be replicas. Analyse each run separately"
             )
-    return max(starts, key=lambda frame: frame.n_particles)
+    return max(starts, key=lambda frame: frame.n_particles) if starts[0].bodies is None else starts[0]
+
+
+def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, physics: Mapping[str, Any]) -> None:
+    """Check the first frame against the stated physics. `uncut` is that frame with all of the file's components."""
+    where, dimension = first.where, first.x.shape[-1]
+    for name in set(uncut.arrays(*RECORDED)) - set(first.arrays(*RECORDED)):
+        if getattr(settings, name) not in (AUTO, NONE):
+            raise EprflowError(f"{where}: the positions are 3D, so `data.{name}` should name three components")
+        note(f"{where}: the positions are 3D, but the {name} lacks a component, so it was not read")
+    if physics.get("dimension") == 3 != dimension:
+        raise EprflowError(f"{where}: the data are {dimension}D, but `system.dimension` is 3. Leave that key out")
+    if any(len(obstacle) != dimension + 1 for obstacle in physics.get("obstacles", ())):
+        raise EprflowError(
+            f"{where}: the data are {dimension}D, so each obstacle needs {dimension} coordinates and a radius"
+        )
+    if first.orientation is None and physics.get("system") not in (None, "tracer"):
+        raise NoOrientation(
+            f"{where}: the orientations are missing. Name them in `data.orientation`, or take the kind `tracer`"
+        )
+    if physics.get("mass") and first.velocity is None:
+        raise EprflowError(
+            f"{where}: the velocities are missing: expected the columns vx vy, `p`, or those in `data.velocity`."
+            " In HOOMD, add 'momentum' to the writer's `dynamic`"
+        )
+    if physics.get("evidence") == "recorded" and first.force is None:
+        raise EprflowError(
+            f"{where}: the forces are missing: expected the columns fx fy, `force`, forces in HOOMD's log, or"
+            " those in `data.force`"
+        )
+
+
+def _require_same_particles(stack: Stack, first: Stack) -> None:
+    if stack.n_particles != first.n_particles:
+        raise EprflowError(
+            f"{stack.where}: the number of particles changes from {first.n_particles} to {stack.n_particles}."
+            " If each processor wrote a file, dump `id` too, and name all the files with a glob"
+        )
+    if (stack.ids[1:] == stack.ids[:-1]).any():
+        raise EprflowError(f"{stack.where}: a particle id appears twice")
+    if not np.array_equal(stack.ids, first.ids):
+        raise EprflowError(f"{stack.where}: the particle ids differ from those of the first frame")
+
+
+def _require_same_quantities(stack: Stack, first: Stack) -> None:
+    if differing := set(stack.arrays(*MEASURED)) ^ set(first.arrays(*MEASURED)):
+        raise EprflowError(f"{stack.where}: only one of this and {first.where} records the {min(differing)}")
+
+
+def _require_finite(stack: Stack) -> None:
+    for values in stack.arrays(*MEASURED).values():
+        finite = np.isfinite(values)
+        if not (finite.all() or finite[~stack.absent].all()):
+            raise EprflowError(f"{stack.where}: holds NaN or infinite values")

@@ -11,6 +11,7 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
+from eprflow.reading.files import read_files
 from eprflow.reading.frame import note
 from eprflow.reading.series import names, sources
 from eprflow.reading.series.angles import TURN, wrapped
@@ -58,12 +59,18 @@ def import_series(
     -------
     For each key that was inferred, such as "data.time", its value and the reason. Stating them gives the same store.
     """
+    if settings.names_bonds or settings.rigid:
+        raise EprflowError("a time series has no particles, so leave out `data.bonds` and `data.rigid`")
     from_files = isinstance(source, Limit)
     where = settings.path if from_files else "the array" if isinstance(source, np.ndarray) else "the table"
     workspace = Workspace(path)
     with workspace.discarded_on_failure(), tempfile.TemporaryFile(dir=workspace.folder) as file:
         sheet = Sheet(file, where)
-        sheet.fill(sources.parts(settings, source, where, workspace.folder))
+        if isinstance(source, Limit):
+            scratch = workspace.folder
+            sheet.fill(read_files(where, source, scratch, "a time series", lambda f: [sources.from_file(f, settings)]))
+        else:
+            sheet.fill([sources.from_memory(source, where, workspace.folder)])
         contents = [digest(name) for name in matching_files(settings.path)] if from_files else [sheet.digest()]
         _require_time_along_rows(sheet, settings)
         stated = stated_columns(sheet, settings)

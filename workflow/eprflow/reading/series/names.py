@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import note
 from eprflow.reading.series.sheet import Column, Sheet
-from eprflow.reading.tables import IDS, _plain
+from eprflow.reading.tables import IDS
+from eprflow.reading.text import plain_name as _plain
 
 ALL, NONE, AUTO = "all", "none", "auto"
 # These are matched with the whole name, in lower case and without punctuation or units.

@@ -7,24 +7,20 @@ import itertools
 import tempfile
 import warnings
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, deeplabcut, delimited, lammps, tables, xyz
-from eprflow.reading.compression import Allowance, unpacked
+from eprflow.reading import arrays, cells, lammps, tables, text, xyz
+from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
 from eprflow.reading.series import names, sources
 from eprflow.reading.series.rows import TOP_ROWS, is_whole, mostly_rises
-from eprflow.reading.series.sheet import Content, Sheet
-from eprflow.reading.series.text import NUMBER, find_layout
+from eprflow.reading.series.sheet import Content, Part, Sheet
 from eprflow.storage.sources import Limit, matching_files
 
-TOP_BYTES = 2**20  # of a text file, that `is_series` reads
-PREVIEW_ROWS = 2**13  # likewise, of an NPY or Parquet file
-TELLING_BYTES = 1024
+PREVIEW_ROWS = 2**13  # of an NPY or Parquet file, that `is_series` reads
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 JUDGED_ROWS = 2**18
 LEAST_REPEATED = 0.25  # the share of a long table's rows whose frame, or whose id, was in the group of rows before
@@ -115,48 +111,46 @@ def _varies(values: np.ndarray) -> bool:
 
 def _suits_the_reader_of_tracks(headers: list[str], sheet: Sheet, settings: Data) -> bool:
     """Judge a table by its names, and by the `sheet` of its first rows."""
-    columns = tables._Columns(headers)
-    if deeplabcut.is_header(headers):
+    columns = tables.Columns(headers)
+    if columns.are_deeplabcut:
         return True
-    has_ids, has_clock = columns.one(tables.IDS), settings.time or columns.one(f"{tables.FRAMES} {tables.TIMES}")
     if not columns.vector(tables.POSITIONS):
         return bool(columns.wide())
-    if has_ids or not has_clock:
-        return bool(has_ids)
-    height = columns.vector(tables.POSITIONS, "z")
-    if not height or not _varies(sheet.read(height[0])):
-        return True
-    return any(_repeats(sheet.read(clock)) for clock in columns.one(f"{tables.FRAMES} {tables.TIMES}"))
+    ids, clocks = columns.one(tables.IDS), columns.one(f"{tables.FRAMES} {tables.TIMES}")
+    if ids or not (clocks or settings.time):
+        return bool(ids)
+    z = columns.vector(tables.POSITIONS, "z")
+    return not z or not _varies(sheet.read(z[0])) or any(_repeats(sheet.read(clock)) for clock in clocks)
 
 
 def _has_constant_ids(sheet: Sheet) -> bool:
-    """The first of many tracks may fill all of a file's top."""
+    """Return whether a column of ids is constant, as when the first of many tracks fills all of a file's top."""
     return any(not _varies(sheet.read(ids)) for ids in _called(sheet, names.PARTICLE))
 
 
 def _is_regular(rows: list[str], separator: str) -> bool:
-    cells = [delimited.split_line(row, separator) for row in rows if row.strip()]
-    widths = collections.Counter(len(row) for row in cells if row and NUMBER.fullmatch(row[0]))
-    return max(widths.values(), default=0) >= LEAST_REGULAR * len(cells)
+    split = [text.split_line(row, separator) for row in rows if row.strip()]
+    widths = collections.Counter(len(row) for row in split if row and text.NUMBER.fullmatch(row[0]))
+    return max(widths.values(), default=0) >= LEAST_REGULAR * len(split)
 
 
-def _text_is_series(top: bytes, settings: Data, sheet: Sheet) -> bool:
-    """A table with a fault counts as a series too, so that the import can name the fault."""
-    if lammps.recognises(top[:TELLING_BYTES]) or xyz.recognises(top[:TELLING_BYTES]):
+def _text_is_series(file: InputFile, settings: Data, sheet: Sheet) -> bool:
+    """Judge the top of a text file. A faulty table counts as a series too, so that the import can name the fault."""
+    if lammps.recognises(file, settings) or xyz.recognises(file, settings):
         return False
-    is_whole_file, names_positions = len(top) < TOP_BYTES, tables.has_header(top, settings)
-    lines = [line for block in delimited.lines_of(top) for line in block.text]
+    lines, is_whole_file = cells.top_lines(file), len(file.top) < TOP_BYTES
+    names_positions = tables.header_layout(lines, settings) is not None
     lines = lines if is_whole_file else lines[:-1]
     try:
-        layout = find_layout(lines, sheet.where)
+        layout = text.layout_by_rows(lines, sheet.where)
     except EprflowError:
         return not names_positions
     if layout is None or any("\0" in line for line in lines[:TOP_ROWS]):
         return False
-    if names_positions and not tables._Columns(layout.names).vector(tables.POSITIONS):
+    if names_positions and not tables.Columns(layout.names).vector(tables.POSITIONS):
         return False
     try:
-        sheet.fill([sources.of_text("\n".join(lines).encode(), io.BytesIO(), sheet.where, None)])
+        sheet.fill([sources.from_text(["\n".join(lines).encode()], b"", sheet.where, None)])
     except EprflowError:
         return not names_positions and _is_regular(lines[layout.first_row :][:TOP_ROWS], layout.separator)
     if not any(layout.names) and any(column.content is Content.TEXT for column in sheet.columns):
@@ -166,43 +160,39 @@ def _text_is_series(top: bytes, settings: Data, sheet: Sheet) -> bool:
     return not _suits_the_reader_of_tracks(layout.names, sheet, settings)
 
 
-def _shapes_in_npz(path: Path) -> dict[str, tuple[int, ...]]:
-    with zipfile.ZipFile(path) as archive:
-        members = [name for name in archive.namelist() if name.endswith(".npy")]
-        return {name.removesuffix(".npy"): arrays.declared(archive.open(name)).shape for name in members}
-
-
-def _first_rows(path: Path, top: bytes) -> np.ndarray | pd.DataFrame:
-    """Return the start of an NPY or Parquet file that is not compressed."""
-    if top.startswith(sources.NPY):
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-        return array[tuple(slice(PREVIEW_ROWS) for _ in array.shape)]
+def _preview(file: InputFile, settings: Data) -> Part:
+    """Return the first rows of an uncompressed NPY or Parquet file, and all rows of any other."""
+    if file.is_compressed or not file.start.startswith((arrays.NPY, cells.PARQUET)):
+        return sources.from_file(file, settings)
+    if file.start.startswith(arrays.NPY):
+        array = np.load(file.path, mmap_mode="r", allow_pickle=False)
+        return sources.from_memory(array[(slice(PREVIEW_ROWS),) * array.ndim], file.name, None)
     from pyarrow import parquet  # slow to import
 
-    with parquet.ParquetFile(path) as file:
-        return next((rows.to_pandas(ignore_metadata=True) for rows in file.iter_batches(PREVIEW_ROWS)), pd.DataFrame())
+    with parquet.ParquetFile(file.path) as source:
+        batches = (rows.to_pandas(ignore_metadata=True) for rows in source.iter_batches(PREVIEW_ROWS))
+        return sources.from_memory(next(batches, pd.DataFrame()), file.name, None)
 
 
-def _binary_is_series(path: Path, top: bytes, compressed: bool, settings: Data, sheet: Sheet) -> bool:
-    is_npy, is_parquet = top.startswith(sources.NPY), top.startswith(sources.PARQUET)
-    if top.startswith(sources.NPZ):
-        shapes = _shapes_in_npz(path)
-        is_from_trex = any("#" in name for name in shapes)  # a tracker that writes a file for each animal
-        if is_from_trex or not shapes or max(map(len, shapes.values())) not in (1, 2):
+def _binary_is_series(file: InputFile, settings: Data, sheet: Sheet) -> bool:
+    if file.start.startswith(ZIP):
+        with zipfile.ZipFile(file.path) as archive:
+            members = [name for name in archive.namelist() if name.endswith(".npy")]
+            most_axes = max((len(arrays.npy_header(archive.open(name)).shape) for name in members), default=0)
+        is_from_trex = any("#" in name for name in members)  # that tracker writes a file for each animal
+        if is_from_trex or most_axes not in (1, 2):
             return False
-    shape, _, dtype = arrays.declared(io.BytesIO(top)) if is_npy else ((), False, np.dtype(float))
+    is_npy = file.start.startswith(arrays.NPY)
+    shape, _, dtype = arrays.npy_header(io.BytesIO(file.top)) if is_npy else ((), False, np.dtype(float))
     if is_npy and not dtype.names and (len(shape) not in (1, 2) or shape[1:] == (2,)):
         return False
-    with contextlib.suppress(EprflowError):  # it is large, or it has a fault that the import will name
-        if (is_npy or is_parquet) and not compressed:
-            sheet.fill(sources.parts(settings, _first_rows(path, top), sheet.where, None))
-        else:
-            sheet.fill(sources.of_file(path, settings, Allowance(SMALL), None))
-    if is_parquet or dtype.names:
+    with contextlib.suppress(EprflowError):  # the file is large, or it has a fault that the import will name
+        sheet.fill([_preview(file, settings)])
+    if dtype.names or file.start.startswith(cells.PARQUET):
         if not sheet.rows or (sheet.rows == PREVIEW_ROWS and _has_constant_ids(sheet)):
             return False
         return not _suits_the_reader_of_tracks([column.header for column in sheet.columns], sheet, settings)
-    if shape[1:] == (3,):  # the reader of tracks takes x and y with an angle, or with a z that is constant
+    if shape[1:] == (3,):  # one particle's x and y, with an angle or with a constant z, are a track
         return settings.orientation in ((), NONE) and len(sheet.columns) == 3 and _varies(sheet.read(2))
     return True
 
@@ -210,25 +200,23 @@ def _binary_is_series(path: Path, top: bytes, compressed: bool, settings: Data, 
 def is_series(settings: Data) -> bool:
     """Return whether the data are channels against time, and no tracks or trajectory of particles.
 
-    Only the first file is looked at: its top, or all of a small NPZ or MATLAB file.
+    Only the first file is judged: its top, or all of a small NPZ or MATLAB file.
 
     Parameters
     ----------
     settings
-        Its `path` names the files. Naming `positions` or an `id` says that they hold tracks.
+        Its `path` names the files. Stating `positions`, `id`, `bonds` or `rigid` says that they hold particles.
     """
-    files = matching_files(settings.path)
-    if not files or files[0].is_dir() or settings.positions or settings.id:
+    paths = matching_files(settings.path)
+    if not paths or paths[0].is_dir() or settings.positions or settings.id or settings.names_bonds or settings.rigid:
         return False
-    try:
-        with warnings.catch_warnings(action="ignore"), tempfile.SpooledTemporaryFile(TOP_BYTES) as file:
-            with unpacked(files[0], Allowance(SMALL)) as (stream, compressed):
-                top = stream.read(TOP_BYTES)
-            sheet = Sheet(file, str(files[0]))
-            if sources.is_binary(top):
-                fits = _binary_is_series(files[0], top, compressed, settings, sheet)
-            else:
-                fits = _text_is_series(top, settings, sheet)
-            return fits and not (sheet.rows and _ids_and_times(sheet, settings))
-    except sources.DAMAGE:
-        return False
+    with (
+        contextlib.suppress(EprflowError),
+        warnings.catch_warnings(action="ignore"),
+        InputFile(paths[0], Allowance(SMALL), None) as file,
+        tempfile.SpooledTemporaryFile(TOP_BYTES) as scratch,
+    ):
+        sheet = Sheet(scratch, file.name)
+        fits = (_binary_is_series if sources.is_binary(file) else _text_is_series)(file, settings, sheet)
+        return fits and not (sheet.rows and _ids_and_times(sheet, settings))
+    return False

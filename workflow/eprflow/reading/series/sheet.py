@@ -9,10 +9,11 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from eprflow.errors import EprflowError
+from eprflow.reading.text import is_called
 
 CELL_BYTES = 8
-BLOCK_CELLS = 2**19  # that are handled at once
 MOST_COLUMNS = 2500
+INDEX = r"|index|idx|row|unnamed0|indexlevel0"
 
 
 class Content(enum.Enum):
@@ -28,6 +29,9 @@ class Column(NamedTuple):
     content: Content = Content.NUMBERS
     flaw: str = ""  # the error to raise if the column is needed as numbers
 
+    def is_called(self, pattern: str) -> bool:
+        return is_called(self.header, pattern)
+
 
 class Part(NamedTuple):
     """What one file or array holds."""
@@ -39,11 +43,6 @@ class Part(NamedTuple):
     lines: np.ndarray | None = None  # each row's line in a text file
     trial_length: int = 0  # the rows in each trial, if the shape of an array says so
     interchangeable: bool = False  # the columns have no names of their own, so they may be trials
-
-
-def block_rows(columns: int) -> int:
-    """Return how many rows of this width are handled at once."""
-    return max(BLOCK_CELLS // max(columns, 1), 1)
 
 
 class Sheet:
