@@ -87,6 +87,7 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--radius", metavar="R", help="of a particle, in the file's units; by default it is measured")
     command.add_argument("--dt", metavar="DT", help="the time of one timestep or frame number")
+    command.add_argument("--bonds", metavar="FILE", help="a LAMMPS data file or a table of pairs of ids; or none")
     command.add_argument(
         "--set",
         dest="settings",

@@ -1,33 +1,48 @@
-"""The working directory of `eprflow analyse`: writing it, and running the workflow in it."""
+"""The command `eprflow analyse`. It writes a working directory for a file, and runs the workflow there.
+
+`analyse`, at the end, is where to start. The survey reads the file and infers a config, and `run_here` calls the stages.
+"""
 
 import contextlib
+import dataclasses
+import functools
 import itertools
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from eprflow import runtime, scaffold
-from eprflow.analysing import describing, running, writing
-from eprflow.analysing.contents import Contents
+from eprflow import runtime, scaffold, stages
+from eprflow.analysing import describing, writing
+from eprflow.analysing.describing import section
 from eprflow.analysing.request import Request
-from eprflow.analysing.survey import Survey, survey
+from eprflow.analysing.survey import Contents, Survey, noting, survey
 from eprflow.config import budget, loading
+from eprflow.config.data import Data
+from eprflow.config.jobs import CONCLUSIONS, PAGE, Job, Jobs
 from eprflow.config.plan import Plan
+from eprflow.console.display import printable
 from eprflow.errors import EprflowError
+from eprflow.provenance import generations
+from eprflow.reading.importing import imported_again
 from eprflow.storage.atomic import fingerprint, write_text
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import matching_files
+from eprflow.storage.workspace import Workspace
 from eprflow.version import __version__
 
-RECORD = ".analyse.json"  # what the config was inferred from
-RUNNING = ".analyse.lock"  # locked while a run lives
+RECORD = ".analyse.json"  # this file says what the config was inferred from
+RUNNING = ".analyse.lock"  # this file is locked for as long as a run lasts
+CONFIG, PRESETS = "config.yaml", Path("workflow/presets")
+SNAKEMAKES_LOCKS = Path(".snakemake/locks")
+APPLIED = {"skip": 0, "stride": 1, "mirrored": False}  # the survey has already applied these keys to its frames
 
 
 def default_for(request: Request) -> Path:
@@ -45,11 +60,11 @@ def _record(directory: Path) -> dict[str, Any]:
     return {}
 
 
-def _inferred_config(found: Survey) -> str:
-    print(describing.describe(found, advice=not found.choice.evidence), end="\n\n", flush=True)
-    if not found.choice.evidence:
-        raise EprflowError(f"{found.request.path} supports no kind of evidence, for the reasons above")
-    text = writing.config_text(found)
+def _inferred_config(surveyed: Survey) -> str:
+    print(describing.describe(surveyed, advice=not surveyed.choice.evidence), end="\n\n", flush=True)
+    if not surveyed.choice.evidence:
+        raise EprflowError(f"{surveyed.request.path} supports none of the estimators, for the reasons above")
+    text = writing.config_text(surveyed)
     budget.require_within_limits(Plan(loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))))
     return text
 
@@ -62,11 +77,12 @@ def _keep_if_edited(config: Path, record: dict[str, Any]) -> None:
 
 
 def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None:
-    """Infer the config, unless the directory has that of the same data and options. No options mean the same.
+    """Write the directory, with a config inferred from the data, and return the frames if they had to be read.
 
-    Returns the frames, if it read them. Their store is under `scratch`.
+    The config stays as it is if the data and the options are those of the last run. A command without options repeats
+    those of the last run. The frames are stored under `scratch`.
     """
-    record, config = _record(directory), directory / "config.yaml"
+    record, config = _record(directory), directory / CONFIG
     contents = fingerprint([digest(file) for file in matching_files(request.path)])
     same_file = record.get("path") == request.path
     if same_file and not (request.stated or request.form):
@@ -75,8 +91,8 @@ def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None
     now = {"path": request.path, "stated": json.loads(json.dumps(request.stated, default=str)), "contents": contents}
     now |= {"form": request.form, "refine": request.refine or None}
     resumes = config.exists() and all(record.get(key) == value for key, value in now.items())
-    found = None if resumes else survey(request, scratch)
-    text = _inferred_config(found) if found else None
+    surveyed = None if resumes else survey(request, scratch)
+    text = _inferred_config(surveyed) if surveyed else None
     directory.mkdir(parents=True, exist_ok=True)
     with _alone(directory):
         write_text(directory / RECORD, json.dumps(record))  # from here on the directory is ours
@@ -87,7 +103,68 @@ def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None
             record = now | {"config": fingerprint(config.read_bytes().hex())}
         write_text(directory / RECORD, json.dumps(record | {"version": __version__}))
     print(f"{'Resuming with' if resumes else 'Wrote'} {config}.", flush=True)
-    return found.contents if found else None
+    return surveyed.contents if surveyed else None
+
+
+def _import_surveyed(surveyed: Contents, job: Job) -> None:
+    """Store the frames that the survey has read, so that the files are not parsed a second time."""
+    if surveyed.final_store:
+        workspace = Workspace(job.outputs[0])
+        shutil.copytree(surveyed.final_store, workspace.draft, dirs_exist_ok=True)
+        workspace.publish()
+    else:
+        data = Data(**job.setting("data") | APPLIED)
+        imported_again(surveyed.as_read, data, job.setting("attributes"), job.outputs[0])
+    generations.prefer_kept_equal(job)
+
+
+def run_here(surveyed: Contents | None) -> bool:
+    """Do as much of the work as needs no network, and say whether that was all. The rest is left to Snakemake.
+
+    Parameters
+    ----------
+    surveyed
+        The frames that the config was just inferred from, if it was.
+    """
+    plan = Plan(loading.load([CONFIG], {}, PRESETS))
+    budget.require_within_limits(plan)
+    only, *others = plan.cases_of()
+    if others or not only.physics.observed or any(SNAKEMAKES_LOCKS.glob("*.lock")) or scaffold.has_other_rules(Path()):
+        return False
+    jobs, case = Jobs(plan), (only.experiment, only.name)
+
+    def run(job: Job, work: Callable[[Job], None]) -> None:
+        allowed = {"threads": runtime.usable_cores(), "import_gb": plan.settings.limits.import_gb}
+        generations.run(dataclasses.replace(job, **allowed), work)  # type: ignore[arg-type]
+
+    importing: Callable[[Job], None] = stages.import_case
+    if surveyed and surveyed.is_complete:
+        importing = functools.partial(_import_surveyed, surveyed)
+    with noting() as notes:
+        run(jobs.import_case(*case), importing)
+    for line in section("note", [] if surveyed else notes):  # a survey prints the notes itself
+        print(line)
+    if any(fit.model.is_trained for fit in plan.fitted("main", "attention")):
+        return False
+
+    run(jobs.train_model(only.model), stages.train_model)
+    run(jobs.evaluate_case(*case), stages.evaluate_case)
+    run(jobs.bound_case(*case), stages.bound_case)
+    run(jobs.summarise_case(*case), stages.summarise_case)
+    run(jobs.gather(), stages.gather)
+    print("", *(printable(Path(path).read_text(encoding="utf-8")) for path in CONCLUSIONS), sep="\n", flush=True)
+
+    drawings = [jobs.draw(figure) for figure in jobs.figures]
+    run(jobs.map_case(*case), stages.map_case)
+    if any(only.path("profiles") in drawing.files_read for drawing in drawings):
+        run(jobs.profile_case(*case), stages.profile_case)
+    for drawing in drawings:
+        run(drawing, stages.draw)
+    if plan.viewed():
+        run(jobs.clips(only.experiment), stages.clips)
+    run(jobs.page(), stages.page)
+    print(f"Open {printable(str(Path(PAGE).absolute()))}")
+    return True
 
 
 @contextlib.contextmanager
@@ -113,10 +190,24 @@ def _snakemake(directory: Path, verbose: bool) -> int:
 
 
 def analyse(request: Request, directory: Path, verbose: bool = False) -> bool:
-    """Write the working directory and run its workflow. Says whether that succeeded; if not, Snakemake has said why."""
+    """Write the working directory and run its workflow.
+
+    Parameters
+    ----------
+    request
+        The data's path and the user's options.
+    directory
+        The working directory, which is created or else resumed.
+    verbose
+        Run every job through Snakemake, and show its own account.
+
+    Returns
+    -------
+    Whether the run succeeded. If it did not, Snakemake has already printed why.
+    """
     with tempfile.TemporaryDirectory(prefix="eprflow-") as scratch:
-        read = prepare(request, directory, Path(scratch))
+        surveyed = prepare(request, directory, Path(scratch))
         with _alone(directory), contextlib.chdir(directory):
-            if not verbose and running.run_here(read):
+            if not verbose and run_here(surveyed):
                 return True
     return not _snakemake(directory, verbose)

@@ -11,7 +11,7 @@ class TooLarge(yaml.YAMLError):
 
 
 def require_modest(text: str | bytes) -> None:
-    """Raise `TooLarge` if the YAML would expand hugely. This counts sizes and expands nothing, so it is always quick."""
+    """Raise `TooLarge` if the YAML would expand hugely. This only counts sizes, so it is always quick."""
     sizes: dict[str, int] = {}
     open_nodes: list[tuple[str | None, int]] = []  # the anchor of each, and the size of all before it
     total = repeated = 0

@@ -100,7 +100,7 @@ class Plan:
             self._require_a_start(fit)
 
     def planned_start(self, fit: Fit) -> Fit | None:
-        """Return the model that `training.start_from` names, by its name or its folder, if this run makes that model."""
+        """Return the model that `training.start_from` names, by its name or its folder, if this run makes it."""
         name = os.path.normpath(fit.training.start_from or "")
         return self.fits.get(name.removeprefix(f"{MODELS}/"))
 

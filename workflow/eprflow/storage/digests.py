@@ -40,7 +40,7 @@ def _short(value: object) -> str:
 
 
 def digest(path: str | Path, cache: Path | None = None) -> str:
-    """Return a short digest of a file or a folder. With a `cache` folder, large files are read again only if touched."""
+    """Return a short digest of a file or a folder. With a `cache`, large files are read again only if touched."""
     root = Path(path)
     files = {str(file.relative_to(root)): file for file in _files(root)}
     stats = [file.stat() for file in files.values()]
