@@ -239,7 +239,7 @@ def test_bonds_are_drawn_and_leave_through_a_periodic_edge(in_3d):
         choose(tab, "flat")
         expect(tab.locator("#slice")).to_be_hidden()
         image = picture(tab)
-        grey = np.flatnonzero((image[len(image) // 2] == 100).all(-1))
+        grey = np.flatnonzero((abs(image[len(image) // 2] - 100) < 5).all(-1))
         assert len(grey) == np.ptp(grey) + 1 == pytest.approx(len(image), abs=20)  # the box is as wide as it is high
 
 

@@ -50,7 +50,7 @@ def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
         raise EprflowError(f"maps.{next(iter(settings.view))} applies only to particles in 3D: remove it")
     if is_series(fields):
         return series_maps(fields, settings)
-    view = View(fields, **settings.view) if is_in_space(fields) else View(xr.Dataset())
+    view = View(fields, **settings.view) if is_in_space(fields) else View(xr.Dataset())  # the latter is flat
     limits = _limits(fields, view)
     maps = _maps(fields, settings, view, limits, slice(None))
     if view.slab and not maps["count"].any():

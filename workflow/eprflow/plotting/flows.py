@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
 from eprflow.plotting.channels import channel_names
-from eprflow.plotting.panels import coarse_current, density, finest, has_no_epr, heat, quiver, spacings
+from eprflow.plotting.panels import coarse_current, density, finest, has_no_epr, heat, heat_with_bar, quiver, spacings
 from eprflow.plotting.scenes import title
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
     QUANTITIES,
+    Quantity,
     Stores,
     canvas,
     colour_bar,
@@ -54,9 +55,8 @@ def _arrows(axis: Axes, cells: xr.Dataset, most: int) -> None:
     if not (longest := lengths.max()) > 0:
         return
     i, j = np.nonzero(lengths > SHORTEST * longest)
-    quiver(
-        axis, x[i], y[j], right.values[i, j], up.values[i, j], scale=longest / 1.2, width=0.15 / most, **OUTLINED_ARROWS
-    )
+    components = right.values[i, j], up.values[i, j]
+    quiver(axis, x[i], y[j], *components, scale=longest / 1.2, width=0.15 / most, **OUTLINED_ARROWS)
 
 
 def _shape(axis: Axes, cells: xr.Dataset, same_unit: bool) -> None:
@@ -66,9 +66,7 @@ def _shape(axis: Axes, cells: xr.Dataset, same_unit: bool) -> None:
 
 
 def _coloured(axis: Axes, values: xr.DataArray, label: str, style: Style) -> None:
-    scale = colour_scale([values], False, style)
-    heat(axis, values, scale)
-    colour_bar(axis, scale, label, cax=axis.inset_axes((1.03, 0, 0.04, 1)))
+    heat_with_bar(axis, values, Quantity(label), style, cax=axis.inset_axes((1.03, 0, 0.04, 1)))
 
 
 def _has_current(cells: xr.Dataset) -> bool:
@@ -79,12 +77,8 @@ def _maps(axes: Sequence[Axes], cells: xr.Dataset, labels: Sequence[str], style:
     """Draw the density with the current, and the local EPR. With a `view`, both axes are lengths."""
     where, how_much = axes
     label = "probability density" if view is None or view.is_flat else "probability per unit area"
-    _coloured(
-        where,
-        density(cells).where(cells["count"] > 0),
-        label + (", within the slice" if view and view.slab else ""),
-        style,
-    )
+    label += ", within the slice" if view and view.slab else ""
+    _coloured(where, density(cells).where(cells["count"] > 0), label, style)
     if has_no_epr(cells):
         where.set_title("Density")
         how_much.set(xlim=where.get_xlim(), ylim=where.get_ylim(), facecolor=EMPTY)
@@ -147,12 +141,10 @@ def overview(style: Style, maps: Stores, fields: Stores, summaries: pd.DataFrame
     figure, ((*axes, bars),) = canvas(1, 3, 2.3)
     means, view = finest(maps[0]), View(maps[0])
     name = "epr_total" if "epr_total" in means else "epr_total_g"
-    panels = {"density": density(means), f"mean {QUANTITIES[name].label}": means[name]}
+    panels = {Quantity("density"): density(means), QUANTITIES[name].mean: means[name]}
     across, up = ("first coordinate", "second coordinate") if view.is_flat else view.axes
-    for axis, (label, values) in zip(axes, panels.items(), strict=True):
-        scale = colour_scale([values], False, style)
-        heat(axis, values, scale)
-        colour_bar(axis, scale, label)
+    for axis, (quantity, values) in zip(axes, panels.items(), strict=True):
+        heat_with_bar(axis, values, quantity, style)
         axis.set(xlabel=across, ylabel=up, title=view.name)
     by_particle = finest(fields[0])[name].values.mean(0)
     bars.bar(np.arange(len(by_particle)), by_particle, label="learned")

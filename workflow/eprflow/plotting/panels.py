@@ -8,7 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from eprflow.plotting.style import COLOURS, EMPTY, Scale
+from eprflow.config.stages import Style
+from eprflow.plotting.style import COLOURS, EMPTY, Quantity, Scale, colour_bar, colour_scale
 from eprflow.storage.fields import is_observed
 
 
@@ -43,6 +44,15 @@ def heat(axis: Axes, values: xr.DataArray, scale: Scale) -> None:
     colours, (low, high) = scale.colours.cmap, scale.colours.get_clim()
     axis.imshow(values.values.T, colours, vmin=low, vmax=high, origin="lower", extent=tuple(extent), aspect="auto")
     axis.set_facecolor(EMPTY)
+
+
+def heat_with_bar(
+    axis: Axes, values: xr.DataArray, quantity: Quantity, style: Style, quantile: float = 0.99, **bar: Any
+) -> None:
+    """Draw a field with a colour scale and a colour bar that no other panel shares."""
+    scale = colour_scale([values], quantity.signed, style, quantile)
+    heat(axis, values, scale)
+    colour_bar(axis, scale, quantity.label, **bar)
 
 
 def quiver(axis: Axes, *arrays: ArrayLike, scale: float = 1.0, **options: Any) -> None:

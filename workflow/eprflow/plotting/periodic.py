@@ -12,13 +12,14 @@ from matplotlib.patches import Rectangle
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import ball_volume, recentred
-from eprflow.plotting.panels import at_resolution, heat, spacings
+from eprflow.plotting.panels import at_resolution, heat_with_bar, spacings
 from eprflow.plotting.scenes import PALE, Snapshot, enlargement, frame, scene, snapshot_view, title
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
     QUANTITIES,
     WIDTH,
+    Quantity,
     Stores,
     canvas,
     colour_bar,
@@ -120,15 +121,11 @@ def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
     packing = count * particle_volume / (math.prod(spacings(count)) * view.depth * snapshots)
     for row, resolution in zip(axes, resolutions, strict=True):
         means = at_resolution(maps[0], resolution)
-        panels = [(_smoothed(packing, xr.ones_like(count), view), "packing fraction", False)]
-        for name in SHOWN:
-            label, signed = QUANTITIES[name]
-            panels.append((_smoothed(means[name], count, view), f"mean {label}", signed))
-        for axis, (values, label, signed) in zip(row, panels, strict=True):
-            scale = colour_scale([values], signed, style)
-            heat(axis, values, scale)
+        panels = {Quantity("packing fraction"): _smoothed(packing, xr.ones_like(count), view)}
+        panels |= {QUANTITIES[name].mean: _smoothed(means[name], count, view) for name in SHOWN}
+        for axis, (quantity, values) in zip(row, panels.items(), strict=True):
+            heat_with_bar(axis, values, quantity, style, shrink=0.75)
             scene(axis, view, background=EMPTY)
-            colour_bar(axis, scale, label, shrink=0.75)
         row[0].set_ylabel(sigma(resolution))
     text = f"{describe(maps[0])}: {snapshots} recentred snapshots, in a Gaussian window of {WINDOW:g} radii"
     title(figure, text, view)

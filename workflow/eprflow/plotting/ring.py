@@ -9,15 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.panels import density, heat, histogram
+from eprflow.plotting.panels import density, heat_with_bar, histogram
 from eprflow.plotting.style import (
     COLOURS,
     GREY,
     QUANTITIES,
     Stores,
     canvas,
-    colour_bar,
-    colour_scale,
 )
 
 G_RANGE = 4.6  # a little over three standard deviations
@@ -34,12 +32,8 @@ def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
     axis.set(xlim=(0, store.attrs["box"][0]), ylim=(-G_RANGE, G_RANGE), xlabel="$x$", ylabel="$g$", title=title)
 
 
-def _panel(
-    axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, signed: bool, style: Style, title: str = ""
-) -> None:
-    scale = colour_scale([values], signed, style, 0.999)
-    heat(axis, values, scale)
-    colour_bar(axis, scale, label, shrink=1)
+def _panel(axis: Axes, store: xr.Dataset, values: xr.DataArray, what: Quantity, style: Style, title: str = "") -> None:
+    heat_with_bar(axis, values, what, style, 0.999, shrink=1)
     axes_of_plane(axis, store, title)
 
 
@@ -65,9 +59,9 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
         x, g = (paths[f"forward_{part}"].values[path, :, 0, 0] for part in "xg")
         axes[0, 0].plot(_broken_at_wraps(x, length), g, linewidth=0.4, rasterized=True)
     axes_of_plane(axes[0, 0], paths, "Stochastic trajectories")
-    _panel(axes[0, 1], maps[0], density(maps[0]), r"$\rho$", False, style, "Stationary density")
+    _panel(axes[0, 1], maps[0], density(maps[0]), Quantity(r"$\rho$"), style, "Stationary density")
     current = (density(maps[0]) * np.sqrt(maps[0]["epr_total"])).fillna(0)
-    _panel(axes[1, 0], maps[0], current, r"$|j|_{D^{-1}}$", False, style, "Probability current")
+    _panel(axes[1, 0], maps[0], current, Quantity(r"$|j|_{D^{-1}}$"), style, "Probability current")
 
     _streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
@@ -88,7 +82,8 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
 def system_epr(style: Style, maps: Stores) -> Figure:
     """Draw the system EPR, weighted by the density."""
     figure, axes = canvas(1, 1, 3.0, 4.6)
-    _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), r"$\rho\,\nabla\cdot v$", True, style, "System EPR")
+    weighted = Quantity(r"$\rho\,\nabla\cdot v$", signed=True)
+    _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), weighted, style, "System EPR")
     return figure
 
 
@@ -115,9 +110,9 @@ def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
         histogram(axis, statistics[0][name].values)
         axis.set_xlabel(QUANTITIES[name].label)
     for column, part in zip(bottom.subplots(2, 2).T, "xg", strict=True):
-        _panel(column[0], maps[0], _weighted(maps[0], f"speed_{part}"), f"$|j_{part}|$", False, style)
+        _panel(column[0], maps[0], _weighted(maps[0], f"speed_{part}"), Quantity(f"$|j_{part}|$"), style)
         label = rf"$\rho\,\nabla_{part}\cdot v_{part}$"
-        _panel(column[1], maps[0], _weighted(maps[0], f"div_v_{part}"), label, True, style)
+        _panel(column[1], maps[0], _weighted(maps[0], f"div_v_{part}"), Quantity(label, signed=True), style)
     return figure
 
 
@@ -127,7 +122,7 @@ def pointwise(style: Style, plane: Stores) -> Figure:
     fields = visited(plane[0])
     names = ("epr_total", "epr_total_x", "epr_total_g", "epr_system", "div_v_x", "div_v_g")
     for axis, name in zip(axes.flat, names, strict=True):
-        _panel(axis, plane[0], fields[name], *QUANTITIES[name], style)
+        _panel(axis, plane[0], fields[name], QUANTITIES[name], style)
         axis.label_outer()
     figure.suptitle("Total EPR (top) and system EPR (bottom); grey where the density is negligible")
     return figure

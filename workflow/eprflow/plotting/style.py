@@ -47,7 +47,11 @@ RC: Any = {
 
 class Quantity(NamedTuple):
     label: str
-    signed: bool
+    signed: bool = False
+
+    @property
+    def mean(self) -> "Quantity":
+        return Quantity(f"mean {self.label}", self.signed)
 
 
 QUANTITIES = {
