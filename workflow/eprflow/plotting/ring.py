@@ -14,6 +14,7 @@ from eprflow.plotting.style import (
     COLOURS,
     GREY,
     QUANTITIES,
+    Quantity,
     Stores,
     canvas,
 )
