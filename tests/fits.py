@@ -1,6 +1,6 @@
 """The basis, fitted to a made-up recording without any file in between."""
 
-from eprflow.basis.assessing import fit_basis
+from eprflow.basis.fitting import fit_basis
 from eprflow.config import stages
 from eprflow.estimates import IRREVERSIBLE, is_irreversible
 

@@ -8,8 +8,8 @@ from fits import fitted_rows
 from recordings import DIFFUSION, SLOW, Recording
 from scipy.special import expit
 
-from eprflow.basis.estimators import NO_WINDOWS, estimator_for
-from eprflow.basis.links import doubtful_share
+from eprflow.basis.artefacts import doubtful_share
+from eprflow.basis.estimators import estimator_for
 from eprflow.estimates import IRREVERSIBLE, is_irreversible
 
 
@@ -34,8 +34,8 @@ def test_the_stage_does_not_change_the_relative_steps_or_their_sizes():
     moves = []
     for recording in still, flaws.on_stage(still, velocity=(4, 0)):
         estimator = estimator_for(recording.trajectory())
-        estimator.relative = True
-        moves.append(estimator.moves(estimator.stretches[0], NO_WINDOWS))
+        estimator.subtract_common_motion()
+        moves.append(estimator.moves(estimator.stretches[0]))
     np.testing.assert_allclose(moves[1].frames.step_size, moves[0].frames.step_size, rtol=0.01)
     np.testing.assert_allclose(moves[1].steps, moves[0].steps, atol=1e-3)
 

@@ -5,8 +5,8 @@ import pytest
 import recordings
 from fits import assert_is_bound, assert_is_zero, fitted_dataset
 
-from eprflow.basis import scoring
-from eprflow.basis.assessing import rows_on_other_frames
+from eprflow.basis import rates, variance
+from eprflow.basis.fitting import rows_on_other_frames
 from eprflow.basis.model import load_basis
 from eprflow.errors import EprflowError
 from eprflow.evaluation.basis_fields import BasisFields
@@ -42,12 +42,12 @@ def test_a_saved_model_keeps_its_bond_terms_and_needs_bonds(model, tmp_path):
 
 
 def test_a_molecule_is_never_cut_into_patches(monkeypatch):
-    """Each pair takes one and the same step, so it gives the evidence of a single bead."""
-    monkeypatch.setattr(scoring, "PATCH", 2)
+    """Each pair takes one and the same step, so it says no more than a single bead."""
+    monkeypatch.setattr(rates, "PATCH", 2)
     beads = recordings.circling(frames=300, n=8, omega=3.0, rate=1.0, dt=0.02)
     pairs = beads._replace(x=np.concatenate([beads.x, beads.x + 50], 1)).trajectory()
     bonds = np.arange(16).reshape(2, 8).T
-    monkeypatch.setattr("eprflow.basis.noise.CLEAR", 1e9)  # so that sums over whole frames cannot come to the rescue
+    monkeypatch.setattr(variance, "CLEAR", 1e9)  # so that sums over whole frames cannot come to the rescue
     assert_is_bound(fitted_dataset(pairs.assign_coords(bonds=(("bond", "end"), bonds))).rows, beads.epr / 2, 0.5)
 
 

@@ -43,7 +43,7 @@ def test_a_gyrator_gives_its_rate_and_its_current():
 
     frames = lone_frames(trajectory["x"].values[0, ::30].astype(float), np.zeros(1, int), 2)
     field = model.field(system_of(trajectory), frames)
-    velocity = model.diffusion.force_and_velocity(model.basis.inputs, frames, field)[1][..., :2]
+    velocity = model.diffusion.force_and_velocity(model.basis.scales, frames, field)[1][..., :2]
     exact = recording.x[::30] @ dynamics.linear_velocity(rates, diffusion).T
     assert np.linalg.norm(velocity - exact) < 0.25 * np.linalg.norm(exact)
 

@@ -12,13 +12,10 @@ from hypothesis import strategies as st
 
 from eprflow.basis import rates, solving
 from eprflow.basis.estimators import estimator_for
-from eprflow.basis.features import Basis
-from eprflow.basis.frames import windows
-from eprflow.basis.moments import Moments, moments_of
+from eprflow.basis.features import Basis, Term
+from eprflow.basis.frames import BLOCKS, stretches_of, windows
 from eprflow.basis.neighbours import Links
-from eprflow.basis.sampling import inputs_for, sample_of
-from eprflow.basis.stretches import BLOCKS, stretches_of
-from eprflow.basis.terms import Term
+from eprflow.basis.sampling import draw_sample, measure_scales
 from eprflow.physics.neighbours import Within
 
 seeds = st.integers(0, 2**32 - 1)
@@ -28,7 +25,7 @@ ONE_TERM = SimpleNamespace(terms=[Term("only", "one", np.empty(0))])
 def moments_from(features):
     """From features on (block, step, feature)."""
     counts = np.full(len(features), features.shape[1])
-    return Moments({"only": features.sum(1)[..., None]}, features.mT @ features, counts, counts.sum())
+    return solving.Moments({"only": features.sum(1)[..., None]}, features.mT @ features, counts, counts.sum())
 
 
 @given(st.integers(1, 5), st.integers(2, 300), st.sampled_from([1, 7, 5000]))
@@ -67,15 +64,15 @@ def test_every_feature_is_odd_in_time_and_adds_up_to_its_field():
     forwards, backwards = (
         estimator_for(recording._replace(x=x).trajectory()) for x in (recording.x, recording.x[::-1])
     )
-    basis = Basis(inputs_for(forwards, sample_of(forwards)))
-    moments, reversed_moments = (moments_of(basis, each, each.stretches) for each in (forwards, backwards))
+    basis = Basis(measure_scales(forwards, draw_sample(forwards)))
+    moments, reversed_moments = (solving.measure_moments(basis, each, each.stretches) for each in (forwards, backwards))
     assert {"linear, by kind", "linear in each other", "neighbours", "window of 4 frames"} <= moments.sums.keys()
     for name, sums in moments.sums.items():
         np.testing.assert_allclose(reversed_moments.sums[name][::-1], -sums, atol=1e-3, err_msg=name)
 
     rng = np.random.default_rng(0)
     weights = {name: rng.normal(size=sums.shape[1:]).astype(np.float32) for name, sums in moments.sums.items()}
-    moves = forwards.moves(forwards.stretches[0], basis.inputs.reaches)
+    moves = forwards.moves(forwards.stretches[0], basis.scales.reaches)
     (field,) = basis.fields(moves.frames, weights)
     entropies = np.sum((field[:-1] + field[1:]) / 2 * moves.steps, -1)
     flat = np.concatenate([each.ravel() for each in weights.values()])
@@ -88,7 +85,7 @@ def test_the_solve_is_that_of_least_squares():
     rng = np.random.default_rng(0)
     features = rng.normal(0.5, 1, size=(BLOCKS, 1000, 3)) @ (np.eye(3) + 0.3 * rng.normal(size=(3, 3)))
     others = np.arange(BLOCKS) != 7
-    weights, _ = solving.solved(ONE_TERM, moments_from(features), others)
+    weights, _ = solving.solve(ONE_TERM, moments_from(features), others)
     table = features[others].reshape(-1, 3)
     np.testing.assert_allclose(weights["only"][:, 0], np.linalg.lstsq(table, np.full(len(table), 2))[0], rtol=0.01)
 

@@ -1,6 +1,8 @@
-"""A model whose field is a weighted sum of the basis, with or without a network that adds what the basis missed."""
+"""A model whose field is a weighted sum of the basis, perhaps with a network that adds what the basis missed."""
 
 import dataclasses
+import itertools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -9,9 +11,8 @@ from jaxtyping import Float
 
 from eprflow.basis.diffusion import Diffusion
 from eprflow.basis.features import Basis, Weights
-from eprflow.basis.frames import Frames
-from eprflow.basis.packing import packed, unpacked
-from eprflow.basis.variables import layout_of
+from eprflow.basis.frames import Frames, layout_of
+from eprflow.basis.sampling import Bumps, Modes, Scales
 from eprflow.errors import EprflowError
 from eprflow.estimates import Estimate, Rows
 from eprflow.models.saved import SavedModel, opened
@@ -28,7 +29,7 @@ class Refinement(Protocol):
 
 
 class BasisModel(SavedModel):
-    """Its card also holds `cross_fitted`: the rows for the summary of the recording that it was fitted to."""
+    """A fitted basis. Its card holds the summary's rows for the fitted recording, under `cross_fitted`."""
 
     def __init__(self, card: dict[str, Any], basis: Basis, weights: Weights, diffusion: Diffusion) -> None:
         super().__init__(card)
@@ -37,11 +38,22 @@ class BasisModel(SavedModel):
 
     @property
     def any_size(self) -> bool:
-        return self.basis.variables.are_particles
+        return self.basis.layout.are_particles
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return packed(self.basis, self.weights, self.diffusion)
+        """Weights are stored by the name of their term. So the input of a released term must never change."""
+        scales = self.basis.scales
+        groups: dict[str, Mapping[str, Any]] = {
+            "scales": {name: value for name, value in vars(scales).items() if name not in ("layout", "modes", "bumps")},
+            "modes": vars(scales.modes),
+            "diffusion": vars(self.diffusion),
+            "weights": self.weights,
+        }
+        groups |= {f"bumps{number}": vars(bumps) for number, bumps in enumerate(scales.bumps)}
+        groups |= {f"hop{number}": weights for number, weights in enumerate(self.basis.hops)}
+        arrays = {f"{group}.{name}": np.asarray(parts[name]) for group, parts in groups.items() for name in parts}
+        return arrays | {"hops": np.array(len(self.basis.hops))}
 
     @property
     def rows(self) -> Rows:
@@ -55,28 +67,23 @@ class BasisModel(SavedModel):
         }
 
     @property
-    def is_relative(self) -> bool:
-        """Whether the motion that all particles have in common was taken out of their steps."""
-        return "common_motion_subtracted" in self.card["cross_fitted"]
-
-    @property
     def reaches(self) -> np.ndarray:
-        """Those of the windows that the field needs."""
-        reaches = self.basis.inputs.reaches
+        """The reaches of the windows that the field needs, in frames."""
+        reaches = self.basis.scales.reaches
         return reaches[reaches <= self.basis.reach(self.weights)]
 
     def basis_for(self, system: System) -> Basis:
         """Return the basis with this system's walls and bonds. Its periodic functions stretch with the box."""
-        inputs, layout = self.basis.inputs, layout_of(system)
-        if inputs.bond_radii.size and not layout.bonded:
+        scales, layout = self.basis.scales, layout_of(system)
+        if scales.bond_radii.size and not layout.bonded:
             raise EprflowError(
                 "the model was fitted to particles with bonds, but these frames have none: read them with their bonds"
             )
-        modes = dataclasses.replace(inputs.modes, phases=layout.phases)
-        return Basis(dataclasses.replace(inputs, variables=layout, modes=modes), self.basis.hops)
+        modes = dataclasses.replace(scales.modes, phases=layout.phases)
+        return Basis(dataclasses.replace(scales, layout=layout, modes=modes), self.basis.hops)
 
     def field(self, system: System, frames: Frames) -> Float[np.ndarray, "frame site component+1"]:
-        """The fitted field F, whose product with a step is the entropy that the step produces."""
+        """Return the fitted field F, whose product with a step is the entropy that the step produces, in k_B."""
         (field,) = self.basis_for(system).fields(frames, self.weights)
         return field + self.refinement.field(system, frames) if self.refinement else field
 
@@ -89,6 +96,14 @@ class BasisModel(SavedModel):
 def load_basis(path: str | Path) -> BasisModel:
     """Load a basis model from its folder, without any network."""
     with opened(path) as (card, arrays):
-        model = BasisModel(card, *unpacked(arrays, layout_of(system_from(card["physics"]))))
+
+        def group(name: str) -> dict[str, Any]:
+            return {key.removeprefix(f"{name}."): arrays[key] for key in arrays if key.startswith(f"{name}.")}
+
+        bumps = itertools.takewhile(bool, (group(f"bumps{number}") for number in itertools.count()))
+        layout, modes = layout_of(system_from(card["physics"])), Modes(**group("modes"))
+        scales = Scales(layout, modes, bumps=tuple(Bumps(**each) for each in bumps), **group("scales"))
+        hops = tuple(group(f"hop{number}") for number in range(int(arrays["hops"])))
+        model = BasisModel(card, Basis(scales, hops), group("weights"), Diffusion(**group("diffusion")))
     model.read_losses(path)
     return model
