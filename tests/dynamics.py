@@ -45,7 +45,7 @@ def linear_paths(rng, rates, diffusion, dt, frames, n=1):
 def with_maxwell_modes(rates, diffusion, times, strength):
     """The rates and D of a bead that drags hidden beads on springs, one for each relaxation time, all in one bath.
 
-    `strength` is the stiffness of each spring, and `diffusion` is a number. The bead's own coordinates come first.
+    `strength` is the stiffness of each spring, and `diffusion` is a number. The visible bead's coordinates come first.
     """
     axes, times = np.eye(len(rates)), np.asarray(times, float)
     springs = np.diag([len(times), *np.ones(len(times))])
@@ -155,7 +155,7 @@ def _jostled(rng, z, temperatures, side, stiffness, h, frames, substeps):
 
 
 def disc_paths(rng, temperatures, side, stiffness, dt, frames, settling=1000, substeps=4):
-    """Soft discs of diameter 1 in a periodic box, each in its own bath. Their EPR is the heat over the temperature."""
+    """Soft discs of diameter 1 in a periodic box, in separate baths. Their EPR is the heat over the temperature."""
     starts = side * (rng.random(len(temperatures)) + 1j * rng.random(len(temperatures)))
     z, entropies = _jostled(
         rng, starts, temperatures, float(side), float(stiffness), dt / substeps, settling + frames, substeps

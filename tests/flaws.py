@@ -20,13 +20,13 @@ def blurred(recording, merged, shutter=1.0):
 
 
 def smoothed(recording, width):
-    """A low-pass filter that looks equally far ahead and back: a Hann window over so many frames."""
+    """A symmetric low-pass filter: a Hann window over so many frames."""
     weights = np.hanning(width + 2)[1:-1]
     return recording._replace(x=lfilter(weights, weights.sum(), recording.x, axis=0)[width - 1 :])
 
 
 def lagging(recording, frames):
-    """A low-pass filter that only looks back, with this time constant. Only Gaussian signals stay reversible."""
+    """A causal low-pass filter with this time constant. Only Gaussian signals stay reversible."""
     kept, first = np.exp(-1 / frames), recording.x[0]
     x = first + lfilter([1 - kept], [1, -kept], recording.x - first, axis=0)
     return recording._replace(x=x[round(SETTLED * frames) :])
@@ -47,7 +47,7 @@ def on_stage(recording, velocity=(0.0, 0.0), ellipse=(0.0, 0.0), frequency=0.0):
 
 
 def in_view(recording, view, period):
-    """A square field of view on a periodic sample. Each visit to it is a track of its own."""
+    """A square field of view on a periodic sample. Each visit of a particle is a separate track."""
     cells, x = np.divmod(recording.x, period)
     is_seen = (x < view).all(-1)
     goes_on = np.zeros_like(is_seen)

@@ -79,13 +79,13 @@ def linear(seed, rates, diffusion, dt, frames, n=1):
 
 
 def together(*recordings):
-    """Their particles in one film."""
+    """The particles of all these recordings in one film."""
     epr = np.average([each.epr for each in recordings], weights=[each.x.shape[1] for each in recordings])
     return Recording(np.concatenate([each.x for each in recordings], 1), recordings[0].dt, float(epr))
 
 
 def _camera(seed):
-    """Random numbers that are independent of those of the path."""
+    """Random numbers for the camera, which are independent of the path's."""
     return np.random.default_rng([seed, 1])
 
 
@@ -169,12 +169,12 @@ def rotors(seed=0, frames=2000, n=200):
 
 
 def polydisperse(recording, seed=0, spread=0.5):
-    """Each particle's path is scaled by its own log-normal factor, and its D by the square. That keeps its EPR."""
+    """Each particle's path is scaled by a separate log-normal factor, and its D by the square. That keeps its EPR."""
     return recording._replace(x=recording.x * _camera(seed).lognormal(0, spread, (recording.x.shape[1], 1)))
 
 
 def tethered(recording, seed=0, side=30.0):
-    """Each particle's trap is moved to a place of its own."""
+    """Each particle's trap is moved to a random place."""
     return recording._replace(x=recording.x + side * np.random.default_rng([seed, 4]).random(recording.x.shape[1:]))
 
 

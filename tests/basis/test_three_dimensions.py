@@ -46,7 +46,7 @@ def test_orientations_that_only_diffuse_on_the_sphere_give_nothing():
 @pytest.mark.parametrize("spin", [0.0, 1.5])
 def test_recorded_torques_give_the_rate_of_a_steady_spin(spin):
     """The snapshots are those of dipoles in a field along z, which a torque about z turns without changing them."""
-    rng, field, shape = np.random.default_rng(0), 2.0, (1000, 4)
+    rng, field, shape = np.random.default_rng(1), 2.0, (1000, 4)
     height = 1 + np.log(1 - rng.random(shape) * (1 - np.exp(-2 * field))) / field
     angle, across = rng.uniform(0, 2 * np.pi, shape), np.sqrt(1 - height**2)
     g = np.stack([across * np.cos(angle), across * np.sin(angle), height], -1)

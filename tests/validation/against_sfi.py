@@ -12,7 +12,7 @@ import numpy as np
 from commands import RESULTS, ROOT, analyse, peer, simulated, trap_frames
 from scipy.linalg import expm, solve_continuous_lyapunov
 
-from eprflow.estimates import Estimate
+from eprflow.estimates import Estimate, with_error
 
 COPIES, FRAMES = 100, 4000
 
@@ -47,23 +47,23 @@ def trap():
     return *trap_frames("short_trap", 4, 1500), 0.1, []
 
 
-def over(found, exact):
-    return f"{found.value / exact:.3f} ± {found.stderr / exact:.3f}"
+def over(rate, exact):
+    return with_error(Estimate(rate.value / exact, rate.stderr / exact))
 
 
 def main(names):
     RESULTS.mkdir(parents=True, exist_ok=True)
-    print("| system | eprflow | seconds | SFI | seconds | SFI's terms | SFI's own D, over the true one |")
+    print("| system | eprflow | seconds | SFI | seconds | SFI's terms | SFI's measured D, over the true one |")
     print("|---|---|---|---|---|---|---|")
     for name in names:
         path, exact, diffusion, options = {"chain": chain, "ring": ring, "trap": trap}[name]()
         ours = analyse(path, path.stem, *options)
         started = time.perf_counter()
-        said = peer("python", ROOT / "tests/validation/peer_sfi.py", name, path, str(diffusion))
-        seconds, theirs = time.perf_counter() - started, json.loads(said.splitlines()[-1])
+        output = peer("python", ROOT / "tests/validation/peer_sfi.py", name, path, str(diffusion))
+        seconds, theirs = time.perf_counter() - started, json.loads(output.splitlines()[-1])
         cells = [name, over(ours.bound, exact), f"{ours.seconds:.0f}"]
         cells += [over(Estimate(theirs["epr"], theirs["stderr"]), exact), f"{seconds:.0f}", f"{theirs['terms']:.0f}"]
-        print(f"| {' | '.join(cells)} | {theirs['own'] / diffusion:.2f} |", flush=True)
+        print(f"| {' | '.join(cells)} | {theirs['diffusion'] / diffusion:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -42,7 +42,7 @@ class Run(NamedTuple):
 
     @property
     def is_claimed(self):
-        """Whether irreversibility is found, and no warning says that the recording could be its cause."""
+        """Whether irreversibility is detected, and no warning says that the recording could be its cause."""
         return self.is_detected and not any(check.evidence(self.rows, stages.Checks()) for check in artefacts.CHECKS)
 
     @property
@@ -70,8 +70,8 @@ def cell(runs, quality):
 
 def show(name, passive, driven):
     share = f"{np.mean([run.rows['epr_bound'].value / run.truth for run in driven]):.2f}" if driven else ""
-    of_passive = cell(passive, "is_rejected"), cell(passive, "is_claimed")
-    print("|", " | ".join([name, *of_passive, cell(driven, "is_detected"), cell(driven, "is_too_high"), share]), "|")
+    passive_cells = cell(passive, "is_rejected"), cell(passive, "is_claimed")
+    print("|", " | ".join([name, *passive_cells, cell(driven, "is_detected"), cell(driven, "is_too_high"), share]), "|")
     sys.stdout.flush()
 
 

@@ -37,7 +37,7 @@ def summary_of(name):
 
 
 def analyse(data, name, *options):
-    """The time is that of the first, whole run."""
+    """Run `eprflow analyse`. A repeated run resumes, so the time is that of the first run."""
     out, started = RESULTS / name, time.perf_counter()
     command = [sys.executable, "-m", "eprflow", "analyse", data, "--out", out, *options]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -40,13 +40,13 @@ def ring(frames):
 def trap(frames):
     def alone(r):
         x, g = r[:2] / 8, r[2:]
-        return in_each_block(jnp.stack([factor * own for factor in (1, x @ x, x @ g, g @ g) for own in (x, g)], -1))
+        return in_each_block(jnp.stack([factor * u for factor in (1, x @ x, x @ g, g @ g) for u in (x, g)], -1))
 
     def pair(both):
-        apart, own, other = both[0, :2] - both[1, :2], both[0, 2:], both[1, 2:]
+        apart, g, other = both[0, :2] - both[1, :2], both[0, 2:], both[1, 2:]
         distance = jnp.sqrt(apart @ apart + 1e-12)
         n, shells = apart / distance, jnp.exp(-(((distance - SHELLS) / SHELL_WIDTH) ** 2) / 2)
-        vectors = jnp.stack([n, own, other, n * (n @ own), n * (n @ other)], -1)
+        vectors = jnp.stack([n, g, other, n * (n @ g), n * (n @ other)], -1)
         return in_each_block((vectors[..., None] * shells).reshape(2, -1))
 
     pairs = make_interactor(pair, dim=4, rank=1, K=2, n_features=10 * len(SHELLS))
@@ -66,8 +66,8 @@ def main(system, path, diffusion):
     first, *others = (TrajectoryCollection.from_arrays(X=run, dt=lag) for run in runs)
     inference = OverdampedLangevinInference(first.concat(others) if others else first)
     inference.compute_diffusion_constant()
-    own = float(inference.diffusion_average[0, 0])
-    # eprflow is told D, so this is too.
+    measured = float(inference.diffusion_average[0, 0])
+    # SFI is told the true D, in place of the one that it measured.
     unit = jnp.eye(runs[0].shape[-1])
     inference.diffusion_average, inference.A, inference.A_inv = (
         diffusion * unit,
@@ -75,8 +75,9 @@ def main(system, path, diffusion):
         unit / 2 / diffusion,
     )
     inference.infer_force_linear(basis)
-    found = inference.compute_entropy_production()
-    print(json.dumps({"epr": found["Sdot_debiased"], "stderr": found["Sdot_error"], "terms": found["Nb"], "own": own}))
+    result = inference.compute_entropy_production()
+    figures = {"epr": result["Sdot_debiased"], "stderr": result["Sdot_error"], "terms": result["Nb"]}
+    print(json.dumps(figures | {"diffusion": measured}))
 
 
 if __name__ == "__main__":
