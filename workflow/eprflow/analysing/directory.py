@@ -1,6 +1,6 @@
 """The command `eprflow analyse`. It writes a working directory for a file, and runs the workflow there.
 
-`analyse`, at the end, is where to start. The survey reads the file and infers a config, and `run_here` calls the stages.
+Start at `analyse`, at the end. The survey reads the file and infers a config, and `run_here` calls the stages.
 """
 
 import contextlib
