@@ -82,9 +82,10 @@ def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
     particles, dimension = fields.sizes["particle"], fields.sizes["axis"]
     if geometry.box is None:  # a compact cluster reaches about N^(1/d) radii, and swimmers stray far beyond it
         return {"radius": radius * np.linspace(0, 2 * dimension * particles ** (1 / dimension), BINS + 1)}
-    # The local packing fraction counts particles, so its edges lie between whole numbers. Each bin is 1/18 wide.
-    neighbours = np.arange(0, 48, 2) * PACKING_REACH ** (dimension - 2) + 0.5
-    edges = {"packing": neighbours / PACKING_REACH**dimension, "depth": radius * np.arange(-30.0, 31, 2)}
+    # The local packing fraction counts particles, so its edges lie between whole numbers.
+    when_full = PACKING_REACH**dimension
+    neighbours = np.arange(0, 4 * when_full // 3, 2 * (dimension - 1)) + 0.5
+    edges = {"packing": neighbours / when_full, "depth": radius * np.arange(-30.0, 31, 2)}
     if geometry.has_walls:
         filled = np.clip(fields.sizes["sample"] * particles // (3 * FEWEST), FEWEST_BINS, BINS)
         bins = filled if is_observed(fields) else BINS  # a recording may be short

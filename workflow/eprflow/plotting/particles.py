@@ -29,7 +29,7 @@ from eprflow.plotting.style import (
     plain,
     remark,
 )
-from eprflow.storage.fields import is_observed, radii, species_names
+from eprflow.storage.fields import is_observed, radii, species_labels, species_names
 from eprflow.storage.views import View
 
 SHADES = {"x": "#444444", "g": "#999999", "p": "#d0d0d0"}
@@ -52,6 +52,12 @@ def _rates(store: xr.Dataset) -> tuple[str, str]:
     """Return the names of the total and the system EPR, or of their orientational parts if only those are known."""
     is_whole = any(str(name).startswith("epr_system") for name in store.data_vars)
     return ("epr_total", "epr_system") if is_whole else ("epr_total_g", "div_v_g")
+
+
+def _captions(store: xr.Dataset) -> list[str]:
+    """Return the name of each species, with its type in the user's file if the name does not hold that."""
+    pairs = zip(species_names(store.attrs), map(str, species_labels(store.attrs)), strict=True)
+    return [plain(name if label in name else f"{name} ({label})") for name, label in pairs]
 
 
 def _caveat(store: xr.Dataset, name: str) -> str:
@@ -84,8 +90,8 @@ def snapshot(style: Style, fields: Stores, resolution: float, **choice: Any) -> 
     shown.draw(first, to_rgba_array(COLOURS)[species % len(COLOURS)], lines=headings, alpha=0.75)
     first.set_title(f"Particles, with the direction of ${vector}$" if vector else "Particles")
     scene(first, view, shown.reach)
-    if names := species_names(store.attrs):
-        keys = [Patch(color=nth_colour(number), alpha=0.75, label=plain(name)) for number, name in enumerate(names)]
+    if names := _captions(store):
+        keys = [Patch(color=nth_colour(number), alpha=0.75, label=name) for number, name in enumerate(names)]
         first.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3)
     for axis, name in zip(others, _rates(store), strict=True):
         axis.set_title(TITLES[name] + _caveat(store, name))
@@ -120,7 +126,7 @@ def _number_density(cells: xr.Dataset, view: View) -> xr.DataArray:
 def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     """Draw maps of the density and the mean EPR, in a row for each species and on shared scales."""
     store, view = at_resolution(maps[0], resolution), View(maps[0])
-    names, is_blank = species_names(store.attrs), has_no_epr(store)
+    names, is_blank = _captions(store), has_no_epr(store)
     split = {str(key): str(key).removesuffix("_by_species") for key in store if str(key).endswith("_by_species")}
     rows = [store[list(split)].rename(split).isel(species=number) for number in range(len(names))] or [store]
     figure, axes = canvas(len(rows), 3, 0.5 + 1.85 * len(rows))
@@ -142,7 +148,7 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     for axis in axes.flat:
         scene(axis, view, float(abs(store[view.axes[0]]).max()), EMPTY)
     for axis, name in zip(axes[:, 0], names, strict=False):
-        axis.set_ylabel(plain(name))
+        axis.set_ylabel(name)
     sample = f"{store.attrs['n_snapshots']} {'recentred ' if is_recentred(store.attrs) else ''}snapshots"
     text = f"{describe(store, resolution)}: {sample}; empty cells are grey"
     if f"v_x_along_{view.axes[0]}" in store and not is_blank:
@@ -176,15 +182,16 @@ def profiles(style: Style, profiles: Stores, summaries: pd.DataFrame, resolution
     along, names = next(name for name in COORDINATES if name in store.dims), species_names(store.attrs)
     rate = _rates(store)[0]
     figure, ((where, how_much, parts),) = canvas(1, 3, 2.4)
-    for number, label in enumerate(names or ["all"]):
+    for number, label in enumerate(_captions(store) or ["all"]):
         curves, key = (store.isel(species=number), f"by_{along}_and_species") if names else (store, f"by_{along}")
         count = curves[f"count_{key}"]
-        where.plot(store[along], count / count.sum(), color=nth_colour(number), label=plain(label))
+        where.plot(store[along], count / count.sum(), color=nth_colour(number), label=label)
         band(how_much, curves, f"{rate}_{key}", color=nth_colour(number))
     place = "distance to the edge\nof the field of view" if store.attrs.get("open_view") else COORDINATES[along]
     occupied = store[along].values[store[f"count_by_{along}"].values > 0]
     for axis, label in ((where, "share of the particles"), (how_much, f"mean {QUANTITIES[rate].label}")):
         axis.set(xlabel=place, ylabel=label, xlim=(0, max(occupied, default=None)), ylim=(0, None))
+        axis.locator_params(axis="x", nbins=5)
     if names:
         where.legend()
     _bars(parts, summaries[summaries["resolution"].isin([0, resolution])], names)
