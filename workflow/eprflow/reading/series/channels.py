@@ -9,21 +9,19 @@ import numpy as np
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import note
-from eprflow.reading.series import names, rows
-from eprflow.reading.series.alike import are_trials
-from eprflow.reading.series.angles import TURN, TURN_IN_DEGREES, Candidate
-from eprflow.reading.series.rows import Choice, Timeline
-from eprflow.reading.series.sheet import Content, Sheet
-from eprflow.reading.series.summary import Summary, summarise
-from eprflow.reading.series.velocities import derivatives
+from eprflow.reading.series import roles
+from eprflow.reading.series.roles import TURN, TURN_IN_DEGREES, Summary
+from eprflow.reading.series.rows import Choice, Timeline, even_grid, is_whole, mostly_rises
+from eprflow.reading.series.sheet import INDEX, TRIAL, Content, Sheet, as_ranges, is_stated, says
+from eprflow.reading.text import CLOCK, TIME
 
 KEYS = ("channels", "angles", "velocities", "trials")
 SMALLEST_SPAN, LARGEST_VALUE = 1e-30, 1e30  # that float32 holds with digits to spare
-FEWEST_RISES = 50  # before a channel that never falls is questioned
-MOST_NOISE = 0.4  # in its steps, relative to their mean
+FEWEST_RISES = 50  # with fewer steps, a channel may never fall by chance
+MOST_NOISE = 0.4  # the standard deviation of such a channel's steps, relative to their mean
 MOST_REASONS = 3  # that are given for one choice
 
-Groups = dict[int, list[int]]  # the columns of each channel, which goes by the first of them
+Groups = dict[int, list[int]]  # the columns of each channel, under the first of those columns
 Stated = dict[str, list[int]]  # the columns that each of the KEYS names
 
 
@@ -37,13 +35,13 @@ class Channel(NamedTuple):
 
 def stated_columns(sheet: Sheet, settings: Data) -> Stated:
     """Return the columns that the settings name as measurements. A column of labels is not among them."""
-    stated = {key: names.named_columns(sheet, getattr(settings, key), key) for key in KEYS}
-    clock = names.named_columns(sheet, [settings.time or ""], "time")
+    stated = {key: sheet.named_columns(getattr(settings, key), key) for key in KEYS}
+    clock = sheet.named_columns([settings.time or ""], "time")
     labels = stated["trials"] if len(stated["trials"]) == 1 else []
     stated["trials"] = [] if labels else stated["trials"]
-    roles = {"time": clock, "trials": labels}
+    reserved = {"time": clock, "trials": labels}
     clashes = [("time", "trials", set(clock) & set(labels))]
-    clashes += [(role, key, set(roles[role]) & set(stated[key])) for role in roles for key in KEYS]
+    clashes += [(role, key, set(reserved[role]) & set(stated[key])) for role in reserved for key in KEYS]
     clashes += [("angles", "velocities", set(stated["angles"]) & set(stated["velocities"]))]
     for first, second, shared in clashes:
         if shared:
@@ -56,14 +54,14 @@ def _counts_rows(sheet: Sheet, column: int, timeline: Timeline) -> bool:
     described, same_trial = sheet.columns[column], timeline.same_trial
     # pandas saves its index as a first column without a name.
     is_nameless_first = column == 0 and any(other.header for other in sheet.columns)
-    if names.is_called(described, names.INDEX) and (described.header or is_nameless_first):
+    if described.is_called(INDEX) and (described.header or is_nameless_first):
         values = sheet.read(column)
-        if rows.is_whole(values) and len(np.unique(values)) > sheet.rows / 2:
+        if is_whole(values) and len(np.unique(values)) > sheet.rows / 2:
             return True
-    is_clock = names.is_called(described, f"{names.TIME}|{names.FRAME}")
-    if is_clock and rows.mostly_rises(sheet.read(column), same_trial):
+    is_clock = described.is_called(CLOCK)
+    if is_clock and mostly_rises(sheet.read(column), same_trial):
         return True
-    return any(rows.even_grid(sheet, column, same_trial, sign) for sign in (1, -1))
+    return any(even_grid(sheet, column, same_trial, sign) for sign in (1, -1))
 
 
 def _measurements(
@@ -76,11 +74,11 @@ def _measurements(
         described = sheet.columns[column]
         if described.content in (Content.TEXT, Content.DATES) and column in wanted:
             raise EprflowError(f"{sheet.where}: {labels[column]!r} holds {described.content.value}, not numbers")
-        if described.flaw and not (described.content is Content.DATES or names.is_called(described, names.TIME)):
+        if described.flaw and not (described.content is Content.DATES or described.is_called(TIME)):
             raise EprflowError(described.flaw)
         if described.content in (Content.TEXT, Content.DATES) or described.flaw:
             dropped["not numbers"].append(labels[column])
-        elif (summary := summarise(sheet.read(column), consecutive)) is None:
+        elif (summary := roles.summarise(sheet.read(column), consecutive)) is None:
             dropped["empty"] += [labels[column]] if described.header or column < len(labels) - 1 else []
         elif summary.steps and not summary.step:
             dropped["constant" if summary.span == 0 else "constant within each trial"].append(labels[column])
@@ -106,8 +104,8 @@ def _require_single_precision(sheet: Sheet, summaries: dict[int, Summary]) -> No
             )
 
 
-def _question_rising(sheet: Sheet, settings: Data, column: int, timeline: Timeline) -> None:
-    """A column that never falls may be an uneven clock. Gaussian noise on a drift could not vary its steps so much."""
+def _warn_of_rising(sheet: Sheet, settings: Data, column: int, timeline: Timeline) -> None:
+    """Warn of a column that never falls, and refuse it if its steps vary more than noise on a drift could make them."""
     steps = np.diff(sheet.read(column))[timeline.consecutive]
     finding = f"{sheet.where}: {sheet.names[column]!r} never decreases, but is too uneven for a clock"
     if not (timeline.time.columns or settings.time) and np.nanstd(steps) > MOST_NOISE * np.nanmean(steps):
@@ -115,22 +113,22 @@ def _question_rising(sheet: Sheet, settings: Data, column: int, timeline: Timeli
             f"{finding}: its steps are {np.nanmin(steps):.4g} to {np.nanmax(steps):.4g}. A series needs evenly spaced"
             " rows. If the column is no time, set `data.time` to none, or name the column in `data.trials`"
         )
-    note(f"{finding}, so it was taken for a channel. If it is none, name it in `data.time` or choose `data.channels`")
+    note(f"{finding}, so it was taken for a channel. Otherwise, name it in `data.time` or choose `data.channels`")
 
 
 def _trials_in_columns(
     sheet: Sheet, settings: Data, stated: Stated, summaries: dict[int, Summary], timeline: Timeline
 ) -> Choice:
-    if stated["trials"] or names.says(settings.trials, names.ALL):
+    if stated["trials"] or says(settings.trials, "all"):
         return Choice(list(summaries))
-    if names.is_stated(settings.trials) or names.is_stated(settings.channels) or timeline.labels.columns:
+    if is_stated(settings.trials) or is_stated(settings.channels) or timeline.labels.columns:
         return Choice([])
     set_apart = any(0 < len(set(stated[key]) & set(summaries)) < len(summaries) for key in ("angles", "velocities"))
     if set_apart or len(summaries) < 2:
         return Choice([])
-    if all(names.is_called(sheet.columns[column], rf"{names.TRIAL}\d+") for column in summaries):
+    if all(sheet.columns[column].is_called(rf"{TRIAL}\d+") for column in summaries):
         return Choice(list(summaries), f"the columns have names such as {sheet.names[min(summaries)]}")
-    if sheet.interchangeable and are_trials(sheet, summaries, timeline.consecutive):
+    if sheet.interchangeable and roles.are_trials(sheet, summaries, timeline.consecutive):
         return Choice(list(summaries), f"the {len(summaries)} columns are statistically alike and independent")
     return Choice([])
 
@@ -139,7 +137,7 @@ def _stated_channels(
     setting: Sequence[str], stated: Collection[int], groups: Groups, others: Collection[int]
 ) -> dict[int, str]:
     """Return the channels that a setting names, which need no reason. `all` leaves out the `others`."""
-    if names.says(setting, names.ALL):
+    if says(setting, "all"):
         return {first: "" for first, group in groups.items() if set(group).isdisjoint(others)}
     return {first: "" for first, group in groups.items() if not set(group).isdisjoint(stated)}
 
@@ -166,20 +164,12 @@ def _kept(sheet: Sheet, settings: Data, stated: Stated, timeline: Timeline) -> d
     _require_single_precision(sheet, summaries)
     for column, summary in summaries.items():
         if not summary.falls and summary.steps >= FEWEST_RISES and column not in wanted:
-            _question_rising(sheet, settings, column, timeline)
+            _warn_of_rising(sheet, settings, column, timeline)
     return summaries
 
 
 def choose(sheet: Sheet, settings: Data, stated: Stated, timeline: Timeline) -> tuple[list[Channel], dict[str, Choice]]:
-    """Return the channels, and the choices of `trials`, `angles` and `velocities`.
-
-    Parameters
-    ----------
-    sheet, timeline
-        The input, and the frames of its rows.
-    settings, stated
-        What the user said, and the columns that `stated_columns` found in it.
-    """
+    """Return the channels, and the choices of `trials`, `angles` and `velocities`."""
     summaries = _kept(sheet, settings, stated, timeline)
     trials = _trials_in_columns(sheet, settings, stated, summaries, timeline)
     groups = {trials.columns[0]: trials.columns} if trials.columns else {column: [column] for column in summaries}
@@ -188,26 +178,26 @@ def choose(sheet: Sheet, settings: Data, stated: Stated, timeline: Timeline) -> 
     # Names of velocities come first, since theta_dot is no angle. Derivatives come last, since angles wrap.
     angles = _stated_channels(settings.angles, stated["angles"], groups, stated["velocities"])
     velocities = _stated_channels(settings.velocities, stated["velocities"], groups, angles)
-    if not names.is_stated(settings.velocities):
-        called = [first for first in groups if first not in angles and names.is_called_velocity(sheet.columns[first])]
+    if not is_stated(settings.velocities):
+        called = [first for first in groups if first not in angles and roles.is_called_velocity(sheet.columns[first])]
         velocities = {first: f"the column is called {labels[first]}" for first in called}
 
     periods = dict.fromkeys(groups, 0.0)
     for first, group in groups.items():
-        candidate = Candidate(sheet, {column: summaries[column] for column in group}, consecutive)
-        is_open = not names.is_stated(settings.angles) and first not in velocities
-        if is_open and (reason := candidate.reason(settings.angle_unit)):
+        candidate = roles.PossibleAngle(sheet, {column: summaries[column] for column in group}, consecutive)
+        is_undecided = not is_stated(settings.angles) and first not in velocities
+        if is_undecided and (reason := candidate.reason(settings.angle_unit)):
             angles[first] = reason
         if first in angles:
             periods[first] = TURN_IN_DEGREES if candidate.in_degrees(settings.angle_unit) else TURN
 
-    if not names.is_stated(settings.velocities) and len(groups) > 1:
-        sources = derivatives(sheet, list(periods), list(periods.values()), consecutive, velocities)
+    if not is_stated(settings.velocities) and len(groups) > 1:
+        sources = roles.derivatives(sheet, list(periods), list(periods.values()), consecutive, velocities)
         velocities |= {n: f"{labels[n]} is the time derivative of {labels[source]}" for n, source in sources.items()}
 
     channels = []
     for first, group in groups.items():
-        name = labels[first] if len(group) == 1 else f"columns {', '.join(names.as_ranges(group))}"
+        name = labels[first] if len(group) == 1 else f"columns {', '.join(as_ranges(group))}"
         is_ordinary = first not in angles and first not in velocities
         origin = float(np.median([summaries[column].median for column in group])) if is_ordinary else 0.0
         channels.append(Channel(name, group, origin, periods[first], first in velocities))

@@ -15,18 +15,20 @@ from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading import arrays, cells, lammps, tables, text, xyz
 from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
-from eprflow.reading.series import names, sources
+from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, is_whole, mostly_rises
-from eprflow.reading.series.sheet import Content, Part, Sheet
+from eprflow.reading.series.sheet import TRIAL, Content, Part, Sheet, is_stated, says
+from eprflow.reading.text import CLOCK
 from eprflow.storage.sources import Limit, matching_files
 
+PARTICLE = "|".join([*tables.IDS.split(), "tid", "particleindex", "bead", "beadid", "cell", "atom", "atomid"])
 PREVIEW_ROWS = 2**13  # of an NPY or Parquet file, that `is_series` reads
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 JUDGED_ROWS = 2**18
 LEAST_REPEATED = 0.25  # the share of a long table's rows whose frame, or whose id, was in the group of rows before
 LEAST_REGULAR = 0.9  # the share of a faulty table's rows that must start with a number, and be equally wide
-MOST_GROUPS = 0.55  # per row: a frame of tracks has two particles or more, and a track two frames
-MOST_DUPLICATES = 0.02  # the share of its rows that repeat both the frame and the id of another
+MOST_GROUPS = 0.55  # groups per row; a frame of tracks has two particles or more, and a track has two frames or more
+MOST_DUPLICATES = 0.02  # the share of a long table's rows that may repeat both the frame and the id of another
 
 
 def _repeats(values: np.ndarray) -> bool:
@@ -35,13 +37,13 @@ def _repeats(values: np.ndarray) -> bool:
 
 
 def _called(sheet: Sheet, pattern: str) -> list[int]:
-    return [number for number, column in enumerate(sheet.columns) if names.is_called(column, pattern)]
+    return [number for number, column in enumerate(sheet.columns) if column.is_called(pattern)]
 
 
 def _named_ids(sheet: Sheet, settings: Data) -> tuple[int, int] | None:
-    """Return a column that is called as ids are, and a column of times that repeat beside it."""
-    clocks = names.named_columns(sheet, [settings.time or ""], "time") or _called(sheet, f"{names.TIME}|{names.FRAME}")
-    for column, clock in itertools.product(_called(sheet, names.PARTICLE), clocks):
+    """Return a column whose name says that it holds ids, and a column of times that repeat."""
+    clocks = sheet.named_columns([settings.time or ""], "time") or _called(sheet, CLOCK)
+    for column, clock in itertools.product(_called(sheet, PARTICLE), clocks):
         ids, times = (sheet.read(number)[sheet.recording == 0] for number in (column, clock))
         if is_whole(ids) and _repeats(ids) and _varies(ids) and _repeats(times):
             return column, clock
@@ -66,7 +68,7 @@ def _recurs_across(groups: np.ndarray, values: np.ndarray) -> bool:
 def _unnamed_ids(sheet: Sheet) -> tuple[int, int] | None:
     """Return two columns that act as ids and times in a table that is sorted by one of them, whatever their names."""
     rows = min(int(np.count_nonzero(sheet.recording == 0)), JUDGED_ROWS)
-    columns = sorted(set(range(len(sheet.columns))) - set(_called(sheet, names.TRIAL)))
+    columns = sorted(set(range(len(sheet.columns))) - set(_called(sheet, TRIAL)))
     numeric = {number for number in columns if sheet.columns[number].content is Content.NUMBERS}
     for sorted_by in columns:
         top = sheet.read(sorted_by, 0, min(rows, TOP_ROWS))
@@ -88,8 +90,8 @@ def _unnamed_ids(sheet: Sheet) -> tuple[int, int] | None:
 
 
 def _ids_and_times(sheet: Sheet, settings: Data) -> tuple[int, int] | None:
-    """Return those two columns, in either order, if the sheet has a row for each of many particles at each time."""
-    if names.is_stated(settings.trials) and not names.says(settings.trials, names.NONE):
+    """Return the columns of ids and times, in either order, if the sheet has a row for each particle at each time."""
+    if is_stated(settings.trials) and not says(settings.trials, "none"):
         return None
     return _named_ids(sheet, settings) or _unnamed_ids(sheet)
 
@@ -125,7 +127,7 @@ def _suits_the_reader_of_tracks(headers: list[str], sheet: Sheet, settings: Data
 
 def _has_constant_ids(sheet: Sheet) -> bool:
     """Return whether a column of ids is constant, as when the first of many tracks fills all of a file's top."""
-    return any(not _varies(sheet.read(ids)) for ids in _called(sheet, names.PARTICLE))
+    return any(not _varies(sheet.read(ids)) for ids in _called(sheet, PARTICLE))
 
 
 def _is_regular(rows: list[str], separator: str) -> bool:
@@ -206,6 +208,10 @@ def is_series(settings: Data) -> bool:
     ----------
     settings
         Its `path` names the files. Stating `positions`, `id`, `bonds` or `rigid` says that they hold particles.
+
+    Returns
+    -------
+    False also for a file that cannot be read, so that the import of particles names the cause.
     """
     paths = matching_files(settings.path)
     if not paths or paths[0].is_dir() or settings.positions or settings.id or settings.names_bonds or settings.rigid:
