@@ -13,7 +13,7 @@ import pandas as pd
 DENSITY, LAG = 0.15, 0.05
 V0, EPS, RATE = 1.0, 0.1, 0.5  # of the swimmers
 FRICTION, TEMPERATURE = 2.0, 0.5  # of the gas
-EVIDENCE = {  # what a user would state
+ESTIMATORS = {  # what a user would state
     "force_law": {"system.force": "harmonic", "system.k": 0, "system.v0": V0, "system.eps": EPS},
     "recorded": {},
     "velocities": {},
@@ -47,9 +47,9 @@ def gas(particles, frames):
 
 
 def _arrays(frames):
-    sides, own = zip(*frames, strict=True)
-    arrays = {name: np.stack([frame[name] for frame in own], dtype=np.float32) for name in own[0]}
-    return arrays | {"box": np.full(2, sides[0]), "time": LAG * np.arange(len(own))}
+    sides, values = zip(*frames, strict=True)
+    arrays = {name: np.stack([frame[name] for frame in values], dtype=np.float32) for name in values[0]}
+    return arrays | {"box": np.full(2, sides[0]), "time": LAG * np.arange(len(values))}
 
 
 def _rows(form, *columns):
@@ -66,28 +66,28 @@ def _table(frames):
 
 def lammps(path, frames):
     with path.open("w") as file:
-        for step, (side, own) in enumerate(frames):
-            file.write(f"ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{len(own['x'])}\n")
+        for step, (side, values) in enumerate(frames):
+            file.write(f"ITEM: TIMESTEP\n{step}\nITEM: NUMBER OF ATOMS\n{len(values['x'])}\n")
             file.write(f"ITEM: BOX BOUNDS pp pp pp\n0 {side}\n0 {side}\n-0.5 0.5\nITEM: ATOMS id x y mux muy\n")
-            file.write(_rows("%d %g %g %g %g\n", 1 + np.arange(len(own["x"])), own["x"], own["force"]))
+            file.write(_rows("%d %g %g %g %g\n", 1 + np.arange(len(values["x"])), values["x"], values["force"]))
 
 
 def xyz(path, frames):
     with path.open("w") as file:
-        for side, own in frames:
-            file.write(f'{len(own["x"])}\nLattice="{side} 0 0 0 {side} 0 0 0 1"')
+        for side, values in frames:
+            file.write(f'{len(values["x"])}\nLattice="{side} 0 0 0 {side} 0 0 0 1"')
             file.write(" Properties=species:S:1:pos:R:3:theta:R:1\n")
-            file.write(_rows("A %g %g 0 %g\n", own["x"], own["theta"]))
+            file.write(_rows("A %g %g 0 %g\n", values["x"], values["theta"]))
 
 
 def gsd(path, frames):
     from gsd import hoomd
 
     with hoomd.open(path, "w") as file:
-        for step, (side, own) in enumerate(frames):
-            frame, half = hoomd.Frame(), own["theta"] / 2
+        for step, (side, values) in enumerate(frames):
+            frame, half = hoomd.Frame(), values["theta"] / 2
             frame.configuration.step, frame.configuration.box = step, [side, side, 0, 0, 0, 0]
-            frame.particles.N, frame.particles.position = len(half), np.c_[own["x"] - side / 2, 0 * half]
+            frame.particles.N, frame.particles.position = len(half), np.c_[values["x"] - side / 2, 0 * half]
             frame.particles.orientation = np.c_[np.cos(half), 0 * half, 0 * half, np.sin(half)]
             file.append(frame)
 
@@ -124,8 +124,8 @@ WRITERS = {writer.__name__: writer for writer in (lammps, gsd, xyz, npz, zarr, n
 def main(folder, name, particles, frames):
     writer = WRITERS.get(name, npz)
     writer(folder / f"data.{writer.__name__}", (gas if name == "velocities" else swimmers)(particles, frames))
-    if name in EVIDENCE:
-        (folder / "stated.json").write_text(json.dumps(EVIDENCE[name] | {"system.evidence": name}))
+    if name in ESTIMATORS:
+        (folder / "stated.json").write_text(json.dumps(ESTIMATORS[name] | {"system.evidence": name}))
 
 
 if __name__ == "__main__":

@@ -33,8 +33,8 @@ def survey():
     from eprflow.analysing.request import Request
 
     with tempfile.TemporaryDirectory(dir=FOLDER) as scratch:
-        found = survey.survey(Request(str(DATA), json.loads(STATED.read_text())), Path(scratch))
-    CONFIG.write_text(writing.config_text(found))
+        surveyed = survey.survey(Request(str(DATA), json.loads(STATED.read_text())), Path(scratch))
+    CONFIG.write_text(writing.config_text(surveyed))
 
 
 def importing():

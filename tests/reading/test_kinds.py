@@ -102,7 +102,7 @@ def test_recorded_forces_and_torques_follow_their_particles(tmp_path):
             lines[number] += f" {torque} {3 * fy} {3 * fx}"
     (tmp_path / "a.dump").write_text("\n".join([*lines, ""]))
     for name in ("a.gsd", "a.dump"):
-        found = read_trajectory(tmp_path / name, force_columns="auto", torque="auto", orientation="none")
-        np.testing.assert_allclose(found["force"][0, 1], 3 * force[:, :2])
-        np.testing.assert_allclose(found["torque"][0, 1], force[:, 2])
-        assert "g" not in found and found.attrs["step_of_the_file"] == 1
+        trajectory = read_trajectory(tmp_path / name, force_columns="auto", torque="auto", orientation="none")
+        np.testing.assert_allclose(trajectory["force"][0, 1], 3 * force[:, :2])
+        np.testing.assert_allclose(trajectory["torque"][0, 1], force[:, 2])
+        assert "g" not in found and trajectory.attrs["step_of_the_file"] == 1

@@ -1,4 +1,4 @@
-"""The compiled parser of large dumps, against Python's own numbers and the reader of small ones."""
+"""The compiled parser of large dumps, against Python's variable numbers and the reader of small ones."""
 
 import io
 import tempfile
@@ -23,9 +23,9 @@ from eprflow.reading import decimals, files, lammps
 )
 def test_numbers_are_those_that_python_reads(value, form):
     word = form % value
-    found = decimals.parse(f" {word}  {word} \n".encode(), 1, 2)
-    np.testing.assert_allclose(found, float(word), rtol=1e-15, atol=0)
-    assert form != "%g" or not 1e-15 < abs(value) < 1e22 or found[0, 0] == float(word)
+    result = decimals.parse(f" {word}  {word} \n".encode(), 1, 2)
+    np.testing.assert_allclose(result, float(word), rtol=1e-15, atol=0)
+    assert form != "%g" or not 1e-15 < abs(value) < 1e22 or result[0, 0] == float(word)
 
 
 @pytest.mark.parametrize("word", ["nan", "-", "1e", "1e+", "1.2.3", "1,5", "0x10", "1e999", "He", "é", "1-2", "e5"])
@@ -50,11 +50,11 @@ def outcome(path, large):
     with mock.patch.object(lammps, "LARGE", large), warnings.catch_warnings(record=True) as notes:
         warnings.simplefilter("always")
         try:
-            found = read_trajectory(path)
+            result = read_trajectory(path)
         except EprflowError as error:
             return str(error)
-    values = {name: own.values.tolist() for name, own in found.variables.items()}
-    return values, found.attrs.get("species"), [str(note.message) for note in notes if note.category is UserWarning]
+    values = {name: variable.values.tolist() for name, variable in result.variables.items()}
+    return values, result.attrs.get("species"), [str(note.message) for note in notes if note.category is UserWarning]
 
 
 @settings(max_examples=120)

@@ -61,9 +61,9 @@ def test_any_division_into_files_reads_the_same(tmp_path_factory, replicas, rank
     folder, steps = tmp_path_factory.mktemp("files"), [0, 5, 10, 100]
     shows = [[0 if same_start and not step else step + 1000 * r for step in steps] for r in range(replicas)]
     for r, k, first in np.ndindex(replicas, ranks, len(steps) // frames_per_file):
-        own = slice(first * frames_per_file, (first + 1) * frames_per_file)
-        text = "".join(dump(step, shows=shown) for step, shown in zip(steps[own], shows[r][own], strict=True))
-        (path := folder / name.format(r=r, k=k, t=steps[own][0])).parent.mkdir(exist_ok=True)
+        part = slice(first * frames_per_file, (first + 1) * frames_per_file)
+        text = "".join(dump(step, shows=shown) for step, shown in zip(steps[part], shows[r][part], strict=True))
+        (path := folder / name.format(r=r, k=k, t=steps[part][0])).parent.mkdir(exist_ok=True)
         path.write_text(share(text, k, ranks))
     trajectory = read_trajectory(folder / ("*/*" if "/" in name else "*"))
     assert trajectory.sizes["replica"] == replicas

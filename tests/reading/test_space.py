@@ -124,6 +124,8 @@ def test_a_field_of_view_in_3d_has_gaps_where_z_is_missing(tmp_path):
 
 def test_a_single_particle_that_moves_in_z_is_3d(tmp_path):
     assert_holds(read_trajectory(scenes.lammps(tmp_path / "d", data := scene(n=1)), **RECORDED), data)
+    np.save(tmp_path / "levels.npy", [data.x * [1, 1, 0] + [0, 0, height] for height in (1, 5)])
+    assert read_trajectory(tmp_path / "levels.npy").attrs["dimension"] == 2
 
 
 @pytest.mark.parametrize("plane", ["x y", "x z"])

@@ -16,11 +16,11 @@ from eprflow.config.data import Data
 from eprflow.reading import files, tracks
 from eprflow.storage.sources import Limit
 
-SPOTS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
+DETECTIONS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
 
 
 def detections(trajectory):
-    """Return the rows that a table like `SPOTS` would have."""
+    """Return the rows that a table like `DETECTIONS` would have."""
     frame, slot = np.nonzero(trajectory["x"].notnull().values[0, :, :, 0])
     x = trajectory["x"].values[0, frame, slot]
     ids = trajectory["track"].values[0, frame, slot] if "track" in trajectory else trajectory["id"].values[slot]
@@ -30,17 +30,17 @@ def detections(trajectory):
     return table.sort_values(["frame", "particle"], ignore_index=True)
 
 
-def assert_reads(path, expected=SPOTS, **options):
-    found = detections(read_trajectory(path, **options))
-    pd.testing.assert_frame_equal(found, expected.reset_index(drop=True), check_dtype=False, atol=1e-4)
+def assert_reads(path, expected=DETECTIONS, **options):
+    actual = detections(read_trajectory(path, **options))
+    pd.testing.assert_frame_equal(actual, expected.reset_index(drop=True), check_dtype=False, atol=1e-4)
 
 
 def renamed(names):
-    return SPOTS.set_axis(names.split("|"), axis=1)
+    return DETECTIONS.set_axis(names.split("|"), axis=1)
 
 
 def under_trackmates_headers():
-    table = renamed("POSITION_Y|POSITION_X|FRAME|TRACK_ID|theta").assign(ID=range(len(SPOTS)), POSITION_Z=0.0)
+    table = renamed("POSITION_Y|POSITION_X|FRAME|TRACK_ID|theta").assign(ID=range(len(DETECTIONS)), POSITION_Z=0.0)
     top, *rows = table.sample(frac=1, random_state=0).to_csv(index=False).splitlines()
     more = [
         "Y,X,Frame,Track ID,Angle,Spot ID,Z",
@@ -51,26 +51,28 @@ def under_trackmates_headers():
 
 
 SAVED = {
-    "trackpy": lambda: SPOTS.assign(mass=7).set_index("frame", drop=False).to_csv().encode(),
+    "trackpy": lambda: DETECTIONS.assign(mass=7).set_index("frame", drop=False).to_csv().encode(),
     "trackmate": under_trackmates_headers,
     "german excel": lambda: (
-        b"sep=;\r\n" + SPOTS.to_csv(sep=";", decimal=",", index=False, lineterminator=";\r\n").encode()
+        b"sep=;\r\n" + DETECTIONS.to_csv(sep=";", decimal=",", index=False, lineterminator=";\r\n").encode()
     ),
-    "quoted decimal commas": lambda: SPOTS.to_csv(decimal=",", index=False).encode("utf-8-sig"),
-    "unicode text": lambda: SPOTS.to_csv(sep="\t", index=False).encode("utf-16"),
-    "no byte-order mark": lambda: SPOTS.to_csv(index=False).encode("utf-16-le"),
+    "quoted decimal commas": lambda: DETECTIONS.to_csv(decimal=",", index=False).encode("utf-8-sig"),
+    "unicode text": lambda: DETECTIONS.to_csv(sep="\t", index=False).encode("utf-16"),
+    "no byte-order mark": lambda: DETECTIONS.to_csv(index=False).encode("utf-16-le"),
     "units": lambda: renamed("Y (µm)|X (µm)|Frame|Track n°|angle [rad]").to_csv(index=False).encode("cp1252"),
-    "titles": lambda: f"Run 3: x and y of beads\n\n{SPOTS.to_csv(index=False)},,,,\n".replace("\n", "\r").encode(),
-    "aligned": lambda: f"# {SPOTS.to_string(index=False)}".encode(),
-    "degrees": lambda: renamed("y|x|frame|id|angle_deg").assign(angle_deg=np.degrees(SPOTS.theta)).to_csv().encode(),
+    "titles": lambda: f"Run 3: x and y of beads\n\n{DETECTIONS.to_csv(index=False)},,,,\n".replace("\n", "\r").encode(),
+    "aligned": lambda: f"# {DETECTIONS.to_string(index=False)}".encode(),
+    "degrees": lambda: (
+        renamed("y|x|frame|id|angle_deg").assign(angle_deg=np.degrees(DETECTIONS.theta)).to_csv().encode()
+    ),
     "fasttrack": lambda: (
         renamed("yBody|xBody|imageNumber|id|tBody")
-        .assign(tBody=-SPOTS.theta % (2 * np.pi), xHead=0, yHead=0)
+        .assign(tBody=-DETECTIONS.theta % (2 * np.pi), xHead=0, yHead=0)
         .to_csv(sep="\t")
         .encode()
     ),
-    "gzip": lambda: gzip.compress(SPOTS.to_csv().encode()),
-    "parquet": lambda: SPOTS.set_index("frame").to_parquet(),
+    "gzip": lambda: gzip.compress(DETECTIONS.to_csv().encode()),
+    "parquet": lambda: DETECTIONS.set_index("frame").to_parquet(),
 }
 
 
@@ -121,13 +123,13 @@ def test_what_is_wrong_in_a_late_block_is_found_with_its_line(late_rows, cause, 
 
 
 def test_any_columns_can_be_named_and_a_stated_time_step_wins(tmp_path):
-    renamed("north|east|k|who|a").assign(time=9 * SPOTS.frame).to_csv(tmp_path / "t")
+    renamed("north|east|k|who|a").assign(time=9 * DETECTIONS.frame).to_csv(tmp_path / "t")
     with pytest.raises(EprflowError, match="data.positions"):
         read_trajectory(tmp_path / "t")
     assert_reads(tmp_path / "t", positions="east north", time="k", id="who", orientation="a")
-    SPOTS.assign(time=9 * SPOTS.frame).to_csv(tmp_path / "t")
-    assert_reads(tmp_path / "t", SPOTS.assign(frame=9 * SPOTS.frame))
-    assert_reads(tmp_path / "t", SPOTS.assign(frame=SPOTS.frame / 2), dt=0.5)
+    DETECTIONS.assign(time=9 * DETECTIONS.frame).to_csv(tmp_path / "t")
+    assert_reads(tmp_path / "t", DETECTIONS.assign(frame=9 * DETECTIONS.frame))
+    assert_reads(tmp_path / "t", DETECTIONS.assign(frame=DETECTIONS.frame / 2), dt=0.5)
 
 
 @pytest.mark.parametrize(
@@ -189,10 +191,10 @@ def test_deeplabcut_gives_the_middle_and_the_axis_of_each_animal_where_it_is_sur
     columns |= {("net", "single", "corner", name): np.ones(20) for name in ("x", "y", "likelihood")}
     pd.DataFrame(columns).rename_axis(columns=["scorer", "individuals", "bodyparts", "coords"]).to_csv(tmp_path / "t")
     with pytest.warns(UserWarning, match="heading from tailbase to snout"):
-        found = read_trajectory(tmp_path / "t")
+        actual = read_trajectory(tmp_path / "t")
     x[1, 4] = g[1, 4] = np.nan
-    np.testing.assert_allclose(found["x"][0], x.swapaxes(0, 1), atol=1e-4)
-    np.testing.assert_allclose(found["g"][0], g.swapaxes(0, 1), atol=1e-5)
+    np.testing.assert_allclose(actual["x"][0], x.swapaxes(0, 1), atol=1e-4)
+    np.testing.assert_allclose(actual["g"][0], g.swapaxes(0, 1), atol=1e-5)
 
 
 def test_arrays_and_wide_tables_keep_their_gaps(tmp_path):
@@ -203,9 +205,9 @@ def test_arrays_and_wide_tables_keep_their_gaps(tmp_path):
         tmp_path / "a.csv", index_label="time"
     )
     for name in ("a.npy", "a.csv"):
-        found = read_trajectory(tmp_path / name)
-        np.testing.assert_allclose(found["x"][0], x, atol=1e-6)
-        assert "g" not in found and found.attrs["has_gaps"]
+        actual = read_trajectory(tmp_path / name)
+        np.testing.assert_allclose(actual["x"][0], x, atol=1e-6)
+        assert "g" not in found and actual.attrs["has_gaps"]
 
 
 class Tripwire:
@@ -226,11 +228,11 @@ def test_extended_xyz_gives_its_cell_time_types_and_forces(tmp_path):
     frames = [f"2\n{keys} Time={n / 4}\nB 1 2 0 {n} 5 6 0 9\nA -1 -2 0 {-n} 7 8 0 3\n" for n in range(3)]
     (tmp_path / "t").write_text("".join(frames) + "2\n")
     with pytest.warns(UserWarning) as said:
-        found = read_trajectory(tmp_path / "t", force_columns="auto")
-    assert "cut off" in str(said[0].message) and found["time"].values.tolist() == [0, 0.25, 0.5]
-    assert found["x"].values[0, 2].tolist() == [[3, 1], [5, 5]] and found["force"].values[0, 2].tolist() == [
+        actual = read_trajectory(tmp_path / "t", force_columns="auto")
+    assert "cut off" in str(said[0].message) and actual["time"].values.tolist() == [0, 0.25, 0.5]
+    assert actual["x"].values[0, 2].tolist() == [[3, 1], [5, 5]] and actual["force"].values[0, 2].tolist() == [
         [7, 8],
         [5, 6],
     ]
-    np.testing.assert_allclose(found["g"][0, 1, 1], [np.cos(1), np.sin(1)], atol=1e-6)
-    assert found.attrs["walls"] == ["y"] and found["species"].values.tolist() == [0, 1]
+    np.testing.assert_allclose(actual["g"][0, 1, 1], [np.cos(1), np.sin(1)], atol=1e-6)
+    assert actual.attrs["walls"] == ["y"] and actual["species"].values.tolist() == [0, 1]

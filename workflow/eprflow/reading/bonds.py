@@ -36,7 +36,7 @@ def read(file: InputFile, ids: np.ndarray, names: Sequence[str]) -> Iterator[np.
         The text that each id stands for, if the particles have names.
     """
     text = as_text(b"".join(plain_text(file.blocks(), file.start))).rstrip("\x1a")
-    if "\0" in text or text.lstrip().startswith("ITEM:") or file.path.is_dir():
+    if "\0" in text or text.lstrip().startswith("ITEM:"):
         raise EprflowError(f"{file.name}: `data.bonds` should name a LAMMPS data file, or a text table of pairs of ids")
     lines = text.split("\n")
     id_of = {name: number for number, name in enumerate(names)}.get if names else _whole_number

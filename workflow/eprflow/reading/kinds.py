@@ -51,7 +51,7 @@ class Bodies:
 
     def count_rigid(self, samples: Sequence[Stack]) -> int:
         """Count the bodies whose particles keep their distances from the leader and the centre in these frames."""
-        offsets = np.concatenate([self._offsets(frame) for frame in samples if frame.n_particles == len(self.order)])
+        offsets = np.concatenate([self._offsets(frame) for frame in samples])
         arms = offsets - np.repeat(self._means(offsets), self.sizes, axis=1)
         distances = np.linalg.norm([offsets, arms], axis=-1)  # on (kind, frame, particle)
         change = np.maximum.reduceat(np.ptp(distances, axis=1).max(0), self.starts)
@@ -106,8 +106,8 @@ def rigid_bodies(start: Stack, samples: Sequence[Stack], settings: Data) -> Bodi
     if bodies.are_declared:
         note(f"{where}: {summary}. Each body is its central particle")
         return bodies
-    can_judge = sum(1 for frame in samples if frame.n_particles == start.n_particles) > 1
-    n_rigid = bodies.count_rigid(samples) if can_judge else None
+    samples = [frame for frame in samples if frame.n_particles == start.n_particles]
+    n_rigid = bodies.count_rigid(samples) if len(samples) > 1 else None
     if not settings.rigid:
         if n_rigid is not None and 2 * n_rigid > count:
             note(

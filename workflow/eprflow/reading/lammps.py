@@ -266,7 +266,7 @@ def _last_number_is_whole(name: str, values: np.ndarray) -> bool:
     if name == "orientation" and values.shape[1] > 1:
         lengths = np.linalg.norm(values, axis=1)
         return bool(np.ptp(lengths) < PRINTED_LENGTH * lengths.max())
-    return values.shape[1] == 3 and not values[:, 2].any()  # the z of a 2D run
+    return name in ("velocity", "force") and values.shape[1] == 3 and not values[:, 2].any()  # as in any 2D run
 
 
 def _frame(header: _Header, atoms: _Atoms, layout: _Layout) -> Stack:

@@ -50,7 +50,7 @@ class Recording:
         self.track_names, self._renumbering = _common_names(starts)
         self._slots = _count_slots([*map(self._renumbered, starts)])
         self._first_as_read = self._in_slots(frames.frame(runs[0].numbers[settings.skip]))
-        start, samples = _with_the_same_properties(starts), self._samples()
+        start, samples = _with_the_same_properties(starts, settings), self._samples()
         self._bodies = kinds.rigid_bodies(start, samples, settings)
         self.start = self._reduced(start)  # it holds the types and radii
         self.bonds = self._bonds(limit)
@@ -278,16 +278,18 @@ def _count_slots(starts: Sequence[Stack]) -> int:
     return max(frame.n_particles for frame in starts)
 
 
-def _with_the_same_properties(starts: Sequence[Stack]) -> Stack:
+def _with_the_same_properties(starts: Sequence[Stack], settings: Data) -> Stack:
     """Return the largest of the runs' first frames, once sure that they describe the same particles."""
+    has_bodies = settings.rigid or any(frame.is_centre is not None for frame in starts)
+    names = PROPERTIES if has_bodies else ("types", "radii")
     for frame in starts:
-        differ = not all(np.array_equal(getattr(frame, name), getattr(starts[0], name)) for name in PROPERTIES)
+        differ = not all(np.array_equal(getattr(frame, name), getattr(starts[0], name)) for name in names)
         if differ and frame.n_particles == starts[0].n_particles:
             raise EprflowError(
-                f"{frame.where}: the particles' molecules, types or radii differ from those in {starts[0].where}, so"
+                f"{frame.where}: the particles' bodies, types or radii differ from those in {starts[0].where}, so"
                 " the runs cannot be replicas. Analyse each run separately"
             )
-    return max(starts, key=lambda frame: frame.n_particles) if starts[0].bodies is None else starts[0]
+    return starts[0] if has_bodies else max(starts, key=lambda frame: frame.n_particles)
 
 
 def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, physics: Mapping[str, Any]) -> None:

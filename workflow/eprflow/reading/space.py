@@ -53,18 +53,19 @@ def _median_step(stacks: Iterable[Stack]) -> float:
 
 
 def _spread_of_z(stacks: Iterable[Stack]) -> float:
-    """Return the standard deviation of z. It is 0 if several particles share their z in every frame."""
+    """Return the standard deviation of z. It is 0 if all particles share their z, unless a lone one moves along z."""
     count, total, squares, reference = 0, 0.0, 0.0, None
-    all_level, has_company = True, False
+    all_level, has_company, moves = True, False, False
     for stack in (stack for stack in stacks if stack.x.shape[-1] == 3):
         is_finite = np.isfinite(stack.x[..., 2])
         all_level = all_level and _is_level(stack)
         has_company = has_company or bool((np.count_nonzero(is_finite, axis=1) > 1).any())
+        moves = moves or bool((np.abs(np.diff(stack.x[..., 2], axis=0)) > 0).any())
         if (z := stack.x[..., 2][is_finite].astype(float)).size:
             reference = z[0] if reference is None else reference
             z -= reference
             count, total, squares = count + z.size, total + z.sum(), squares + z @ z
-    if not count or (all_level and has_company):
+    if not count or (all_level and (has_company or not moves)):
         return 0.0
     return max(squares / count - (total / count) ** 2, 0) ** 0.5
 
@@ -97,18 +98,15 @@ def choose_axes(first: Stack, stacks: Stacks, z_varies: bool, where: str) -> tup
 
     low, high = _extent(stacks(), 3)
     if not is_declared_3d and 2 not in named:
-        reason = ""
+        reason, advice = "", ". To keep z, name three columns in `data.positions`, such as x y z"
         if first.dimension == 2:
-            reason = "the file declares two dimensions"
+            reason, advice = "the file declares two dimensions", ""
         elif spread <= ROUNDING * (high - low)[:2].max():
             reason = "that is no more than rounding"
         elif spread <= JITTER * (step := _median_step(stacks())):
-            reason = f"that is far less than a typical step in the plane, {step:.2g}"
+            reason = f"that is far less than a typical step in the plane ({step:.2g})"
         if reason:
-            note(
-                f"{where}: z varies by {spread:.2g}, but {reason}, so the data were read as 2D."
-                " To keep z, name three columns in `data.positions`, such as x y z"
-            )
+            note(f"{where}: z varies by {spread:.2g}, but {reason}, so the data were read as 2D{advice}")
             return PLANE, False
     if len(named) == 2:
         note(
