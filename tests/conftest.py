@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -12,7 +13,12 @@ from eprflow import runtime
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", tempfile.mkdtemp(prefix="eprflow-compiled-"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 # Most of their time goes into compiling small programs, which these options nearly halve.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
+# XLA ends the process on an option that it does not know, so only the pinned version gets them.
+if (
+    f"jaxlib=={metadata.version('jaxlib')}"
+    in (Path(__file__).parents[1] / "envs/requirements.lock").read_text().split()
+):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1")
 os.environ.update(JAX_PLATFORMS="cpu", PJRT_NPROC="1", OPENBLAS_NUM_THREADS="1", NUMBA_NUM_THREADS="3")
 gc.set_threshold(50_000)
 runtime.keep_freed_memory()
