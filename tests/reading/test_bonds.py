@@ -50,6 +50,7 @@ SAVED = {
     "titles": f"Bonds of run 3\n\n{PAIRS.to_csv(index=False)},\n".encode(),
     "more columns": PAIRS.add_prefix("atom_").assign(type=1, length=0.5).iloc[:, [2, 0, 1, 3]].to_csv().encode(),
     "in each frame": pd.concat([PAIRS.assign(frame=0), PAIRS[::-1].assign(frame=1)]).to_csv(index=False).encode(),
+    "units": b"n,id1,id2,remark\n-,-,-,-\n1,1E+00,2,\n2,3,2,\n3,6,4,weak\n",
     "duplicates": b"1 2\n3 2\n2 1\n6 4\n3 2\n",
 }
 
@@ -70,6 +71,9 @@ def test_bonds_are_the_same_however_they_were_saved(form, dump, tmp_path):
     [
         ("1 2\n3 7\n", "line 2: a bond names '7', which is the id of no particle.*1 to 6"),
         ("1,oops\n2,3\n", "line 1: a bond names 'oops'"),
+        ("i,j\n,2\n3,2\n", "line 2: a bond names ''"),
+        ("i,j\n#DIV/0!,2\n3,2\n", "line 2: a bond names 'DIV/0!'"),
+        ("1;2\n1.000;3\n", "names '1.000'"),
         ("1 2\n1.5 3\n", "names '1.5'"),
         ("1 2\n4 4\n", "line 2: a bond joins the particle 4 to itself"),
         ("1 2\n3\n4 5\n", "line 2: has 1 cells"),

@@ -105,4 +105,4 @@ def test_recorded_forces_and_torques_follow_their_particles(tmp_path):
         trajectory = read_trajectory(tmp_path / name, force_columns="auto", torque="auto", orientation="none")
         np.testing.assert_allclose(trajectory["force"][0, 1], 3 * force[:, :2])
         np.testing.assert_allclose(trajectory["torque"][0, 1], force[:, 2])
-        assert "g" not in found and trajectory.attrs["step_of_the_file"] == 1
+        assert "g" not in trajectory and trajectory.attrs["step_of_the_file"] == 1

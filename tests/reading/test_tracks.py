@@ -207,7 +207,7 @@ def test_arrays_and_wide_tables_keep_their_gaps(tmp_path):
     for name in ("a.npy", "a.csv"):
         actual = read_trajectory(tmp_path / name)
         np.testing.assert_allclose(actual["x"][0], x, atol=1e-6)
-        assert "g" not in found and actual.attrs["has_gaps"]
+        assert "g" not in actual and actual.attrs["has_gaps"]
 
 
 class Tripwire:

@@ -10,14 +10,15 @@ import numpy as np
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile, as_text, plain_text
 from eprflow.reading.frame import Stack, note
-from eprflow.reading.text import LONGEST_TITLE, SEPARATORS, is_comment, plain_name, split_line, trimmed
+from eprflow.reading.text import LONGEST_TITLE, NUMBER, SEPARATORS, is_comment, plain_name, split_line, trimmed
 
-JUDGED_ROWS = 40  # at the end of a table, from which its separator is chosen
+JUDGED_ROWS = 40  # from which a table's separator and width are judged
 # The names of the two columns of ids, where a table has more. {} stands for a stem that both names share.
 END_NAMES = ("source target", "from to", "first second", "{}1 {}2", "{}i {}j", "{}a {}b")
 CLOCK_NAMES = ("frame", "time", "step", "timestep", "t")
-# An id may be written as a float, but 1.000 and 1,000 may be thousands.
-WHOLE_NUMBER = re.compile(r"(?!\d{1,3}[.,]\d{3}$)(\d+)([.,]0*)?|(\d\.\d+[eE]\+?\d\d?)")
+AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1.000 and 1,000 may be one or a thousand
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")  # it starts like a comment
+PANDAS_HEADER = ["", "0", "1"]  # of an index and two unnamed columns
 IGNORE = "To read the data without bonds, set `data.bonds` to none"
 
 Rows = list[tuple[int, list[str]]]  # the number and the cells of each line
@@ -67,10 +68,13 @@ def read(file: InputFile, ids: np.ndarray, names: Sequence[str]) -> Iterator[np.
 
 
 def _whole_number(cell: str) -> int | None:
-    match = WHOLE_NUMBER.fullmatch(cell)
-    if match is None or (match[3] and not float(match[3]).is_integer()):
+    """Return the id in a cell, which may be written as a float."""
+    if cell.isdecimal():
+        return int(cell)
+    if not NUMBER.fullmatch(cell) or AMBIGUOUS.fullmatch(cell):
         return None
-    return int(float(match[3])) if match[3] else int(match[1])
+    value = float(cell.replace(",", ".").replace("−", "-"))
+    return int(value) if value.is_integer() else None
 
 
 def _lammps_rows(lines: list[str], where: str) -> Rows:
@@ -92,46 +96,47 @@ def _lammps_rows(lines: list[str], where: str) -> Rows:
     return [(number, cells[2:]) for number, cells in rows]
 
 
-def _end_columns(header: list[str], width: int, where: str) -> list[int]:
-    """Return the two columns that hold the ids."""
+def _named_ends(header: list[str]) -> list[int]:
+    """Return the two columns whose names say that they hold a bond's ends, or no columns."""
     names = [plain_name(name) for name in header]
-    if width == 2 or (width == 3 and header[:1] == [""]):  # pandas writes its index first, without a name
-        return [width - 2, width - 1]
     for first, second in map(str.split, END_NAMES):
         pairs = [(name, second.format(name[:-1])) for name in names if name == first.format(name[:-1])]
         pairs = [pair for pair in pairs if pair[1] in names and not re.search("type|species", pair[0])]
         if len(pairs) == 1:
             return [names.index(name) for name in pairs[0]]
-    raise EprflowError(
-        f"{where}: has {width} columns, and a table of bonds needs two that hold ids. Save only those two, or name"
-        " them id1 and id2 in a header"
-    )
+    return []
 
 
 def _table_rows(lines: list[str], id_of: Callable[[str], int | None], where: str) -> Rows:
     """Return the two ids in each row of a table, which may stand under titles and a header."""
 
     def count_ids(cells: list[str]) -> int:
-        return sum(1 for cell in cells if id_of(cell) is not None)
+        return 0 if cells == PANDAS_HEADER else sum(1 for cell in cells if id_of(cell) is not None)
 
-    sample = [line for line in lines if line.strip() and not is_comment(line)][-JUDGED_ROWS:]
+    comments = {n for n, line in enumerate(lines, 1) if is_comment(line) and not SPREADSHEET_ERROR.match(line)}
+    sample = [line for n, line in enumerate(lines, 1) if line.strip() and n not in comments][-JUDGED_ROWS:]
     separator = max(SEPARATORS, key=lambda mark: sum(min(count_ids(split_line(line, mark)), 2) for line in sample))
     filled = [(n, cells) for n, line in enumerate(lines, 1) if (cells := trimmed(split_line(line, separator)))]
-    rows = [(number, cells) for number, cells in filled if not is_comment(lines[number - 1])]
-    if not rows:
-        return []
-    width = statistics.mode(len(cells) for _, cells in reversed(rows[-JUDGED_ROWS:]))
-    first = next((n for n, (_, cells) in enumerate(rows[:LONGEST_TITLE]) if cells[0] and count_ids(cells) > 1), None)
-    first = min(1, len(rows) - 1) if first is None else first
-    while first and rows[first - 1][1][0] and count_ids(rows[first - 1][1]) and len(rows[first - 1][1]) <= width:
+    rows = [(number, cells) for number, cells in filled if number not in comments]
+    first = next((n for n, (_, cells) in enumerate(rows[:LONGEST_TITLE]) if count_ids(cells) > 1), None)
+    if first is None:
+        raise EprflowError(f"{where}: holds no bonds, as no row has the ids of two particles. {IGNORE}")
+    width = statistics.mode(len(cells) for _, cells in rows[first : first + JUDGED_ROWS])
+    while first and count_ids(rows[first - 1][1]) and len(rows[first - 1][1]) <= width:
         first -= 1  # a row with a single id is a faulty bond, and no title
-    above = [cells for number, cells in filled if number < rows[first][0] and len(cells) == width]
-    header, rows = above[-1] if above else [], rows[first:]
-    ends = _end_columns(header, width, where)
+    above, rows = [cells for number, cells in filled if number < rows[first][0] and len(cells) >= width], rows[first:]
+    header = next((cells for cells in reversed(above) if max(_named_ends(cells), default=width) < width), [])
+    has_index = any(len(cells) == width and not cells[0] for cells in above)  # pandas gives its index no name
+    if not (header or width == 2 or (width == 3 and has_index)):
+        raise EprflowError(
+            f"{where}: has {width} columns, and a table of bonds needs two that hold ids. Save only those two, or name"
+            " them id1 and id2 in a header"
+        )
+    ends = _named_ends(header) or [width - 2, width - 1]
     clock = next((column for column, name in enumerate(header) if plain_name(name) in CLOCK_NAMES), None)
     by_time: dict[str, Rows] = {}
     for number, cells in rows:
-        if len(cells) <= max(*ends, clock or 0) or len(cells) > width:
+        if len(cells) <= max(*ends, clock or 0) or len(cells) > max(width, len(header)):
             raise EprflowError(f"{where}, line {number}: has {len(cells)} cells, but the other bonds have {width}")
         by_time.setdefault("" if clock is None else cells[clock], []).append((number, [cells[end] for end in ends]))
     if len({frozenset(frozenset(pair) for _, pair in group) for group in by_time.values()}) > 1:

@@ -369,7 +369,7 @@ def _stepwise_grid(times: np.ndarray, same_trial: np.ndarray, jitter: bool) -> G
 
 
 def _last_digits(times: np.ndarray) -> np.ndarray:
-    """Return the place value of each time's last printed digit, whether the decimals or the significant digits are fixed."""
+    """Return the place value of each time's last printed digit, for fixed decimals or fixed significant digits."""
     # The sample takes neighbouring rows, since every tenth time may well be a round number.
     starts = np.linspace(0, len(times) - 1, JUDGED_STRETCHES).astype(int)
     sample = times[np.unique((starts[:, None] + np.arange(JUDGED_STRETCHES)).clip(max=len(times) - 1))]
