@@ -52,6 +52,13 @@ def test_a_molecule_is_never_cut_into_patches(monkeypatch):
 
 
 @pytest.mark.slow
+def test_windows_gain_nothing_from_the_noise_that_a_bond_passes_on():
+    """The positions are a Markov process. Windows seem to add 5% if the variance is taken bead by bead."""
+    dumbbells = recordings.dumbbells(0, 3, count=3, frames=30_000, dt=0.02, side=300.0)
+    assert not fitted_dataset(dumbbells.trajectory()).reaches.size
+
+
+@pytest.mark.slow
 def test_an_active_polymer_gives_its_rate_and_the_divergence_of_each_bead():
     polymers = recordings.molecules(0, [1.0] * 8, 2, count=6, frames=4000, side=60.0, pull=1.5)
     trajectory = polymers.trajectory(labelled=False)

@@ -43,7 +43,7 @@ class Run(NamedTuple):
     @property
     def is_claimed(self):
         """Whether irreversibility is detected, and no warning says that the recording could be its cause."""
-        return self.is_detected and not any(check.evidence(self.rows, stages.Checks()) for check in artefacts.CHECKS)
+        return self.is_detected and not any(check.finding(self.rows, stages.Checks()) for check in artefacts.CHECKS)
 
     @property
     def is_too_high(self):

@@ -10,8 +10,8 @@ from known_tracks import Case, study
 import dynamics
 import recordings
 
-TRAP_FRAMES, TRAP_LAG = 10_000, 0.1
-MOLECULES, MOLECULE_FRAMES = 50, 10_000
+TRAP_FRAMES, TRAP_LAG = 5000, 0.1
+BEADS, FRAMES, LAG = 50, 10_000, 0.02
 
 
 def trap(v0, seed, path):
@@ -40,15 +40,15 @@ def as_gsd(molecules, path, labelled=True, bonded=True):
 
 
 def dumbbells(dimension, seed, path, hot=2.0, cold=0.5, **options):
-    """About one bead of another dumbbell is as close to a bead as its partner is."""
-    side = {2: 28.0, 3: 13.0}[dimension]
-    molecules = recordings.dumbbells(seed, dimension, MOLECULES, MOLECULE_FRAMES, hot, cold, side=side)
+    """The box is so crowded that a bead is often closer to a stranger than to its partner."""
+    side = {2: 20.0, 3: 11.0}[dimension]
+    molecules = recordings.dumbbells(seed, dimension, BEADS // 2, FRAMES, hot, cold, dt=LAG, side=side)
     return as_gsd(molecules, path, **options)
 
 
 def polymers(seed, path):
     """Chains of ten beads at one temperature, which are pulled along their bonds."""
-    molecules = recordings.molecules(seed, [1.0] * 10, 3, MOLECULES // 5, MOLECULE_FRAMES, side=20.0, pull=1.5)
+    molecules = recordings.molecules(seed, [1.0] * 10, 3, BEADS // 10, FRAMES, LAG, side=20.0, pull=1.5)
     return as_gsd(molecules, path, labelled=False)
 
 
@@ -58,12 +58,12 @@ CASES = {
     "polymers": Case(polymers, 0.85),
 }
 for dimension in (2, 3):
-    in_this_dimension = functools.partial(functools.partial, dumbbells, dimension)
+    write = functools.partial(dumbbells, dimension)
     CASES |= {
-        f"dumbbells_{dimension}d": Case(in_this_dimension(), 0.9),
-        f"dumbbells_{dimension}d_unlabelled": Case(in_this_dimension(labelled=False), 0.85),
-        f"dumbbells_{dimension}d_without_bonds": Case(in_this_dimension(bonded=False)),
-        f"dumbbells_{dimension}d_passive": Case(in_this_dimension(hot=1.0, cold=1.0), must_be_reversible=True),
+        f"dumbbells_{dimension}d": Case(write, 0.9),
+        f"dumbbells_{dimension}d_unlabelled": Case(functools.partial(write, labelled=False), 0.85),
+        f"dumbbells_{dimension}d_without_bonds": Case(functools.partial(write, bonded=False)),
+        f"dumbbells_{dimension}d_passive": Case(functools.partial(write, hot=1.0, cold=1.0), must_be_reversible=True),
     }
 
 if __name__ == "__main__":

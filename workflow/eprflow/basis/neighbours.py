@@ -6,7 +6,7 @@ continuous in the positions. The radii are quantiles of the distances in a sampl
 
 import numpy as np
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from scipy.sparse.csgraph import connected_components
 
 from eprflow.physics.geometry import Geometry, is_present
@@ -72,10 +72,18 @@ def adjacency(sites: int, first: np.ndarray, second: np.ndarray) -> scipy.sparse
     return one_way + one_way.T + scipy.sparse.eye_array(sites, dtype=bool, format="csr")
 
 
-def first_of_molecule(bonded: Bonded, sites: int) -> Int[np.ndarray, " site"]:
-    """Return, for each particle, the first particle that any chain of bonds joins it to."""
-    _, molecules = connected_components(adjacency(sites, *bonded.bonds.T))
-    return np.unique(molecules, return_index=True)[1][molecules]
+class Molecules:
+    """The sets of particles that chains of bonds join. A large molecule is cut into pieces of consecutive particles."""
+
+    def __init__(self, bonded: Bonded, sites: int, longest_piece: int) -> None:
+        _, molecules = connected_components(adjacency(sites, *bonded.bonds.T))
+        self._order = np.argsort(molecules, kind="stable")
+        firsts = molecules[self._order].searchsorted(molecules[self._order])
+        self._starts = np.flatnonzero((np.arange(sites) - firsts) % longest_piece == 0)
+        self.anchors = self._order[firsts[self._starts]]  # for each piece, the first particle of its whole molecule
+
+    def summed(self, values: Float[np.ndarray, "... site"]) -> Float[np.ndarray, "... piece"]:
+        return np.add.reduceat(values[..., self._order], self._starts, axis=-1)
 
 
 class Links:

@@ -18,14 +18,14 @@ from jaxtyping import Float
 from eprflow.basis.diffusion import Diffusion, stated_diffusion
 from eprflow.basis.estimators import Estimator, Moves
 from eprflow.basis.frames import Frames, Stretch, dot, in_parts
-from eprflow.basis.neighbours import first_of_molecule
+from eprflow.basis.neighbours import Molecules
 from eprflow.basis.sampling import Scales
-from eprflow.basis.variance import Products, Recipe, Totals, by_lag, choose_recipe, mean_and_variance, sharing
+from eprflow.basis.variance import COUNT, Products, Recipe, Totals, by_lag, choose_recipe, mean_and_variance, sharing
 from eprflow.estimates import Estimate, Rows, is_irreversible
 
 LAGS = (1, 2, 3, 4)  # in frames
 LONGEST_SHIFT = 512  # the memory of s is followed for up to so many frames
-PATCH = 32  # the fewest particles in a patch
+PATCH = 32  # the fewest particles in a patch, and the most in a piece of a molecule
 ENOUGH_PATCHES = 20_000  # in all frames together
 COARSE_BLOCKS = 5  # the blocks are merged into so many for a second error, which allows for slow changes
 STATED_TOLERANCE = 0.03  # the share by which a stated D may lie below the measured one, beyond two errors
@@ -39,7 +39,7 @@ DIMS = {  # of the sums in one block of time
     "entropy": ("field", "species", "variable"),  # s
     "local": ("field",),  # F·D F, over the sites that are present
     "stated": ("field",),  # F·D F over the steps, with the stated D where there is one
-    # The products among s, the local EPR times τ, and 1:
+    # The products among s, the local EPR times τ, and 1, where a molecule counts as one site:
     "by_lag": ("field", "lag", "first", "second"),  # for steps over several frames
     "by_shift": ("field", "shift", "first", "second"),  # between a step and a later step
     "by_group": ("field", "lag", "group", "first", "second"),  # for sums over patches, and over whole frames
@@ -103,16 +103,23 @@ class Scorer:
         self.shifts = int(np.clip(np.median(lengths) // 2, min(max(lengths), 4), LONGEST_SHIFT))
         patches = min(estimator.sites // PATCH, ENOUGH_PATCHES / sum(lengths))
         self.patches_along = max(int(patches ** (1 / self.layout.dimension)), 1)
-        # Bonded particles share their noise however far apart they are, so a molecule lies in one patch.
-        self.anchors = first_of_molecule(self.layout.bonded, estimator.sites) if self.layout.bonded else slice(None)
+        self.molecules = Molecules(self.layout.bonded, estimator.sites, PATCH) if self.layout.bonded else None
 
-    def _patches(self, moves: Moves) -> np.ndarray | None:
-        """Number compact groups of particles, with new numbers in each frame. Return None if a frame is one patch."""
-        if self.patches_along == 1 or not moves.followed.any():
+    def _by_molecule(self, triples: Triples) -> Triples:
+        """Let each molecule count as one site. A bead's noise moves its partners, at once and in later frames."""
+        if self.molecules:
+            triples = self.molecules.summed(triples)
+            triples[COUNT] = np.minimum(triples[COUNT], 1)
+        return triples
+
+    def _patches(self, frames: Frames, followed: np.ndarray) -> np.ndarray | None:
+        """Number compact groups of whole molecules, with new numbers in each frame. None means one patch a frame."""
+        if self.patches_along == 1 or not followed.any():
             return None
-        numbers = np.indices(moves.followed.shape)[0]
-        for along in np.moveaxis(moves.frames.values[:-1, self.anchors, self.layout.x], -1, 0):
-            edges = np.quantile(along[moves.followed], np.arange(1, self.patches_along) / self.patches_along)
+        x = frames.values[:-1, self.molecules.anchors if self.molecules else slice(None), self.layout.x]
+        numbers = np.indices(followed.shape)[0]
+        for along in np.moveaxis(x, -1, 0):
+            edges = np.quantile(along[followed], np.arange(1, self.patches_along) / self.patches_along)
             numbers = numbers * self.patches_along + edges.searchsorted(along)
         return numbers.ravel()
 
@@ -136,7 +143,8 @@ class Scorer:
             return sums
         if field.instant is not None:  # a window contains the step itself, so it must not enter the expected entropy
             local = dot(*self._force_and_velocity(moves.frames, field.instant))
-        triples, patches = _triples_by_lag(moves, force, local * self.estimator.lag), self._patches(moves)
+        triples = [self._by_molecule(each) for each in _triples_by_lag(moves, force, local * self.estimator.lag)]
+        patches = self._patches(moves.frames, followed=triples[0][COUNT] > 0)
         return sums | {
             "by_lag": np.stack([_products(each) for each in triples]),
             "by_shift": _shifted_products(triples[0], self.shifts),

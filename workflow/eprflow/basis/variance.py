@@ -6,7 +6,8 @@ The variance of single steps of single particles can be too small, which would m
   of blur, so that growth is taken instead, with the growth of the mean.
 - A short filter spreads the noise over a few frames. The growth is then taken one lag later, and the rest is added.
 - A window, a long filter or inertia spreads the noise further. Then the covariances with all later steps are added.
-- Contacts, bonds or a fluid share the noise among particles. So the variance is that of sums over patches or frames.
+- Contacts or a fluid share the noise among particles. So the variance is that of sums over patches or whole frames.
+- Bonds also pass the noise on to a partner's later steps. So all of the above is applied to sums over molecules.
 
 The variance can also be too large. Under strong driving, s varies because its mean, the local EPR, does. That variation
 is no noise, so for diffusive motion s is taken relative to the local EPR.
@@ -56,9 +57,14 @@ def _centring(products: Products, is_smooth: bool) -> Float[np.ndarray, "3"]:
     return np.array([1, *(-slopes / sizes)])
 
 
+def _per_site(totals: Totals) -> float:
+    """Return the factor that turns a figure for each molecule into one for each particle. Without bonds it is 1."""
+    return totals["by_lag"][0, COUNT, COUNT] / max(totals["count"].sum(), 1)
+
+
 def by_lag(totals: Totals, is_smooth: bool) -> tuple[Float[np.ndarray, " lag"], Float[np.ndarray, " lag"]]:
     """Return the mean and the variance of a single site's s, for steps over one frame and more."""
-    products = totals["by_lag"] / np.maximum(totals["by_lag"][:, COUNT, COUNT, None, None], 1)
+    products = _per_site(totals) * totals["by_lag"] / np.maximum(totals["by_lag"][:, COUNT, COUNT, None, None], 1)
     centrings = [_centring(each, is_smooth) for each in totals["by_lag"]]
     return products[:, ENTROPY, COUNT], np.einsum("la,lab,lb->l", centrings, products, centrings)
 
@@ -66,7 +72,8 @@ def by_lag(totals: Totals, is_smooth: bool) -> tuple[Float[np.ndarray, " lag"], 
 def _autocovariances(totals: Totals, is_smooth: bool) -> ByShift:
     """Return the covariance of a site's s with the same site's s, so many frames later."""
     centring = _centring(totals["by_lag"][0], is_smooth)
-    return totals["by_shift"] @ centring @ centring / np.maximum(totals["by_shift"][:, COUNT, COUNT], 1)
+    counts = np.maximum(totals["by_shift"][:, COUNT, COUNT], 1)
+    return _per_site(totals) * (totals["by_shift"] @ centring @ centring) / counts
 
 
 def sharing(totals: Totals, is_smooth: bool) -> Float[np.ndarray, "lag group"]:
