@@ -61,12 +61,15 @@ def test_reversing_a_path_keeps_its_bends_and_flips_its_slopes(seed, reach):
 
 def test_every_feature_is_odd_in_time_and_adds_up_to_its_field():
     recording = recordings.polydisperse(recordings.circling(frames=161, n=4))
+    chain = {"bonds": (("bond", "end"), [[0, 1], [1, 2]])}
     forwards, backwards = (
-        estimator_for(recording._replace(x=x).trajectory()) for x in (recording.x, recording.x[::-1])
+        estimator_for(recording._replace(x=x).trajectory().assign_coords(chain))
+        for x in (recording.x, recording.x[::-1])
     )
     basis = Basis(measure_scales(forwards, draw_sample(forwards)))
     moments, reversed_moments = (solving.measure_moments(basis, each, each.stretches) for each in (forwards, backwards))
     assert {"linear, by kind", "linear in each other", "neighbours", "window of 4 frames"} <= moments.sums.keys()
+    assert {"bonds", "bond lengths, by kind", "chains"} <= moments.sums.keys()
     for name, sums in moments.sums.items():
         np.testing.assert_allclose(reversed_moments.sums[name][::-1], -sums, atol=1e-3, err_msg=name)
 

@@ -181,6 +181,7 @@ class Scorer:
             "variable_names": list(self.layout.slices),
             "species_names": [species.name for species in self.estimator.system.species],
             "states_diffusion": bool(self.estimator.system.eps),
+            "has_bonds": self.molecules is not None,
             "reach": 0,
             "is_smooth": False,
         }
@@ -232,7 +233,7 @@ class Rates:
         self.uses_stated = True
         if "by_shift" in sums:
             totals = {str(name): array.values.sum(0) for name, array in sums.items()}
-            self.recipe = choose_recipe(totals, sums.attrs["reach"], sums.attrs["is_smooth"])
+            self.recipe = choose_recipe(totals, sums.attrs["reach"], sums.attrs["is_smooth"], sums.attrs["has_bonds"])
             self.uses_stated = self._prefers_stated(self.recipe, totals)
 
     @property

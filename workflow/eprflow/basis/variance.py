@@ -146,7 +146,7 @@ def _for_filtered_motion(covariances: ByShift, group: int) -> Recipe:
     return Recipe(lag, weights if weights @ covariances > 0 else 0 * weights, group, is_filtered=True)
 
 
-def choose_recipe(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
+def choose_recipe(totals: Totals, reach: int, is_smooth: bool, has_bonds: bool) -> Recipe:
     """Choose how to take the variance, from the way in which s is correlated in time and between particles.
 
     Parameters
@@ -157,6 +157,8 @@ def choose_recipe(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
         The reach of the field's longest window, in frames. Steps within that reach share some noise.
     is_smooth
         Whether the motion is already known not to be diffusive.
+    has_bonds
+        Whether the sums are over molecules.
     """
     covariances, group = _autocovariances(totals, is_smooth=False), _group(totals, False)
     counts, weights = totals["by_lag"][:, COUNT, COUNT], np.zeros(len(covariances))
@@ -168,6 +170,11 @@ def choose_recipe(totals: Totals, reach: int, is_smooth: bool) -> Recipe:
         return Recipe(0, weights, group, is_smooth=True, has_faded=False)
     if is_smooth:
         return _for_smooth_motion(totals, reach, error)
+    if reach and has_bonds:
+        # A window can move the noise of a bond's term into these covariances. They are kept even if their sum is
+        # negative by chance, since the window would otherwise seem to gain, and with a small error.
+        weights[1 : reach + 3] = 2
+        return Recipe(0, weights, group)
     if reach:
         return Recipe(0, _adding_up_to(reach + 2, covariances), group)
 
