@@ -115,6 +115,13 @@ def aligning_in_3d(strength, nematic=False):
     return torque
 
 
+def arrays(trajectory, *recorded):
+    """Return what an NPZ file of these frames would hold."""
+    names = [name for name in ("x", "g", "time", "bonds", *recorded) if name in trajectory.variables]
+    box = {name: trajectory.attrs[name] for name in ("box", "tilt") if name in trajectory.attrs}
+    return {name: trajectory[name].values for name in names} | box
+
+
 def with_field(trajectory, v_g):
     """As `samples.zarr` would hold the field `v_g`, which is on (frame, particle, axis)."""
     frames = np.arange(trajectory.sizes["frame"])

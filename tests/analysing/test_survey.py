@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import recordings
 from observing import planned, surveyed
-from swimmers import aligning, swimmers
+from swimmers import aligning, arrays, in_3d, swimmers
 from systems import ROOT
-from tracks import brownian, langevin_gas, trapped_swimmers
+from tracks import brownian, langevin_gas, relaxing, trapped_swimmers
 
 from eprflow import EprflowError
 from eprflow.analysing import directory
@@ -21,10 +21,6 @@ from eprflow.config.plan import Plan
 
 def system_of(found):
     return planned(found).featured("data").system
-
-
-def arrays(trajectory):
-    return {name: trajectory[name].values for name in ("x", "g", "time")} | {"box": trajectory.attrs["box"]}
 
 
 def test_recorded_forces_give_the_mobility_the_noise_and_the_rate(tmp_path):
@@ -65,6 +61,55 @@ def test_a_heading_that_was_taken_from_the_motion_is_dropped_and_a_mirrored_one_
     data = arrays(swimmers())
     assert "data.mirrored" not in surveyed(data, tmp_path).inferred
     assert surveyed(data | {"g": data["g"] * [1, -1]}, tmp_path).inferred["data.mirrored"].value
+
+
+def test_spheres_in_a_tilted_box_give_their_parameters_and_are_described(tmp_path):
+    spheres = in_3d(n=40, frames=300, lag=0.04, substeps=4, k=10.0, tilt=(0.4, 0, 0))
+    found = surveyed(arrays(spheres, "force"), tmp_path, "system.time_step=0.01")
+    system = system_of(found)
+    assert (system.kind, system.evidence) == ("abp", "recorded")
+    measured = system.mobility, system.eps, system.rotational_diffusion, system.radius
+    assert measured == pytest.approx((1, 0.1, 1, 1), rel=0.12)
+    words = "3D, in a box of 8.55 × 8.55 × 8.55, tilted by xy = 3.42, xz = 0", "x y z mux muy muz fx fy fz tqx tqy tqz"
+    assert all(part in describe(found) for part in words)
+
+
+def test_velocities_in_3d_give_the_friction_and_the_temperature(tmp_path):
+    rng, lag = np.random.default_rng(0), 0.01
+    p = relaxing(rng, (1000, 60, 3), 2.0, 1.0, lag).real
+    x = 20 * rng.random((60, 3)) + (p.cumsum(0) - p / 2) * lag
+    gas = {"x": x[::5] % 20, "p": p[::5], "box": [20.0] * 3, "time": 5 * lag * np.arange(200)}
+    system = system_of(surveyed(gas, tmp_path))
+    assert system.evidence == "velocities"
+    assert (1 / system.mobility, system.eps / system.mobility) == pytest.approx((2, 0.5), rel=0.08)
+
+
+def test_in_3d_far_frames_fall_back_on_free_rotation_and_a_mirror_image_is_found(tmp_path):
+    far = surveyed(arrays(in_3d(n=50, lag=0.3, v0=0.3)), tmp_path)
+    assert far.choice.evidence == "free_rotation" and "data.mirrored" not in far.inferred
+    assert system_of(far).rotational_diffusion == pytest.approx(1, rel=0.1)
+    data = arrays(in_3d(frames=30))
+    assert surveyed(data | {"g": data["g"] * [1, -1, 1]}, tmp_path).inferred["data.mirrored"].value
+
+
+def test_a_file_of_bonds_is_counted_and_found_from_another_directory(tmp_path, monkeypatch):
+    data = arrays(in_3d(n=20, frames=30, spring=2.0))
+    (folder := tmp_path / "[a]").mkdir()
+    np.savetxt(folder / "pairs.txt", data.pop("bonds") + 1, fmt="%d")
+    monkeypatch.chdir(folder)
+    found = surveyed(data | {"id": np.arange(1, 21)}, tmp_path, bonds="pairs.txt")
+    monkeypatch.chdir(tmp_path)
+    assert "20, joined by 10 bonds" in describe(found)
+    assert planned(found).settings.experiments["data"].data.bond_files == [folder / "pairs.txt"]
+    assert "bonds" not in surveyed(data, tmp_path, bonds="none").contents.trajectory
+
+
+def test_overlapping_bonded_beads_do_not_set_the_radius(tmp_path):
+    centres = in_3d(n=40, frames=20, k=10.0, substeps=10)
+    offsets = np.multiply.outer([0.1, -0.1], centres["g"].values)
+    x = np.concatenate(list(centres["x"].values + offsets), axis=2)
+    beads = {"x": x, "box": centres.attrs["box"], "bonds": np.arange(80).reshape(2, -1).T}
+    assert surveyed(beads, tmp_path).inferred["system.radius"].value == pytest.approx(0.8, abs=0.2)
 
 
 def test_what_is_stated_wins_and_the_config_keeps_any_text(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.image import imread
-from swimmers import swimmers
+from swimmers import arrays, in_3d, swimmers
 from systems import ROOT
 from tracks import brownian, saved
 
@@ -50,6 +50,18 @@ def test_the_example_goes_from_a_dump_to_a_picture_in_ten_lines(tmp_path, monkey
     again = eprflow.evaluate(eprflow.load_model("abp_model"), done["trajectory"].isel(frame=[-1]))
     xr.testing.assert_equal(again, done["fields"])
     assert {path.name for path in tmp_path.iterdir()} == {"abp.lammpstrj", "abp_model", "abp.png"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("recorded, estimator", [((), "increments"), (("force",), "recorded")])
+def test_swimming_dumbbells_in_a_tilted_box_give_their_closed_form(recorded, estimator, tmp_path):
+    """Each bead produces (v0²/D) (λ + k)/(λ + 2k), with the spring k and the orientation's decay rate λ = 2 D_r."""
+    data = in_3d(n=40, frames=400, lag=0.025, substeps=2, spring=1.0, tilt=(0.4, -0.3, 0.2))
+    trajectory = eprflow.read_trajectory(saved(arrays(data, *recorded), tmp_path), force_columns="auto")
+    model = eprflow.fit(trajectory, progress=False)
+    summary, verdicts = eprflow.summarise(model, trajectory, evaluation={"snapshots": 8}, progress=False)
+    assert value(summary, "epr_bound")[0] == pytest.approx(10 * 3 / 4, rel=0.15)
+    assert verdicts.loc[0, "evidence"] == estimator and verdicts.loc[0, "verdict"] != "fail"
 
 
 def test_a_simulated_trap_gives_its_closed_form(trap):
@@ -126,8 +138,7 @@ def test_bad_arguments_name_their_cause(trap, call, message):
 
 def test_what_was_stated_on_reading_cannot_be_contradicted_and_a_mirror_image_is_refused(tmp_path):
     data = swimmers(n=30, frames=40)
-    arrays = {"x": data["x"], "g": data["g"] * [1, -1], "time": data["time"], "box": data.attrs["box"]}
-    trajectory = eprflow.read_trajectory(saved(arrays, tmp_path), radius=0.5)
+    trajectory = eprflow.read_trajectory(saved(arrays(data) | {"g": data["g"] * [1, -1]}, tmp_path), radius=0.5)
     with pytest.raises(EprflowError, match="system.radius is given twice"):
         eprflow.fit(trajectory, system={"radius": 1})
     with pytest.raises(EprflowError, match="mirrored=True"):
