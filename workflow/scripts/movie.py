@@ -8,7 +8,9 @@ from eprflow.stages import shown_and_alerts
 
 def film(job: Job) -> None:
     inputs, alerts = shown_and_alerts(job)
-    render_movie(job.setting("drawer"), inputs, Style(**job.setting("style")), job.outputs[0], alerts)
+    render_movie(
+        job.setting("drawer"), inputs, Style(**job.setting("style")), job.outputs[0], alerts, job.setting("options")
+    )
 
 
 run(film)

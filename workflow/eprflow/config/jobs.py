@@ -95,7 +95,7 @@ class Jobs:
     def import_case(self, experiment: str, case: str) -> Job:
         c, data = self.case(experiment, case), self.experiments[experiment].data
         assert data is not None
-        files = [str(path) for path in (*matching_files(data.path), *getattr(data, "bond_files", ()))]
+        files = [str(path) for path in (*matching_files(data.path), *data.bond_files)]
         inputs = {"simulated": [path for path in files if path in stores("trajectory", self.plan.cases_of())]}
         settings = {"attributes": c.attributes, "data": params.of_reading(data)}
         return self._job("import_case", inputs, c.path("trajectory"), sources=files, **settings)

@@ -89,8 +89,8 @@ def system_of(dataset: xr.Dataset, **extra: Any) -> System:
 
 
 def has_its_own_origin(attributes: Mapping[str, Any]) -> bool:
-    """Whether `origin` was chosen to suit these frames, so that other frames of the same system have another."""
-    return bool(attributes.get("open_view")) or attributes.get("system") == "series"
+    """Say whether `origin` was chosen to suit these frames, so that other frames of the same system have another."""
+    return bool(attributes.get("open_view")) or "channels" in attributes
 
 
 def within(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
