@@ -1,5 +1,5 @@
 """Reading other programs' files into stores. Start at `importing`, or at `series` for channels against time.
 
-A reader (`lammps`, `hoomd`, `xyz`, `arrays`, `tables`) turns a file into stacks of frames, which `frame` defines.
+One of the readers that `formats` lists turns a file into stacks of frames, which `frame` defines.
 `runs` puts the frames of all files in order. `recording` checks and converts them, and `importing` stores them.
 """

@@ -16,7 +16,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.species import Particles
-from eprflow.reading import arrays, hoomd, kinds, lammps, runs, tables, xyz
+from eprflow.reading import arrays, formats, kinds, runs
 from eprflow.reading.files import InputFile, read_files
 from eprflow.reading.frame import RECORDED, Stack, axes_named, box_edges, in_3d, in_stacks, note
 from eprflow.reading.recording import Arrays, Recording, spaced_alike
@@ -29,16 +29,6 @@ from eprflow.storage.stores import StoreWriter, open_store, per_chunk
 from eprflow.storage.trajectories import DIMS, bonds_of, put_bonds, put_particles
 from eprflow.storage.workspace import Workspace
 from eprflow.version import stamp
-
-# A reader is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks of frames.
-# The first reader that recognises a file reads it. Text tables come last, since their search consumes the file's top.
-READERS = {
-    lammps: "a LAMMPS text dump",
-    hoomd: "a GSD file",
-    arrays: "or NPZ or Zarr arrays, or an NPY array",
-    xyz: "extended XYZ",
-    tables: "a table of tracks, as text or Parquet, with the columns x and y or those named in `data.positions`",
-}
 
 IN_MEMORY_GB = 4.0
 MOST_PACKING = 2.0
@@ -219,20 +209,6 @@ def stated_physics(attributes: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in in_the_files_coordinates(attributes).items() if key not in measured}
 
 
-def _read_file(file: InputFile, settings: Data) -> Iterator[Stack]:
-    for reader in READERS:
-        if reader.recognises(file, settings):
-            return reader.read(file, settings)
-    if file.path.is_dir():
-        problem = f"{file.name} is a folder, but no Zarr group; name its files with a glob"
-    else:
-        problem = f"{file.name}: the format is unknown (it starts {file.start[:60]!r})"
-    raise EprflowError(
-        f"{problem}. eprflow reads {', '.join(READERS.values())}. A file may be compressed with gzip, bzip2, xz, lzma,"
-        " zstd, lz4 or zip"
-    )
-
-
 def _settings_to_read_with(settings: Data, physics: Mapping[str, Any], source: Source) -> Data:
     """Add what the system needs, under its usual names. For a trajectory, drop what its first import has applied."""
     needed = ["velocity"] if physics.get("mass") else []
@@ -255,10 +231,12 @@ def _recording(
 ) -> Iterator[Recording]:
     """Parse each file once. Until the block ends, the frames are kept under `scratch` or in the temporary folder."""
     settings = _settings_to_read_with(settings, physics, source)
+    if settings.names_bonds and not settings.bond_files:
+        raise EprflowError(f"`data.bonds`: no file matches {settings.bonds}")
     with contextlib.closing(runs.ParsedFrames(scratch)) as frames:
 
         def read(file: InputFile) -> list[runs.Run]:
-            return runs.pieces(file.path, _read_file(file, settings), frames)
+            return runs.pieces(file.path, formats.read(file, settings), frames)
 
         if isinstance(source, Limit):
             limit, pieces = source, list(read_files(settings.path, source, scratch, "a trajectory", read))

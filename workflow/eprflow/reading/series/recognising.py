@@ -13,7 +13,7 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, lammps, tables, text, xyz
+from eprflow.reading import arrays, cells, formats, tables, text
 from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, is_whole, mostly_rises
@@ -22,7 +22,7 @@ from eprflow.reading.text import CLOCK
 from eprflow.storage.sources import Limit, matching_files
 
 PARTICLE = "|".join([*tables.IDS.split(), "tid", "particleindex", "bead", "beadid", "cell", "atom", "atomid"])
-PREVIEW_ROWS = 2**13  # of an NPY or Parquet file, that `is_series` reads
+PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 JUDGED_ROWS = 2**18
 LEAST_REPEATED = 0.25  # the share of a long table's rows whose frame, or whose id, was in the group of rows before
@@ -138,7 +138,7 @@ def _is_regular(rows: list[str], separator: str) -> bool:
 
 def _text_is_series(file: InputFile, settings: Data, sheet: Sheet) -> bool:
     """Judge the top of a text file. A faulty table counts as a series too, so that the import can name the fault."""
-    if lammps.recognises(file, settings) or xyz.recognises(file, settings):
+    if any(reader.recognises(file, settings) for reader in formats.READERS if reader is not tables):
         return False
     lines, is_whole_file = cells.top_lines(file), len(file.top) < TOP_BYTES
     names_positions = tables.header_layout(lines, settings) is not None

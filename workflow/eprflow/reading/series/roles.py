@@ -25,7 +25,7 @@ FEWEST_STEPS = 200  # in each column; with fewer, even a strong coupling could p
 SAME_STEP, SAME_SPREAD = 0.1, 0.2  # logarithms of the factors by which alike columns may differ, beyond chance
 CHANCE = 5.0  # standard errors
 FALSE_ALARM = 1e-4  # the chance that any pair of independent columns seems coupled
-EXCESS = 0.2  # by which the mean square of all pairs may exceed 1, as rare hops make it do
+EXCESS = 0.2  # rare hops can raise the mean square of all pairs by this much above 1
 LARGEST_STEP = 5.0  # in units of the typical step; larger ones, as where an angle wraps, are cut to this
 FEWEST_FREQUENCIES = 16  # in a sum
 SEGMENT_CELLS = 2**20  # the values that are transformed at once
@@ -57,7 +57,7 @@ VOLTS = r"[(\[]\s*[mµu]?V\s*[)\]]|^[mµu]?V$"
 CONVINCING, WITH_A_FITTING_NAME, SUSPICIOUS = 0.9, 0.4, 0.65
 # A true derivative explains its position's steps far better than the position explains the derivative's.
 LEAST_ASYMMETRY = 2.0
-FEWEST_CORRELATED = 20
+FEWEST_CORRELATED = 20  # steps
 JUDGED_CELLS, FEWEST_JUDGED_ROWS = 2**20, 2000
 
 
@@ -163,7 +163,7 @@ def _are_independent(sheet: Sheet, summaries: dict[int, Summary], consecutive: n
     sums, variances = (np.cumsum(part[::-1], axis=0) for part in (sums, variances))
     scores = sums / np.sqrt(np.maximum(variances, np.finfo(float).tiny))
     squares = np.abs(scores) ** 2
-    # The links of a chain add up, where each alone is too weak to be seen.
+    # The couplings along a chain add up, even if each alone is too weak to be seen.
     neighbours = np.abs(scores[:, pairs[1] - pairs[0] == 1].sum(1)) ** 2 / (len(columns) - 1)
     chain = neighbours.max() > np.log(octaves / FALSE_ALARM)
     any_pair = squares.max() > np.log(squares.size / FALSE_ALARM)
@@ -241,8 +241,8 @@ class PossibleAngle:
         """Say why the channel is an angle, or return an empty text if nothing shows that it is one."""
         in_degrees = angle_unit == "degrees" or (angle_unit == "auto" and self.column.has_unit(DEGREES))
         if self.column.mentions(ANGLE):
-            states = is_whole(self._sample) and self.span < 2 * TURN  # as of a phase that is 1, 2 or 3
-            if self.span > (math.degrees(LEAST_SPAN) if in_degrees else LEAST_SPAN) and not states:
+            are_labels = is_whole(self._sample) and self.span < 2 * TURN  # such as the phases 1, 2 and 3 of a protocol
+            if self.span > (math.degrees(LEAST_SPAN) if in_degrees else LEAST_SPAN) and not are_labels:
                 return f"the column is called {self.column.header}"
         if not in_degrees and self.wraps(TURN):
             return "the values wrap around with a period of 2π"
@@ -288,7 +288,7 @@ def _correlations(
     for start in range(0, sheet.rows - 1, rows):
         values = sheet.read_many(columns, start, start + rows + 1)
         steps = np.diff(values)
-        for channel in np.flatnonzero(periods):  # an angle goes the short way round
+        for channel in np.flatnonzero(periods).tolist():  # an angle goes the short way round
             steps[channel] -= periods[channel] * np.rint(steps[channel] / periods[channel])
         usable = consecutive[start : start + rows] & ~np.isnan(steps).any(0)
         if np.count_nonzero(usable) >= FEWEST_CORRELATED:
