@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from eprflow.models.close_pairs import close_pairs
+from eprflow.models.soft_mode_kernels import close_pairs
 from eprflow.physics.geometry import minimum_image
 
 REACH = 3.0

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.polynomial.chebyshev import chebval
 from systems import described, periodic, scattered
 
-from eprflow.models import chebyshev, soft_modes
+from eprflow.models import soft_mode_kernels as kernels
+from eprflow.models import soft_modes
 from eprflow.physics.neighbours import tiles
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems import system_from
@@ -19,7 +20,7 @@ def network(n, phi, seed=0):
     physics = periodic(n, phi)
     x = scattered(physics, seed=seed)[0][0]
     contacts = soft_modes._contacts(system_from(physics), x)
-    return x, *soft_modes._bonds(contacts, 1 / (1 + np.exp(7.5 * (contacts.r - 2))))
+    return x, *soft_modes._springs(contacts, 1 / (1 + np.exp(7.5 * (contacts.r - 2))))
 
 
 def dense(ends, n, count):
@@ -41,9 +42,9 @@ def test_filters_and_their_diagonal_blocks_are_those_of_the_dense_matrix():
     stiffness, modes = np.linalg.eigh(dense(ends, n, 400))
     filters = ((modes * chebval(1 - 2 * stiffness, series.T)[:, None]) @ modes.T).reshape(-1, 400, 2, 400, 2)
     vectors = np.random.default_rng(0).standard_normal((400, 2, 3), np.float32)
-    found = chebyshev.filtered(ends, n, vectors, series, 400)
-    np.testing.assert_allclose(found, np.einsum("piajb,jbc->piac", filters, vectors), atol=1e-5)
-    blocks = chebyshev.diagonal(ends, n, series, list(tiles(x, 25)), 400)
+    result = kernels.filtered(ends, n, vectors, series, 400)
+    np.testing.assert_allclose(result, np.einsum("piajb,jbc->piac", filters, vectors), atol=1e-5)
+    blocks = kernels.diagonal(ends, n, series, list(tiles(x, 25)), 400)
     np.testing.assert_allclose(blocks, np.einsum("piaib->piab", filters), atol=1e-6)
 
 

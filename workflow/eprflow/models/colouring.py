@@ -8,7 +8,7 @@ SWEEPS, LONGEST_WALK, STEP_WEIGHT = 2, 3, 0.1
 
 @numba.njit(cache=True, nogil=True)
 def colour(table: np.ndarray, order: np.ndarray, steps: int) -> np.ndarray:
-    """Greedily colour the particles in `order` so that any two within `steps` steps differ. Others get −1."""
+    """Colour the particles in `order` greedily, so that any two within `steps` steps differ. The others get −1."""
     colours = np.full(len(table), -1, np.int32)
     visitor, taken, queue = colours.copy(), np.full(len(table) + 1, -1, np.int32), colours.copy()
     for i in order:
@@ -31,10 +31,10 @@ def colour(table: np.ndarray, order: np.ndarray, steps: int) -> np.ndarray:
 
 @numba.njit(cache=True, nogil=True)
 def spread(table: np.ndarray, order: np.ndarray, count: int) -> np.ndarray:
-    """Give the particles in `order` one of `count` colours, with like ones as far apart as may be. Others get −1.
+    """Give the particles in `order` one of `count` colours, keeping equal colours far apart. The others get −1.
 
-    Each takes the colour that is least tied to it. A tie is the square of the weighted number of short walks between
-    two particles, which stands in for the square of what one of them adds to the other's estimate.
+    Each particle takes the colour with the weakest ties. A tie is the square of the weighted number of short walks
+    between two particles, which stands in for the variance that one adds to the other's estimate.
     """
     colours, walks = np.full(len(table), -1, np.int32), np.zeros((2, len(table)))
     visitor, reached, ties = colours.copy(), colours.copy(), np.zeros(count)

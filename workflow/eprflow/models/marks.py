@@ -1,7 +1,7 @@
-"""Marks by which a model knows its training snapshots again, however they were read, cut or thinned since.
+"""Signatures by which a model recognises its training snapshots, however they have been read, cut or thinned since.
 
-A mark is the mean and the spread of a snapshot's coordinates, so it depends neither on the order of the particles nor
-on where an open view has its corner. A few hundred are kept, the first and the last snapshots among them.
+A signature is the mean and the standard deviation of a snapshot's coordinates. It depends neither on the order of the
+particles nor on the corner of the field of view. The card keeps a few hundred, with the first and the last among them.
 """
 
 import itertools
@@ -16,14 +16,14 @@ from scipy.spatial import KDTree
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
-MOST, FEWEST, MOST_REPLICAS = 256, 8, 16
+MOST, FEWEST, MOST_REPLICAS = 256, 8, 16  # numbers of signatures, and of the replicas that they come from
 SAMPLE = 20_000_000  # particle-frames that are read for them
-AT_ONCE = 2**18  # of those, in memory
-SAME, SHIFTED = 1e-12, 1e-6  # relative: the rounding of a sum; and that of positions which were moved in float32
+AT_ONCE = 2**18  # particle-frames in memory
+SAME, SHIFTED = 1e-12, 1e-6  # relative rounding errors: of a sum, and of positions that were shifted in float32
 
 
-def _marks(snapshots: xr.Dataset) -> np.ndarray:
-    """On (snapshot, number). Those of empty snapshots are NaN."""
+def _signatures(snapshots: xr.Dataset) -> np.ndarray:
+    """Return the signatures on (snapshot, number). An empty snapshot gives NaN."""
     state = trajectories.flat(trajectories.state_of(snapshots))
     values = state.x if state.x[0].size > 1 else np.concatenate(list(state), -1)
     seen = np.ma.masked_invalid(values.astype(float))
@@ -36,28 +36,28 @@ def _spread_over(numbers: range, count: int) -> np.ndarray:
 
 
 def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[str, Any]:
-    """For a model's card. `gap` is the share of the frames that has to lie between these and any held-out one."""
-    found = []
+    """Return the entry for a model's card. `gap` is the share of the frames between training and held-out ones."""
+    signatures = []
     for trajectory, region in parts:
         count = int(np.clip(SAMPLE // trajectory.sizes["particle"], FEWEST, MOST))
         replicas = _spread_over(region.replicas, min(MOST_REPLICAS, count // 2))
         frames = _spread_over(region.frames, count // len(replicas))
         pieces = min(math.ceil(len(frames) * trajectory.sizes["particle"] / AT_ONCE), len(frames))
-        for replica, own in itertools.product(replicas, np.array_split(frames, pieces)):
-            found.append(_marks(trajectory.isel(replica=[replica], frame=own)))
-    marks = np.concatenate(found)
-    marks = marks[np.isfinite(marks).all(-1)]
-    if marks.shape[1] == 2:  # snapshots of a single number would recur by chance
+        for replica, piece in itertools.product(replicas, np.array_split(frames, pieces)):
+            signatures.append(_signatures(trajectory.isel(replica=[replica], frame=piece)))
+    values = np.concatenate(signatures)
+    values = values[np.isfinite(values).all(-1)]
+    if values.shape[1] == 2:  # snapshots of a single number would recur by chance
         return {}
-    return {"training_marks": {"gap": gap, "values": " ".join(map(repr, marks.ravel().tolist()))}}
+    return {"training_marks": {"gap": gap, "values": " ".join(map(repr, values.ravel().tolist()))}}
 
 
 def found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
-    """The replicas and the frames of the marked snapshots that are in the trajectory."""
+    """Return the replicas and the frames of the trajectory whose signatures are on the card."""
     shape, blocks = (trajectory.sizes["replica"], trajectory.sizes["frame"]), []
     for block in trajectories.blocks(trajectory, trajectories.everything(trajectory)):
         numbers = np.ravel_multi_index(np.ix_(*block), shape).ravel()
-        blocks.append(np.column_stack([numbers, _marks(trajectories.within(trajectory, block))]))
+        blocks.append(np.column_stack([numbers, _signatures(trajectories.within(trajectory, block))]))
     table = np.concatenate(blocks)
     table = table[np.isfinite(table).all(-1)]
     known = np.array(card["training_marks"]["values"].split(), float).reshape(-1, table.shape[1] - 1)
@@ -67,7 +67,7 @@ def found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarra
 
 
 def unseen(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[int, Region]:
-    """The frame at which training began, and the snapshots after all that it saw; they may be none."""
+    """Return the frame at which training began, and the snapshots after all that it saw, which may be none."""
     whole = trajectories.everything(trajectory)
     replicas, frames = found_in(card, trajectory)
     if not replicas.size:

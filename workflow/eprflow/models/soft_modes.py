@@ -3,8 +3,8 @@
 In a solid the true current is close to −f(K) b, for the stiffness matrix K and the drift b, and f peaks at tens of
 radii. So b is passed through fixed polynomial bands of K on the host, over the whole snapshot, in O(N).
 
-A network may use a particle's waves only for that particle's own output. Then their derivatives with respect to its
-own g, the diagonal blocks of the filters, are all that the divergence needs.
+A network may use a particle's waves only for the output of that same particle. The divergence then needs only the
+slopes of the waves with respect to that particle's g, which are the diagonal blocks of the filters.
 """
 
 import functools
@@ -19,12 +19,12 @@ from eprflow.physics.neighbours import Within, places_in_tiles, tiles
 from eprflow.physics.state import Array, State, dot
 from eprflow.physics.systems.base import System
 
-REACH, STEEPNESS = 3.0, 7.5  # in radii: those of a contact, whose stiffness rises from 0 to 1 at r = 2
+REACH, STEEPNESS = 3.0, 7.5  # in radii and per radius: a contact's stiffness rises from 0 to 1 at r = 2
 SLACK = 0.02  # a contact that is softer than this is dropped
 STIFFEST = 5.0  # the largest eigenvalue that K is allowed; that of a lattice of full contacts is 6
 DEGREES = (1, 0.72, 0.5, 0.34, 0.22, 0.13)  # of the low-pass filters, as shares of the highest
 TAPER = 8  # Kaiser's β. Blur makes stiff modes a thousand times louder than soft ones, so sidelobes must be low.
-SOLID = 1.0  # a particle's summed stiffness, from which on it is held fast
+SOLID = 1.0  # a particle whose summed stiffness exceeds this counts as held fast
 FINEST = 0.2  # the blur below which waves get no quieter, in overlaps that balance a swimmer
 BANDS = len(DEGREES) - 1
 SIGNALS = 3  # fields that are filtered
@@ -34,7 +34,7 @@ CRYSTALLINE = 4.0  # a particle's summed stiffness in the core of a large cluste
 
 
 class Probes(NamedTuple):
-    """For an unbiased estimate of the slopes."""
+    """Asks for an unbiased estimate of the slopes, in place of the exact ones."""
 
     rng: np.random.Generator
     colours: int = 0  # particles are probed in this many turns, each axis apart; 0 probes all at once
@@ -44,7 +44,7 @@ Slopes = Literal["exact"] | Probes | None
 
 
 class Waves(NamedTuple):
-    """On ([sample,] particle, ...)."""
+    """The filtered fields. Each array lies on ([sample,] particle) and then on the axes named beside it."""
 
     values: Array  # (band, signal, axis)
     slopes: Array  # (band, axis, axis): each filter's diagonal block
@@ -63,7 +63,7 @@ class Contacts(NamedTuple):
     particles: int
 
     def summed(self, values: np.ndarray, sign: int = 1) -> np.ndarray:
-        """Over each particle's pairs, which count with `sign` at their second end."""
+        """Sum over each particle's pairs. A pair counts with `sign` at its second end."""
         first, second = (np.bincount(end, values, self.particles) for end in self.ends.T)
         return first + sign * second
 
@@ -78,7 +78,7 @@ def suit(system: System) -> bool:
 
 @functools.cache
 def _low_passes(degree: int) -> np.ndarray:
-    """Chebyshev series that are 1 at K = 0, the narrowest first."""
+    """Return Chebyshev series that are 1 at K = 0, the narrowest first."""
     share = np.arange(degree + 1) / (degree * np.array(DEGREES)[:, None] + 1)
     window = np.where(share < 1, i0(TAPER * np.sqrt(np.maximum(1 - share**2, 0))) - 1, 0)
     window[:, 0] /= 2
@@ -86,12 +86,12 @@ def _low_passes(degree: int) -> np.ndarray:
 
 
 def bands(degree: int) -> np.ndarray:
-    """What each low-pass filter adds to the next narrower one. All vanish at K = 0."""
+    """Return what each low-pass filter adds to the next narrower one. All these bands vanish at K = 0."""
     return np.diff(_low_passes(degree), axis=0)
 
 
 def _contacts(system: System, x: np.ndarray) -> Contacts:
-    from eprflow.models.close_pairs import close_pairs  # loads Numba
+    from eprflow.models.soft_mode_kernels import close_pairs  # loads Numba
 
     if system.tilt:
         first, second, apart = Within(REACH * system.radius).pairs(x[None], is_present(x[None]), system.periods)
@@ -103,8 +103,8 @@ def _contacts(system: System, x: np.ndarray) -> Contacts:
     return Contacts(ends, r, apart / r[:, None], len(x))
 
 
-def _bonds(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """K over `STIFFEST`. No eigenvalue exceeds twice the largest of a particle's own block, so those are capped."""
+def _springs(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the springs of K / `STIFFEST`. No eigenvalue exceeds twice that of a diagonal block, so we cap those."""
     stiffness = np.maximum(stiffness - SLACK, 0)
     nx, ny = contacts.unit.T
     xx, xy, yy = (contacts.summed(stiffness * part) for part in (nx * nx, nx * ny, ny * ny))
@@ -115,51 +115,51 @@ def _bonds(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def _held_nearby(contacts: Contacts, stiffness: np.ndarray) -> np.ndarray:
-    """The share that is held fast, on (particle, range).
+    """Return the share of nearby particles that are held fast, on (particle, range).
 
-    It must be smooth, or weighing by it would turn stiff noise into soft.
+    The share must be smooth in space, or weighing by it would move noise from the stiff modes to the soft ones.
     """
-    held, degree, found = np.tanh((contacts.summed(stiffness) / SOLID) ** 2), contacts.summed(1 + 0 * stiffness), []
+    held, degree, shares = np.tanh((contacts.summed(stiffness) / SOLID) ** 2), contacts.summed(1 + 0 * stiffness), []
     first, second = contacts.ends.T
     resistance = 1 + np.maximum(degree[first], degree[second])
     for _ in range(NEAR):
         for _ in range(3):
             held = held + contacts.summed((held[second] - held[first]) / resistance, -1)
-        found.append(held)
-    return np.stack(found, -1)
+        shares.append(held)
+    return np.stack(shares, -1)
 
 
 def _held_afar(ends: np.ndarray, n: np.ndarray, stiffness: np.ndarray, degree: int) -> np.ndarray:
-    """Means over many contacts, of being caged and of each particle's `stiffness`, on (particle, gauge)."""
-    from eprflow.models import chebyshev  # loads Numba
+    """Average the caged share and the summed `stiffness` over many contacts, on (particle, gauge)."""
+    from eprflow.models import soft_mode_kernels as kernels  # loads Numba
 
-    # With every bond along the first axis, K is the graph's Laplacian.
+    # With every spring along the first axis, K is the graph's Laplacian.
     links, fields = np.zeros_like(n), np.zeros((len(stiffness), 2, 2), np.float32)
     links[:, 0] = np.sqrt(dot(n, n) / 2)
     fields[:, 0] = np.stack([np.tanh((2 * stiffness / CRYSTALLINE) ** 4), stiffness / CRYSTALLINE], -1)
-    means = chebyshev.filtered(ends, links, fields, _low_passes(degree)[FAR].astype(np.float32), len(fields))
+    means = kernels.filtered(ends, links, fields, _low_passes(degree)[FAR].astype(np.float32), len(fields))
     return np.concatenate(means[:, :, 0], -1)
 
 
 def _signals(
     system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float, degree: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """b, a second field of the positions alone, and for each band a factor that brings its waves to order one."""
+    """Return b, a second field of the positions alone, and factors that bring each band's waves to order one."""
     force, degrees = system.pair_force, degree * np.array(DEGREES[:-1])
     if force is None or not (system.v0 and force.k):
         return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, degrees / 4
     r = np.maximum(contacts.r, 0.5) * system.radius
-    drift = g + contacts.push(force.magnitude(r) * (r < force.cutoff)) * system.mobility / system.v0
+    drift = g + contacts.push(np.where(r < force.cutoff, force.magnitude(r), 0)) * system.mobility / system.v0
     noise = math.hypot(resolution * system.mobility * force.stiffness_at_contact / system.v0, FINEST)
     # Through the force's curvature, blur reaches the soft modes too. With this field some of that can be undone.
     return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), degrees**2 / (5 * noise)
 
 
-def _of_snapshot(system: System, state: State, resolution: float, degree: int, slopes: Slopes) -> Waves:
-    from eprflow.models import chebyshev  # loads Numba
+def _waves_in(system: System, state: State, resolution: float, degree: int, slopes: Slopes) -> Waves:
+    from eprflow.models import soft_mode_kernels as kernels  # loads Numba
 
     contacts = _contacts(system, state.x)
-    # A contact's mean stiffness, given its blurred length.
+    # This gives a contact's mean stiffness, given its blurred length.
     steepness = STEEPNESS / math.sqrt(1 + math.pi / 4 * (STEEPNESS * resolution / system.radius) ** 2)
     stiffness = expit(steepness * (2 - contacts.r))
     nearby = _held_nearby(contacts, stiffness)
@@ -169,13 +169,13 @@ def _of_snapshot(system: System, state: State, resolution: float, degree: int, s
     probe = slopes.rng.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, Probes) else 0 * drift
     columns = np.stack([drift, held * drift, held * second, probe], -1).astype(np.float32, order="C")
 
-    (ends, n), series = _bonds(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
-    answers = chebyshev.filtered(ends, n, columns, series, contacts.particles)
+    (ends, n), series = _springs(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
+    answers = kernels.filtered(ends, n, columns, series, contacts.particles)
     if slopes == "exact":
-        groups = list(tiles(state.x, math.ceil(contacts.particles / chebyshev.TILE)))
-        blocks = chebyshev.diagonal(ends, n, series, groups, contacts.particles)
+        groups = list(tiles(state.x, math.ceil(contacts.particles / kernels.TILE)))
+        blocks = kernels.diagonal(ends, n, series, groups, contacts.particles)
     elif isinstance(slopes, Probes) and slopes.colours:
-        blocks = chebyshev.coloured_diagonal(ends, n, series, places_in_tiles(state.x, slopes.colours), probe)
+        blocks = kernels.coloured_diagonal(ends, n, series, places_in_tiles(state.x, slopes.colours), probe)
     else:
         blocks = answers[..., -1:] * columns[:, None, :, -1]
     solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), degree)], -1)
@@ -183,7 +183,7 @@ def _of_snapshot(system: System, state: State, resolution: float, degree: int, s
 
 
 def waves(system: System, state: State, resolution: Array, degree: int, slopes: Slopes) -> Waves:
-    """Those of snapshots on (sample, particle, axis), whose positions are blurred by `resolution` already."""
+    """Return the waves of snapshots on (sample, particle, axis), whose positions were blurred by `resolution`."""
     levels = np.broadcast_to(resolution, len(state.x))
-    each = [_of_snapshot(system, state.at(i), float(level), degree, slopes) for i, level in enumerate(levels)]
+    each = [_waves_in(system, state.at(i), float(level), degree, slopes) for i, level in enumerate(levels)]
     return Waves(*(np.stack(parts, dtype=np.float32) for parts in zip(*each, strict=True)))
