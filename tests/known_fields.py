@@ -8,7 +8,7 @@ DIMS = ("sample", "particle", "axis")
 
 
 def of_series(x, force, velocity, **attributes):
-    """The arguments lie on (frame, channel)."""
+    """Return the fields of a time series. The arguments lie on (frame, channel)."""
     arrays = {"x": x, "thermodynamic_force": force, "v_x": velocity}
     variables = {name: (DIMS, values[:, None]) for name, values in arrays.items()}
     variables["epr_total"] = DIMS[:2], (force * velocity).sum(-1, keepdims=True)
@@ -20,7 +20,7 @@ def of_series(x, force, velocity, **attributes):
 
 
 def linear_flow(rates, diffusion, count=4000):
-    """States of the drift −rates x, with their force and current velocity. They have the steady covariance exactly."""
+    """Return states of the drift −rates x, with their force and v. They have the steady covariance exactly."""
     covariance = scipy.linalg.solve_continuous_lyapunov(rates, 2 * diffusion)
     noise = np.random.default_rng(0).normal(size=(count, len(rates)))
     white = np.sqrt(count) * np.linalg.qr(noise - noise.mean(0))[0]
@@ -30,14 +30,14 @@ def linear_flow(rates, diffusion, count=4000):
 
 
 def rotations(*frequencies, still=1):
-    """Pairs of channels that turn anticlockwise in a unit trap, each with the EPR 2ω², and channels that do not."""
+    """Return pairs of channels that turn anticlockwise in a unit trap, each with the EPR 2ω², and still channels."""
     turning = [np.array([[1, omega], [-omega, 1]]) for omega in frequencies]
     rates = scipy.linalg.block_diag(*turning, np.eye(still))
     return linear_flow(rates, np.eye(len(rates)))
 
 
 def of_beads(*frequencies):
-    """Beads in unit traps at x = 110, 130, … and y = 210, which they circle anticlockwise."""
+    """Return the fields of beads in unit traps at x = 110, 130, … and y = 210, which they circle anticlockwise."""
     x, _, velocity = (each.reshape(len(each), -1, 2) for each in rotations(*frequencies, still=0))
     places = [[10 + 20 * number, 10] for number in range(len(frequencies))]
     variables = {"x": (DIMS, x + places), "v_x": (DIMS, velocity), "epr_total": (DIMS[:2], (velocity**2).sum(-1))}

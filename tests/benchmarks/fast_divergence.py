@@ -23,7 +23,7 @@ def errors(results, stored):
     )
     for name in (name for name in exact if name.startswith("div_v_") or name == "epr_system"):
         if exact[name].any():
-            error, size = ((own**2).mean(["sample", "particle"]) for own in (fast[name] - exact[name], exact[name]))
+            error, size = ((part**2).mean(["sample", "particle"]) for part in (fast[name] - exact[name], exact[name]))
             yield name, np.sqrt(np.atleast_1d(error / size))
 
 

@@ -42,9 +42,19 @@ def test_reversed_correlations_are_the_forward_ones_transposed():
     assert abs(forward[0, 1] - forward[1, 0]) > 0.5
 
 
+def path_log_ratio(path):
+    """Return log P/P_R of finely sampled paths, which is ∫ D⁻¹v ∘ dr. Its mean grows at the rate of the EPR."""
+    total = 0
+    for frame in range(path.x.shape[1] - 1):
+        before, after = (path.at((slice(None), number)) for number in (frame, frame + 1))
+        v, step = FIELD(before.map(lambda a, b: (a + b) / 2, after)), after.map(np.subtract, before)
+        total += sum(variable.dot(v[variable.name], step[variable.name]) for variable in SYSTEM.variables)
+    return total
+
+
 def test_the_path_log_ratio_gives_the_global_epr():
     clock, epr = (0.02, 1, 201), 2 * 0.6**2 * 0.4 / (0.1 * 0.7)
     forward = dynamics.forward_process(SYSTEM, START, *clock, 1)
     reverse = dynamics.reverse_process(SYSTEM, FIELD, START, *clock, 2)
-    assert dynamics.path_log_ratio(SYSTEM, FIELD, forward).mean() / 4 == pytest.approx(epr, rel=0.02)
-    assert dynamics.path_log_ratio(SYSTEM, FIELD, reverse).mean() / 4 == pytest.approx(-epr, rel=0.02)
+    assert path_log_ratio(forward).mean() / 4 == pytest.approx(epr, rel=0.02)
+    assert path_log_ratio(reverse).mean() / 4 == pytest.approx(-epr, rel=0.02)

@@ -7,9 +7,10 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from systems import TRAP
 
 import eprflow
-from eprflow.config.stages import Model, Training
+from eprflow.config.stages import Model, Split, Training
 from eprflow.evaluation.bounds import explained
 from eprflow.learning.data import Source, Stream
+from eprflow.learning.fitting import fit_model
 from eprflow.learning.train import untrained
 from eprflow.physics.geometry import minimum_image, wrap
 from eprflow.physics.systems import system_from
@@ -67,6 +68,15 @@ def test_the_tracks_of_dumbbells_give_the_heat_that_their_springs_conduct(hot, t
     exact = 3 * (hot - 1) ** 2 / (2 * hot) / 2  # per bead
     assert model.card["needs_bonds"]
     assert float(sums["explained_x"].sum() / sums["count"].sum()) == pytest.approx(exact, rel=0.1, abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_network_refines_a_basis_of_dumbbells_and_stays_below_the_exact_rate(tmp_path):
+    store, settings = dumbbells(5.0), Model(kind="basis", refine="force_aware", **SMALL)
+    fit_model([store], Split(replicas=1), settings, Training(steps=20, batch=16, optimizer="adam"), 0, tmp_path / "m")
+    rows = eprflow.load_model(tmp_path / "m").rows
+    assert 0.8 * 2.4 < rows["epr_bound"].value < 2.4 + 3 * rows["epr_bound"].stderr
+    assert abs(rows["epr_gain_of_network"].value) < 0.1 and rows["epr_gain_of_network"].stderr > 0
 
 
 def test_a_training_patch_holds_the_partner_of_every_bead_in_its_core():

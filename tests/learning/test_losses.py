@@ -71,6 +71,7 @@ def test_smoothing_adds_the_mean_square_of_the_probed_divergence():
     ratio = SYSTEM.variable("x").probe_length / SYSTEM.variable("g").probe_length
     squares = 4 * xx**2 + 2 * (xg / ratio) ** 2, 4 * gg**2 + 2 * (gx * ratio) ** 2
     expected = sum(
-        square / SYSTEM.loss_scale(block) ** 2 for square, block in zip(squares, SYSTEM.learned_variables, strict=True)
+        square / SYSTEM.loss_scale(variable) ** 2
+        for square, variable in zip(squares, SYSTEM.learned_variables, strict=True)
     )
     assert loss(1, smoothing=0.5) - loss(1) == pytest.approx(0.5 * expected, rel=0.01)

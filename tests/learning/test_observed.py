@@ -1,4 +1,4 @@
-"""Each kind of evidence against a closed form, and stopping before short data are overfitted."""
+"""Each estimator against a closed form, and stopping before short data are overfitted."""
 
 import numpy as np
 import pandas as pd
@@ -27,17 +27,18 @@ SMALL = (
 
 def observations(store):
     system, everything = trajectories.system_of(store), trajectories.everything(store)
-    evidence = choice.estimator_for(system)
-    return system, evidence, *evidence.observations(system, store, everything._replace(frames=everything.frames[:-1]))
+    estimator = choice.estimator_for(system)
+    return system, estimator, *estimator.observations(system, store, everything._replace(frames=everything.frames[:-1]))
 
 
-def best_linear_bound(store, block, fields, divergences):
-    """The most that a sum of `fields` explains, with no network."""
-    system, evidence, state, observed = observations(store)
-    own, fields = system.variable(block), fields(state)
-    gram = np.array([[np.nanmean(own.dot(a, b)) for a in fields] for b in fields])
+def best_linear_bound(store, name, fields, divergences):
+    """Return the most that a sum of `fields` explains, with no network."""
+    system, estimator, state, observed = observations(store)
+    variable, fields = system.variable(name), fields(state)
+    gram = np.array([[np.nanmean(variable.dot(a, b)) for a in fields] for b in fields])
     products = [
-        np.nanmean(own.dot(v, v) - evidence.loss(own, v, observed[block], None if evidence.paired else div)) / 2
+        np.nanmean(variable.dot(v, v) - estimator.loss(variable, v, observed[name], None if estimator.paired else div))
+        / 2
         for v, div in zip(fields, divergences, strict=True)
     ]
     return products @ np.linalg.solve(gram, products)
@@ -48,23 +49,23 @@ def test_forces_and_increments_give_the_same_closed_form_for_swimmers_in_a_trap(
     """Stationarity gives the projection of v_x on x and g."""
     stated = [f"system.evidence={evidence}", "system.eps=0.25", "system.mobility=2"]
     store = imported(trapped_swimmers(n=200, stride=5), tmp_path, *stated)[0]
-    found = best_linear_bound(store, "x", lambda state: [state.x + store.attrs["origin"], state.g], [2, 0])
+    result = best_linear_bound(store, "x", lambda state: [state.x + store.attrs["origin"], state.g], [2, 0])
     v0, eps, k, rate = 2, 0.25, 1, 1
     xg = v0 / (k + rate)
     xx = (2 * eps + v0 * xg) / k
     products = np.array([0, rate * xg])  # E[v·x] and E[v·g], from stationarity
-    assert found == pytest.approx(products @ np.linalg.solve([[xx, xg], [xg, 1]], products) / eps, rel=0.06)
+    assert result == pytest.approx(products @ np.linalg.solve([[xx, xg], [xg, 1]], products) / eps, rel=0.06)
 
 
 def test_eulers_heating_passes_for_an_epr_unless_the_time_step_is_known(tmp_path):
     passive = trapped_swimmers(v0=0, stiffness=15, n=200)
-    found = []
+    result = []
     for step in (0, 0.01):
         (folder := tmp_path / str(step)).mkdir()
         stated = ["system.evidence=recorded", "system.eps=0.25", "system.mobility=2", f"system.time_step={step}"]
         store = imported(passive, folder, *stated)[0]
-        found.append(best_linear_bound(store, "x", lambda state, own=store: [state.x + own.attrs["origin"]], [2]))
-    assert found[0] > 1 and found[1] < 0.01
+        result.append(best_linear_bound(store, "x", lambda state, store=store: [state.x + store.attrs["origin"]], [2]))
+    assert result[0] > 1 and result[1] < 0.01
 
 
 @pytest.mark.parametrize("temperature", [0.5, 0.25])
@@ -133,7 +134,7 @@ def test_short_data_at_equilibrium_are_not_overfitted_even_across_an_interruptio
 @pytest.mark.parametrize(
     "make, evidence", [(trapped_swimmers, "recorded"), (langevin_gas, "velocities"), (brownian, "increments")]
 )
-def test_examples_pair_each_frame_with_what_its_evidence_observes(make, evidence, tmp_path):
+def test_examples_pair_each_frame_with_what_its_estimator_observes(make, evidence, tmp_path):
     stated = [f"system.evidence={evidence}", "training.steps=9", *["system.eps=0.05"] * (evidence == "increments")]
     store, plan = imported(make(n=20, frames=80), tmp_path, *stated, edits=NETWORK_ALONE)
     system, fit, region = trajectories.system_of(store), plan.fits["data"], trajectories.Region(range(1), range(60))

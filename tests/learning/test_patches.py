@@ -32,9 +32,9 @@ def test_a_patch_has_the_drift_of_its_whole_frame(simulated):
 
 def test_the_memory_that_whole_frames_need_is_foreseen():
     def megabytes(always_patch):
-        own = {"system": {"kind": "abp", "n_particles": 10**6, "phi": 0.5, "gamma": 1, "eps": 0.1}}
-        own["training"] = {"batch": 1, "always_patch": always_patch}
-        return budget.training(Plan(settings_with({"experiments.large": own})).fits["large"]).megabytes
+        experiment = {"system": {"kind": "abp", "n_particles": 10**6, "phi": 0.5, "gamma": 1, "eps": 0.1}}
+        experiment["training"] = {"batch": 1, "always_patch": always_patch}
+        return budget.training(Plan(settings_with({"experiments.large": experiment})).fits["large"]).megabytes
 
     assert megabytes(True) < 4000 < 30_000 < megabytes(False)
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import assert_close
 
-from eprflow.learning.stacks import Stacks, stacked_like, unstacked
+from eprflow.learning.optimiser import Stacks, stacked_like, unstacked
 from eprflow.learning.step import OPTIMIZERS
 
 SHAPES = [(), (3,), (2, 3), (3, 2), (2, 2, 3)]
@@ -26,7 +26,7 @@ def assert_same(first, second):
 @given(st.lists(st.sampled_from(SHAPES), min_size=1, max_size=12), st.sampled_from(sorted(OPTIMIZERS)))
 def test_weights_and_an_optimisers_state_come_apart_and_together_again(shapes, name):
     weights = drawn(shapes)
-    stacks = Stacks.of(weights)
+    stacks = Stacks.from_tree(weights)
     assert len(stacks.parts) == len(set(shapes))
     assert_same(stacks.apart(), weights)
 
@@ -41,9 +41,9 @@ def test_each_weight_is_updated_as_it_would_be_alone(name):
     gradients, update = [drawn(shapes, seed) for seed in range(4)], jax.jit(optimizer.update)
 
     def last_update(history):
-        state = optimizer.init(Stacks.of(history[0]))
+        state = optimizer.init(Stacks.from_tree(history[0]))
         for gradient in history:
-            change, state = update(Stacks.of(gradient), state)
+            change, state = update(Stacks.from_tree(gradient), state)
         return change.apart()
 
     for key, together in last_update(gradients).items():

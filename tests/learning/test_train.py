@@ -91,11 +91,11 @@ def test_the_stream_covers_the_training_replicas_through_a_small_buffer_and_no_o
     physics = RING | {"seed": 5}
     store = simulated(physics, replicas=2100, burn_in=1, frames=300, interval=0.01)
     store["x"].encoding["chunks"] = (700, 100, 1, 1)
-    marked = store.assign(g=store["g"] * 0 + xr.DataArray(np.arange(2100, dtype=np.float32), dims="replica"))
-    seen, unseen = trajectories.split(marked, Split(replicas=700))
+    numbered = store.assign(g=store["g"] * 0 + xr.DataArray(np.arange(2100, dtype=np.float32), dims="replica"))
+    seen, unseen = trajectories.split(numbered, Split(replicas=700))
     settings = Training(batch=8192, buffer_mb=1.5)
     stream = Stream(
-        [Source(system_from(physics), marked, seen)], untrained([store], TINY, settings, 0).network, settings, 0
+        [Source(system_from(physics), numbered, seen)], untrained([store], TINY, settings, 0).network, settings, 0
     )
     drawn = set()
     for step in range(200):

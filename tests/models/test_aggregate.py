@@ -18,10 +18,10 @@ COUPLINGS = {"scalars": steerable.couplings(2)[0][1], "vectors": steerable.coupl
 def inputs(channels):
     physics = periodic(36, 0.6)
     x = scattered(physics)[0][0]
-    own = np.arange(36, dtype=np.int32)
-    table = np.vstack([own, within(x, physics["box"], 3.0).T])
-    assert (table[1:] == own).any()  # padding
-    apart, real = minimum_image(x - x[table], physics["box"]), table != own
+    itself = np.arange(36, dtype=np.int32)
+    table = np.vstack([itself, within(x, physics["box"], 3.0).T])
+    assert (table[1:] == itself).any()  # padding
+    apart, real = minimum_image(x - x[table], physics["box"]), table != itself
     contact = real * np.exp(-np.linalg.norm(apart, axis=-1))
     filters = steerable.edges([apart[..., 0], apart[..., 1]], contact, real * 0.5, table).filters
     return filters, jax.random.normal(jax.random.key(0), (36, 3, channels)), table

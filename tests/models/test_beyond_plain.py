@@ -71,7 +71,7 @@ def test_a_chiral_arena_turns_with_its_particles_but_has_no_mirror():
 
 
 def test_a_passive_system_is_not_zero_by_construction():
-    physics = described(CHANNEL, species={name: own | {"v0": 0} for name, own in CHANNEL["species"].items()})
+    physics = described(CHANNEL, species={name: keys | {"v0": 0} for name, keys in CHANNEL["species"].items()})
     system = system_from(physics)
     assert compute_fields(random_model(physics, SMALL), system, placed(system), divergence=None)["epr_total"].min() > 0
 
@@ -80,15 +80,15 @@ def test_a_passive_system_is_not_zero_by_construction():
 def test_exact_divergence_matches_finite_differences(name):
     *_, system, state = setup(name)
     exact, h = fields(name, state, divergence="exact"), 4e-3
-    for block in system.learned_variables:
-        values, expected = state[block.name], np.zeros(system.n_particles)
-        for basis in block.directions(values):
+    for variable in system.learned_variables:
+        values, expected = state[variable.name], np.zeros(system.n_particles)
+        for basis in variable.directions(values):
             for i in range(system.n_particles):
                 step = np.zeros_like(values)
                 step[0, i] = h * basis[0, i]
-                up, down = (fields(name, state.replace(**{block.name: values + s})) for s in (step, -step))
-                expected[i] += (up[f"v_{block.name}"] - down[f"v_{block.name}"])[0, i] @ basis[0, i] / (2 * h)
-        assert_close(exact[f"div_v_{block.name}"][0], expected, 1e-2)
+                up, down = (fields(name, state.replace(**{variable.name: values + s})) for s in (step, -step))
+                expected[i] += (up[f"v_{variable.name}"] - down[f"v_{variable.name}"])[0, i] @ basis[0, i] / (2 * h)
+        assert_close(exact[f"div_v_{variable.name}"][0], expected, 1e-2)
 
 
 @pytest.mark.slow

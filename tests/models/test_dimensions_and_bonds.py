@@ -30,7 +30,11 @@ SETUPS = {  # the physics, the network, and whether there are bonds
     "trap": (SPHERES | {"system": "abp"}, SMALL, False),
     "tracked": (TRACKED, SMALL, True),
     "tilted": (TILTED, SMALL, False),
-    "heavy": (SPHERES | {"mass": 2.0}, SMALL, True),
+    "heavy chains": (
+        SPHERES | {"mass": 2.0, "chain_length": 4, "bond_stiffness": 1.0, "rest_length": 2.0},
+        SMALL,
+        True,
+    ),
     "plane": (periodic(16, 0.7, tilt=[3.0]), SMALL | {"soft_modes": 8}, False),
     "perceptron": (TRACKED, {"kind": "mlp", "width": 8, "layers": 1}, False),
     "transformer": (SPHERES, ATTENDING | {"kind": "particle_transformer"}, False),
@@ -71,7 +75,7 @@ def assert_same(first, second):
     first.map(lambda a, b: assert_close(a, b, 1e-3), second)
 
 
-@pytest.mark.parametrize("name", cases(["trap"], ["heavy"]))
+@pytest.mark.parametrize("name", cases(["trap"], ["heavy chains"]))
 def test_v_turns_with_any_rotation_or_reflection_of_space(name):
     state = setup(name)[2]
     for matrix in ortho_group.rvs(3, 2, random_state=0):
@@ -80,7 +84,7 @@ def test_v_turns_with_any_rotation_or_reflection_of_space(name):
             assert_same(velocity(name, state.map(turned)), velocity(name, state).map(turned))
 
 
-@pytest.mark.parametrize("name", cases(["trap", "tracked"], ["heavy", "transformer"]))
+@pytest.mark.parametrize("name", cases(["trap", "tracked"], ["heavy chains", "transformer"]))
 def test_particles_take_v_and_their_bonds_along_when_they_are_renumbered(name):
     _, system, state = setup(name)
     order = np.random.default_rng(1).permutation(system.n_particles)
@@ -120,6 +124,18 @@ def test_the_exact_divergence_is_the_trace_of_the_jacobian(name):
         assert_close(fields[f"div_v_{variable}"][0], brute_force_divergence(name, variable), 1e-2)
     if SETUPS[name][0]["system"] == "abp":
         assert np.abs((fields["v_g"] * state.g).sum(-1)).max() < 1e-5 * np.abs(fields["v_g"]).max()
+
+
+@pytest.mark.slow
+def test_a_model_with_bond_forces_takes_the_bonds_of_a_larger_frame():
+    physics = SETUPS["heavy chains"][0] | {"trap_stiffness": 0.0, "box": [8.0] * 3}
+    model, (system, state) = random_model(physics, SMALL, needs_bonds=True), snapshot(physics, bonded=False)
+    state.x[..., 0] /= 4  # so that no bond crosses the face at which the box is doubled
+    twice = state.map(lambda part: np.tile(part, (1, 2, 1)))
+    twice.x[0, 16:, 0] += 8
+    larger = model.physics_of({"box": [16.0, 8.0, 8.0]}, 32)
+    small, large = (compute_fields(model, *pair, divergence=None) for pair in ((system, state), (larger, twice)))
+    assert_close(large["v_p"], np.tile(small["v_p"], (1, 2, 1)), 1e-3)
 
 
 @pytest.mark.slow

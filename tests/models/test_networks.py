@@ -12,8 +12,7 @@ from networks import assert_close, random_model
 from systems import RING, TRAP, periodic, scattered
 
 import eprflow
-from eprflow.evaluation import colours
-from eprflow.evaluation.fields import compute_fields
+from eprflow.evaluation.fields import CAREFUL, USUAL, compute_fields, effort
 from eprflow.models import patches
 from eprflow.models.colouring import colour
 from eprflow.models.transformer import rollout
@@ -44,7 +43,7 @@ def setup(name):
 def velocity(name, x, g):
     physics, model, *_ = setup(name)
     fields = compute_fields(model, system_from(physics), State(np.float32(x), np.float32(g)), divergence=None)
-    return np.stack([fields[f"v_{block}"] / model.system.gamma for block in model.system.learned])
+    return np.stack([fields[f"v_{variable}"] / model.system.gamma for variable in model.system.learned])
 
 
 def dataset(physics, x, g):
@@ -99,15 +98,15 @@ def test_in_a_trap_distant_particles_still_matter():
 def test_exact_divergence_matches_finite_differences(name):
     physics, model, x, g = setup(name)
     fields, h = eprflow.evaluate(model, dataset(physics, x, g)), 4e-3
-    for number, block in enumerate(model.system.learned):
+    for number, variable in enumerate(model.system.learned):
         expected = np.zeros(x.shape[1])
         for i in range(x.shape[1]):
             for direction in [g[0, i, ::-1] * [-1, 1]] if name == "brownian" else np.eye(2):
                 step = np.zeros_like(x)
                 step[0, i] = h * direction
-                up, down = (velocity(name, x + s * (block == "x"), g + s * (block == "g")) for s in (step, -step))
+                up, down = (velocity(name, x + s * (variable == "x"), g + s * (variable == "g")) for s in (step, -step))
                 expected[i] += (up - down)[number, 0, i] @ direction / (2 * h) * physics["gamma"]
-        assert_close(fields[f"div_v_{block}"].values[0], expected, 5e-3)
+        assert_close(fields[f"div_v_{variable}"].values[0], expected, 5e-3)
 
 
 def test_estimates_are_unbiased_for_each_particle_and_the_fast_one_is_far_closer():
@@ -115,16 +114,16 @@ def test_estimates_are_unbiased_for_each_particle_and_the_fast_one_is_far_closer
     exact, noise = eprflow.evaluate(model, dataset(physics, x, g))["div_v_g"].values[0], {}
     rounding = 1e-5 * np.abs(exact).max()
     for kind, count in {"probe": 400, "fast": 104}.items():
-        found = eprflow.evaluate(model, dataset(physics, x.repeat(count, 0), g.repeat(count, 0)), divergence=kind)
-        mean, noise[kind] = found["div_v_g"].mean("sample"), found["div_v_g"].std("sample")
+        result = eprflow.evaluate(model, dataset(physics, x.repeat(count, 0), g.repeat(count, 0)), divergence=kind)
+        mean, noise[kind] = result["div_v_g"].mean("sample"), result["div_v_g"].std("sample")
         assert np.all(np.abs(mean - exact) < 4.5 * noise[kind] / np.sqrt(count) + rounding)
     assert noise["fast"].mean() < noise["probe"].mean() / 5
 
 
-@pytest.mark.parametrize("phi, expected", [(0.3, colours.USUAL), (1.0, colours.CAREFUL)])
+@pytest.mark.parametrize("phi, expected", [(0.3, USUAL), (1.0, CAREFUL)])
 def test_a_solid_gets_more_colours(phi, expected):
     physics = periodic(400, phi)
-    assert colours.effort(setup("box")[1], system_from(physics), scattered(physics)[0][0]) == expected
+    assert effort(setup("box")[1], system_from(physics), scattered(physics)[0][0]) == expected
 
 
 @pytest.mark.parametrize("name", ["box", pytest.param("local transformer", marks=pytest.mark.slow)])

@@ -1,4 +1,4 @@
-"""The compiled product of matrices, against NumPy and JAX's own derivatives."""
+"""The compiled product of matrices, against NumPy and JAX's derivatives."""
 
 import jax
 import jax.numpy as jnp
@@ -23,15 +23,15 @@ def whole_numbers(*shape):
 @example(13, 257, 33, False)
 def test_every_shape_gives_numpys_product(rows, terms, columns, transposed):
     left, right = whole_numbers(rows, terms), whole_numbers(terms, columns)
-    found = jax.jit(product, static_argnums=2)(left.T if transposed else left, right, transposed)
-    np.testing.assert_array_equal(found, left @ right)
+    result = jax.jit(product, static_argnums=2)(left.T if transposed else left, right, transposed)
+    np.testing.assert_array_equal(result, left @ right)
 
 
 @pytest.mark.parametrize("transposed", [False, True])
 def test_stacks_are_multiplied_matrix_by_matrix(transposed):
     left, right = whole_numbers(3, 7, 140), whole_numbers(3, 140, 19)
-    found = jax.jit(product, static_argnums=2)(left.mT if transposed else left, right, transposed)
-    np.testing.assert_array_equal(found, left @ right)
+    result = jax.jit(product, static_argnums=2)(left.mT if transposed else left, right, transposed)
+    np.testing.assert_array_equal(result, left @ right)
 
 
 @pytest.mark.parametrize("transposed", [False, True])

@@ -1,7 +1,6 @@
-"""What a model explains of each held-out frame of an observed system, at each lag."""
+"""The lower bound on the EPR that a model gives, for each held-out frame of an observed system and each lag."""
 
 from collections import defaultdict
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import xarray as xr
 
 from eprflow.basis.model import BasisModel
 from eprflow.errors import EprflowError
-from eprflow.estimates import Estimate
+from eprflow.estimates import Rows
 from eprflow.estimators import choice
 from eprflow.evaluation.datasets import system_for
 from eprflow.models.saved import SavedModel
@@ -24,41 +23,53 @@ FEWEST = 8  # frames, however large they are
 
 
 def _sums(model: Any, system: System, trajectory: xr.Dataset, starts: Region, span: int) -> dict[str, np.ndarray]:
-    """Over the particles of each frame; and as `<name>[<species>]`, over those of each species."""
+    """Sum the terms of the bound over each frame's particles. A name such as `count[A]` sums over one species."""
     from eprflow.evaluation.fields import compute_fields  # loads JAX
 
-    evidence = choice.estimator_for(system)
-    state, observed = evidence.observations(system, trajectory, starts, span)
-    divergence, first = None if evidence.paired else "probe", starts.replicas[0] * trajectory.sizes["frame"]
-    fields = compute_fields(model, system, state, 0.0, divergence, trajectory.attrs["seed"], first + starts.frames[0])
+    estimator = choice.estimator_for(system)
+    state, observed = estimator.observations(system, trajectory, starts, span)
+    divergence = None if estimator.paired else "probe"
+    first = starts.replicas[0] * trajectory.sizes["frame"] + starts.frames[0]
+    fields = compute_fields(model, system, state, 0.0, divergence, trajectory.attrs["seed"], first)
     present = is_present(state.x)
     terms = {"count": present, "learned": fields["epr_total"]}
-    for block in system.learned_variables:
-        name = block.name
-        terms[f"explained_{name}"] = -evidence.loss(
-            block, fields[f"v_{name}"], observed[name], fields.get(f"div_v_{name}")
-        )
-    subsets = {"": present} | {
-        f"[{own.name}]": present & (system.particles.species == number) for number, own in enumerate(system.species)
-    }
+    for name in system.learned:
+        loss = estimator.loss(system.variable(name), fields[f"v_{name}"], observed[name], fields.get(f"div_v_{name}"))
+        terms[f"explained_{name}"] = -loss
+    subsets = {"": present}
+    for number, species in enumerate(system.species):
+        subsets[f"[{species.name}]"] = present & (system.particles.species == number)
     return {
-        name + suffix: np.sum(values, -1, float, where=own)
-        for suffix, own in subsets.items()
+        name + suffix: np.sum(values, -1, float, where=subset)
+        for suffix, subset in subsets.items()
         for name, values in terms.items()
     }
 
 
-def as_dataset(rows: Mapping[str, Estimate], trajectory: xr.Dataset) -> xr.Dataset:
-    """`value` and `stderr` on the dimension `quantity`, whose names are the attribute `quantities`."""
+def as_dataset(rows: Rows, trajectory: xr.Dataset) -> xr.Dataset:
+    """Return `value` and `stderr` on the dimension `quantity`, whose names are the attribute `quantities`."""
     values, errors = zip(*rows.values(), strict=True)
     variables = {"value": ("quantity", np.array(values)), "stderr": ("quantity", np.array(errors))}
     return xr.Dataset(variables, attrs=trajectories.inherited(trajectory.attrs, quantities=list(rows)))
 
 
 def explained(model: SavedModel, trajectory: xr.Dataset, held_out: Region) -> xr.Dataset:
-    """For a network, sums on (lag, replica, frame), with every lag from the same frames so that their ratio is precise.
+    """Measure how much of the EPR a model explains on held-out frames.
 
-    A basis was measured on this trajectory as it was fitted, and gives those figures.
+    For any field v̂, the mean of 2 v̂·D⁻¹v − v̂·D⁻¹v̂ is at most the EPR, and equals it where v̂ is the true current
+    velocity v. The system's estimator supplies the product with v.
+
+    Parameters
+    ----------
+    model, trajectory
+        The model, and the observed system that it was fitted to.
+    held_out
+        The frames that training did not see.
+
+    Returns
+    -------
+    For a network, sums over particles on (lag, replica, frame), in k_B per unit time. Every lag starts from the same
+    frames, so that their ratio is precise. For a basis, the rows that were cross-fitted when it was made.
     """
     if isinstance(model, BasisModel):
         return as_dataset(model.rows, trajectory)

@@ -20,7 +20,7 @@ def write_clip(
     resolutions: Sequence[float],
     path: Path,
 ) -> None:
-    """It ends on a frame that `fields.zarr` has too. If it would be only that frame, nothing is written."""
+    """Write a clip that ends on a frame of `fields.zarr`. Nothing is written if it would hold only that frame."""
     count = budget.clip_frames(trajectory.sizes["particle"], frames)
     region = Region(held_out.replicas[:1], held_out.frames[-count:])
     if region.size > 1:

@@ -23,13 +23,14 @@ from eprflow.progress import Progress, part
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import require_readable
 from eprflow.storage.stores import StoreWriter, per_chunk
+from eprflow.storage.trajectories import Region
 from eprflow.storage.workspace import Workspace
 from eprflow.version import stamp
 
 DIMS = ("sample", "particle", "axis")
 
-# It takes snapshots, where in the trajectory they lie, the resolution, and the number of the first.
-Evaluator = Callable[[State, trajectories.Region | None, float, int], Fields]
+# An evaluator takes snapshots, their region of the trajectory, the resolution, and the number of the first snapshot.
+Evaluator = Callable[[State, Region | None, float, int], Fields]
 
 
 def _evaluator(
@@ -38,11 +39,11 @@ def _evaluator(
     if isinstance(model, BasisModel):
         fields = BasisFields(model, system, trajectory)
 
-        def of_basis(state: State, region: trajectories.Region | None, resolution: float, first: int) -> Fields:
-            model.condition(resolution)  # it refuses any blur
+        def from_basis(state: State, region: Region | None, resolution: float, first: int) -> Fields:
+            model.condition(resolution)  # a basis refuses any blur
             return fields(state, region, divergence, seed, first)
 
-        return of_basis
+        return from_basis
     from eprflow.evaluation.fields import compute_fields  # loads JAX
 
     network: Any = model
@@ -65,12 +66,9 @@ def _require_dimension(model: SavedModel, snapshots: xr.Dataset) -> None:
 
 
 def _as_a_trajectory(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset | None:
-    """The snapshots under the model's physics, if they are frames in order of time."""
-    if (
-        "frame" not in snapshots.dims
-        or "time" not in snapshots.coords
-        or not (snapshots["time"].diff("frame") > 0).all()
-    ):
+    """Return the snapshots under the model's physics, if they are frames in order of time."""
+    has_times = "frame" in snapshots.dims and "time" in snapshots.coords
+    if not (has_times and (snapshots["time"].diff("frame") > 0).all()):
         return None
     frames = _needed(model, snapshots)
     frames = frames if "replica" in frames.dims else frames.expand_dims("replica")
@@ -87,13 +85,33 @@ def evaluate(
     *,
     drift: Callable[[Any], Any] | None = None,
 ) -> xr.Dataset:
-    """Per-particle velocities and entropy production rates, in the form of `fields.zarr`.
+    """Compute each particle's current velocity v and entropy production rates (EPR).
 
-    `snapshots` holds `x` and `g` on (sample, particle, axis), or on (replica, frame, particle, axis), with a
-    trajectory's attributes. `resolution` blurs the positions by that σ_x first, the same way for the same
-    `seed`; a list of values adds a `resolution` dimension. `divergence` is "exact"; "fast" (unbiased, and within a
-    few percent); "probe" (unbiased, noisy and far cheaper); or None. For a custom system, `drift` is its function
-    b(x); without it there is no medium EPR. A model of a time series also takes an array or a DataFrame.
+    The total EPR is v·D⁻¹v, the system's is ∇·v, and the medium's is b·D⁻¹v, for the diffusion coefficient D and the
+    drift b (Boffi and Vanden-Eijnden, arXiv:2309.12991, Eqs. 14 to 16).
+
+    Parameters
+    ----------
+    model
+        A model from `fit` or `load_model`.
+    snapshots
+        The model's variables, such as `x` and `g`, on (sample, particle, axis) or (replica, frame, particle, axis),
+        with a trajectory's attributes. A network that was trained with bonds needs the coordinate `bonds`. A model of
+        a time series also takes an array or a DataFrame.
+    resolution
+        The standard deviation σ_x of a Gaussian blur of the positions, in their unit. A list of values adds the
+        dimension `resolution`.
+    divergence
+        "exact"; "fast", which is unbiased and within a few percent; "probe", which is unbiased, noisy and far cheaper;
+        or None, which leaves out the system's EPR.
+    seed
+        It fixes the blur and the probes.
+    drift
+        The function b(x) of a custom system. Without it there is no medium EPR.
+
+    Returns
+    -------
+    The snapshots with the variables of `fields.zarr`. Rates are in k_B per particle and per unit of the data's time.
     """
     if divergence not in ("exact", "fast", "probe", None):
         raise EprflowError(f"divergence = {divergence!r}: should be 'exact', 'fast', 'probe' or None")
@@ -102,17 +120,17 @@ def evaluate(
     snapshots = snapshots if isinstance(snapshots, xr.Dataset) else as_series(model, snapshots)
     require_readable(snapshots.attrs, "the dataset")
     in_order, snapshots = snapshots, in_the_models_view(model, _checked(model, snapshots))
-    state = trajectories.state_of(snapshots).map(lambda own: np.asarray(own, np.float32))
-    seen = state.at(is_present(state.x)) if model.system.observed else state
-    if not all(np.isfinite(own).all() for own in seen):
+    state = trajectories.state_of(snapshots).map(lambda values: np.asarray(values, np.float32))
+    present = state.at(is_present(state.x)) if model.system.observed else state
+    if not all(np.isfinite(values).all() for values in present):
         raise EprflowError("the snapshots hold NaN or infinite values")
     system = system_for(model, snapshots, **({"user_drift": drift} if drift else {}))
-    if not all(np.allclose(b.onto(seen[b.name]), seen[b.name], atol=1e-3, rtol=0) for b in system.variables):
-        raise EprflowError("the model is for active Brownian particles, but g is not a unit vector")
+    if not all(np.allclose(v.onto(present[v.name]), present[v.name], atol=1e-3, rtol=0) for v in system.variables):
+        raise EprflowError("the model is for active Brownian particles, but g is not a unit vector: normalise g")
 
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
     attributes = trajectories.inherited(model.attributes_for(snapshots.attrs), n_particles=system.n_particles)
-    attributes |= _origin(model, levels, divergence, seed) | stamp()
+    attributes |= _provenance(model, levels, divergence, seed) | stamp()
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
     trajectory = _as_a_trajectory(model, in_the_models_view(model, in_order)) if isinstance(model, BasisModel) else None
     region = None if trajectory is None else trajectories.everything(trajectory)
@@ -126,23 +144,20 @@ def evaluate(
 
 
 def system_for(model: SavedModel, snapshots: xr.Dataset, **extra: Any) -> System:
-    """The system that the snapshots belong to, if the model applies to it."""
+    """Return the system that the snapshots belong to. Raise an error unless the model applies to it."""
     _require_dimension(model, snapshots)
-    n, particles, bonds = (
-        snapshots.sizes["particle"],
-        trajectories.particles_of(snapshots),
-        trajectories.bonds_of(snapshots),
-    )
+    n, bonds = snapshots.sizes["particle"], trajectories.bonds_of(snapshots)
     if bonds is not None and (bonds.shape[1:] != (2,) or np.any((bonds < 0) | (bonds >= n))):
         raise EprflowError(
             f"the coordinate `bonds` should hold pairs of places from 0 to {n - 1} along the axis `particle`:"
             " renumber the bonds after selecting particles"
         )
+    particles = trajectories.particles_of(snapshots)
     return model.physics_of(snapshots.attrs, n, given_particles=particles, given_bonds=bonds, **extra)
 
 
 def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
-    """A model of an open view, or of a series, knows places by their distance from its own origin."""
+    """Shift the positions to the origin that the model was fitted with, for a field of view or a time series."""
     _require_dimension(model, snapshots)
     trained = model.card["physics"]
     if not trajectories.has_its_own_origin(trained):
@@ -153,10 +168,11 @@ def in_the_models_view(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
 
 
 def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
-    names = [block.name for block in model.system.variables]
+    """Return what the model needs of the snapshots, on (sample, particle, axis)."""
+    names = [variable.name for variable in model.system.variables]
     snapshots = _needed(model, snapshots).drop_vars("resolution", errors="ignore")
+    leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
     if "sample" not in snapshots.dims:
-        leading = [dim for dim in ("replica", "frame") if dim in snapshots.dims]
         snapshots = (
             snapshots.stack(sample=leading).reset_index("sample") if leading else snapshots.expand_dims("sample")
         )
@@ -165,7 +181,7 @@ def _checked(model: SavedModel, snapshots: xr.Dataset) -> xr.Dataset:
     return snapshots.transpose(*DIMS, ...)
 
 
-def _origin(model: SavedModel, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
+def _provenance(model: SavedModel, levels: Sequence[float], divergence: str | None, seed: int) -> dict[str, Any]:
     return {
         "model": model.card.get("path", ""),
         "resolution": levels[0] if len(levels) == 1 else list(levels),
@@ -177,16 +193,20 @@ def _origin(model: SavedModel, levels: Sequence[float], divergence: str | None, 
 def write_fields(
     model: SavedModel,
     trajectory: xr.Dataset,
-    region: trajectories.Region,
+    region: Region,
     settings: Evaluation,
     divergence: str,
     path: str | Path,
     **extra: Any,
 ) -> None:
-    """Stream the fields of `region` into a store. Samples run replica by replica, each in order of time."""
+    """Evaluate a model on a region of a trajectory, and stream the fields into a store.
+
+    The store's samples run replica by replica, each in order of time. `settings` gives the resolutions and the size of
+    a patch, `divergence` is as for `evaluate`, and `extra` is code for the system to run.
+    """
     n, seed, levels = trajectory.sizes["particle"], trajectory.attrs["seed"], list(settings.resolutions) or [0.0]
     system = system_for(model, trajectory, **extra)
-    attributes = trajectories.inherited(trajectory.attrs, **_origin(model, levels, divergence, seed))
+    attributes = trajectories.inherited(trajectory.attrs, **_provenance(model, levels, divergence, seed))
     writer, progress = StoreWriter(Workspace(path), attributes), Progress(f"evaluate {path}", region.size)
     length = per_chunk(4 * n * max(trajectory.sizes["axis"], 2), region.size)
     evaluator = _evaluator(model, system, trajectory, divergence, seed, settings.chunk)
@@ -206,7 +226,7 @@ def write_fields(
     first = 0
     for r in range(0, len(region.replicas), rows):
         for f in range(0, len(region.frames), columns):
-            piece = trajectories.Region(region.replicas[r : r + rows], region.frames[f : f + columns])
+            piece = Region(region.replicas[r : r + rows], region.frames[f : f + columns])
             state = trajectories.flat(trajectories.read(trajectory, piece))
             present = is_present(state.x)
             store(dict(state.items()) | trajectories.recorded(trajectory, piece, ["track"]), first, present)
@@ -215,6 +235,13 @@ def write_fields(
                 progress.update(first + piece.size * (level + 1) / len(levels))
             first += piece.size
 
+    if len(levels) > 1:
+        writer.put("resolution", ["resolution"], levels)
+    _put_coordinates(writer, trajectory, region)
+    writer.finish()
+
+
+def _put_coordinates(writer: StoreWriter, trajectory: xr.Dataset, region: Region) -> None:
     frames = np.tile(region.frames, len(region.replicas))
     writer.put("replica", ["sample"], np.repeat(region.replicas, len(region.frames)), coordinate=True)
     writer.put("frame", ["sample"], frames, coordinate=True)
@@ -225,21 +252,18 @@ def write_fields(
         writer.put("id", ["particle"], trajectory["id"].values, coordinate=True)
     trajectories.put_particles(writer, trajectories.particles_of(trajectory))
     trajectories.put_bonds(writer, trajectories.bonds_of(trajectory))
-    if len(levels) > 1:
-        writer.put("resolution", ["resolution"], levels)
-    writer.finish()
 
 
 def write_held_out(
     model: SavedModel,
     trajectory: xr.Dataset,
-    held_out: trajectories.Region,
+    held_out: Region,
     settings: Evaluation,
     samples: str | Path,
     fields: str | Path,
     **extra: Any,
 ) -> None:
-    """Many snapshots with a probe into the store `samples`, and a few with each particle's divergence into `fields`."""
+    """Write many snapshots with a probed divergence to `samples`, and a few with a precise one to `fields`."""
     many, few = (trajectories.thinned(held_out, count) for count in (settings.snapshots, settings.exact_snapshots))
     with part(0, probed_share(settings)):
         write_fields(model, trajectory, many, settings, "probe", samples, **extra)

@@ -1,16 +1,16 @@
 """The dynamics that a current velocity defines: the probability flow, and the process run backwards."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from eprflow.errors import EprflowError
+from eprflow.models import patches
 from eprflow.models.batch import Batch
 from eprflow.models.model import Model
 from eprflow.physics.geometry import minimum_image
@@ -18,31 +18,32 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 Field = Callable[[State], State]  # on (sample, particle, axis)
-SLOTS = 20  # neighbours kept while particles move; far more than fit within the network's range
+SLOTS = {2: 20, 3: 60}  # by dimension: the neighbours kept while particles move, far more than fit within range
 
 
 def velocity_field(model: Model, system: System) -> Field:
-    """The learned v as a function that JAX can trace. It finds neighbours among all pairs, so keep N small."""
+    """Return the learned v as a function that JAX can trace. It searches all pairs for neighbours, so keep N small."""
     if "x" not in system.learned:
         raise EprflowError("the probability flow and the reverse process need v_x, which this model lacks")
     box = None if system.box is None else jnp.asarray(system.box)
     reads_table = model.network.colour_steps("x") is not None
 
     def field(state: State) -> State:
-        samples, n, _ = state.x.shape
+        samples, n, dimension = state.x.shape
         table = None
-        if reads_table:  # the nearest few; those beyond the network's range have zero weight
-            squared = (minimum_image(state.x[:, :, None] - state.x[:, None], box) ** 2).sum(-1)
-            table = jax.lax.top_k(-jax.lax.stop_gradient(squared), min(SLOTS + 1, n))[1]
-        return model.velocity(
-            Batch(state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table)
-        )
+        if reads_table:  # we take the nearest few, since those beyond the network's range have zero weight
+            squared = (minimum_image(state.x[:, :, None] - state.x[:, None], system.periods) ** 2).sum(-1)
+            table = jax.lax.top_k(-jax.lax.stop_gradient(squared), min(SLOTS[dimension] + 1, n))[1]
+        batch = Batch(state, jnp.full(samples, system.v0), jnp.zeros(samples), jnp.ones((samples, n)), box, table)
+        bonded, bonds = patches.bonds_for(model.network, system, np.ones((samples, n), bool))
+        particles = patches.particles_of(system, samples)
+        return model.velocity(replace(batch, particles=particles, bonded=bonded, tilt=system.tilt, bonds=bonds))
 
     return field
 
 
 def probability_flow(field: Field, start: State, times: np.ndarray, tolerance: float = 1e-4) -> State:
-    """Solve dR/dt = v(R) with Tsitouras's adaptive method. The result is on (sample, time, ...), unwrapped."""
+    """Solve dR/dt = v(R), the paper's Eq. 7, by Tsitouras's method. Paths lie on (sample, time, ...), unwrapped."""
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, state, args: field(state)),
         diffrax.Tsit5(),
@@ -65,8 +66,8 @@ def _by_sample(part: Array) -> np.ndarray:
 
 
 def _path(system: System, drift: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
-    """Heun's method for additive noise, whose error in averages is of second order in dt."""
-    spread = State(**{block.name: jnp.sqrt(2 * block.diffusion * dt) for block in system.learned_variables})
+    """Integrate with Heun's method for additive noise, whose error in averages is of second order in dt."""
+    spread = State(**{variable.name: jnp.sqrt(2 * variable.diffusion * dt) for variable in system.learned_variables})
 
     def step(state: State, key: Array) -> tuple[State, None]:
         keys = State(*jax.random.split(key, len(state.names)))
@@ -74,39 +75,28 @@ def _path(system: System, drift: Field, start: State, dt: float, stride: int, fr
         first = drift(state)
         second = drift(jax.tree.map(lambda r, b: r + b * dt, kicked, first))
         moved = kicked.map(lambda r, a, b: r + (a + b) * dt / 2, first, second)
-        return State(**{block.name: block.onto(moved[block.name]) for block in system.learned_variables}), None
+        return State(
+            **{variable.name: variable.onto(moved[variable.name]) for variable in system.learned_variables}
+        ), None
 
     def frame(state: State, key: Array) -> tuple[State, State]:
         return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
 
-    run: Any = eqx.filter_jit(
-        lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1]
-    )
+    run = jax.jit(lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1])
     return run(start.map(jnp.asarray)).map(_by_sample)
 
 
 def forward_process(system: System, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
-    """Paths of dr = b dt + √(2D) dW on (sample, frame, ...), unwrapped, with `stride` steps between frames."""
+    """Return paths of dr = b dt + √(2D) dW on (sample, frame, ...), unwrapped, with `stride` steps between frames."""
     return _path(system, system.drift, start, dt, stride, frames, seed)
 
 
 def reverse_process(
     system: System, field: Field, start: State, dt: float, stride: int, frames: int, seed: int
 ) -> State:
-    """Paths with the drift b − 2v = −b + 2Ds, which in law are stationary forward paths played backwards."""
+    """Return paths with the drift b − 2v, the paper's Eq. 18. In law they are stationary paths played backwards."""
 
     def drift(state: State) -> State:
         return jax.tree.map(lambda b, v: b - 2 * v, system.drift(state), field(state))
 
     return _path(system, drift, start, dt, stride, frames, seed)
-
-
-def path_log_ratio(system: System, field: Field, path: State) -> Float[np.ndarray, " sample"]:
-    """log P/P_R of finely sampled paths, which is ∫ D⁻¹v ∘ dr. Its mean grows at the rate Ṡ."""
-    total = np.zeros(len(path.x))
-    for frame in range(path.x.shape[1] - 1):
-        change = State(*(part[:, frame + 1] - part[:, frame] for part in path))
-        v = field(State(*(part[:, frame] + step / 2 for part, step in zip(path, change, strict=True))))
-        for block in system.learned_variables:
-            total += np.sum(block.dot(v[block.name], change[block.name]), 1)
-    return total

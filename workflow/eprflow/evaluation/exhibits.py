@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from eprflow.config.stages import Evaluation, Flow, Movie, Simulation
-from eprflow.evaluation.datasets import write_fields
+from eprflow.evaluation.datasets import system_for, write_fields
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
@@ -26,22 +26,21 @@ def _spread_over(fields: xr.Dataset, count: int) -> State:
 
 
 def phase_plane(model: Model, solution: xr.Dataset) -> xr.Dataset:
-    """The ring's learned fields on a regular grid, beside the exact ones."""
+    """Return the ring's learned fields on a regular grid, beside the exact ones."""
     system = model.physics_of(solution.attrs, 1)
     steps = {axis: slice(None, None, max(solution.sizes[axis] // n, 1)) for axis, n in zip("xg", PLANE, strict=True)}
     plane = solution.isel(steps).rename(v_x="exact_v_x", v_g="exact_v_g", density="exact_density")
     x, g = np.meshgrid(plane["x"].values, plane["g"].values, indexing="ij")
     fields = compute_fields(model, system, State(*(np.float32(a).reshape(-1, 1, 1) for a in (x, g))))
-    return plane.assign({k: (("x", "g"), v.reshape(x.shape)) for k, v in fields.items()}).assign_attrs(
-        model=model.card["path"]
-    )
+    on_the_grid = {name: (("x", "g"), values.reshape(x.shape)) for name, values in fields.items()}
+    return plane.assign(on_the_grid).assign_attrs(model=model.card["path"])
 
 
 def paths(model: Model, samples: xr.Dataset, settings: Flow) -> xr.Dataset:
-    """From the same held-out snapshots: the dynamics, its time reversal, and the probability flow."""
+    """Follow the dynamics, its time reversal and the probability flow from the same held-out snapshots."""
     from eprflow.evaluation import dynamics  # loads Diffrax
 
-    system = model.physics_of(samples.attrs, samples.sizes["particle"])
+    system = system_for(model, samples)
     start, field = _spread_over(samples, settings.paths), dynamics.velocity_field(model, system)
     times, seed = settings.interval * np.arange(settings.frames), samples.attrs["seed"]
     stride = max(round(settings.interval / (5 * samples.attrs["dt"])), 1)  # Heun's method affords longer steps
@@ -52,14 +51,14 @@ def paths(model: Model, samples: xr.Dataset, settings: Flow) -> xr.Dataset:
         "flow": dynamics.probability_flow(field, start, times),
     }
     dims = ("path", "frame", "particle", "axis")
-    variables = {f"{kind}_x": (dims, wrap(path.x, system.box)) for kind, path in kinds.items()}
+    variables = {f"{kind}_x": (dims, wrap(path.x, system.periods)) for kind, path in kinds.items()}
     variables |= {f"{kind}_g": (dims, path.g) for kind, path in kinds.items()}
     return xr.Dataset(variables, {"time": ("frame", times)}, inherited(samples.attrs))
 
 
 def attention(model: Model, fields: xr.Dataset) -> xr.Dataset:
-    """The rollout on (particle, source) for the first snapshot. With separate networks, that of the score in g."""
-    system, state = model.physics_of(fields.attrs, fields.sizes["particle"]), _spread_over(fields, 1)
+    """Return the first snapshot's attention rollout on (particle, source). Of separate networks, g's is taken."""
+    system, state = system_for(model, fields), _spread_over(fields, 1)
     network: Any = model.velocity.networks[-1]
     rollout = eqx.filter_jit(type(network).attention)(network, patches.whole(network, system, state, system.v0, 0.0))
     variables = {"x": (("particle", "axis"), state.x[0]), "attention": (("particle", "source"), np.asarray(rollout[0]))}
@@ -75,13 +74,13 @@ def movie_frames(
     resolution: float,
     path: str | Path,
 ) -> None:
-    """Fields along the last held-out replica, simulated onwards in short intervals if it can be."""
+    """Write the fields along the last held-out replica. A simulated one is continued, with closer frames."""
     region = Region(held_out.replicas[-1:], held_out.frames[-settings.frames :])
     if simulation:
         system, last = system_of(trajectory), state_of(trajectory.isel(replica=[-1], frame=-1))
         film = continued(system, simulation, last, trajectory.attrs["seed"], settings.frames, settings.interval)
         time = float(trajectory["time"][-1]) + settings.interval * np.arange(settings.frames)
-        coordinates = {name: own for name, own in trajectory.coords.items() if name != "time"}
+        coordinates = {name: values for name, values in trajectory.coords.items() if name != "time"}
         variables = {name: (DIMS, part) for name, part in film.items()}
         trajectory = xr.Dataset(variables, coordinates | {"time": ("frame", time)}, trajectory.attrs)
         region = everything(trajectory)

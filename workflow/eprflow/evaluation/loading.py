@@ -8,7 +8,17 @@ from eprflow.models.saved import SavedModel, opened
 
 
 def load_model(path: str | Path) -> SavedModel:
-    """Load a model from its folder, such as `results/models/mips`. No stored code is run."""
+    """Load a saved model. No stored code is run.
+
+    Parameters
+    ----------
+    path
+        The model's folder, such as `results/models/mips`.
+
+    Returns
+    -------
+    A basis or a network, which `evaluate` and `summarise` take.
+    """
     with opened(path) as (card, _):
         is_basis = card["model"]["kind"] == BASIS
     if not is_basis:

@@ -1,4 +1,4 @@
-"""A network's part of the field of a basis model."""
+"""The term that a refining network adds to the field of a basis."""
 
 import dataclasses
 from pathlib import Path
@@ -14,15 +14,15 @@ from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
 
 
-def as_the_network_sees(frames: Frames, variables: Variables) -> State:
-    """Absent particles are at NaN. A series' velocities are hidden, since the network does not flip with them."""
-    values = np.where(frames.present[..., None], frames.values * ~variables.odd, np.nan)
+def network_state(frames: Frames, variables: Variables) -> State:
+    """Return frames as a network takes them. Velocities are hidden, since a network does not change sign with them."""
+    values = np.where(frames.present[..., None], np.where(variables.odd, 0, frames.values), np.nan)
     return variables.split(values.astype(np.float32))
 
 
 @dataclasses.dataclass(frozen=True)
 class NetworkTerm:
-    """The network gives D F. For steps that D is the mean measured one, which only sets the scale of its output."""
+    """The network gives D times the thermodynamic force. For steps, D is the measured mean and only sets a scale."""
 
     network: Model
     variables: Variables
@@ -31,11 +31,9 @@ class NetworkTerm:
         box = {"box": system.box, "tilt": system.tilt} if system.box else {}
         given = {"given_particles": system.given_particles, "given_bonds": system.bonds}
         scaled = self.network.physics_of(box, system.n_particles, **given)
-        fields = compute_fields(self.network, scaled, as_the_network_sees(frames, self.variables), divergence=None)
-        forces = State(
-            **{block.name: block.over_diffusion(fields[f"v_{block.name}"]) for block in scaled.learned_variables}
-        )
-        field = np.nan_to_num(self.variables.joined(forces)) * ~self.variables.odd
+        fields = compute_fields(self.network, scaled, network_state(frames, self.variables), divergence=None)
+        forces = {name: scaled.variable(name).over_diffusion(fields[f"v_{name}"]) for name in scaled.learned}
+        field = np.where(self.variables.odd, 0, np.nan_to_num(self.variables.joined(State(**forces))))
         return np.pad(field, ((0, 0), (0, 0), (0, 1)))
 
     def save(self, folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""An array or a DataFrame as the time series that a model expects."""
+"""Turning an array or a DataFrame into the time series that a model expects."""
 
 import tempfile
 from pathlib import Path
@@ -17,7 +17,7 @@ Table: TypeAlias = np.ndarray | pd.DataFrame | pd.Series
 
 
 def as_series(model: SavedModel, table: Table) -> xr.Dataset:
-    """Its columns get the roles that they had in the fit. Rows without a time are as far apart as they were there."""
+    """Read a table with the columns' roles that the fit had. Rows without times get the fit's time step."""
     from eprflow.reading.series import import_series  # slow to import
 
     physics = model.card["physics"]

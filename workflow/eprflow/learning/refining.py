@@ -15,37 +15,34 @@ from eprflow.basis.estimators import Estimator
 from eprflow.basis.frames import Frames, lone_frames
 from eprflow.basis.model import NETWORK, BasisModel
 from eprflow.basis.stretches import BLOCKS, Stretch, in_parts, spread_over, stretches_of
-from eprflow.config import stages
 from eprflow.estimates import Estimate
 from eprflow.estimators import choice
 from eprflow.estimators.base import Observations
-from eprflow.evaluation.refinement import NetworkTerm, as_the_network_sees
-from eprflow.learning.train import train
+from eprflow.evaluation.refinement import NetworkTerm, network_state
+from eprflow.learning.fitting import Fit
+from eprflow.learning.train import train_network
 from eprflow.models.model import load_network
 from eprflow.physics.state import State, joined
 from eprflow.storage import trajectories
 from eprflow.storage.trajectories import Region
 
-SCORED = 1_500_000  # particle-frames, at most, on which the network's gain is measured
+SCORED = 1_500_000  # the network's gain is measured on at most this many particle-frames
 
 
 class Residuals:
-    """For any frames, what the basis leaves of the data's stand-in for v. See `evidence/residual.py`."""
+    """Subtracts the basis's v from what the data give in place of v, for any frames. The network learns the rest."""
 
     def __init__(self, model: BasisModel, estimator: Estimator) -> None:
         self.model, self.estimator, self.variables = model, estimator, estimator.variables
 
     def _velocity(self, frames: Frames) -> np.ndarray:
-        model, system = self.model, self.estimator.system
-        parts = map(frames.part, in_parts(*frames.present.shape))
-        return np.concatenate(
-            [
-                model.diffusion.force_and_velocity(model.basis.inputs, part, model.field(system, part))[1]
-                for part in parts
-            ]
-        )
+        model, velocities = self.model, []
+        for part in map(frames.part, in_parts(*frames.present.shape)):
+            field = model.field(self.estimator.system, part)
+            velocities.append(model.diffusion.force_and_velocity(model.basis.inputs, part, field)[1])
+        return np.concatenate(velocities)
 
-    def _of_steps(self, replica: int, numbers: range) -> Observations:
+    def _from_steps(self, replica: int, numbers: range) -> Observations:
         first, last = max(numbers.start - 1, 0), min(numbers.stop, self.estimator.trajectory.sizes["frame"] - 1)
         moves = self.estimator.moves(Stretch(0, replica, range(first, last)), self.model.reaches)
         wanted, lag = slice(numbers.start - first, numbers.stop - first), self.estimator.lag
@@ -53,11 +50,11 @@ class Residuals:
         # The last component is the share of the two steps around a frame over which a particle was followed.
         missed = current / lag - current[..., -1:] * self._velocity(frames)
         vectors = (missed, moves.drift[wanted] / math.sqrt(2 * lag))
-        halves = (self.variables.split(part[..., :-1] * ~self.variables.odd) for part in vectors)
+        halves = (self.variables.split(np.where(self.variables.odd, 0, part[..., :-1])) for part in vectors)
         observed = next(halves).map(lambda *pair: np.concatenate(pair, -1, dtype=np.float32), next(halves))
-        return Observations(as_the_network_sees(frames, self.variables), observed)
+        return Observations(network_state(frames, self.variables), observed)
 
-    def _of_drift(self, starts: Region) -> Observations:
+    def _from_drift(self, starts: Region) -> Observations:
         system = self.estimator.system
         state, drift = choice.estimator_for(system).observations(system, self.estimator.trajectory, starts)
         frames = lone_frames(self.variables.joined(state), self.estimator.species, self.variables.dimension)
@@ -66,13 +63,13 @@ class Residuals:
 
     def __call__(self, trajectory: xr.Dataset, starts: Region) -> Observations:
         if not self.variables.from_steps:
-            return self._of_drift(starts)
-        parts = [self._of_steps(replica, starts.frames) for replica in starts.replicas]
+            return self._from_drift(starts)
+        parts = [self._from_steps(replica, starts.frames) for replica in starts.replicas]
         return Observations(*(joined(list(states)) for states in zip(*parts, strict=True)))
 
 
-def _with_a_scale(model: BasisModel, trajectory: xr.Dataset) -> xr.Dataset:
-    """A network needs a D for each block, to scale its output by. For steps it gets the measured one."""
+def _with_diffusion(model: BasisModel, trajectory: xr.Dataset) -> xr.Dataset:
+    """Where the data are steps, state the measured diffusion coefficients, by which a network scales its output."""
     if not model.basis.variables.from_steps:
         return trajectory
     keys, means = {"x": "eps", "g": "gamma"}, model.diffusion.means(model.basis.variables)
@@ -86,7 +83,7 @@ def _with_a_scale(model: BasisModel, trajectory: xr.Dataset) -> xr.Dataset:
 
 
 def _held_out_gain(model: BasisModel, estimator: Estimator, held_out: Region) -> dict[str, Estimate]:
-    """By how much each figure is larger with the network than without."""
+    """Return by how much each rate is larger with the network than without."""
     stretches = stretches_of(estimator.trajectory, estimator.variables, held_out)
     share = SCORED / (held_out.size * estimator.trajectory.sizes["particle"])
     stretches = spread_over(stretches, max(round(min(share, 1) * len(stretches)), BLOCKS))
@@ -94,7 +91,7 @@ def _held_out_gain(model: BasisModel, estimator: Estimator, held_out: Region) ->
 
 
 def _add(model: BasisModel, gains: dict[str, Estimate]) -> None:
-    """Add the network's gain to the bound, its parts and what rests on them, and to the test of detailed balance."""
+    """Add the network's gain to the bound and to the rows that follow from it, and test detailed balance anew."""
     rows, gain = model.rows, gains["epr_bound"]
     before = rows["epr_bound"].value
     for name in [name for name in rows if name.startswith(("epr_bound", "epr_estimate", "epr_learned"))]:
@@ -104,48 +101,35 @@ def _add(model: BasisModel, gains: dict[str, Estimate]) -> None:
         ratio = rows[f"epr_bound_{name.removesuffix('_ratio')}"].value / rows["epr_bound"].value
         rows[name] = Estimate(ratio, rows[name].stderr)
     p_gain = float(stdtr(BLOCKS - 1, -gain.value / gain.stderr))
+    # There are now two tests, so the smaller p-value is doubled (Bonferroni).
     rows["p_reversible"] = Estimate(min(2 * min(rows["p_reversible"].value, p_gain), 1.0), 0.0)
     model.rows = rows
 
 
-def refine(
-    model: BasisModel,
-    trajectory: xr.Dataset,
-    split: stages.Split,
-    training: stages.Training,
-    seed: int,
-    scratch: Path,
-    checkpoint_seconds: float = 60.0,
-    start: str | Path | None = None,
-) -> None:
-    """Train the network that the model's settings name, and let the model keep it if it gains more than its error.
-
-    Parameters
-    ----------
-    split
-        The frames that training leaves alone. The gain is measured there.
-    scratch
-        The folder that the network is trained into, with its checkpoints beside it. It is removed at the end.
-    start
-        The folder of a network, or of a refined model, whose weights training begins with.
-    """
-    settings, estimator = stages.Model(**model.card["model"]), estimator_of(model, trajectory)
-    if start is not None and Path(start, NETWORK).is_dir():
+def refine(model: BasisModel, fit: Fit) -> None:
+    """Train the network that the settings name, and let the model keep it if its held-out gain exceeds its error."""
+    (trajectory,), start = fit.stores, fit.start
+    if start is not None and Path(start, NETWORK).is_dir():  # a refined model keeps its network in this folder
         start = Path(start, NETWORK)
-    stores, residuals = [_with_a_scale(model, trajectory)], Residuals(model, estimator)
-    train(stores, split, settings.network, training, seed, scratch, checkpoint_seconds, start, residuals=residuals)
+    estimator, scratch = estimator_of(model, trajectory), fit.path.with_name(f".{fit.path.name}.network")
+    stores = [_with_diffusion(model, trajectory)]
+    network_fit = fit._replace(stores=stores, settings=fit.settings.network, path=scratch, start=start)
+    train_network(network_fit, residuals=Residuals(model, estimator))
     model.refinement = NetworkTerm(load_network(scratch), model.basis.variables)
     shutil.rmtree(scratch)
 
-    gains = _held_out_gain(model, estimator, trajectories.split(trajectory, split)[1])
+    gains = _held_out_gain(model, estimator, trajectories.split(trajectory, fit.split)[1])
     gain = gains["epr_bound"]
     model.rows |= {"epr_gain_of_network": gain}
-    model.card |= {"training": training.model_dump(), "seed": seed, "is_refined": bool(gain.value > gain.stderr)}
+    model.card |= {
+        "training": fit.training.model_dump(),
+        "seed": fit.seed,
+        "is_refined": bool(gain.value > gain.stderr),
+    }
     if not model.card["is_refined"]:
         model.refinement = None
         return
     _add(model, gains)
     assert model.losses is not None
-    model.losses = gains_table(
-        dict(zip(model.losses["term"], model.losses["gain"], strict=True)) | {NETWORK: gain.value}
-    )
+    by_term = dict(zip(model.losses["term"], model.losses["gain"], strict=True))
+    model.losses = gains_table(by_term | {NETWORK: gain.value})

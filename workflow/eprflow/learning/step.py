@@ -14,17 +14,18 @@ from jaxtyping import Array
 
 from eprflow.config.stages import Training
 from eprflow.learning.losses import Example, objective
-from eprflow.learning.soap import scale_by_soap
-from eprflow.learning.stacks import Stacks
-from eprflow.models import compiling
+from eprflow.learning.optimiser import Stacks, scale_by_soap
+from eprflow.models import native
 from eprflow.models.model import Velocity
 from eprflow.physics.systems.base import System
 
 OPTIMIZERS = {"adam": optax.scale_by_adam, "radam": optax.scale_by_radam, "soap": scale_by_soap}
-SHORT = 1000  # steps, up to which compiling the loss alone costs more than it saves
+SHORT = 1000  # up to this many steps, compiling the loss apart from the step costs more than it saves
 
 
 class Learner(NamedTuple):
+    """All that a step changes. Checkpoints store its arrays under the names of these fields."""
+
     weights: Stacks
     average: Stacks  # an exponential moving average of the weights, which is what gets saved
     optimizer: Any
@@ -32,7 +33,7 @@ class Learner(NamedTuple):
 
 
 def devices_for(batch: int) -> list[Any]:
-    """As many of the local devices as can share the batch evenly."""
+    """Return as many of the local devices as can share the batch evenly."""
     devices = jax.local_devices()
     return devices[: max(n for n in range(1, len(devices) + 1) if batch % n == 0)]
 
@@ -40,12 +41,12 @@ def devices_for(batch: int) -> list[Any]:
 def make_step(
     velocity: Velocity, system: System, settings: Training
 ) -> tuple[Learner, Callable[[Learner, Example, Any], tuple[Learner, Any]], Callable[[Any, Example], Any]]:
-    """The initial learner, `step(learner, example, position)` and `loss(weights, example)`.
+    """Return the initial learner, `step(learner, example, position)` and `loss(weights, example)`.
 
-    `position` is that on the schedule, in steps.
+    `position` says how far the learning rate's schedule has come, in steps.
     """
     arrays, static = eqx.partition(velocity, eqx.is_inexact_array)
-    weights: Any = Stacks.of(arrays)
+    weights: Any = Stacks.from_tree(arrays)
     optimizer = optax.chain(optax.clip_by_global_norm(settings.clip), OPTIMIZERS[settings.optimizer]())
     warmup = round(settings.warmup * settings.steps)
     schedule = optax.warmup_cosine_decay_schedule(0.0, settings.learning_rate, warmup, max(settings.steps, warmup + 1))
@@ -58,7 +59,7 @@ def make_step(
     if len(devices) > 1:
 
         def gradient(weights: Any, example: Example) -> Any:
-            # Every leaf is on (sample, ...), but for the box.
+            # Every leaf except the box lies on (sample, ...).
             specs = jax.tree.map(lambda leaf: PartitionSpec(*() if leaf is example.batch.box else ("sample",)), example)
             return jax.shard_map(
                 lambda w, e: jax.lax.pmean(jax.value_and_grad(loss)(w, e), "sample"),
@@ -68,7 +69,7 @@ def make_step(
                 check_vma=False,
             )(weights, example)
 
-    jit = functools.partial(jax.jit, compiler_options=compiling.options())
+    jit = functools.partial(jax.jit, compiler_options=native.compiler_options())
 
     @jit
     def step(learner: Learner, example: Example, position: Any) -> tuple[Learner, Array]:

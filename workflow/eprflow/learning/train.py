@@ -1,9 +1,9 @@
-"""The training loop."""
+"""The training loop of a network."""
 
 import functools
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,10 +15,12 @@ import xarray as xr
 
 from eprflow.config import stages
 from eprflow.errors import EprflowError
-from eprflow.learning import balance, scales, stopping
+from eprflow.estimates import Estimate
+from eprflow.estimators import choice
+from eprflow.learning import balance, validation
 from eprflow.learning.data import Source, Stream
-from eprflow.learning.monitor import Monitor
-from eprflow.learning.stacks import stacked_like, unstacked
+from eprflow.learning.fitting import Fit, fit_model
+from eprflow.learning.optimiser import stacked_like, unstacked
 from eprflow.learning.step import devices_for, make_step
 from eprflow.models import familiarity, marks
 from eprflow.models.model import Model, Velocity, load_network, named_arrays, with_arrays
@@ -26,19 +28,25 @@ from eprflow.models.saved import card_for
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
 from eprflow.storage.atomic import fingerprint
+from eprflow.storage.trajectories import Region
 from eprflow.storage.workspace import Workspace
 
 CURVE = ["loss", "held_out_loss", "held_out_stderr", "seen_loss", "seen_stderr"]  # the columns of losses.csv
-VALIDATION = ["validation_loss", "validation_stderr"]  # and those that choosing when to stop adds
+VALIDATION = ["validation_loss", "validation_stderr"]  # the columns that early stopping adds
+SPEED_SAMPLE = 200_000  # particle-frames, from which the size of v is guessed
+LEAST_SIGNAL = 0.1  # the least share of an observed rate of change that is taken for v; the rest may be noise
+DIVERGED = 1e4  # a loss that has grown by this factor
+
+train = fit_model  # the name under which tests/release/record.py finds it in every release
 
 
-class Row(NamedTuple):
-    """The record of one step. Checkpoints store these in this order, and those of version 1 only the first four."""
+class Record(NamedTuple):
+    """The record of one step. Checkpoints store the fields in this order; version 1 had only the first four."""
 
     loss: float
     held_out_loss: float = math.nan
     seconds: float = 0.0  # spent so far
-    idle: float = 0.0  # of those, waiting for data
+    idle: float = 0.0  # the seconds spent waiting for data
     held_out_stderr: float = math.nan
     seen_loss: float = math.nan
     seen_stderr: float = math.nan
@@ -47,7 +55,7 @@ class Row(NamedTuple):
 
 
 def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings: stages.Training, seed: int) -> Model:
-    """A fresh model for the physics of `stores`."""
+    """Return a fresh network for the physics of `stores`."""
     speeds = [store.attrs["v0"] for store in stores]
     card = card_for(stores[-1].attrs, architecture.model_dump()) | {
         "training": settings.model_dump(),
@@ -60,142 +68,167 @@ def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings
     return Model(card, seed)
 
 
-def train(
-    stores: Sequence[xr.Dataset],
-    split: stages.Split,
-    architecture: stages.Model,
-    settings: stages.Training,
-    seed: int,
-    path: str | Path,
-    checkpoint_seconds: float = 60.0,
-    start: str | Path | None = None,
-    **extra: Any,
-) -> None:
-    """Fit one model to the training part of `stores` and write its folder.
+def train_network(fit: Fit, **extra: Any) -> None:
+    """Train a network, resuming from a checkpoint if there is one, and write its folder. `extra` goes to its system."""
+    training = fit.training
+    stores = [_with_speeds(store, trajectories.split(store, fit.split)[0]) for store in fit.stores]
+    model = untrained(stores, fit.settings, training, fit.seed)
+    stores = list(trajectories.instructive(stores))
+    cases = [Source(trajectories.system_of(store, **extra), store, trajectories.everything(store)) for store in stores]
+    seen, held_out = _divided(cases, [trajectories.split(store, fit.split) for store in stores])
+    not_held_out, validator = [(source.trajectory, source.region) for source in seen], None
+    if training.validation:
+        parts = [trajectories.for_validation(source.region, training.validation) for source in seen]
+        seen, for_validation = _divided(cases, parts)
+        validator = validation.Validator(model.network, for_validation, training, fit.seed)
+    stream = Stream(seen, model.network, training, fit.seed)
+    monitor = validation.Monitor(model.network, seen, held_out, training, fit.seed)
+    system, typical = cases[-1].system, stream.typical()
+    model.velocity = Velocity(tuple(network.calibrated(system, typical) for network in model.velocity.networks))
+    if fit.start is not None:
+        _take_weights(model, fit.start)
 
-    `start` is the folder of a model whose weights to begin with. `extra` goes to `system_of`.
-    """
-    stores = [scales.measured(store, trajectories.split(store, split)[0]) for store in stores]
-    model = untrained(stores, architecture, settings, seed)
-    stores = trajectories.instructive(stores)
-    systems, regions = (
-        [trajectories.system_of(s, **extra) for s in stores],
-        [trajectories.split(s, split) for s in stores],
-    )
-    seen, unseen = (
-        [Source(*of) for of in zip(systems, stores, part, strict=True)] for part in zip(*regions, strict=True)
-    )
-    judge = None
-    if settings.validation:
-        seen, apart = _parted(seen, settings.validation)
-        judge = stopping.Stopping(model, apart, settings, seed)
-    stream = Stream(seen, model.network, settings, seed)
-    monitor = Monitor(model, seen, unseen, settings, seed)
-    typical = stream.typical()
-    model.velocity = Velocity(tuple(network.calibrated(systems[-1], typical) for network in model.velocity.networks))
-    if start is not None:
-        _take_weights(model, start)
-
-    key = fingerprint(model.card, split.model_dump(), [store.attrs.get("fingerprint") for store in stores])
-    workspace = Workspace(path, key, checkpoint_seconds)
-    learner, step, loss_of = make_step(model.velocity, systems[-1], settings)
-    rows: list[Row] = []
-    chosen = {"chosen": learner.average} if judge else {}  # the weights that did best on the validation snapshots
-    if workspace.restored:
-        chosen, learner = (
-            stacked_like(own, with_arrays(unstacked(own), workspace.restored)) for own in (chosen, learner)
-        )
-        rows = [Row(*row) for row in workspace.restored["rows"].tolist()]
-        stream.restore(len(rows), workspace.restored)
-    example = stream.example(len(rows), again=bool(rows))
-    step(learner, example, np.float32(0))[1].block_until_ready()  # compile before the clock starts
-
-    def position() -> float:
-        if settings.seconds and rows:
-            return settings.steps * rows[-1].seconds / settings.seconds
-        return len(rows)
-
-    progress = Progress(f"train {Path(path).name}", settings.steps, position())
-    looks = [stopping.Look(*row[-2:]) for row in rows if math.isfinite(row.validation_loss)]
-    while (before := position()) < settings.steps and not stopping.overfits(looks):
-        started = time.perf_counter()
-        learner, loss = step(learner, example, np.float32(before + 0.5))
-        dispatched = time.perf_counter()
-        example = stream.example(len(rows) + 1)  # while the device works
-        waited = time.perf_counter() - dispatched if loss.is_ready() else 0.0
-        last = rows[-1] if rows else Row(math.nan)
-        rows.append(Row(float(loss), math.nan, last.seconds + time.perf_counter() - started, last.idle + waited))
-        _require_sane(rows, settings)
-        if monitor.is_due(before, position()):
-            rows[-1] = rows[-1]._replace(**monitor.losses(functools.partial(loss_of, learner.average)))
-        if judge and judge.is_due(before, position()):
-            looks.append(judge.look(functools.partial(loss_of, learner.average)))
-            rows[-1] = rows[-1]._replace(**dict(zip(VALIDATION, looks[-1], strict=True)))
-            chosen = {"chosen": learner.average} if stopping.best(looks) == len(looks) - 1 else chosen
-        if workspace.due:
-            arrays = named_arrays(unstacked(learner)) | named_arrays(unstacked(chosen)) | stream.resampled()
-            workspace.save(len(rows), rows=np.array(rows), **arrays)
-        progress.update(position(), f"loss {np.mean([row.loss for row in rows[-100:]]):.4g}")
-
-    if not all(np.isfinite(array).all() for array in named_arrays(learner.average).values()):
-        raise _diverged(len(rows), "the weights are NaN", settings)
-    model.velocity = eqx.combine(jax.device_put(chosen.get("chosen", learner.average).apart()), model.velocity)
-    if settings.balance_snapshots and balance.applies(model):
-        balance.impose(model, seen, settings.balance_snapshots, seed)
-    model.card |= _record(seen, rows, settings)
-    model.card |= marks.of_training([(store, own[0]) for store, own in zip(stores, regions, strict=True)], split.gap)
-    if looks:
-        looked_at = [step for step, row in enumerate(rows, 1) if math.isfinite(row.validation_loss)]
-        model.card["run"]["chosen_step"] = looked_at[stopping.best(looks)]
-    curve = pd.DataFrame(rows)[CURVE + (VALIDATION if judge else [])]
-    model.losses = curve.set_axis(pd.RangeIndex(1, len(curve) + 1, name="step"))
+    key = fingerprint(model.card, fit.split.model_dump(), [store.attrs.get("fingerprint") for store in stores])
+    workspace = Workspace(fit.path, key, fit.checkpoint_seconds)
+    records = _descend(model, stream, monitor, validator, workspace, f"train {fit.path.name}")
+    if training.balance_snapshots and balance.applies(model):
+        balance.impose(model, seen, training.balance_snapshots, fit.seed)
+    model.card |= _history(seen, records, training) | marks.of_training(not_held_out, fit.split.gap)
+    steps = pd.RangeIndex(1, len(records) + 1, name="step")
+    model.losses = pd.DataFrame(records, steps)[CURVE + VALIDATION if validator else CURVE]
     model.save(workspace.draft)
     workspace.publish()
 
 
-def _parted(sources: Sequence[Source], share: float) -> tuple[list[Source], list[Source]]:
-    """Those to take steps on, and those that say when to stop."""
-    parts = [[own._replace(region=part) for part in trajectories.for_validation(own.region, share)] for own in sources]
-    return [first for first, _ in parts], [second for _, second in parts]
+def _descend(
+    model: Model,
+    stream: Stream,
+    monitor: validation.Monitor,
+    validator: validation.Validator | None,
+    workspace: Workspace,
+    title: str,
+) -> list[Record]:
+    """Take the steps, and leave in the model the averaged weights of the last step, or of the best validated one."""
+    training = stream.settings
+    learner, step, loss_of = make_step(model.velocity, stream.sources[-1].system, training)
+    records: list[Record] = []
+    best = {"chosen": learner.average} if validator else {}  # checkpoints hold the best weights under this name
+    if restored := workspace.restored:
+        best, learner = (stacked_like(tree, with_arrays(unstacked(tree), restored)) for tree in (best, learner))
+        records = [Record(*row) for row in restored["rows"].tolist()]
+        stream.restore(len(records), restored)
+    example = stream.example(len(records), again=bool(records))
+    step(learner, example, np.float32(0))[1].block_until_ready()  # compile before the clock starts
+
+    def position() -> float:
+        if training.seconds and records:
+            return training.steps * records[-1].seconds / training.seconds
+        return len(records)
+
+    progress, validated = Progress(title, training.steps, position()), list(_validated(records).values())
+    while (before := position()) < training.steps and not validation.overfits(validated):
+        started = time.perf_counter()
+        learner, loss = step(learner, example, np.float32(before + 0.5))
+        dispatched = time.perf_counter()
+        example = stream.example(len(records) + 1)  # while the device works
+        waited = time.perf_counter() - dispatched if loss.is_ready() else 0.0
+        last = records[-1] if records else Record(math.nan)
+        records.append(Record(float(loss), math.nan, last.seconds + time.perf_counter() - started, last.idle + waited))
+        _require_sane(records, training)
+
+        averaged_loss = functools.partial(loss_of, learner.average)
+        if monitor.is_due(before, position()):
+            records[-1] = records[-1]._replace(**monitor.losses(averaged_loss))
+        if validator and validator.is_due(before, position()):
+            validated.append(validator.measure(averaged_loss))
+            records[-1] = records[-1]._replace(**dict(zip(VALIDATION, validated[-1], strict=True)))
+            if validation.best(validated) == len(validated) - 1:
+                best = {"chosen": learner.average}
+        if workspace.due:
+            arrays = named_arrays(unstacked(learner)) | named_arrays(unstacked(best)) | stream.resampled()
+            workspace.save(len(records), rows=np.array(records), **arrays)
+        progress.update(position(), f"loss {np.mean([record.loss for record in records[-100:]]):.4g}")
+
+    if not all(np.isfinite(array).all() for array in named_arrays(learner.average).values()):
+        raise _diverged(len(records), "the weights are NaN", training)
+    model.velocity = eqx.combine(jax.device_put(best.get("chosen", learner.average).apart()), model.velocity)
+    return records
+
+
+def _validated(records: Sequence[Record]) -> dict[int, Estimate]:
+    """Return the validation losses by step."""
+    losses = (Estimate(record.validation_loss, record.validation_stderr) for record in records)
+    return {step: loss for step, loss in enumerate(losses, 1) if math.isfinite(loss.value)}
+
+
+def _divided(cases: Sequence[Source], regions: Sequence[tuple[Region, Region]]) -> list[list[Source]]:
+    """Return the sources for the first region of each case, and those for the second."""
+    return [[case._replace(region=pair[side]) for case, pair in zip(cases, regions, strict=True)] for side in (0, 1)]
+
+
+def _root_mean(products: np.ndarray) -> float:
+    usable = products[np.isfinite(products)]
+    return math.sqrt(max(float(usable.mean()), 0)) if usable.size else 0.0
+
+
+def _with_speeds(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
+    """Give an observed system the attribute `speeds`, the rough size of v, which scales the network's output."""
+    system = trajectories.system_of(trajectory)
+    if not system.observed:
+        return trajectory
+    estimator, ahead = choice.estimator_for(system), min(2, len(region.frames) - 1)
+    starts = Region(region.replicas, region.frames[: len(region.frames) - ahead])
+    starts = trajectories.thinned(starts, max(SPEED_SAMPLE // system.n_particles, 1))
+    now, later = (estimator.observations(system, trajectory, starts.later(n)).observed for n in (0, ahead // 2))
+    speeds = []
+    for variable in system.learned_variables:
+        # Whatever lasts from one frame to the next is not noise.
+        whole, lasting = (_root_mean(now[variable.name] * other[variable.name]) for other in (now, later))
+        length = system.radius if variable.name == "x" else variable.probe_length
+        speeds.append(max(LEAST_SIGNAL * whole, lasting / 2) or float(np.mean(variable.diffusion)) / length)
+    return trajectory.assign_attrs(speeds=speeds)
 
 
 def _take_weights(model: Model, folder: str | Path) -> None:
     earlier = load_network(folder)
-    if "balance" in earlier.card:  # it belongs to the old weights and the old state
+    if "balance" in earlier.card:  # that correction belongs to the old weights and the old steady state
         earlier.set_balance([])
-    ours, theirs = (stages.Model(**own.card["model"]).model_dump() for own in (model, earlier))
-    differences = [f"model.{k} = {theirs.get(k, 0)}" for k in ours | theirs if ours.get(k) != theirs.get(k)]
-    arrays = named_arrays(earlier.velocity)
-    shapes = [{name: array.shape for name, array in own.items()} for own in (arrays, named_arrays(model.velocity))]
-    if differences or shapes[0] != shapes[1]:
+    ours, theirs = (stages.Model(**each.card["model"]).model_dump() for each in (model, earlier))
+    differences = [f"model.{key} = {theirs.get(key, 0)}" for key in ours | theirs if ours.get(key) != theirs.get(key)]
+    arrays = earlier.arrays
+    layouts = [(each.system.dimension, jax.tree.map(np.shape, each.arrays)) for each in (model, earlier)]
+    if differences or layouts[0] != layouts[1]:
         cause = f"has {', '.join(differences)}" if differences else "is for another kind of system"
         raise EprflowError(f"training.start_from: the model {folder} {cause}, so its weights do not fit")
     model.velocity = with_arrays(model.velocity, arrays)
     model.card["started_from"] = fingerprint([array.tobytes().hex() for array in arrays.values()])
 
 
-def _diverged(step: int, symptom: str, settings: stages.Training) -> EprflowError:
+def _diverged(step: int, symptom: str, training: stages.Training) -> EprflowError:
     return EprflowError(
-        f"training diverged at step {step}: {symptom}. Lower training.learning_rate (now {settings.learning_rate:g})"
+        f"training diverged at step {step}: {symptom}. Lower training.learning_rate (now {training.learning_rate:g})"
     )
 
 
-def _require_sane(rows: list[Row], settings: stages.Training) -> None:
-    # Losses are of order one or below, unless the first, of the untrained network, says otherwise.
-    recent = float(np.median([row.loss for row in rows[-9:]]))
-    if not math.isfinite(rows[-1].loss) or recent > 1e4 * (1 + abs(rows[0].loss)):
-        raise _diverged(len(rows), f"the loss is {rows[-1].loss:.3g}", settings)
+def _require_sane(records: list[Record], training: stages.Training) -> None:
+    # Losses are of order one or below, unless that of the untrained network is larger.
+    recent = float(np.median([record.loss for record in records[-9:]]))
+    if not math.isfinite(records[-1].loss) or recent > DIVERGED * (1 + abs(records[0].loss)):
+        raise _diverged(len(records), f"the loss is {records[-1].loss:.3g}", training)
 
 
-def _record(sources: Sequence[Source], rows: list[Row], settings: stages.Training) -> Mapping[str, Any]:
-    counts = sum(familiarity.survey(system, store, region) for system, store, region in sources)
+def _history(sources: Sequence[Source], records: list[Record], training: stages.Training) -> dict[str, Any]:
+    """Return what the model's card says of its training."""
+    run = {
+        "steps": len(records),
+        "seconds": records[-1].seconds,
+        "seconds_waiting_for_data": records[-1].idle,
+        "devices": len(devices_for(training.batch)),
+    }
+    if validated := _validated(records):
+        run["chosen_step"] = list(validated)[validation.best(list(validated.values()))]
     return {
         "trained_on": [trajectories.describe(source.trajectory, source.region) for source in sources],
-        "neighbourhoods": np.asarray(counts).tolist(),
-        "run": {
-            "steps": len(rows),
-            "seconds": rows[-1].seconds,
-            "seconds_waiting_for_data": rows[-1].idle,
-            "devices": len(devices_for(settings.batch)),
-        },
+        "neighbourhoods": np.sum([familiarity.survey(*source) for source in sources], 0).tolist(),
+        "run": run,
     }

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from eprflow.models.batch import Batch, Vectors
@@ -25,8 +26,8 @@ class Colours(NamedTuple):
     Otherwise the random signs give their effect on each other a mean of zero.
     """
 
-    labels: Int[Array, "sample particle"]  # −1 for particles that are skipped
-    signs: Float[Array, "sample particle axis"]
+    labels: Int[np.ndarray | Array, "sample particle"]  # −1 for particles that are skipped
+    signs: Float[np.ndarray | Array, "sample particle axis"]
 
 
 def _varying(field: Field, batch: Batch, name: str) -> Callable[[Array], Array]:
@@ -64,9 +65,10 @@ def probed_apart(field: Field, system: System, batch: Batch, normal: State) -> t
 def coloured(field: Field, variable: Variable, batch: Batch, colours: Colours | None) -> Divergence:
     """Return the divergence from one derivative for each colour and direction. By default each particle differs."""
     values = jnp.asarray(batch.state[variable.name])
-    basis, labels = variable.directions(values), jnp.arange(batch.x.shape[1])
+    basis = variable.directions(values)
+    labels = jnp.arange(batch.x.shape[1]) if colours is None else colours.labels
     if colours is not None:
-        basis, labels = basis * jnp.moveaxis(colours.signs, -1, 0)[: len(basis), ..., None], colours.labels
+        basis = basis * jnp.moveaxis(colours.signs, -1, 0)[: len(basis), ..., None]
     _, linear = jax.linearize(_varying(field, batch, variable.name), values)
 
     def add(n: Array, total: Divergence) -> Divergence:

@@ -1,6 +1,7 @@
-"""Kernels of our own inside XLA's programs on the CPU. LLVM compiles them in milliseconds, with no C compiler.
+"""Compiling networks, with our kernels inside XLA's programs on the CPU.
 
-XLA calls them through its foreign function interface, a stable binary one that `xla/ffi/api/c_api.h` describes.
+`aggregate.py` and `product.py` hold the kernels and say what they gain. LLVM compiles them in milliseconds, with no C
+compiler. XLA calls them through its foreign function interface, which `xla/ffi/api/c_api.h` describes.
 """
 
 import contextlib
@@ -12,13 +13,18 @@ from ctypes import c_int32, c_int64, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from llvmlite import binding, ir
 
-MAJOR_VERSION = 0  # of the interface. A new minor one only adds fields at the ends of these structures.
+MAJOR_VERSION = 0  # of that interface; a new minor version only adds fields at the ends of its structures
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
 POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
 ENTRY_BYTES = 4
+# On the CPU our kernels do the heavy work. Optimising the rest harder takes longer and gains nothing.
+CPU_OPTIONS = {"xla_backend_optimization_level": 1}
 
 
 class Registers(NamedTuple):
@@ -28,7 +34,7 @@ class Registers(NamedTuple):
 
 USUAL, WIDE = Registers(8, 12), Registers(16, 26)
 
-_engines: list[Any] = []  # they own the machine code
+_engines: list[Any] = []  # the machine code lives as long as these do
 
 
 def _structure(**fields: Any) -> Any:
@@ -60,10 +66,10 @@ def in_every_lane(b: ir.IRBuilder, value: Any, vector: ir.VectorType) -> Any:
 
 
 class Builder(ir.IRBuilder):
-    """LLVM's, with arrays, variables and loops."""
+    """LLVM's builder, extended with arrays, variables and loops."""
 
     def place(self, pointer: Any, kind: Any, offset: Any) -> Any:
-        """Where a value of this `kind` lies, `offset` bytes after `pointer`."""
+        """Return the address of a value of this `kind`, `offset` bytes after `pointer`."""
         return self.bitcast(self.gep(pointer, [_long(offset)]), kind.as_pointer())
 
     def read(self, pointer: Any, kind: Any, offset: Any = 0) -> Any:
@@ -73,7 +79,7 @@ class Builder(ir.IRBuilder):
         self.store(value, self.place(pointer, value.type, offset), align=4)
 
     def fetch_early(self, pointer: Any, offset: Any) -> None:
-        """Ask for a line of memory that will soon be read. It does no harm if that lies beyond the array."""
+        """Ask for a line of memory that will soon be read. The line may lie beyond the array."""
         kind = ir.FunctionType(ir.VoidType(), [POINTER, INT, INT, INT])
         prefetch = self.module.declare_intrinsic("llvm.prefetch", [POINTER], kind)
         reading, second_cache, data = INT(0), INT(2), INT(1)
@@ -83,7 +89,7 @@ class Builder(ir.IRBuilder):
         return self.read(buffer.shape, LONG, axis * ctypes.sizeof(c_int64))
 
     def matrix(self, stack: Buffer, number: Any) -> Buffer:
-        """`stack[number]`, of an array with three axes."""
+        """Return `stack[number]`, for an array with three axes."""
         first = self.offset(number, self.mul(self.size(stack, 1), self.size(stack, 2)))
         return Buffer(self.place(stack.data, BYTE, first), self.place(stack.shape, BYTE, ctypes.sizeof(c_int64)))
 
@@ -91,11 +97,11 @@ class Builder(ir.IRBuilder):
         return self.select(self.icmp_signed("<", first, second), first, second)
 
     def offset(self, row: Any, length: Any, column: Any = 0) -> Any:
-        """In bytes, of an entry in an array whose rows have this `length`."""
+        """Return the offset in bytes of an entry, in an array whose rows have this `length`."""
         return self.mul(self.add(self.mul(row, _long(length)), _long(column)), LONG(ENTRY_BYTES))
 
     def accumulate(self, total: Any, factor: Any, vector: Any, sign: int = 1) -> None:
-        """The variable `total` gains `sign` × `factor` × `vector`."""
+        """Add `sign` × `factor` × `vector` to the variable `total`."""
         term = self.fmul(in_every_lane(self, factor, vector.type), vector, flags=["contract"])
         combine = self.fadd if sign > 0 else self.fsub
         self.store(combine(self.load(total), term, flags=["contract"]), total)
@@ -108,7 +114,7 @@ class Builder(ir.IRBuilder):
 
     @contextlib.contextmanager
     def count_to(self, end: Any, start: Any = 0, step: int = 1) -> Iterator[Any]:
-        """A loop over `range(start, end, step)`."""
+        """Emit a loop over `range(start, end, step)`."""
         counter, (test, body, after) = self.variable(_long(start)), (self.append_basic_block() for _ in range(3))
         self.branch(test)
         self.position_at_end(test)
@@ -123,17 +129,17 @@ class Builder(ir.IRBuilder):
 
 @functools.cache
 def interface_version() -> tuple[int, int] | None:
-    """That of the installed XLA, or None if it is not one that we know how to speak."""
+    """Return the version of the installed XLA's interface, or None if our kernels cannot use it."""
     with contextlib.suppress(OSError):
         header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-        found = [int(number) for number in re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)]
-        if len(found) == 2 and found[0] == MAJOR_VERSION:
-            return found[0], found[1]
+        numbers = [int(number) for number in re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)]
+        if len(numbers) == 2 and numbers[0] == MAJOR_VERSION:
+            return numbers[0], numbers[1]
     return None
 
 
 def _answer_enquiry(b: Builder, enquiry: Any) -> None:
-    """On registering a kernel, XLA calls it once to ask which version it was written for."""
+    """Tell XLA which version a kernel was written for. XLA asks once, when the kernel is registered."""
     metadata, version = b.read(enquiry, POINTER, _Enquiry.metadata.offset), interface_version()
     assert version
     b.write(LONG(ctypes.sizeof(_Version)), metadata, _Metadata.version.offset)
@@ -154,7 +160,7 @@ def _buffers(b: Builder, call: Any, field: Any, count: int) -> Iterator[Buffer]:
 @functools.cache
 def _host() -> dict[str, str]:
     host = {"cpu": binding.get_host_cpu_name()}
-    with contextlib.suppress(RuntimeError):  # not every platform says
+    with contextlib.suppress(RuntimeError):  # some platforms do not list their features
         host["features"] = binding.get_host_cpu_features().flatten()
     return host
 
@@ -163,8 +169,8 @@ def registers() -> Registers:
     return WIDE if "+avx512f" in _host().get("features", "").split(",") else USUAL
 
 
-def _compiled(module: ir.Module, name: str) -> int:
-    """The function's address."""
+def _address(module: ir.Module, name: str) -> int:
+    """Compile a function, and return its address."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
     machine = binding.Target.from_default_triple().create_target_machine(**_host(), jit=True)
@@ -182,10 +188,36 @@ def register(name: str, arguments: int, emit: Callable[..., None]) -> None:
     function = ir.Function(module, ir.FunctionType(POINTER, [POINTER]), name)
     b, call = Builder(function.append_basic_block()), function.args[0]
     enquiry = b.read(call, POINTER, _Call.extension.offset)
-    with b.if_else(b.icmp_unsigned("!=", enquiry, POINTER(None))) as (asked, run):
-        with asked:
+    with b.if_else(b.icmp_unsigned("!=", enquiry, POINTER(None))) as (enquiring, running):
+        with enquiring:
             _answer_enquiry(b, enquiry)
-        with run:
+        with running:
             emit(b, *_buffers(b, call, _Call.args, arguments), *_buffers(b, call, _Call.results, 1))
     b.ret(POINTER(None))  # no error
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(_compiled(module, name))), "cpu")
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(_address(module, name))), "cpu")
+
+
+def compiler_options() -> dict[str, int] | None:
+    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Apply `eqx.filter_jit` with our compiler options. No device is opened until the first call."""
+    jit: Any = eqx.filter_jit  # it passes on more arguments than it declares
+    program = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    return functools.wraps(function)(lambda *arguments: program()(*arguments))
+
+
+def primitive(name: str, anywhere: Callable, on_the_cpu: Callable, result: Callable) -> Primitive:
+    """Return a JAX primitive that runs a kernel on the CPU, and plain JAX on other devices and under `vmap`."""
+
+    def batched(arrays: Any, axes: Any, **options: Any) -> Any:
+        return jax.vmap(functools.partial(anywhere, **options), in_axes=tuple(axes))(*arrays), 0
+
+    new = Primitive(name)
+    new.def_impl(anywhere)
+    new.def_abstract_eval(result)
+    mlir.register_lowering(new, mlir.lower_fun(anywhere, multiple_results=False))
+    mlir.register_lowering(new, mlir.lower_fun(on_the_cpu, multiple_results=False), platform="cpu")
+    batching.primitive_batchers[new] = batched
+    return new

@@ -46,6 +46,18 @@ def particles_of(system: System, samples: int) -> Particles | None:
     return None if system.alike else Particles(*(np.tile(part, (samples, 1)) for part in system.particles))
 
 
+def bonds_for(
+    network: Network, system: System, present: np.ndarray, members: np.ndarray | None = None
+) -> tuple[Tables | None, bytes | None]:
+    """Return the fields `bonded` and `bonds` of a batch, for a network that was trained with bonds."""
+    if network.system.bonds is None or system.bonds is None:
+        return None, None
+    table = Bonded(system.bonds).table(system.n_particles)
+    members = np.broadcast_to(np.arange(system.n_particles), present.shape) if members is None else members
+    bonded = np.stack([_among(table, *sample) for sample in zip(members, present, strict=True)])
+    return bonded, system.bonds.astype(np.int32).tobytes() if has_bond_forces(system) else None
+
+
 def whole(
     network: Network,
     system: System,
@@ -62,14 +74,10 @@ def whole(
     If the snapshots hold only some of the system's particles, `members` gives their numbers on (sample, particle), and
     `particles` their species and radii. An absent particle gets a harmless position, no neighbours and no weight.
     """
-    samples, n, _ = state.x.shape
+    samples = len(state.x)
     state = state.map(lambda part: np.asarray(part, np.float32))
-    present, bonded, bonds = is_present(state.x), None, None
-    if network.system.bonds is not None and system.bonds is not None:
-        table = Bonded(system.bonds).table(system.n_particles)
-        members = np.tile(np.arange(n), (samples, 1)) if members is None else members
-        bonded = np.stack([_among(table, *sample) for sample in zip(members, present, strict=True)])
-        bonds = system.bonds.astype(np.int32).tobytes() if has_bond_forces(system) else None
+    present = is_present(state.x)
+    bonded, bonds = bonds_for(network, system, present, members)
     return Batch(
         state if present.all() else state.map(lambda part: np.nan_to_num(part, nan=1)),
         v0=np.broadcast_to(np.float32(v0), samples),
