@@ -267,3 +267,17 @@ def molecules(seed, temperatures, dimension, count, frames, dt=FAST, side=12.0, 
 def dumbbells(seed=0, dimension=3, count=50, frames=5000, hot=2.0, cold=0.5, **options):
     """Pairs of a hot and a cold bead. Each axis of a pair has the EPR (hot − cold)² / (2 hot cold)."""
     return molecules(seed, [hot, cold], dimension, count, frames, **options)
+
+
+def stiff_dumbbells(seed=0, count=2, frames=4000, hot=0.4, cold=0.025, stiffness=20.0, dt=0.001, substeps=4):
+    """Dumbbells in 3D whose spring U has the length 1. A pair has the EPR ⟨∇²U⟩ (hot − cold)² / (2 hot cold)."""
+    rng, side, h, path = np.random.default_rng(seed), 30.0, dt / substeps, []
+    x = side * rng.random((count, 1, 3)) + [[0, 0, 0], [1, 0, 0]]
+    for kicks in np.sqrt(2 * h * np.array([[hot], [cold]])) * rng.normal(size=(frames * substeps, count, 2, 3)):
+        apart = x[:, ::-1] - x
+        x = x + h * stiffness * apart * (1 - 1 / np.linalg.norm(apart, axis=-1, keepdims=True)) + kicks
+        path.append(x)
+    x = np.array(path[::substeps])
+    laplacian = stiffness * np.mean(3 - 2 / np.linalg.norm(x[:, :, 1] - x[:, :, 0], axis=-1))
+    numbers, epr = np.arange(2 * count), laplacian * (hot - cold) ** 2 / (2 * hot * cold) / 2
+    return Molecules(x.reshape(frames, -1, 3), dt, epr, numbers.reshape(count, 2), numbers % 2, side)

@@ -29,6 +29,11 @@ def test_unlabelled_dumbbells_give_their_rate_in_a_tilted_box(model):
     assert_is_bound(model.rows, DUMBBELLS.epr, 0.75)
 
 
+def test_stiff_bonds_of_finite_length_give_their_rate():
+    dumbbells = recordings.stiff_dumbbells()
+    assert_is_bound(fitted_dataset(dumbbells.trajectory()).rows, dumbbells.epr, 0.75)
+
+
 def test_passive_dumbbells_give_nothing():
     assert_is_zero(fitted_dataset(recordings.dumbbells(0, 2, 2, 2000, hot=1.0, cold=1.0).trajectory()).rows)
 
