@@ -89,7 +89,7 @@ def test_a_force_law_is_tested_in_a_tilted_box(spheres):
     assert set(findings) <= {UNTESTED} and "force law" not in findings.get(UNTESTED, "")
     assert abs(rows["force_imbalance"].value) < 0.1  # Euler's steps heat the contacts
     assert failures(spheres, **true | {"k": 15}) == failures(spheres, **true | {"k": 6}) == {"wrong force law"}
-    assert "wrong force law" in failures(spheres, **true | {"tilt": []})
+    assert judged(spheres, **true | {"tilt": []})[1]["force_imbalance"].value > 0.5  # so the tilt does matter here
 
 
 def test_a_box_that_is_smaller_than_the_test_functions_raises_no_false_alarm():

@@ -109,6 +109,12 @@ def test_the_explained_share_is_judged_with_its_error(share, error, expected):
     assert reasons({"explained_share": errors.Estimate(share, error)}) == expected
 
 
+def test_a_finding_at_several_resolutions_is_worded_once():
+    levels = {level: {"explained_share": errors.Estimate(share, 0.01)} for level, share in ((0.1, 0.5), (0.3, -0.2))}
+    (finding,) = findings(levels, Checks()).values()
+    assert finding.endswith("explain is 0.500 ± 0.010 at σ_x = 0.1, -0.200 ± 0.010 at σ_x = 0.3")
+
+
 @pytest.mark.parametrize(
     "mean, shell, error, fires",
     [(0.004, 0.015, 1e-4, False), (-0.056, 0, 0.002, True), (0, -0.03, 0.002, True), (-0.02, 0.04, 0.01, False)],

@@ -83,7 +83,7 @@ def spurious(rows: Rows, limits: Checks) -> str | None:
 
 
 def _explained(share: Estimate) -> str:
-    return f"the learned fields explain a share of {with_error(share)} of the exact value"
+    return f"the share of the exact value that the learned fields explain is {with_error(share)}"
 
 
 @check(
@@ -144,7 +144,7 @@ def stein(rows: Rows, limits: Checks) -> str | None:
         return "the learned field is zero"
     if _agrees(ratio, 1, limits.stein):
         return None
-    return f"the bound is {with_error(ratio)} times the EPR of the learned fields, and the two should be equal"
+    return f"the ratio of the bound to the EPR of the learned fields should be one, but is {with_error(ratio)}"
 
 
 @check(

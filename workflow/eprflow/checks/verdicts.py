@@ -5,6 +5,7 @@
 
 import dataclasses
 import enum
+import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -44,6 +45,13 @@ def _at_resolution(level: float) -> str:
 # ----- the verdict on a case
 
 
+def _listed(texts: Mapping[str, str]) -> str:
+    """Join the findings of several resolutions or species, without repeating the words before the first number."""
+    first, *others = (text + scope for scope, text in texts.items())
+    opening = re.split(r"(?<= )[-(\d]", next(iter(texts.values())))[0]
+    return ", ".join([first, *(text.removeprefix(opening).strip() for text in others)])
+
+
 def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     """Run every check, and return what each finds. After a failure the warnings mean nothing, and are left out."""
     at_levels = {_at_resolution(level): rows for level, rows in levels.items()}
@@ -51,8 +59,8 @@ def findings(levels: Levels, limits: Checks) -> dict[Check, str]:
     fired = {}
     for check in CHECKS:
         scopes = at_levels | of_species if check in assumptions.CHECKS else at_levels
-        if texts := [text + scope for scope, rows in scopes.items() if (text := check.finding(rows, limits))]:
-            fired[check] = ", ".join(texts)
+        if texts := {scope: text for scope, rows in scopes.items() if (text := check.finding(rows, limits))}:
+            fired[check] = _listed(texts)
     return {check: text for check, text in fired.items() if check.consequence == "fail"} or fired
 
 
