@@ -2,6 +2,7 @@
 
 import gzip
 
+import gsd.hoomd
 import numpy as np
 import pandas as pd
 import pytest
@@ -196,3 +197,42 @@ def test_a_rigid_body_in_gsd_is_its_central_particle(tmp_path):
     np.testing.assert_allclose([read["force"][0, :, :2], read["torque"][0, :, :2]], bodies[-2:], atol=1e-4)
     summed = scenes.hoomd(tmp_path / "d", beads, log=["constrain/Rigid"], **keys)
     np.testing.assert_allclose(read_trajectory(summed, force_columns="auto")["force"][0], beads.force[:, [0, 1, 6]])
+
+
+def with_log(path, **keys):
+    """Copy a GSD file with another log, whose values lie on (frame, particle, axis)."""
+    with gsd.hoomd.open(path) as source, gsd.hoomd.open(f"{path}.log", "w") as file:
+        for number, frame in enumerate(source):
+            frame.log = {f"particles/md/{key}": values[number] for key, values in keys.items()}
+            file.append(frame)
+    return f"{path}.log"
+
+
+def test_a_body_gets_its_whole_torque_or_none(tmp_path):
+    bodies, beads = rods(TILTED, False, arms=[0, -1, 1])
+    path = scenes.hoomd(tmp_path / "d", beads, body=[0, 1] * 3 + [-1])
+    log = {"pair/forces": beads.force, "pair/torques": beads.torque}
+    for key, total, each in (("forces", bodies.force, beads.force), ("torques", bodies.torque, beads.torque)):
+        log[f"constrain/Rigid/{key}"] = np.pad(total - each[:, :2], [(0, 0), (0, 5), (0, 0)])
+    dump = scenes.lammps(tmp_path / "dump", beads, mol=[1, 2] * 3 + [0])
+    for read in (
+        read_trajectory(path, torque="auto"),
+        read_trajectory(with_log(path, **log), torque="auto"),
+        read_trajectory(dump, rigid=True, torque="auto"),
+    ):
+        np.testing.assert_allclose([read["force"][0, :, :2], read["torque"][0, :, :2]], bodies[-2:], atol=1e-4)
+    for lacking in ("constrain/Rigid/forces", "constrain/Rigid/torques"):
+        partial = with_log(path, **{key: values for key, values in log.items() if key != lacking})
+        with pytest.warns(UserWarning, match="neither was read"):
+            assert not {"force", "torque"} & set(read_trajectory(partial, force_columns="auto", torque="auto"))
+    with pytest.warns(UserWarning, match="torques were not read"):
+        assert "torque" not in read_trajectory(dump, rigid=True, force_columns="none", torque="auto")
+
+
+def test_bodies_are_found_in_a_gsd_file_that_leaves_out_particles(tmp_path):
+    """The body is the tag of the central particle, which is then no longer its place."""
+    bodies, beads = rods(TILTED, False, arms=[0, -1, 1])
+    read = read_trajectory(scenes.hoomd(tmp_path / "d", beads, body=[2, 3] * 3 + [-1]))
+    assert_same_places(read["x"][0], bodies.x, TILTED)
+    centres = scenes.hoomd(tmp_path / "d", beads, log=["constrain/Rigid"], body=np.arange(0, 28, 4))
+    np.testing.assert_allclose(read_trajectory(centres, force_columns="auto")["force"][0], beads.force, atol=1e-6)

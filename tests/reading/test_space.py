@@ -136,12 +136,21 @@ def test_two_named_axes_give_the_projection(write, plane, tmp_path):
     assert_holds(trajectory, data, ["xyz".index(axis) for axis in plane.split()])
 
 
+def test_a_projection_along_y_takes_a_planar_orientation_only_if_it_is_named(tmp_path):
+    path = scenes.csv(tmp_path / "d", data := scene())
+    pd.read_csv(path).rename(columns={"gz": "up"}).to_csv(path)
+    with pytest.raises(EprflowError, match="orientations lie in a plane"):
+        read_trajectory(path, positions="x z")
+    np.testing.assert_allclose(read_trajectory(path, positions="x z", orientation="gx up")["g"][0], data.g[..., ::2])
+
+
 @pytest.mark.parametrize(
     "edges, options, cause",
     [
         (TILTED, {"positions": "x y"}, "projection is not periodic"),
         (CUBOID, {"positions": "x y", "system": "abp"}, "leave the plane"),
         (CUBOID, {"orientation": "mux muy"}, "orientations lie in a plane"),
+        (CUBOID, {"positions": "z x y"}, "puts z in the place of x or y"),
         (CUBOID, {"velocity": "vx vy"}, "three components"),
         (CUBOID, {"obstacles": [[1, 2, 0.5]]}, "3 coordinates and a radius"),
         (CUBOID * [1, 0, 1] + np.diag([0, 1e-30, 0]), {}, "same y.*as in x z"),

@@ -109,7 +109,6 @@ def _read_positions(file: InputFile, settings: Data) -> Iterator[Stack]:
                 x=values[..., :2] if has_angle else values,
                 orientation=values[..., 2:] if has_angle else None,
                 direction_only=True,
-                named_axes=axes_named(settings.positions),
                 replica=replica,
                 gaps=True,
             )
@@ -283,7 +282,6 @@ def _read_group(group: _Npz | _Zarr, file: InputFile, settings: Data) -> Iterato
             label=numbers,
             replica=replica if replicas > 1 else None,
             box=None if box is None else box_edges(box[0][frames], box[1]),
-            named_axes=axes_named(settings.positions),
             ids=ids,
             bonds=bonds,
             gaps=settings.gaps,

@@ -25,17 +25,7 @@ Rows = list[tuple[int, list[str]]]  # the number and the cells of each line
 
 
 def read(file: InputFile, ids: np.ndarray, names: Sequence[str]) -> Iterator[np.ndarray]:
-    """Yield the bonds in a file, as pairs of ids on (bond, end).
-
-    Parameters
-    ----------
-    file
-        A LAMMPS data file, or a text table with a row for each bond.
-    ids
-        The ids of the particles.
-    names
-        The text that each id stands for, if the particles have names.
-    """
+    """Yield a file's bonds as pairs of `ids`. If the particles have `names`, each id is a place in that list."""
     text = as_text(b"".join(plain_text(file.blocks(), file.start))).rstrip("\x1a")
     if "\0" in text or text.lstrip().startswith("ITEM:"):
         raise EprflowError(f"{file.name}: `data.bonds` should name a LAMMPS data file, or a text table of pairs of ids")
@@ -159,16 +149,7 @@ def require_fixed(stack: Stack, first: Stack) -> None:
 def as_places(pairs: np.ndarray, ids: np.ndarray, body_of: np.ndarray | None, where: str) -> np.ndarray | None:
     """Return the distinct bonds in their given order, as places along the axis `particle`.
 
-    Parameters
-    ----------
-    pairs
-        The ids that each bond joins.
-    ids
-        The id of the particle at each place.
-    body_of
-        For each place, the place of its rigid body. Bonds within a body are dropped.
-    where
-        The source of the bonds, for messages.
+    `ids` holds the id at each place, and `body_of` the place of its rigid body. Bonds within a body are dropped.
     """
     if (loops := pairs[pairs[:, 0] == pairs[:, 1]]).size:
         raise EprflowError(f"{where}: a bond joins the particle {loops[0, 0]} to itself. {IGNORE}")

@@ -193,19 +193,7 @@ def top_lines(file: InputFile) -> list[str]:
 def from_text(
     pieces: Iterable[bytes], start: bytes, find_layout: Callable[[list[str]], Layout], where: str, scratch: Path | None
 ) -> Table:
-    """Parse a text table.
-
-    Parameters
-    ----------
-    pieces, start
-        The file's content, and its first bytes.
-    find_layout
-        A function of the file's first lines.
-    where
-        The file's name in messages.
-    scratch
-        The folder for temporary files.
-    """
+    """Parse the `pieces` of a text file whose first bytes are `start`. `find_layout` is given its first lines."""
     blocks = _line_blocks(pieces, start)
     opening = _opening(blocks)
     layout = find_layout(opening.lines)

@@ -21,7 +21,7 @@ RECORDED = ("velocity", "force", "torque")  # these are read only if the setting
 MEASURED = ("x", "orientation", *RECORDED)
 PER_FRAME_AND_PARTICLE = (*MEASURED, "tracks")
 PER_FRAME = ("label", "step", "time", "box", *PER_FRAME_AND_PARTICLE)
-PROPERTIES = ("types", "radii", "bodies", "is_centre")  # these are taken from the first frame of a run
+PROPERTIES = ("types", "radii", "bodies")  # these are taken from the first frame of a run
 PER_PARTICLE = ("ids", *PROPERTIES)
 
 
@@ -52,7 +52,7 @@ class Stack(NamedTuple):
     origin: np.ndarray = np.zeros(3)  # the corner from which the edges start
     bounded: tuple[str, ...] = ()  # the axes that the file marks as not periodic
     dimension: int | None = None  # set if the file declares it
-    named_axes: tuple[int, ...] = ()  # the components of `x` that `data.positions` names
+    named_axes: tuple[int, ...] = ()  # the components of `x` that `data.positions` names, if it names columns
 
     ids: Any = None  # (particle,)
     tracks: Any = None  # (frame, particle): the id in each slot, if particles come and go
@@ -60,9 +60,9 @@ class Stack(NamedTuple):
     types: Any = None  # (particle,), as text
     radii: Any = None  # (particle,)
     bodies: Any = None  # (particle,): the number of the molecule or rigid body, negative for a free particle
-    is_centre: Any = None  # (particle,), if the bodies are declared rigid: whether it is a body's central particle
     bonds: Any = None  # (bond, end): pairs of `ids`
 
+    has_centres: bool = False  # the `bodies` are rigid, and the first particle of each is its centre
     direction_only: bool = False  # the length of an orientation vector carries no meaning
     counts_timesteps: bool = False  # `step` counts the steps of an integrator
     gaps: bool = False  # a particle at NaN is absent

@@ -8,11 +8,12 @@ from typing import Any
 
 import gsd.hoomd
 import numpy as np
+from gsd.hoomd import HOOMDTrajectory
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
-from eprflow.reading.frame import NoOrientation, Stack, axes_named, box_edges, note, require_size, single_frame
+from eprflow.reading.frame import NoOrientation, Stack, box_edges, note, require_size, single_frame
 
 MAGIC = bytes.fromhex("df65" * 4)
 
@@ -40,8 +41,7 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
             )
         has_velocity = settings.velocity not in ((), NONE) and "particles/velocity" in chunks
         has_steps = "configuration/step" in chunks  # files written by hand often leave every step at 0
-        logged = {what: _log_keys(chunks, getattr(settings, what), what, file.name) for what in ("force", "torque")}
-        last_step = math.inf
+        logged, last_step = _logged(trajectory, chunks, settings, file.name), math.inf
         for number in range(len(trajectory)):
             where = f"{file.name}, frame {number}"
             if trajectory.file.chunk_exists(number, "particles/N"):
@@ -57,7 +57,6 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
                 velocity=frame.particles.velocity if has_velocity else None,
                 ids=frame.log.get("particles/id"),
                 bonds=None if settings.bonds else _bonds(frame, where),
-                named_axes=axes_named(settings.positions),
                 **_positions_and_box(frame),
                 **{what: _logged_sum(frame, keys) for what, keys in logged.items() if keys},
                 **(_properties(frame.particles) if step <= last_step else {}),
@@ -85,7 +84,7 @@ def _without_cut_frames(file: InputFile) -> Path:
     return file.folder / "whole.gsd"
 
 
-def _require_orientations(trajectory: gsd.hoomd.HOOMDTrajectory, name: str) -> None:
+def _require_orientations(trajectory: HOOMDTrajectory, name: str) -> None:
     """Search all frames for orientations, since a frame omits whatever equals the default or frame 0."""
     stored = [n for n in range(len(trajectory)) if trajectory.file.chunk_exists(n, "particles/orientation")]
     if len(trajectory) and not stored:
@@ -108,15 +107,41 @@ def _log_keys(chunks: list[str], wanted: tuple[str, ...], what: str, name: str) 
     return [] if wanted == NONE else list(wanted)
 
 
+def _are_totals(keys: list[str]) -> bool:
+    """Return whether these keys credit a body's central particle with what acts on its constituents."""
+    return any("/Rigid/" in key or "/net_" in key for key in keys)
+
+
+def _is_constituent(body: np.ndarray) -> np.ndarray:
+    """Return which particles follow the central one in a rigid body. `body` holds tags, which need not be places."""
+    is_constituent = body >= 0  # a free particle has the body -1, and one of a floppy body has less
+    is_constituent[np.unique(body, return_index=True)[1]] = False
+    return is_constituent
+
+
+def _logged(trajectory: HOOMDTrajectory, chunks: list[str], settings: Data, name: str) -> dict[str, list[str]]:
+    """Return the log's keys for the force and the torque. A body's torque includes the moments of its forces."""
+    has_body = len(trajectory) and trajectory.file.chunk_exists(0, "particles/body")
+    has_constituents = has_body and _is_constituent(trajectory.file.read_chunk(0, "particles/body")).any()
+    needs_moments = has_constituents and settings.torque not in ((), NONE)
+    force = _log_keys(chunks, settings.force or (AUTO if needs_moments else NONE), "force", name)
+    torque = _log_keys(chunks, settings.torque, "torque", name)
+    if needs_moments and _are_totals(force) != _are_totals(torque):
+        note(
+            f"{name}: the log has the rigid bodies' totals of only one of force and torque, so neither was read."
+            " Log both `forces` and `torques` of `Rigid`"
+        )
+        return {}
+    return {"force": force, "torque": torque}
+
+
 def _logged_sum(frame: gsd.hoomd.Frame, keys: list[str]) -> np.ndarray:
     """Add up the logged forces or torques, on (particle, component)."""
     parts = [frame.log[key].reshape(frame.particles.N, -1)[:, :3] for key in keys]
     width = min(part.shape[1] for part in parts)
     total = np.asarray(sum(part[:, -1:] if width == 1 else part[:, :width] for part in parts))
-    if any("/Rigid/" in key or "/net_" in key for key in keys):
-        # These keys credit the central particle with the forces on its constituents, which must not count twice.
-        body = frame.particles.body
-        total[(body >= 0) & (body != np.arange(len(body)))] = 0
+    if _are_totals(keys):
+        total[_is_constituent(frame.particles.body)] = 0  # or else their share would count twice
     return total
 
 
@@ -145,6 +170,4 @@ def _bonds(frame: gsd.hoomd.Frame, where: str) -> np.ndarray | None:
 def _properties(particles: gsd.hoomd.ParticleData) -> dict[str, Any]:
     types = np.array(particles.types, str).take(particles.typeid, mode="clip")
     properties = {"types": types, "radii": particles.diameter / 2}
-    if (particles.body >= 0).any():  # a free particle has the body -1, and one of a floppy body has less
-        properties |= {"bodies": particles.body, "is_centre": particles.body == np.arange(particles.N)}
-    return properties
+    return properties | ({"bodies": particles.body, "has_centres": True} if (particles.body >= 0).any() else {})

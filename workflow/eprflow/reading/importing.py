@@ -18,15 +18,15 @@ from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.species import Particles
 from eprflow.reading import arrays, formats, kinds, runs
 from eprflow.reading.files import InputFile, read_files
-from eprflow.reading.frame import RECORDED, Stack, axes_named, box_edges, in_3d, in_stacks, note
-from eprflow.reading.recording import Arrays, Recording, spaced_alike
+from eprflow.reading.frame import RECORDED, Stack, box_edges, in_3d, in_stacks, note
+from eprflow.reading.recording import Arrays, Labelled, Recording, spaced_alike
 from eprflow.reading.series import import_series
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.fields import species_labels
 from eprflow.storage.sources import Limit, matching_files
 from eprflow.storage.stores import StoreWriter, open_store, per_chunk
-from eprflow.storage.trajectories import DIMS, bonds_of, put_bonds, put_particles
+from eprflow.storage.trajectories import DIMS, bonds_of
 from eprflow.storage.workspace import Workspace
 from eprflow.version import stamp
 
@@ -128,7 +128,9 @@ def read_trajectory(
         raise EprflowError("; ".join(f"{e['loc'][0]} = {e['input']!r}: {e['msg']}" for e in error.errors())) from None
     limit = Limit(max_gb, "max_gb")
     if store is None:
-        return _in_memory(settings, physics, limit)
+        return xr.Dataset(*_import(_settings_to_read_with(settings, physics, limit), physics, limit)).assign_attrs(
+            stamp()
+        )
     if Path(store).exists():
         raise EprflowError(f"{store} already exists: remove it, or choose another name")
     import_trajectory(settings, physics, store, limit)
@@ -154,30 +156,16 @@ def import_trajectory(settings: Data, physics: Mapping[str, Any], path: str | Pa
     source
         The limit on the size of the files, or a trajectory that takes their place.
     """
-    workspace = Workspace(path)
-    with workspace.discarded_on_failure(), _recording(settings, physics, source, workspace.folder) as recording:
-        has_force_law = "experiment" in physics and "evidence" not in physics
-        if has_force_law and (recording.first.box is None) != bool(physics["trap_stiffness"]):
-            raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
-        writer, frame = StoreWriter(workspace, {}), _first_frame(recording)
-        length = per_chunk(frame["x"].nbytes, LONGEST_CHUNK)
-        stored = {
-            name: writer.array(name, DIMS[: 2 + a.ndim], recording.shape + a.shape, (1, length, *a.shape), a.dtype)
-            for name, a in frame.items()
-        }
-        for replica in range(recording.shape[0]):
-            _fill(stored, replica, _in_chunks(recording.stacks(replica), length))
-        attributes, particles = _describe(recording, physics)
-        if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
-            raise EprflowError(f"{settings.path}: particles come and go, so system.evidence should be increments")
+    workspace, effective = Workspace(path), _settings_to_read_with(settings, physics, source)
+    with workspace.discarded_on_failure():
+        writer = StoreWriter(workspace, {})
+        _, coordinates, attributes = _import(effective, physics, source, writer)
     contents = _identity(source) if isinstance(source, xr.Dataset) else [*map(digest, matching_files(settings.path))]
-    contents += [digest(file) for file in recording.settings.bond_files]
+    contents += [digest(file) for file in effective.bond_files]
     key = fingerprint(dict(physics), settings.model_dump(exclude_defaults=True), contents)
     writer.describe(attributes | {"fingerprint": key})
-    for name, (dims, values) in recording.coordinates.items():
+    for name, (dims, values) in coordinates.items():
         writer.put(name, dims, values, coordinate=True)
-    put_particles(writer, particles)
-    put_bonds(writer, recording.bonds)
     writer.finish()
 
 
@@ -192,15 +180,11 @@ def imported_again(trajectory: xr.Dataset, settings: Data, physics: Mapping[str,
     return open_store(path)
 
 
-def _moved_obstacles(attributes: Mapping[str, Any], shift: Sequence[float] | np.ndarray) -> dict[str, Any]:
-    return (
-        {"obstacles": (np.array(attributes["obstacles"]) + [*shift, 0]).tolist()} if "obstacles" in attributes else {}
-    )
-
-
 def in_the_files_coordinates(attributes: Mapping[str, Any]) -> dict[str, Any]:
     """Return a store's attributes with its obstacles as they were stated, and not measured from the box's corner."""
-    return {**attributes, **(_moved_obstacles(attributes, attributes["origin"]) if "origin" in attributes else {})}
+    if "obstacles" not in attributes or "origin" not in attributes:
+        return dict(attributes)
+    return {**attributes, "obstacles": np.add(attributes["obstacles"], [*attributes["origin"], 0]).tolist()}
 
 
 def stated_physics(attributes: Mapping[str, Any]) -> dict[str, Any]:
@@ -216,6 +200,8 @@ def _settings_to_read_with(settings: Data, physics: Mapping[str, Any], source: S
         needed.append("force")
     if physics.get("evidence") in ("recorded", "velocities") and physics.get("system") == "abp":
         needed.append("torque")
+    if settings.rigid and ("torque" in needed or settings.torque not in ((), NONE)):
+        needed.append("force")  # whose moments are part of a body's torque
     changes: dict[str, Any] = {key: AUTO for key in needed if not getattr(settings, key)}
     if physics.get("system") == "tracer":
         changes["orientation"] = NONE
@@ -225,12 +211,11 @@ def _settings_to_read_with(settings: Data, physics: Mapping[str, Any], source: S
     return settings.model_copy(update=changes)
 
 
-@contextlib.contextmanager
-def _recording(
-    settings: Data, physics: Mapping[str, Any], source: Source, scratch: Path | None = None
-) -> Iterator[Recording]:
-    """Parse each file once. Until the block ends, the frames are kept under `scratch` or in the temporary folder."""
-    settings = _settings_to_read_with(settings, physics, source)
+def _import(
+    settings: Data, physics: Mapping[str, Any], source: Source, writer: StoreWriter | None = None
+) -> tuple[Labelled, Labelled, dict[str, Any]]:
+    """Return a dataset's variables, coordinates and attributes. The variables lie in the `writer`, or in memory."""
+    where, scratch = settings.path, writer.workspace.folder if writer else None
     if settings.names_bonds and not settings.bond_files:
         raise EprflowError(f"`data.bonds`: no file matches {settings.bonds}")
     with contextlib.closing(runs.ParsedFrames(scratch)) as frames:
@@ -239,47 +224,39 @@ def _recording(
             return runs.pieces(file.path, formats.read(file, settings), frames)
 
         if isinstance(source, Limit):
-            limit, pieces = source, list(read_files(settings.path, source, scratch, "a trajectory", read))
+            limit, pieces = source, list(read_files(where, source, scratch, "a trajectory", read))
         else:
             limit = Limit(IN_MEMORY_GB, "on data in memory")
-            pieces = runs.pieces(Path(settings.path), _dataset_stacks(source, settings), frames)
+            pieces = runs.pieces(Path(where), _dataset_stacks(source, settings), frames)
         recording = Recording(frames, runs.replicas(pieces, frames, settings.run), settings, physics, limit)
-        yield recording
+        variables = _variables(recording, writer)
+    attributes, particles = _describe(recording, physics)
+    if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
+        raise EprflowError(f"{where}: particles come and go, so system.evidence should be increments")
     uses_dt = isinstance(source, Limit) and settings.dt != 1  # a dataset has times, but may have lost the file's steps
     if uses_dt and not spaced_alike(recording.time, recording.steps, settings.dt):
         note(f"{recording.first.where}: the times in the file were taken, although they disagree with `data.dt`")
+    return variables, recording.coordinates(particles), attributes
 
 
-def _in_memory(settings: Data, physics: Mapping[str, Any], limit: Limit) -> xr.Dataset:
-    with _recording(settings, physics, limit) as recording:
-        frame = _first_frame(recording)
-        if sum(part.nbytes for part in frame.values()) * math.prod(recording.shape) > IN_MEMORY_GB * 1e9:
-            raise EprflowError(
-                f"{settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
-            )
-        variables = {name: np.empty(recording.shape + part.shape, part.dtype) for name, part in frame.items()}
-        for replica in range(recording.shape[0]):
-            _fill(variables, replica, recording.stacks(replica))
-    attributes, particles = _describe(recording, physics)
-    coordinates = recording.coordinates
-    coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()} if particles else {}
-    coordinates |= {} if recording.bonds is None else {"bonds": (("bond", "end"), recording.bonds)}
-    return xr.Dataset({name: (DIMS[: a.ndim], a) for name, a in variables.items()}, coordinates, attributes | stamp())
-
-
-def _first_frame(recording: Recording) -> Arrays:
-    """Return each variable's first frame, which shows its shape and its type."""
-    return {name: values[0].copy() for name, values in next(recording.stacks(0)).items()}
-
-
-def _fill(variables: Mapping[str, Any], replica: int, stacks: Iterable[Arrays]) -> None:
-    """Write one replica into arrays in memory, or into those of a store."""
-    done = 0
-    for stack in stacks:
-        end = done + len(stack["x"])
-        for name, array in variables.items():
-            array[replica, done:end] = stack[name]
-        done = end
+def _variables(recording: Recording, writer: StoreWriter | None) -> Labelled:
+    """Create each variable's array in the shape of its first frame, and fill it."""
+    frame = {name: values[0].copy() for name, values in next(recording.stacks(0)).items()}
+    length, leading = per_chunk(frame["x"].nbytes, LONGEST_CHUNK), recording.shape
+    if not writer and sum(part.nbytes for part in frame.values()) * math.prod(leading) > IN_MEMORY_GB * 1e9:
+        raise EprflowError(
+            f"{recording.settings.path}: past the limit of {IN_MEMORY_GB:g} GB in memory; pass store= or stride="
+        )
+    variables: Labelled = {}
+    for name, part in frame.items():
+        dims, shape, chunks = DIMS[: 2 + part.ndim], leading + part.shape, (1, length, *part.shape)
+        array = writer.array(name, dims, shape, chunks, part.dtype) if writer else np.empty(shape, part.dtype)
+        variables[name] = dims, array
+    for replica in range(leading[0]):
+        for number, chunk in enumerate(_in_chunks(recording.stacks(replica), length)):
+            for name, (_, array) in variables.items():
+                array[replica, number * length : (number + 1) * length] = chunk[name]
+    return variables
 
 
 def _in_chunks(stacks: Iterable[Arrays], length: int) -> Iterator[Arrays]:
@@ -313,7 +290,9 @@ def _describe(recording: Recording, physics: Mapping[str, Any]) -> tuple[dict[st
     geometry, origin = recording.placement.geometry, recording.placement.origin
     if geometry.box is None:
         return attributes, particles
-    attributes |= {"box": geometry.box.tolist(), "origin": origin.tolist(), **_moved_obstacles(physics, -origin)}
+    attributes |= {"box": geometry.box.tolist(), "origin": origin.tolist()}
+    if "obstacles" in physics:
+        attributes["obstacles"] = np.subtract(physics["obstacles"], [*origin, 0]).tolist()
     attributes |= {name: list(values) for name in ("walls", "tilt") if (values := getattr(geometry, name))}
     if ("radius" in physics or "radius_range" in differences) and not recording.open_view:
         radius = particles.radius.astype(float) if particles else physics["radius"]
@@ -372,7 +351,6 @@ def _dataset_stacks(trajectory: xr.Dataset, settings: Data) -> Iterator[Stack]:
         "types": np.array(labels)[trajectory["species"].values] if labels else None,
         "radii": _radii_in_the_file(trajectory),
         "dimension": attributes.get("dimension") if attributes.get("dimension") == sizes["axis"] else None,
-        "named_axes": axes_named(settings.positions),
         "counts_timesteps": "step_of_the_file" in attributes,
         "gaps": bool(attributes.get("has_gaps")),
         "from_table": "step" in trajectory.coords,

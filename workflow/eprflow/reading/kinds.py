@@ -20,19 +20,16 @@ ALIKE = "and all take the same parameters; list them as species"
 class Bodies:
     """Groups of particles that each become one particle. A free particle is a group of one.
 
-    A group takes the id of its leader, which is its central particle, or else its particle with the lowest id.
+    A group takes the id of its leader, which is its particle with the lowest id. In HOOMD, that is the central one.
     """
 
     def __init__(self, start: Stack, settings: Data) -> None:
         """`start` is a run's first frame, with the particles in order of their ids."""
-        self.settings, self.are_declared = settings, start.is_centre is not None
-        places = np.arange(start.n_particles)
-        labels = np.where(start.bodies < 0, -1 - places, start.bodies)
-        by_label = np.lexsort((~start.is_centre, labels) if self.are_declared else (labels,))
-        _, firsts, groups = np.unique(labels[by_label], return_index=True, return_inverse=True)
-        self.leaders, self.group_of = np.sort(by_label[firsts]), np.empty_like(places)
-        self.group_of[by_label] = self.leaders.searchsorted(by_label[firsts])[groups]
-        self.order = by_label[np.argsort(self.group_of[by_label], kind="stable")]  # by group, with the leader first
+        self.settings, self.has_centres = settings, start.has_centres
+        labels = np.where(start.bodies < 0, -1 - np.arange(start.n_particles), start.bodies)
+        _, firsts, groups = np.unique(labels, return_index=True, return_inverse=True)
+        self.leaders, self.group_of = np.unique(firsts[groups], return_inverse=True)
+        self.order = np.argsort(self.group_of, kind="stable")  # by group, with the leader first
         self.sizes = np.bincount(self.group_of)
         self.starts = np.cumsum(self.sizes) - self.sizes  # of the groups within `order`
         self.n_bodies = int(np.count_nonzero(self.sizes > 1))
@@ -63,8 +60,8 @@ class Bodies:
         if stack.n_particles != len(self.order):
             return stack  # `Recording` refuses such a frame when its turn comes
         fields: dict[str, Any] = {}
-        leaders, arms = stack.take_particles(self.leaders), self._offsets(stack)
-        if not self.are_declared:
+        leaders, arms, torque = stack.take_particles(self.leaders), self._offsets(stack), None
+        if not self.has_centres:
             if not self.settings.orientation:
                 axes = arms[:, self.starts + self.sizes - 1]
                 axes[:, self.sizes == 1, 0] = 1  # a free particle has no axis, so it never turns
@@ -77,15 +74,15 @@ class Bodies:
             centres = self._means(arms)
             fields["x"] = leaders.x + centres
             arms -= np.repeat(centres, self.sizes, axis=1)
-        torque = None if stack.torque is None else stack.torque[:, self.order]
         if stack.force is not None:
             force = stack.force[:, self.order]
             fields["force"] = self._sums(force)
             if self.settings.torque not in ((), NONE):
-                is_3d = force.shape[-1] == 3 and (torque is None or torque.shape[-1] == 3)
-                moments = np.cross(in_3d(arms), in_3d(force))[..., 0 if is_3d else 2 :]
-                torque = moments if torque is None else moments + torque[..., 0 if is_3d else -1 :]
-        return leaders._replace(**fields, torque=None if torque is None else self._sums(torque))
+                is_3d = force.shape[-1] == 3 and (stack.torque is None or stack.torque.shape[-1] == 3)
+                kept = slice(None) if is_3d else slice(-1, None)
+                moments = np.cross(in_3d(arms), in_3d(force))[..., kept]
+                torque = self._sums(moments if stack.torque is None else moments + stack.torque[:, self.order, kept])
+        return leaders._replace(**fields, torque=torque)
 
 
 def rigid_bodies(start: Stack, samples: Sequence[Stack], settings: Data) -> Bodies | None:
@@ -96,14 +93,16 @@ def rigid_bodies(start: Stack, samples: Sequence[Stack], settings: Data) -> Bodi
     where = settings.path
     bodies = None if start.bodies is None else Bodies(start, settings)
     if bodies is None or not bodies.n_bodies:
-        if settings.rigid and start.is_centre is None:
+        if settings.rigid and not start.has_centres:
             raise EprflowError(
                 f"{where}: `data.rigid` is set, but no two particles share a molecule. Dump the column `mol`"
             )
         return None
     count, n_free = bodies.n_bodies, len(bodies.sizes) - bodies.n_bodies
     summary = f"{start.n_particles:,} particles were reduced to {count:,} rigid bodies and {n_free:,} free particles"
-    if bodies.are_declared:
+    if start.torque is not None and start.force is None and (bodies.has_centres or settings.rigid):
+        note(f"{where}: the torques were not read, since the torque on a body also needs the forces on its particles")
+    if bodies.has_centres:
         note(f"{where}: {summary}. Each body is its central particle")
         return bodies
     samples = [frame for frame in samples if frame.n_particles == start.n_particles]

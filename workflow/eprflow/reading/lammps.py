@@ -219,6 +219,11 @@ def _layout(header: _Header, atoms: _Atoms, settings: Data) -> _Layout:
         raise EprflowError(missing("positions", "x y, xu yu, xs ys, xsu ysu, or columns named in `data.positions`"))
     z = next(iter(usual(form.format("z") for form in POSITIONS)), None)
     position, named_axes = position_columns(named("positions", settings.positions), xy, z)
+    if any(plain[column] == form.format("z") for column in position[:2] for form in POSITIONS):
+        raise EprflowError(
+            f"{header.where}: `data.positions` puts z in the place of x or y, where it would not fit the box. For a"
+            " projection, dump all three axes, and name two by their letters, as in x z"
+        )
     vectors = {"x": position}
 
     if settings.orientation not in ((), NONE):

@@ -29,6 +29,7 @@ class Convention(NamedTuple):
     unit_length: bool  # g is a direction, so a vector is scaled to length 1
     axes: tuple[int, ...]  # the components that are kept
     may_leave_plane: bool
+    needs_z: bool  # an angle or a vector in the xy plane cannot serve
 
 
 def _turned_axis(quaternions: np.ndarray, order: str, body_axis: str) -> np.ndarray:
@@ -93,19 +94,7 @@ def in_degrees(frames: np.ndarray, settings: Data, where: str) -> bool:
 def convention(
     samples: Sequence[Stack], settings: Data, system: str | None, axes: tuple[int, ...], is_projection: bool
 ) -> Convention:
-    """Decide how to read the orientations.
-
-    Parameters
-    ----------
-    samples
-        The first two frames of a run, and some later ones.
-    settings
-        The conventions that the user stated.
-    system
-        The kind of system, if it is stated. The g of an "abp" has unit length.
-    axes, is_projection
-        The result of `space.choose_axes`.
-    """
+    """Decide how to read the orientations, from `samples`: the first two frames of a run, and some later ones."""
     first, is_3d = samples[0], len(axes) == 3 or is_projection
     if settings.body_axis != "auto" and first.orientation_width != QUATERNION:
         raise EprflowError(f"{first.where}: `data.body_axis` is for quaternions, which the file does not hold")
@@ -120,7 +109,8 @@ def convention(
     if with_quaternions := [frame for frame in samples if frame.orientation_width == QUATERNION]:
         choice = (_followed_by_the_steps if is_3d else _turning_in_the_plane)(with_quaternions, choices)
     unit_length = system == "abp" or (system is None and first.direction_only)
-    return Convention(*choice, degrees, unit_length, axes, may_leave_plane=is_projection and system != "abp")
+    needs_z = len(axes) == 3 or (2 in axes and not settings.orientation)
+    return Convention(*choice, degrees, unit_length, axes, is_projection and system != "abp", needs_z)
 
 
 def _require_steady_length(stack: Stack, first: Stack, is_only_frame: bool) -> None:
@@ -143,7 +133,7 @@ def _require_steady_length(stack: Stack, first: Stack, is_only_frame: bool) -> N
 def as_vectors(stack: Stack, rules: Convention, first: Stack, is_only_frame: bool) -> np.ndarray:
     """Return g on (frame, particle, axis). `first` is the first frame of the same run."""
     g, width = np.asarray(stack.orientation, np.float64), stack.orientation_width
-    if width < 3 == len(rules.axes):
+    if width < 3 and rules.needs_z:
         raise NoOrientation(
             f"{stack.where}: the positions are 3D, but the orientations lie in a plane. Name three components or a"
             " quaternion in `data.orientation`, or set it to none"

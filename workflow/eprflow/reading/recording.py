@@ -10,6 +10,7 @@ import numpy as np
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
+from eprflow.physics.species import Particles
 from eprflow.reading import bonds, kinds, orientations, space
 from eprflow.reading.files import read_files
 from eprflow.reading.frame import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, in_stacks, note
@@ -21,21 +22,13 @@ FEWEST_STEPS = 10  # timesteps between frames; with fewer, the file may just be 
 SAME_SPACING = 1e-4  # the relative difference up to which two times between frames count as equal
 
 Arrays = dict[str, np.ndarray]  # consecutive frames of a store's variables, each on (frame, particle, ...)
+Labelled = dict[str, tuple[tuple[str, ...], Any]]  # the names of each array's axes, and its values
 
 
 class Recording:
     """The runs of all files, with everything that must be decided before the first frame can be stored.
 
-    Parameters
-    ----------
-    frames, runs
-        The parsed frames, and their order.
-    settings
-        How the frames are to be read.
-    physics
-        The attributes that the user stated.
-    limit
-        The limit on the size of a file of bonds.
+    `physics` holds the attributes that the user stated, and `limit` bounds the size of a file of bonds.
     """
 
     def __init__(
@@ -49,19 +42,21 @@ class Recording:
         starts = [frames.frame(run.numbers[0]) for run in runs]
         self.track_names, self._renumbering = _common_names(starts)
         self._slots = _count_slots([*map(self._renumbered, starts)])
-        self._first_as_read = self._in_slots(frames.frame(runs[0].numbers[settings.skip]))
-        start, samples = _with_the_same_properties(starts, settings), self._samples()
+        start, numbers = _with_the_same_properties(starts, settings), runs[0].numbers[settings.skip :]
+        later = numbers[2:][:: -max(len(numbers) // LATER_SAMPLES, 1)]
+        samples = [self._in_slots(frames.frame(number)) for number in (*numbers[:2], *later)]
+        self._first_as_read = samples[0]
         self._bodies = kinds.rigid_bodies(start, samples, settings)
         self.start = self._reduced(start)  # it holds the types and radii
         self.bonds = self._bonds(limit)
 
         # The space in which they move.
-        first = self._reduced(self._first_as_read)
-        self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, where)
+        samples = [*map(self._reduced, samples)]
+        first = samples[0]
+        self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, settings)
         self.first = self._along_axes(first)
         self.dimension = len(self._axes)
         _require_what_the_system_needs(self.first, first, settings, physics)
-        samples = [*map(self._reduced, samples)]
         system = physics.get("system")
         self._convention = orientations.convention(samples, settings, system, self._axes, self._is_projection)
         self.open_view = self.first.box is None and "evidence" in physics
@@ -98,14 +93,17 @@ class Recording:
             return None
         return float(np.median(np.diff(self.time) / np.diff(self.steps)))
 
-    @property
-    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        """The store's coordinates. They are known once the frames have been read."""
-        coordinates: dict[str, Any] = {"time": (("frame",), self.time)}
+    def coordinates(self, particles: Particles | None) -> Labelled:
+        """Return the store's coordinates. They are known once the frames have been read."""
+        coordinates: Labelled = {"time": (("frame",), self.time)}
         if not self._slots:
             coordinates["id"] = ("particle",), self.first.ids
         if self.first.from_table:
             coordinates["step"] = ("replica", "frame"), np.stack([run.steps[self._kept] for run in self._runs])
+        if particles:
+            coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()}
+        if self.bonds is not None:
+            coordinates["bonds"] = ("bond", "end"), self.bonds
         return coordinates
 
     def stacks(self, replica: int) -> Iterator[Arrays]:
@@ -148,12 +146,6 @@ class Recording:
         for run in self._runs:
             yield from map(self._reduced, map(self._in_slots, self._frames.stacks(run.numbers[self._kept])))
 
-    def _samples(self) -> list[Stack]:
-        """Return the first two frames that are not skipped, and a few later ones."""
-        numbers = self._runs[0].numbers[self.settings.skip :]
-        later = numbers[2:][:: -max(len(numbers) // LATER_SAMPLES, 1)]
-        return [self._in_slots(self._frames.frame(number)) for number in (*numbers[:2], *later)]
-
     def _bonds(self, limit: Limit) -> np.ndarray | None:
         """Return the bonds of `data.bonds`, or else those of the frames, as places along the axis `particle`."""
         pairs, ids, where = self._first_as_read.bonds, self._first_as_read.ids, self._first_as_read.where
@@ -192,12 +184,15 @@ class Recording:
         try:
             _require_same_particles(as_read, self._first_as_read)
             bonds.require_fixed(as_read, self._first_as_read)
-            if self._first_as_read.x.shape[-1] < 3:
-                space.require_level(as_read)
+            if as_read.x.shape[-1] == 3 > self._first_as_read.x.shape[-1] and not space.is_level(as_read):
+                raise EprflowError(f"{as_read.where}: the data are 3D (z varies), but the first frame has no z")
             stack = self._along_axes(self._reduced(as_read))
-            _require_same_quantities(stack, self.first)
+            measured = stack.arrays(*MEASURED)
+            if lone := set(measured) ^ set(self.first.arrays(*MEASURED)):
+                raise EprflowError(f"{stack.where}: only one of this and {self.first.where} records the {min(lone)}")
             space.require_same_box(stack, self.first)
-            _require_finite(stack)
+            if not all(finite.all() or finite[~stack.absent].all() for finite in map(np.isfinite, measured.values())):
+                raise EprflowError(f"{stack.where}: holds NaN or infinite values")
             if stack.orientation is not None:
                 g = orientations.as_vectors(stack, self._convention, first, is_only_frame=len(self.time) == 1)
                 stack = stack._replace(orientation=g * [1, -1, 1][: g.shape[-1]] if self.settings.mirrored else g)
@@ -280,7 +275,7 @@ def _count_slots(starts: Sequence[Stack]) -> int:
 
 def _with_the_same_properties(starts: Sequence[Stack], settings: Data) -> Stack:
     """Return the largest of the runs' first frames, once sure that they describe the same particles."""
-    has_bodies = settings.rigid or any(frame.is_centre is not None for frame in starts)
+    has_bodies = settings.rigid or any(frame.has_centres for frame in starts)
     names = PROPERTIES if has_bodies else ("types", "radii")
     for frame in starts:
         differ = not all(np.array_equal(getattr(frame, name), getattr(starts[0], name)) for name in names)
@@ -319,6 +314,9 @@ def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, p
             f"{where}: the forces are missing: expected the columns fx fy, `force`, forces in HOOMD's log, or"
             " those in `data.force`"
         )
+    has_force_law = "experiment" in physics and "evidence" not in physics
+    if has_force_law and (first.box is None) != bool(physics["trap_stiffness"]):
+        raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
 
 
 def _require_same_particles(stack: Stack, first: Stack) -> None:
@@ -331,15 +329,3 @@ def _require_same_particles(stack: Stack, first: Stack) -> None:
         raise EprflowError(f"{stack.where}: a particle id appears twice")
     if not np.array_equal(stack.ids, first.ids):
         raise EprflowError(f"{stack.where}: the particle ids differ from those of the first frame")
-
-
-def _require_same_quantities(stack: Stack, first: Stack) -> None:
-    if differing := set(stack.arrays(*MEASURED)) ^ set(first.arrays(*MEASURED)):
-        raise EprflowError(f"{stack.where}: only one of this and {first.where} records the {min(differing)}")
-
-
-def _require_finite(stack: Stack) -> None:
-    for values in stack.arrays(*MEASURED).values():
-        finite = np.isfinite(values)
-        if not (finite.all() or finite[~stack.absent].all()):
-            raise EprflowError(f"{stack.where}: holds NaN or infinite values")

@@ -1,14 +1,14 @@
 """Deciding whether data are 2D or 3D, and bringing a file's box into the form that stores have."""
 
-import dataclasses
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES, CIRCLE, Geometry
-from eprflow.reading.frame import Stack, note
+from eprflow.reading.frame import Stack, axes_named, note
 
 PLANE, ALL_AXES = (0, 1), (0, 1, 2)
 LEVEL = 1e-6  # the share of a frame's width by which z may differ between its particles without any note
@@ -21,7 +21,7 @@ MARGIN = 1e-3  # the share of a field of view's size that is left free on each s
 Stacks = Callable[[], Iterable[Stack]]  # each call makes a new pass over the frames
 
 
-def _is_level(stack: Stack) -> bool:
+def is_level(stack: Stack) -> bool:
     """Return whether the particles of each frame share their z."""
     x = np.ascontiguousarray(stack.x.T)  # on (axis, particle, frame), which NumPy reduces far faster
     span = np.fmax.reduce(x, axis=1) - np.fmin.reduce(x, axis=1)  # these pass over NaN
@@ -58,7 +58,7 @@ def _spread_of_z(stacks: Iterable[Stack]) -> float:
     all_level, has_company, moves = True, False, False
     for stack in (stack for stack in stacks if stack.x.shape[-1] == 3):
         is_finite = np.isfinite(stack.x[..., 2])
-        all_level = all_level and _is_level(stack)
+        all_level = all_level and is_level(stack)
         has_company = has_company or bool((np.count_nonzero(is_finite, axis=1) > 1).any())
         moves = moves or bool((np.abs(np.diff(stack.x[..., 2], axis=0)) > 0).any())
         if (z := stack.x[..., 2][is_finite].astype(float)).size:
@@ -70,21 +70,12 @@ def _spread_of_z(stacks: Iterable[Stack]) -> float:
     return max(squares / count - (total / count) ** 2, 0) ** 0.5
 
 
-def choose_axes(first: Stack, stacks: Stacks, z_varies: bool, where: str) -> tuple[tuple[int, ...], bool]:
+def choose_axes(first: Stack, stacks: Stacks, z_varies: bool, settings: Data) -> tuple[tuple[int, ...], bool]:
     """Return the file's axes that the store keeps, and whether they are a projection of 3D data.
 
-    Parameters
-    ----------
-    first
-        The first frame.
-    stacks
-        The frames to be stored.
-    z_varies
-        False if all positions are known to have the same z.
-    where
-        The name of the files in messages.
+    `stacks` are the frames to be stored. They need not be read if `z_varies` is False.
     """
-    width, named = first.x.shape[-1], first.named_axes
+    where, width, named = settings.path, first.x.shape[-1], first.named_axes or axes_named(settings.positions)
     if width > 3:
         raise EprflowError(f"{where}: the positions have {width} components; name 2 or 3 in `data.positions`")
     if width < 3:
@@ -150,12 +141,6 @@ def along_axes(stack: Stack, axes: tuple[int, ...], is_projection: bool) -> Stac
     return stack._replace(**fields)
 
 
-def require_level(stack: Stack) -> None:
-    """Refuse a frame with a varying z, in a recording whose first frame has no z."""
-    if stack.x.shape[-1] == 3 and not _is_level(stack):
-        raise EprflowError(f"{stack.where}: the data are 3D (z varies), but the first frame has no z")
-
-
 def require_same_box(stack: Stack, first: Stack) -> None:
     if stack.bounded != first.bounded:
         axes = " and ".join(sorted(set(stack.bounded) ^ set(first.bounded)))
@@ -175,8 +160,7 @@ def require_same_box(stack: Stack, first: Stack) -> None:
         raise EprflowError(f"{stack.where}: the box changes from {before} to {after}")
 
 
-@dataclasses.dataclass(frozen=True)
-class Placement:
+class Placement(NamedTuple):
     """The box of a store, and how the file's vectors are carried into it."""
 
     geometry: Geometry

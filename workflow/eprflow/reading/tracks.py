@@ -64,9 +64,7 @@ def stacks(
     require_size(n_slots, where)
     if settings.names_bonds:
         size = n_frames * n_slots * detections["x"][0].nbytes
-        file.allowance.limit.require(
-            size, f"{where}: with bonds, each of the {n_slots:,} ids needs a slot, which takes"
-        )
+        file.allowance.limit.require(size, f"{where}: with bonds, the slots for all {n_slots:,} ids take")
     types = np.repeat(list(slots), counts) if "types" in detections else None
     all_stay = n_rows == n_slots * n_frames
 
@@ -238,9 +236,8 @@ class _Timeline:
                 tally[int(interval)] += count
         spacing, n_intervals = math.gcd(*tally), sum(tally.values())
         duration = sum(interval * count for interval, count in tally.items())
-        return (
-            spacing if 2 * tally[spacing] > n_intervals and duration < SPARSEST * spacing * (n_intervals + 1) else None
-        )
+        is_regular = 2 * tally[spacing] > n_intervals and duration < SPARSEST * spacing * (n_intervals + 1)
+        return spacing if is_regular else None
 
 
 def _visits(frames: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

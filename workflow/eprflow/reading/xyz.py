@@ -91,8 +91,8 @@ def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where
             raise EprflowError(f"{where}: `data.{role}` should name some of {', '.join(properties)}")
         return np.concatenate([properties[name.lower()] for name in named], -1)
 
-    named_axes = () if set(settings.positions) <= set(properties) else axes_named(settings.positions)
-    if (text := values_of("positions", () if named_axes else settings.positions)) is None:
+    names_axes = axes_named(settings.positions) and not set(settings.positions) <= set(properties)
+    if (text := values_of("positions", () if names_axes else settings.positions)) is None:
         raise EprflowError(f"{where}: the positions are missing: expected `pos`, but found {', '.join(properties)}")
     x = text.astype(float)
     x[:, :3] -= fields.get("origin", np.zeros(3))[: x.shape[1]]
@@ -106,4 +106,4 @@ def _frame(number: int, comment: str, rows: Sequence[str], settings: Data, where
             fields[field] = text[:, 0].astype(dtype)
     step = float(keys.get("timestep", keys.get("step", number)))
     time = float(keys["time"]) if "time" in keys and settings.dt == 1 else None
-    return single_frame(where, step=step, time=time, x=x, named_axes=named_axes, **fields)
+    return single_frame(where, step=step, time=time, x=x, **fields)
