@@ -90,19 +90,19 @@ class Bonded:
 Neighbourhood = Within | Bonded
 
 
-def tree(x: Positions, periods: Array | None) -> cKDTree:
+def _tree(x: Positions, periods: Array | None) -> cKDTree:
     """Return SciPy's k-d tree. It knows no tilted box."""
     return cKDTree(wrap(x, periods), boxsize=periods, balanced_tree=False)
 
 
 def _close_pairs(x: Positions, periods: Array | None, distance: float) -> Int[np.ndarray, "pair end"]:
     if not is_tilted(periods):
-        return tree(x, periods).query_pairs(distance, output_type="ndarray")
+        return _tree(x, periods).query_pairs(distance, output_type="ndarray")
     # Heights above the box's faces are periodic one by one, and close particles are close in each of them.
     sides = sides_of(periods)
     normals = np.linalg.inv(periods + np.diag(sides == 0))
     widths = 1 / np.linalg.norm(normals, axis=0)
-    pairs = tree(x @ normals * widths, widths * (sides > 0)).query_pairs(distance, p=np.inf, output_type="ndarray")
+    pairs = _tree(x @ normals * widths, widths * (sides > 0)).query_pairs(distance, p=np.inf, output_type="ndarray")
     apart = minimum_image(x[pairs[:, 1]] - x[pairs[:, 0]], periods)
     return pairs[dot(apart, apart) <= distance**2]
 
@@ -114,7 +114,7 @@ def closest(x: Positions, periods: Array | None, points: Positions, count: int) 
     """
     ranks = np.arange(1, count + 1)
     if not is_tilted(periods):
-        return tree(x, periods).query(wrap(points, periods), ranks)
+        return _tree(x, periods).query(wrap(points, periods), ranks)
     if len(x) <= ALL_PAIRS:
         distances = np.linalg.norm(minimum_image(x - points[:, None], periods), axis=-1)
         numbers = np.argsort(distances, axis=1, kind="stable")[:, :count]
@@ -201,7 +201,9 @@ def local_packing(
     """
     dimension, reach = x.shape[-1], PACKING_REACH * radius
     if radii is None and is_present(x).all() and not is_tilted(periods):  # counting needs no list of the pairs
-        return tree(x, periods).query_ball_point(wrap(x, periods), reach, return_length=True) / PACKING_REACH**dimension
+        return (
+            _tree(x, periods).query_ball_point(wrap(x, periods), reach, return_length=True) / PACKING_REACH**dimension
+        )
     volume = np.ones(len(x)) if radii is None else (radii / radius) ** dimension
     particle, neighbour = pairs_within(x, periods, reach)
     covered = volume + np.bincount(particle, volume[neighbour], len(x))

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from eprflow import registry
-from eprflow.physics.geometry import AXES, CIRCLE, Geometry, ball_volume
+from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.parameters import SwimmerParameters, means_three
 from eprflow.physics.species import Particles, Species, arranged, in_blocks
 from eprflow.schema import Label, Listed, Name, NonNegative, Number, Ordered, Positive, Real, Section, Share, later
@@ -68,12 +68,8 @@ class BoxParameters(SwimmerParameters):
             return
         if self.k and side < SMALLEST_BOX * self._radii().max():
             yield f"system: the box's side, {side:.3g}, should be at least 7.2 radii, twice the force's range"
-        if set(self.walls) & set(AXES[self.dimension :]):
-            yield "system.walls: there is no axis z in two dimensions; set system.dimension to 3"
         for *centre, _ in self.obstacles:
-            if len(centre) != self.dimension:
-                yield f"system.obstacles: the centre {centre} should have {self.dimension} coordinates"
-            elif not all(0 <= coordinate <= side for coordinate in centre):
+            if not all(0 <= coordinate <= side for coordinate in centre):
                 yield f"system.obstacles: the centre {centre} lies outside the box, whose side is {side:.4g}"
 
     def attributes(self, imported: bool = False) -> dict[str, Any]:

@@ -161,7 +161,8 @@ def move(
         unit_x, unit_y = units[2 * word], units[2 * word + 1]
         old, new, pushed = old_words[word, s], new_words[word, s], push[word, s]
         gx, gy = g[2 * word, s], g[min(2 * word + 1, len(g) - 1), s]
-        per_x, per_y = f32(1) / unit_x, f32(1) / unit_y if unit_y else f32(0)  # nothing moves along a spare axis
+        per_x = f32(1) / unit_x
+        per_y = f32(1) / unit_y if unit_y else f32(0)  # nothing moves along the spare axis
         for i in range(len(old)):
             x, y = unpack(old[i])
             drift = pack(c.swim * per_x * gx[i] - c.trap * x, c.swim * per_y * gy[i] - c.trap * y)
@@ -192,9 +193,8 @@ def _list_part(
     position: np.ndarray, start: np.ndarray, bounds: np.ndarray, c: Constants, units: Units, lists: tuple, part: int
 ) -> None:
     pairs, counts = lists[0][part], lists[1][part]
-    counts[ALL] = list_pairs(
-        position, start, (c.columns, c.rows, c.layers), (bounds[part], bounds[part + 1]), units, c.reach, pairs[ALL]
-    )
+    grid, cells = (c.columns, c.rows, c.layers), (bounds[part], bounds[part + 1])
+    counts[ALL] = list_pairs(position, start, grid, cells, units, c.reach, pairs[ALL])
     if c.tail_every > 1 and counts[ALL] >= 0:
         counts[NEAR] = prune(position, pairs[ALL, : counts[ALL]], units, c.near_reach, pairs[NEAR])
 
@@ -290,7 +290,8 @@ def advance(
             else:
                 _step_parts((old, new, listed, sorted_g, ids), lists, (key, step), tables, c, units, moved)
             old, new = new, old
-            step += moved.max() < np.inf
+            if moved.max() < np.inf:
+                step += 1
     order = np.empty_like(ids)
     for place, particle in enumerate(ids):
         order[particle] = place

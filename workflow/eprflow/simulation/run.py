@@ -114,9 +114,8 @@ def simulate(
     writer = StoreWriter(workspace, {**attributes, **details})
     stepper = make_stepper(system, settings, threads)
 
-    together = (
-        1 if settings.backend == "numba" else per_chunk(BYTES_PER_PARTICLE * system.n_particles, settings.replicas)
-    )
+    fitting = per_chunk(BYTES_PER_PARTICLE * system.n_particles, settings.replicas)
+    together = 1 if settings.backend == "numba" else fitting
     example = system.initial_state(np.random.default_rng(0))
     arrays = frame_arrays(writer, settings.replicas, settings.frames, example, together)
     stops = round(settings.burn_in / settings.dt) + round(settings.interval / settings.dt) * np.arange(settings.frames)

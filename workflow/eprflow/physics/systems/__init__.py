@@ -47,5 +47,5 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
         if len(centre) != system.dimension:
             raise EprflowError(f"system.obstacles: the centre {centre} should have {system.dimension} coordinates")
     if system.box and "z" in system.walls and system.dimension < 3:
-        raise EprflowError("system.walls names the axis z, but the data have no such axis")
+        raise EprflowError(f"system.walls: there is no axis z in {system.dimension} dimensions; leave it out")
     return system
