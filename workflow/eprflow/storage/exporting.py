@@ -26,16 +26,10 @@ Columns = dict[str, np.ndarray]
 TABLES = (".csv", ".parquet")
 
 
-class Cell(NamedTuple):
-    """A box in the user's coordinates, with three axes. In 2D the third edge is zero."""
-
-    edges: Float[np.ndarray, "3 3"]
-    corner: Float[np.ndarray, "3"]
-
-
 class Snapshot(NamedTuple):
     fields: xr.Dataset  # the dataset that the snapshot is from
-    cell: Cell
+    edges: Float[np.ndarray, "3 3"]  # of the box; in 2D the third edge is zero
+    corner: Float[np.ndarray, "3"]  # of the box, in the user's coordinates
     time: float
     present: np.ndarray
     columns: Columns  # of the particles that are present, with three components to every vector
@@ -115,8 +109,8 @@ def _by_sample(piece: xr.Dataset, coordinate: str) -> np.ndarray:
     return np.broadcast_to(piece[coordinate].values, piece.sizes["sample"])
 
 
-def _cell(fields: xr.Dataset) -> Cell:
-    """Return the box, or in open space a square or cube that holds every particle."""
+def _cell(fields: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and the corner of the box, or in open space of a square or cube that holds every particle."""
     geometry, dimension = Geometry.from_attributes(fields.attrs), fields.sizes["axis"]
     if geometry.box is not None:
         edges, corner = geometry.edges, fields.attrs.get("origin", np.zeros(dimension))
@@ -124,7 +118,7 @@ def _cell(fields: xr.Dataset) -> Cell:
         reach = max(float(abs(piece["x"]).max()) for piece in pieces(fields[["x"]])) + fields.attrs.get("radius", 1.0)
         edges, corner = 2 * reach * np.eye(dimension), np.full(dimension, -reach)
     missing = (0, len(AXES) - dimension)
-    return Cell(np.pad(edges, missing), np.pad(np.asarray(corner, float), missing))
+    return np.pad(edges, missing), np.pad(np.asarray(corner, float), missing)
 
 
 def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
@@ -138,12 +132,12 @@ def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
                 columns = {name: values[sample][present] for name, values in everything.items()}
                 columns |= {name: np.pad(values, padding) for name, values in columns.items() if values.ndim == 2}
                 time = _by_sample(piece, "time")[sample] if "time" in piece.coords else number
-                yield Snapshot(piece, cell, float(time), present, columns)
+                yield Snapshot(piece, *cell, float(time), present, columns)
 
 
-def _xyz_box(fields: xr.Dataset, cell: Cell) -> tuple[str, str]:
+def _xyz_box(fields: xr.Dataset, edges: np.ndarray, corner: np.ndarray) -> tuple[str, str]:
     """Return the entries of the comment line that give the box, and those that say which axes are periodic."""
-    edges, corner = cell.edges.copy(), cell.corner.copy()
+    edges, corner = edges.copy(), corner.copy()
     if fields.sizes["axis"] < len(AXES):  # the format knows only volumes, so a flat box is one diameter thick
         radius = fields.attrs.get("radius", 1.0)
         edges[-1, -1], corner[-1] = 2 * radius, -radius
@@ -156,12 +150,12 @@ def _xyz_box(fields: xr.Dataset, cell: Cell) -> tuple[str, str]:
 
 def _write_xyz(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with path.open("w") as file:
-        for fields, cell, time, _, columns in _snapshots(datasets):
+        for fields, edges, corner, time, _, columns in _snapshots(datasets):
             names = np.array(species_names(fields.attrs) or ["X"])
             ids, species = columns.pop("id"), names[columns.pop("species")]
             columns = {"pos": columns.pop("x")} | columns
             layout = ":".join(f"{name}:R:{math.prod(values.shape[1:])}" for name, values in columns.items())
-            box, periodicity = _xyz_box(fields, cell)
+            box, periodicity = _xyz_box(fields, edges, corner)
             file.write(f"{len(ids)}\n{box} Properties=species:S:1:{layout}:id:I:1 {periodicity} Time={time}\n")
             table = np.column_stack(list(columns.values()))
             line = "%s " + "%.9g " * table.shape[1] + "%d\n"
@@ -178,14 +172,14 @@ def _quaternions(g: Float[np.ndarray, "particle 3"]) -> Float[np.ndarray, "parti
 
 def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with gsd.hoomd.open(path, "w") as file:
-        for number, (fields, cell, time, present, columns) in enumerate(_snapshots(datasets)):
-            frame, sides = gsd.hoomd.Frame(), np.diag(cell.edges)
-            slopes = cell.edges / np.where(sides > 0, sides, 1)[:, None]  # GSD gives each tilt over its edge's height
+        for number, (fields, edges, corner, time, present, columns) in enumerate(_snapshots(datasets)):
+            frame, sides = gsd.hoomd.Frame(), np.diag(edges)
+            slopes = edges / np.where(sides > 0, sides, 1)[:, None]  # GSD gives each tilt over its edge's height
             frame.configuration.step, frame.configuration.box = number, [*sides, *slopes[np.tril_indices(3, -1)]]
             frame.particles.N, frame.particles.types = present.sum(), species_names(fields.attrs) or ["A"]
             frame.particles.typeid = columns.pop("species")
             frame.particles.orientation = _quaternions(columns.get("g", np.zeros_like(columns["x"])))
-            frame.particles.position = columns.pop("x") - (cell.corner + cell.edges.sum(0) / 2)
+            frame.particles.position = columns.pop("x") - (corner + edges.sum(0) / 2)
             frame.particles.diameter = 2 * columns.pop("radius")
             if (bonds := bonds_of(fields)) is not None:
                 places = np.cumsum(present) - 1
