@@ -252,7 +252,7 @@ def test_packed_numbers_keep_their_promised_precision(values):
 
 def test_of_a_huge_system_a_window_is_shown_with_the_true_ids(monkeypatch):
     monkeypatch.setattr(viewer, "MOST_PARTICLES", 9)
-    (clip, _) = viewer.clips_of(pages.crowd(5, 5, 1), None, pages.Style(), viewer.Blobs())
+    (clip, _) = viewer.clips_of(pages.crowd(5, 5, 1), None, pages.Style())
     assert (clip["count"], clip["total"]) == (9, 25) and " ".join(clip["names"]) == "6 7 8 11 12 13 16 17 18"
     monkeypatch.setattr(viewer, "MOST_PARTICLES", 27)
     window = viewer._central(pages.cube(5))

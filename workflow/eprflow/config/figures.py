@@ -72,7 +72,8 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
     caption = "Means over held-out snapshots, each recentred on its cluster."
     yield Picture(f"{name}_maps", name, "periodic.averaged", caption, _stores(main, "maps"), several)
     caption = "The orientational system EPR against local density and distance to the interface, at each resolution."
-    yield Picture(f"{name}_resolution", name, "curves.resolution", caption, _stores(main, "profiles") | _tables(main))
+    inputs = _stores(main, "profiles") | _tables(main)
+    yield Picture(f"{name}_resolution", name, "periodic.against_resolution", caption, inputs)
     sizes = [case for case in transferred if case.system.phi == system.phi]
     large = min(sizes or main, key=lambda case: abs(case.system.n_particles - experiment.shown.flow_at))
     caption = "The orientational current beside the orientations, with a zoom on the interface."
@@ -90,7 +91,7 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
         caption = f"One model, unchanged, at other packing fractions, for N = {size}."
         yield Picture(f"{name}_transfer_phi{suffix}", name, "periodic.transfer", caption, inputs, one)
     caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
-    yield Picture(f"{name}_phase_diagram", name, "curves.phase_diagram", caption, _tables(transferred))
+    yield Picture(f"{name}_phase_diagram", name, "periodic.phase_diagram", caption, _tables(transferred))
 
 
 def _is_basis(plan: Plan, name: str) -> bool:
@@ -136,9 +137,8 @@ def _particles(plan: Plan, name: str) -> Iterator[Picture]:
     caption = "Density and mean EPR, for each species."
     yield Picture(f"{name}_maps", name, "particles.averaged", caption, _stores(main, "maps"), one)
     caption = "Where each species is and how much entropy it produces there, and the parts of its EPR."
-    yield Picture(
-        f"{name}_profiles", name, "particles.profiles", caption, _stores(main, "profiles") | _tables(main), one
-    )
+    inputs = _stores(main, "profiles") | _tables(main)
+    yield Picture(f"{name}_profiles", name, "particles.profiles", caption, inputs, one)
     if main[0].physics.velocity and not main[0].physics.observed:
         caption = "Paths, coloured by EPR."
         yield Picture(f"{name}_trails", name, "particles.trails", caption, _stores(main, "movie"), view)
@@ -193,7 +193,7 @@ def _pictures(plan: Plan) -> Iterator[Picture]:
         yield Picture("validation", None, "checks.validation", caption, _stores(rings, "plane") | _tables(exact))
     if plan.force:
         caption = "The pair force beside the spring with a hard cutoff."
-        yield Picture("force_smoothing", None, "curves.force", caption, {"curves": ["results/force.zarr"]})
+        yield Picture("force_smoothing", None, "checks.force", caption, {"curves": ["results/force.zarr"]})
 
 
 def judged_by(plan: Plan, picture: Picture) -> list[str]:

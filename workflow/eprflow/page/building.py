@@ -86,19 +86,12 @@ def _numbers(case: Judged) -> list[list[str]]:
 
 
 def _viewer(viewed: Sequence[Viewed], cases: Sequence[Judged], style: Style) -> dict[str, Any]:
-    blobs, offered = viewer.Blobs(), []
-    by_name = {(case.experiment, case.case): case for case in cases}
+    by_name, offered = {(case.experiment, case.case): case for case in cases}, []
     for experiment, case, fields, played in viewed:
         judged, clip = by_name[experiment, case], open_store(played) if Path(played).exists() else None
-        offered.append(
-            {
-                "name": f"{experiment}/{case}",
-                "verdict": judged.verdict,
-                "caveats": [check.meaning for check in judged.found],
-                "clips": viewer.clips_of(open_store(fields), clip, style, blobs),
-            }
-        )
-    return {"cases": offered, **viewer.shared(style, blobs)}
+        caveats, clips = [check.meaning for check in judged.found], viewer.clips_of(open_store(fields), clip, style)
+        offered.append({"name": f"{experiment}/{case}", "verdict": judged.verdict, "caveats": caveats, "clips": clips})
+    return viewer.viewer_data(offered, style)
 
 
 def _with_code(text: str) -> Markup:

@@ -10,32 +10,28 @@ AZIMUTHS, ELEVATIONS, LENGTHS = 64, 7, 15  # an arrow's steps: in a full turn, f
 STEPS = {"absent": ABSENT, "azimuth": 2 * np.pi / AZIMUTHS, "elevation": np.pi / 2 / ELEVATIONS, "length": 1 / LENGTHS}
 
 
-def packed(values: np.ndarray) -> str:
+def packed(values: np.ndarray) -> bytes:
     """Compress all first bytes, then all second bytes and so on, since similar bytes compress better together."""
     little = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    planes = little.view(np.uint8).reshape(-1, little.itemsize).T
-    return base64.b64encode(b"".join(_compressed(planes))).decode()
+    planes, stream = little.view(np.uint8).reshape(-1, little.itemsize).T, zlib.compressobj(9)
+    # Flushing starts a new block, so that each plane of bytes gets a separate Huffman code.
+    blocks = [stream.compress(plane.tobytes()) + stream.flush(zlib.Z_FULL_FLUSH) for plane in planes]
+    return base64.b64encode(b"".join(blocks) + stream.flush())
 
 
-def _compressed(planes: np.ndarray) -> list[bytes]:
-    """Start a new block for each plane of bytes, so that each plane gets a separate Huffman code."""
-    stream = zlib.compressobj(9)
-    return [stream.compress(plane.tobytes()) + stream.flush(zlib.Z_FULL_FLUSH) for plane in planes] + [stream.flush()]
-
-
-def numbers(values: np.ndarray) -> str:
+def numbers(values: np.ndarray) -> bytes:
     """Pack the rounded upper half of each float32, which keeps a number of any size to within 0.4%."""
     bits = np.where(np.isfinite(values), values, np.nan).astype(np.float32).view(np.uint32)
     return packed(((bits + 2**15) >> 16).astype(np.uint16))
 
 
-def positions(x: np.ndarray, low: float, high: float) -> str:
+def positions(x: np.ndarray, low: float, high: float) -> bytes:
     """Pack one coordinate as 16-bit steps from `low` to `high`."""
     steps = np.round((x - low) / (high - low) * (ABSENT - 1)).clip(0, ABSENT - 1)
     return packed(np.nan_to_num(steps, nan=ABSENT).astype(np.uint16))
 
 
-def arrows(vectors: np.ndarray, longest: float) -> str:
+def arrows(vectors: np.ndarray, longest: float) -> bytes:
     """Pack 2D or 3D vectors: 8 bits of azimuth, 4 of a length that saturates at `longest`, and 4 of elevation."""
     x, y, *z = np.moveaxis(np.nan_to_num(vectors), -1, 0)
     azimuth = np.round(np.arctan2(y, x) / STEPS["azimuth"]) % AZIMUTHS

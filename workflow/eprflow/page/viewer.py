@@ -1,5 +1,6 @@
 """What the page's viewer shows of each case, as data for assets/viewer.js."""
 
+import json
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,12 @@ from matplotlib import colormaps
 from eprflow.config.stages import Style
 from eprflow.page import packing
 from eprflow.physics.geometry import AXES, Geometry, is_present, is_recentred, is_tilted, modulo, recentred
-from eprflow.plotting.style import colour_scale
+from eprflow.plotting.panels import SATURATION, colour_scale, diverges
 from eprflow.storage.fields import by_resolution, is_observed, is_of_few_beads, original_ids, radii, species_labels
 from eprflow.storage.trajectories import bonds_of
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
 LARGEST_BEAD = 0.02  # of the scene: the radius at which a lone bead is drawn at most, so that its trail shows
-SATURATION = 0.96  # the quantile at which colours and arrows stop growing
 SUMS = {"epr_total": "Total EPR", "epr_system": "System EPR, ∇·v", "epr_medium": "Medium EPR"}
 FIELDS = SUMS | {
     "epr_total_x": "Total EPR, positions",
@@ -33,22 +33,6 @@ ARROWS = {
     "p": "Velocity, p",
 }
 Json = dict[str, Any]
-
-
-class Blobs:
-    """Packed arrays, each of which is kept once. A case's resolutions share their positions."""
-
-    def __init__(self) -> None:
-        self.numbers: dict[str, int] = {}
-
-    def add(self, text: str) -> int:
-        return self.numbers.setdefault(text, len(self.numbers))
-
-
-def _still(fields: xr.Dataset) -> xr.Dataset:
-    """Return the frame on which a clip ends."""
-    first_replica = np.flatnonzero(fields["replica"].values == fields["replica"].values[0])
-    return fields.isel(sample=first_replica[-1:])
 
 
 def _central(frames: xr.Dataset) -> xr.Dataset:
@@ -103,41 +87,38 @@ def _scene(frames: xr.Dataset, is_whole: bool) -> Json:
     }
 
 
-def _identities(frames: xr.Dataset, blobs: Blobs) -> Json:
+def _identities(frames: xr.Dataset) -> Json:
     """Return the ids, on (frame, particle) or (particle), and the species. Without ids the viewer counts from 0."""
     source = next((name for name in ("track", "id") if name in frames.variables), None)
     entries: Json = {}
     if source:
         used, ids = np.unique(frames[source].values, return_inverse=True)
         names = original_ids(frames.attrs, used).astype(str).tolist()
-        entries = {"ids": blobs.add(packing.packed(ids.astype(np.uint32))), "names": names}
+        entries = {"ids": packing.packed(ids.astype(np.uint32)), "names": names}
     if "species" in frames.coords and (labels := species_labels(frames.attrs)):
-        entries |= {"species": blobs.add(packing.packed(frames["species"].values.astype(np.uint8))), "labels": labels}
+        entries |= {"species": packing.packed(frames["species"].values.astype(np.uint8)), "labels": labels}
     return entries
 
 
-def _field(frames: xr.Dataset, name: str, style: Style, blobs: Blobs) -> Json:
+def _field(frames: xr.Dataset, name: str, style: Style) -> Json:
     values, signed = frames[name].values, not name.startswith("epr_total")
-    scale = colour_scale([values], signed, style, SATURATION)
-    qualitative = signed and is_observed(frames)
+    scale = colour_scale([values], style, SATURATION)
     return {
         "name": name,
-        "label": FIELDS[name] + (" (qualitative)" if qualitative else ""),
-        "values": blobs.add(packing.numbers(values)),
-        "range": [float(limit) for limit in scale.colours.get_clim()],
-        "signed": signed,
-        "diverges": scale.diverges,
+        "label": FIELDS[name] + (" (qualitative)" if signed and is_observed(frames) else ""),
+        "values": packing.numbers(values),
+        "range": [float(limit) for limit in scale.get_clim()],
+        "signed": signed or diverges(scale),
+        "diverges": diverges(scale),
     }
 
 
-def _arrows(frames: xr.Dataset, name: str, blobs: Blobs) -> Json:
-    sizes = np.linalg.norm(frames[name].values, axis=-1)
-    sizes = sizes[np.isfinite(sizes)]
-    longest = (float(np.quantile(sizes, SATURATION)) if sizes.size else 0.0) or 1.0
-    return {"name": name, "label": ARROWS[name], "values": blobs.add(packing.arrows(frames[name].values, longest))}
+def _arrows(frames: xr.Dataset, name: str) -> Json:
+    _, longest = colour_scale([np.linalg.norm(frames[name].values, axis=-1)], Style(), SATURATION).get_clim()
+    return {"name": name, "label": ARROWS[name], "values": packing.arrows(frames[name].values, longest)}
 
 
-def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> Json:
+def _clip(frames: xr.Dataset, resolution: float, style: Style) -> Json:
     total = frames.sizes["particle"]
     frames = frames.load() if total <= MOST_PARTICLES else _central(frames)
     scene, bonds = _scene(frames, total <= MOST_PARTICLES), bonds_of(frames)
@@ -145,9 +126,9 @@ def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> 
     # With a single variable, the parts of the EPR would only repeat the sums.
     has_parts = sum(str(name).startswith("v_") for name in frames) != 1 or "epr_total" not in frames
     names = [name for name in FIELDS if name in frames and (has_parts or name in SUMS)]
-    entries = _identities(frames, blobs)
+    entries = _identities(frames)
     if bonds is not None and bonds.size:
-        entries["bonds"] = blobs.add(packing.packed(bonds.astype(np.uint32)))
+        entries["bonds"] = packing.packed(bonds.astype(np.uint32))
     return entries | {
         "resolution": resolution,
         "count": frames.sizes["particle"],
@@ -155,25 +136,28 @@ def _clip(frames: xr.Dataset, resolution: float, style: Style, blobs: Blobs) -> 
         "times": frames["time"].values.tolist(),
         "frames": frames["step" if "step" in frames.coords else "frame"].values.tolist(),
         "scene": scene,
-        "x": [blobs.add(packing.positions(*coordinate)) for coordinate in coordinates],
-        "radii": blobs.add(packing.numbers(_radii(frames))),
+        "x": [packing.positions(*coordinate) for coordinate in coordinates],
+        "radii": packing.numbers(_radii(frames)),
         "hasTrails": is_of_few_beads(frames),
-        "fields": [_field(frames, name, style, blobs) for name in names],
-        "arrows": [_arrows(frames, name, blobs) for name in ARROWS if name in frames],
+        "fields": [_field(frames, name, style) for name in names],
+        "arrows": [_arrows(frames, name) for name in ARROWS if name in frames],
     }
 
 
-def clips_of(fields: xr.Dataset, clip: xr.Dataset | None, style: Style, blobs: Blobs) -> list[Json]:
+def clips_of(fields: xr.Dataset, clip: xr.Dataset | None, style: Style) -> list[Json]:
     """Return an entry for each resolution: the frames of `clip` if it has that resolution, or else one frame."""
-    frames = by_resolution(_still(fields)) | (by_resolution(clip) if clip is not None else {})
-    return [_clip(frames[resolution], resolution, style, blobs) for resolution in frames]
+    first_replica = np.flatnonzero(fields["replica"].values == fields["replica"].values[0])
+    still = fields.isel(sample=first_replica[-1:])  # the frame on which a clip ends
+    frames = by_resolution(still) | (by_resolution(clip) if clip is not None else {})
+    return [_clip(frames[resolution], resolution, style) for resolution in frames]
 
 
-def shared(style: Style, blobs: Blobs) -> Json:
-    """Return the data that all cases use."""
-
-    def table(name: str) -> list[list[int]]:
-        return colormaps[name](np.linspace(0, 1, 256), bytes=True)[:, :3].tolist()
-
-    colours = {"sequential": table(style.sequential), "diverging": table(style.diverging)}
-    return {"blobs": list(blobs.numbers), "steps": packing.STEPS, "colours": colours}
+def viewer_data(cases: list[Json], style: Style) -> Json:
+    """Return all that the viewer reads. Each packed array becomes its number in `blobs`, which holds it only once."""
+    blobs: dict[bytes, int] = {}
+    numbered = json.loads(json.dumps(cases, default=lambda blob: blobs.setdefault(blob, len(blobs))))
+    colours = {
+        kind: colormaps[getattr(style, kind)](np.linspace(0, 1, 256), bytes=True)[:, :3].tolist()
+        for kind in ("sequential", "diverging")
+    }
+    return {"cases": numbered, "blobs": [blob.decode() for blob in blobs], "steps": packing.STEPS, "colours": colours}

@@ -14,9 +14,8 @@ PANEL_WIDTH = 3.6  # inches
 
 
 def _rate_label(rows: pd.DataFrame) -> str:
-    return (
-        f"EPR {'of the whole system' if 'whole_system' in rows.index else 'per particle'},\nin $k_B$ per unit of time"
-    )
+    extent = "of the whole system" if "whole_system" in rows.index else "per particle"
+    return f"EPR {extent},\nin $k_B$ per unit of time"
 
 
 def _parts(rows: pd.DataFrame) -> dict[str, tuple[str, str]]:
@@ -69,9 +68,8 @@ def _rate_against_lag(axis: Axes, rows: pd.DataFrame) -> None:
 def _diffusion_against_lag(axis: Axes, rows: pd.DataFrame) -> None:
     for name, colour in zip(USUAL_VARIABLES, COLOURS, strict=False):
         if len(shown := _by_lag(rows, f"step_noise_{name}")):
-            axis.errorbar(
-                shown.index, shown["value"], 2 * shown["stderr"], fmt="o-", label=f"in ${name}$", color=colour
-            )
+            label = f"in ${name}$"
+            axis.errorbar(shown.index, shown["value"], 2 * shown["stderr"], fmt="o-", label=label, color=colour)
     axis.set(xlabel="lag, in frames", ylabel="measured $D$ over stated $D$", title="Pure diffusion would be level")
     axis.locator_params(axis="x", integer=True)
     axis.margins(x=0.15)

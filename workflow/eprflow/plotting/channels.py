@@ -10,20 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties, findfont, get_font
 
 from eprflow.config.stages import Style
-from eprflow.plotting.style import (
-    COLOURS,
-    GREY,
-    WIDTH,
-    Scale,
-    Stores,
-    canvas,
-    colour_bar,
-    footnote,
-    plain,
-    remark,
-    two_rows,
-    zero_line,
-)
+from eprflow.plotting.panels import colour_bar
+from eprflow.plotting.style import COLOURS, GREY, WIDTH, Stores, canvas, footnote, plain, remark, two_rows, zero_line
 
 MOST_BARS = 16
 NEGLIGIBLE = 0.02  # a share below which a channel alone, or the rest, gets no bar
@@ -90,7 +78,7 @@ def _in_order(profile: Axes, matrix: Axes, store: xr.Dataset, style: Style) -> N
     edges = (0.5, count + 0.5, count + 0.5, 0.5)
     colours = matrix.imshow(pairs, style.diverging, Normalize(-top, top), extent=edges, interpolation="nearest")
     matrix.set(xlabel="channel", ylabel="channel", title="All pairs")
-    colour_bar(matrix, Scale(colours, "neither"), SHARE, shrink=1, aspect=22)
+    colour_bar([matrix], colours, SHARE, shrink=1, aspect=22)
     profile.locator_params(axis="x", integer=True)
     matrix.locator_params(integer=True, nbins=5)
 
@@ -106,8 +94,7 @@ def shares(style: Style, maps: Stores) -> Figure:
         return figure
     height = 0.85 + BAR_HEIGHT * min(count * (count + 1) // 2, MOST_BARS)
     if count <= MOST_BARS:
-        figure = Figure((WIDTH if count > 1 else WIDTH / 2, height), layout="constrained")
-        axes = figure.subplots(1, min(count, 2), squeeze=False)[0]
+        figure, (axes,) = canvas(1, min(count, 2), height, WIDTH if count > 1 else WIDTH / 2)
     else:
         figure, above, below = two_rows(height, MATRIX_HEIGHT)
         axes, (profile, matrix) = above.subplots(1, 2), below.subplots(1, 2)

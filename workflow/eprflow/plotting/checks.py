@@ -1,4 +1,4 @@
-"""Figures that check a model: its convergence, its training, and its agreement with exact results."""
+"""Figures that check a model: its convergence, its training, its agreement with exact results, and its pair force."""
 
 import functools
 from typing import Any
@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.panels import heat, histogram
+from eprflow.plotting.panels import colour_bar, colour_scale, heat, heat_maps, histogram, ticks_at
 from eprflow.plotting.ring import axes_of_plane, visited
 from eprflow.plotting.style import (
     COLOURS,
@@ -17,8 +17,6 @@ from eprflow.plotting.style import (
     WIDTH,
     Stores,
     canvas,
-    colour_bar,
-    colour_scale,
     footnote,
     nth_colour,
     plain,
@@ -121,18 +119,14 @@ def _fields_against_grid(figure: SubFigure, plane: xr.Dataset, style: Style) -> 
     axes, fields = figure.subplots(2, 3, sharex=True, sharey=True), visited(plane)
     for row, part in zip(axes, "xg", strict=True):
         exact, learned = fields[f"exact_v_{part}"], fields[f"v_{part}"]
-        scale, error_scale = colour_scale([exact], True, style, 1), colour_scale([learned - exact], True, style)
-        panels = {
-            "Grid solution": (exact, scale),
-            "Learned": (learned, scale),
-            "Difference": (learned - exact, error_scale),
-        }
-        for axis, (title, panel) in zip(row, panels.items(), strict=True):
-            heat(axis, *panel)
+        scale = colour_scale([exact], style, 1)
+        heat(row[0], exact, scale)
+        heat(row[1], learned, scale)
+        colour_bar(row[:2], scale, f"$v_{part}$", aspect=12)
+        heat_maps(row[2:], [learned - exact], f"error in $v_{part}$", style, aspect=12)
+        for axis, title in zip(row, ("Grid solution", "Learned", "Difference"), strict=True):
             axes_of_plane(axis, plane, title if part == "x" else "")
             axis.label_outer()
-        colour_bar(row[:2], scale, f"$v_{part}$", aspect=12)
-        colour_bar(row[2], error_scale, f"error in $v_{part}$", aspect=12)
 
 
 def _against_speed(axis: Axes, table: pd.DataFrame, quantity: str, label: str, **options: Any) -> None:
@@ -166,14 +160,11 @@ def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
         positive = learned[learned["value"] > 0]
         gain.plot(positive["resolution"], positive["value"], "x", color=colour, label=f"the model of {plain(name)}")
         share.errorbar(shares["resolution"], shares["value"], 2 * shares["stderr"], fmt="-o", color=colour)
-    levels = sorted(exact["resolution"])
-    for axis, label in ((gain, "gain of the active crystal"), (share, "explained share")):
-        axis.set(xlabel=r"resolution $\sigma_x$", ylabel=label, xscale="log" if levels[0] > 0 else "linear")
-        axis.set_xticks(levels, [f"{level:g}" for level in levels])
-        axis.minorticks_off()
+    ticks_at(gain, sorted(exact["resolution"]))
+    gain.set(xlabel=r"resolution $\sigma_x$", ylabel="gain of the active crystal", yscale="log")
+    share.set(xlabel=r"resolution $\sigma_x$", ylabel="explained share")
     for height in (0, 1):
         share.axhline(height, color=GREY, linewidth=0.5)
-    gain.set_yscale("log")
     gain.legend()
 
 
@@ -189,4 +180,16 @@ def validation(style: Style, summaries: pd.DataFrame, plane: Stores = ()) -> Fig
     rows = figure.subfigures(len(parts), 1, squeeze=False, height_ratios=heights)[:, 0]
     for row, (_, draw) in zip(rows, parts, strict=True):
         draw(row)
+    return figure
+
+
+def force(style: Style, curves: Stores) -> Figure:
+    """Draw the smoothed pair force and its slope, beside those of a spring with a hard cutoff."""
+    figure, axes = canvas(1, 2, 2.3, 6.0)
+    store = curves[0]
+    for axis, suffix, label in zip(axes[0], ("", "_slope"), ("force $f(r)$", "slope $f'(r)$"), strict=True):
+        axis.plot(store["r"], store[f"hard{suffix}"], "--", color=COLOURS[1], label="hard cutoff")
+        axis.plot(store["r"], store[f"force{suffix}"], color=COLOURS[0], label=plain(store.attrs["force"]))
+        axis.set(xlabel="separation $r$", ylabel=label)
+    axes[0, 0].legend(title=f"$k = {store.attrs['k']:g}$")
     return figure

@@ -12,22 +12,20 @@ from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
 from eprflow.plotting.channels import channel_names
-from eprflow.plotting.panels import coarse_current, density, finest, has_no_epr, heat, heat_with_bar, quiver, spacings
-from eprflow.plotting.scenes import title
-from eprflow.plotting.style import (
-    COLOURS,
-    EMPTY,
-    QUANTITIES,
-    Quantity,
-    Stores,
-    canvas,
+from eprflow.plotting.panels import (
+    coarse_current,
     colour_bar,
     colour_scale,
-    remark,
-    rounded_like,
-    two_rows,
-    zero_line,
+    density,
+    finest,
+    has_no_epr,
+    heat,
+    heat_maps,
+    quiver,
+    spacings,
 )
+from eprflow.plotting.scenes import title
+from eprflow.plotting.style import COLOURS, EMPTY, LABELS, Stores, canvas, remark, rounded_like, two_rows, zero_line
 from eprflow.storage.views import View
 
 ARROWS, FEWER_ARROWS = 18, 10  # along each side of a map, and of a single particle's small one
@@ -66,7 +64,7 @@ def _shape(axis: Axes, cells: xr.Dataset, same_unit: bool) -> None:
 
 
 def _coloured(axis: Axes, values: xr.DataArray, label: str, style: Style) -> None:
-    heat_with_bar(axis, values, Quantity(label), style, cax=axis.inset_axes((1.03, 0, 0.04, 1)))
+    heat_maps([axis], [values], label, style, cax=axis.inset_axes((1.03, 0, 0.04, 1)))
 
 
 def _has_current(cells: xr.Dataset) -> bool:
@@ -100,7 +98,7 @@ def _in_users_coordinates(cells: xr.Dataset, view: View) -> xr.Dataset:
 
 def _close_ups(axes: Sequence[Axes], store: xr.Dataset, view: View, style: Style) -> None:
     """Draw each particle's local EPR and current, over the places that it visits."""
-    scale, means = colour_scale([store["close_up_epr_total"]], False, style), store["epr_total_by_particle"].values
+    scale, means = colour_scale([store["close_up_epr_total"]], style), store["epr_total_by_particle"].values
     names = [str(name).removeprefix("close_up_") for name in store if str(name).startswith("close_up_")]
     for number, (axis, mean) in enumerate(zip(axes, means, strict=True)):
         arrays = {name: store[f"close_up_{name}"].values[number] for name in names}
@@ -141,10 +139,10 @@ def overview(style: Style, maps: Stores, fields: Stores, summaries: pd.DataFrame
     figure, ((*axes, bars),) = canvas(1, 3, 2.3)
     means, view = finest(maps[0]), View(maps[0])
     name = "epr_total" if "epr_total" in means else "epr_total_g"
-    panels = {Quantity("density"): density(means), QUANTITIES[name].mean: means[name]}
+    panels = {"density": density(means), f"mean {LABELS[name]}": means[name]}
     across, up = ("first coordinate", "second coordinate") if view.is_flat else view.axes
-    for axis, (quantity, values) in zip(axes, panels.items(), strict=True):
-        heat_with_bar(axis, values, quantity, style)
+    for axis, (label, values) in zip(axes, panels.items(), strict=True):
+        heat_maps([axis], [values], label, style)
         axis.set(xlabel=across, ylabel=up, title=view.name)
     by_particle = finest(fields[0])[name].values.mean(0)
     bars.bar(np.arange(len(by_particle)), by_particle, label="learned")

@@ -14,21 +14,19 @@ from matplotlib.patches import Patch
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import is_recentred, minimum_image, modulo
-from eprflow.plotting.panels import at_resolution, band, coarse_current, has_no_epr, heat, quiver, spacings
-from eprflow.plotting.scenes import Lines, Snapshot, scene, snapshot_view, title
-from eprflow.plotting.style import (
-    COLOURS,
-    EMPTY,
-    QUANTITIES,
-    Stores,
-    canvas,
+from eprflow.plotting.panels import (
+    at_resolution,
+    band,
+    coarse_current,
     colour_bar,
     colour_scale,
-    describe,
-    nth_colour,
-    plain,
-    remark,
+    has_no_epr,
+    heat_maps,
+    quiver,
+    spacings,
 )
+from eprflow.plotting.scenes import Lines, Snapshot, background, paint, scene, snapshot_view, title
+from eprflow.plotting.style import COLOURS, EMPTY, LABELS, Stores, canvas, describe, nth_colour, plain, remark
 from eprflow.storage.fields import is_observed, radii, species_labels, species_names
 from eprflow.storage.views import View
 
@@ -98,12 +96,8 @@ def snapshot(style: Style, fields: Stores, resolution: float, **choice: Any) -> 
         if is_blank:
             scene(axis, view, shown.reach)
             remark(axis)
-            continue
-        label, signed = QUANTITIES[name]
-        scale = colour_scale([shown.scalars[name]], signed, style, 0.96)
-        shown.draw(axis, scale.rgba(shown.scalars[name]))
-        scene(axis, view, shown.reach, scale.background)
-        colour_bar(axis, scale, label, shrink=0.7)
+        else:
+            paint([axis], [shown], name, style, shrink=0.7)
     title(figure, describe(store, resolution), view)
     return figure
 
@@ -131,20 +125,16 @@ def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     rows = [store[list(split)].rename(split).isel(species=number) for number in range(len(names))] or [store]
     figure, axes = canvas(len(rows), 3, 0.5 + 1.85 * len(rows))
     densities = [_number_density(cells, view) for cells in rows]
-    columns = [(f"particles per unit {'volume' if view.slab else 'area'}", False, densities)]
+    columns = {f"particles per unit {'volume' if view.slab else 'area'}": densities}
     for name in _rates(store):
-        label, signed = QUANTITIES[name]
-        columns.append((f"mean {label}{_caveat(store, name)}", signed, [cells[name] for cells in rows]))
-    for column, (label, signed, panels) in zip(axes.T, columns, strict=True):
+        columns[f"mean {LABELS[name]}{_caveat(store, name)}"] = [cells[name] for cells in rows]
+    for column, (label, panels) in zip(axes.T, columns.items(), strict=True):
         if is_blank and panels is not densities:
             column[0].set_title(label)
             for axis in column:
                 remark(axis)
-            continue
-        scale = colour_scale(panels, signed, style, 0.98)
-        for axis, values in zip(column, panels, strict=True):
-            heat(axis, values, scale)
-        colour_bar(column, scale, label, shrink=0.75, aspect=16 * len(rows))
+        else:
+            heat_maps(column, panels, label, style, 0.98, shrink=0.75, aspect=16 * len(rows))
     for axis in axes.flat:
         scene(axis, view, float(abs(store[view.axes[0]]).max()), EMPTY)
     for axis, name in zip(axes[:, 0], names, strict=False):
@@ -189,7 +179,7 @@ def profiles(style: Style, profiles: Stores, summaries: pd.DataFrame, resolution
         band(how_much, curves, f"{rate}_{key}", color=nth_colour(number))
     place = "distance to the edge\nof the field of view" if store.attrs.get("open_view") else COORDINATES[along]
     occupied = store[along].values[store[f"count_by_{along}"].values > 0]
-    for axis, label in ((where, "share of the particles"), (how_much, f"mean {QUANTITIES[rate].label}")):
+    for axis, label in ((where, "share of the particles"), (how_much, f"mean {LABELS[rate]}")):
         axis.set(xlabel=place, ylabel=label, xlim=(0, max(occupied, default=None)), ylim=(0, None))
         axis.locator_params(axis="x", nbins=5)
     if names:
@@ -212,21 +202,19 @@ def trails(style: Style, movie: Stores, **choice: Any) -> Figure:
     stretches = np.array_split(np.arange(len(time)), min(STRETCHES, max(len(time) // 2, 1)))
     figure, axes = canvas(2, len(stretches), 4.75)
     for row, name in zip(axes, _rates(store), strict=True):
-        label, signed = QUANTITIES[name]
-        scale = colour_scale([store[name]], signed, style, 0.98)
+        scale = colour_scale([store[name]], style, 0.98)
         for axis, frames in zip(row, stretches, strict=True):
             x, values = store["x"].values[frames], store[name].values[frames]
             starts = modulo(x[:-1], periods).reshape(-1, x.shape[-1])
             steps = minimum_image(np.diff(x, axis=0), periods).reshape(starts.shape)
             order = view.back_to_front(starts)
             segments = list(view.in_plane(np.stack([starts, starts + steps], 1)[order]))
-            shades = scale.rgba(((values[1:] + values[:-1]) / 2).ravel()[order])
+            shades = scale.to_rgba(((values[1:] + values[:-1]) / 2).ravel()[order])
             Snapshot(store.isel(sample=frames[-1]), view).draw(axis, "none", linewidths=0.4)
-            axis.add_collection(
-                LineCollection(segments, colors=shades, linewidths=1.3, capstyle="round", rasterized=True)
-            )
-            scene(axis, view, reach, scale.background)
-        colour_bar(row, scale, label)
+            paths = LineCollection(segments, colors=shades, linewidths=1.3, capstyle="round", rasterized=True)
+            axis.add_collection(paths)
+            scene(axis, view, reach, background(scale))
+        colour_bar(row, scale, LABELS[name])
     for axis, frames in zip(axes[0], stretches, strict=True):
         axis.set_title(f"$t$ = {time[frames[0]]:.3g} to {time[frames[-1]]:.3g}")
     title(figure, f"{describe(store)}: trails coloured by the total EPR, and below by the system EPR", view)

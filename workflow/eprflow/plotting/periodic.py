@@ -1,31 +1,39 @@
-"""Snapshots, maps and movies of periodic systems, such as motility-induced phase separation (MIPS)."""
+"""Figures and movies of periodic systems, such as motility-induced phase separation (MIPS)."""
 
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import ball_volume, recentred
-from eprflow.plotting.panels import at_resolution, heat_with_bar, spacings
-from eprflow.plotting.scenes import PALE, Snapshot, enlargement, frame, scene, snapshot_view, title
+from eprflow.plotting.panels import (
+    SATURATION,
+    at_resolution,
+    band,
+    colour_bar,
+    colour_scale,
+    heat_maps,
+    spacings,
+    ticks_at,
+)
+from eprflow.plotting.scenes import PALE, Snapshot, background, frame, paint, scene, snapshot_view, title
 from eprflow.plotting.style import (
     COLOURS,
     EMPTY,
-    QUANTITIES,
+    GREY,
+    LABELS,
     WIDTH,
-    Quantity,
     Stores,
     canvas,
-    colour_bar,
-    colour_scale,
     describe,
     footnote,
+    nth_colour,
     sigma,
     square_panels,
 )
@@ -38,10 +46,10 @@ FAINT = 1e-3  # of the mean count: a window that holds less is empty
 ZOOM = 56  # radii: the side of the close-up of the interface
 
 
-def _latest(store: xr.Dataset, resolution: float, **choice: Any) -> Snapshot:
+def _latest(store: xr.Dataset, resolution: float, inches: float = math.inf, **choice: Any) -> Snapshot:
     """Return the last sample, centred on its cluster."""
     last, view = at_resolution(store, resolution).isel(sample=-1), snapshot_view(store, **choice)
-    return Snapshot(last.assign(x=(last["x"].dims, recentred(last["x"].values, view.geometry))), view)
+    return Snapshot(last.assign(x=(last["x"].dims, recentred(last["x"].values, view.geometry))), view, inches)
 
 
 def _age(snapshot: Snapshot) -> str:
@@ -49,21 +57,9 @@ def _age(snapshot: Snapshot) -> str:
     return rf"$\gamma t = {time * gamma:.3g}$" if gamma else f"$t = {time:.6g}$"
 
 
-def _paint(
-    axes: Sequence[Axes], snapshots: Sequence[Snapshot], factors: Sequence[float], name: str, style: Style, **bar: float
-) -> None:
-    """Colour snapshots by one quantity on one scale, with their discs enlarged by `factors`."""
-    label, signed = QUANTITIES[name]
-    scale = colour_scale([np.concatenate([snapshot.scalars[name] for snapshot in snapshots])], signed, style, 0.96)
-    for axis, snapshot, factor in zip(axes, snapshots, factors, strict=True):
-        snapshot.draw(axis, scale.rgba(snapshot.scalars[name]), factor)
-        scene(axis, snapshot.view, background=scale.background)
-    colour_bar(axes, scale, label, **bar)
-
-
-def _note_enlargement(figure: Figure, factors: Sequence[float]) -> None:
-    if max(factors) > 1:
-        texts = [f"{factor:.2g}" for factor in factors]
+def _note_enlargement(figure: Figure, snapshots: Sequence[Snapshot]) -> None:
+    if any(shown.enlarged > 1 for shown in snapshots):
+        texts = [f"{shown.enlarged:.2g}" for shown in snapshots]
         listed = ", ".join(texts) if len(set(texts)) > 1 else texts[0]
         footnote(figure, f"Discs are drawn at {listed} times their radius.")
 
@@ -72,16 +68,15 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float], **choice: A
     """Draw one snapshot with its orientational current and system EPR, in a row for each resolution."""
     figure, axes = canvas(len(resolutions), 3, 0.35 + 2.1 * len(resolutions))
     for row, resolution in zip(axes, resolutions, strict=True):
-        shown = _latest(fields[0], resolution, **choice)
-        factor = enlargement(shown.view, WIDTH / 4)
-        shown.draw(row[0], COLOURS[0], factor)
+        shown = _latest(fields[0], resolution, WIDTH / 4, **choice)
+        shown.draw(row[0], COLOURS[0])
         scene(row[0], shown.view)
         row[0].set_ylabel(sigma(resolution))
         for axis, name in zip(row[1:], SHOWN, strict=True):
-            _paint([axis], [shown], [factor], name, style, shrink=0.75)
+            paint([axis], [shown], name, style, shrink=0.75)
     for axis, text in zip(axes[0], ("Particles", "Orientational current", "Orientational system EPR"), strict=True):
         axis.set_title(text)
-    _note_enlargement(figure, [factor])
+    _note_enlargement(figure, [shown])
     title(figure, f"{describe(fields[0])}, {_age(shown)}", shown.view)
     return figure
 
@@ -89,11 +84,10 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float], **choice: A
 def transfer(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figure:
     """Draw the fields of one model on several systems, in a column for each system."""
     figure, axes = square_panels(2, len(fields))
-    snapshots = [_latest(store, resolution, **choice) for store in fields]
-    factors = [enlargement(shown.view, (figure.get_figwidth() - 1) / len(fields)) for shown in snapshots]
-    _note_enlargement(figure, factors)
+    snapshots = [_latest(store, resolution, (figure.get_figwidth() - 1) / len(fields), **choice) for store in fields]
+    _note_enlargement(figure, snapshots)
     for row, name in zip(axes, SHOWN, strict=True):
-        _paint(row, snapshots, factors, name, style, aspect=12)
+        paint(row, snapshots, name, style, aspect=12)
     for (top, bottom), store, shown in zip(axes.T, fields, snapshots, strict=True):
         top.set_title(describe(store).replace(", ", "\n") if len(fields) > 4 else describe(store))
         bottom.set_xlabel(shown.view.name, fontsize=6)
@@ -121,11 +115,11 @@ def averaged(style: Style, maps: Stores, resolutions: list[float]) -> Figure:
     packing = count * particle_volume / (math.prod(spacings(count)) * view.depth * snapshots)
     for row, resolution in zip(axes, resolutions, strict=True):
         means = at_resolution(maps[0], resolution)
-        panels = {Quantity("packing fraction"): _smoothed(packing, xr.ones_like(count), view)}
-        panels |= {QUANTITIES[name].mean: _smoothed(means[name], count, view) for name in SHOWN}
-        for axis, (quantity, values) in zip(row, panels.items(), strict=True):
-            heat_with_bar(axis, values, quantity, style, shrink=0.75)
-            scene(axis, view, background=EMPTY)
+        panels = {"packing fraction": _smoothed(packing, xr.ones_like(count), view)}
+        panels |= {f"mean {LABELS[name]}": _smoothed(means[name], count, view) for name in SHOWN}
+        for axis, (label, values) in zip(row, panels.items(), strict=True):
+            heat_maps([axis], [values], label, style, shrink=0.75)
+            scene(axis, view, ground=EMPTY)
         row[0].set_ylabel(sigma(resolution))
     text = f"{describe(maps[0])}: {snapshots} recentred snapshots, in a Gaussian window of {WINDOW:g} radii"
     title(figure, text, view)
@@ -152,7 +146,7 @@ def flow(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figu
     close_up = Snapshot(shown.fields.drop_vars("bonds", errors="ignore").isel(particle=inside), view)
     figure, axes = canvas(2, 2, 6.5)
     for (whole, zoom), name in zip(axes.T, ("v_g", "g"), strict=True):
-        scale = colour_scale([np.linalg.norm(shown.fields[name].values, axis=-1)], False, style, 0.97)
+        scale = colour_scale([np.linalg.norm(shown.fields[name].values, axis=-1)], style, 0.97)
         shown.arrows(whole, name, scale, width=0.9)
         close_up.draw(zoom, PALE, linewidths=0)
         close_up.arrows(zoom, name, scale, width=0.24)
@@ -173,15 +167,81 @@ def film(style: Style, movie: Stores, **choice: Any) -> Iterator[Figure]:
     ends, scales = store.isel(sample=[0, -1]), {}
     reach = float(abs(store["x"]).max()) + store.attrs["radius"] if view.geometry.box is None else 0.0
     for axis, name in zip(axes, ("epr_total", "epr_system") if is_observed(store) else SHOWN, strict=True):
-        label, signed = QUANTITIES[name]
-        scales[name] = colour_scale([scalars(ends)[name]], signed, style, 0.96)
-        scene(axis, view, reach, scales[name].background)
-        colour_bar(axis, scales[name], label)
+        scales[name] = colour_scale([scalars(ends)[name]], style, SATURATION)
+        scene(axis, view, reach, background(scales[name]))
+        colour_bar([axis], scales[name], LABELS[name])
     for sample in range(store.sizes["sample"]):
         shown, artists = Snapshot(store.isel(sample=sample), view), []
         for axis, (name, scale) in zip(axes, scales.items(), strict=True):
-            artists += shown.draw(axis, scale.rgba(shown.scalars[name]))
+            artists += shown.draw(axis, scale.to_rgba(shown.scalars[name]))
         title(figure, f"{describe(store, store.attrs['resolution'])}, {_age(shown)}", view)
         yield figure
         for artist in artists:
             artist.remove()
+
+
+def against_resolution(style: Style, profiles: Stores, summaries: pd.DataFrame) -> Figure:
+    """Draw the orientational system EPR against local density and depth, and its mean against the resolution."""
+    store, gamma = profiles[0], profiles[0].attrs["gamma"]
+    figure, ((by_packing, by_depth, overall),) = canvas(1, 3, 2.7)
+    means = summaries[summaries["quantity"] == "div_v_g_over_gamma"]
+    for number, (_, row) in enumerate(means.iterrows()):
+        curves, colour = store.sel(resolution=row["resolution"], method="nearest"), nth_colour(number)
+        band(by_packing, curves, "div_v_g_by_packing", gamma, color=colour, label=sigma(row["resolution"]))
+        band(by_depth, curves, "div_v_g_by_depth", gamma, color=colour)
+        overall.errorbar(row["resolution"], row["value"], 2 * row["stderr"], fmt="o", color=colour)
+    by_packing.set(xlabel="local packing fraction", ylabel=r"$\nabla_g\cdot v_g\,/\,\gamma$")
+    by_depth.set(xlabel="distance to the interface\n(dense phase < 0)")
+    by_depth.axvline(0, color=GREY, linewidth=0.5)
+    overall.set(xlabel=r"resolution $\sigma_x$", ylabel="mean over all particles")
+    ticks_at(overall, means["resolution"].tolist())
+    if (means["value"] > 0).all():
+        for axis in figure.axes:
+            axis.set_yscale("log")
+        for axis in (by_packing, by_depth):  # a band that reaches zero must not stretch the axis
+            axis.set_ylim(bottom=max(axis.get_ylim()[0], means["value"].min() / 100))
+    limit = summaries.loc[summaries["quantity"] == "force_divergence", "value"] / gamma
+    if len(limit) and store.attrs["eps"] == 0:
+        line = overall.axhline(limit.iloc[0], color="black", linestyle="--", linewidth=0.8)
+        text = rf"exact as $\sigma_x \to 0$: {limit.iloc[0]:,.0f}"
+        overall.annotate(text, (0.5, 0), (0, -4), line, "offset points", ha="center", va="top")
+    figure.legend(loc="outside upper center", ncols=6, title=describe(store))
+    return figure
+
+
+def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
+    """Draw the gain, the Stein check and the mean EPR against the packing fraction and the number of particles."""
+    figure, axes = canvas(3, 2, 5.6, sharex="col", sharey="row")
+    quantities = {
+        "gain": "gain",
+        "stein_ratio": r"Stein check: gain / $E|u|^2$",
+        "epr_total_g": r"mean EPR $|v_g|^2/\gamma$",
+    }
+    levels = sorted(summaries.loc[summaries["quantity"] == "gain", "resolution"].unique())
+    for column, along, fixed in ((axes[:, 0], "phi", "n_particles"), (axes[:, 1], "n_particles", "phi")):
+        lengths = summaries.groupby(fixed)[along].nunique()
+        sweeps = lengths.index[lengths == lengths.max()]
+        for axis, quantity in zip(column, quantities, strict=True):
+            for number, level in enumerate(levels):
+                for marker, value in zip("osD^v<>" * len(sweeps), sweeps, strict=False):
+                    chosen = (summaries["quantity"] == quantity) & (summaries["resolution"] == level)
+                    rows = summaries[chosen & (summaries[fixed] == value)].sort_values(along)
+                    options = {"marker": marker, "color": nth_colour(number), "label": sigma(level)}
+                    axis.errorbar(rows[along], rows["value"], 2 * rows["stderr"], **options)
+        symbol = "N" if fixed == "n_particles" else r"\phi"
+        column[0].set_title(f"${symbol}$ = " + ", ".join(f"{value:g}" for value in sweeps))
+        column[1].axhline(1, color=GREY, linewidth=0.5)
+    for axis, (quantity, label) in zip(axes[:, 0], quantities.items(), strict=True):
+        axis.set_ylabel(label)
+        values = summaries.loc[summaries["quantity"] == quantity, "value"]
+        if quantity != "stein_ratio" and values.min() > 0:
+            axis.set_yscale("log")
+        elif quantity == "gain":
+            axis.set_yscale("symlog", linthresh=0.1, linscale=0.4)
+            axis.set_ylim(1.5 * values.min() - 0.05, 2 * abs(values.max()))
+    axes[2, 0].set_xlabel(r"packing fraction $\phi$")
+    axes[2, 1].set_xlabel("$N$")
+    ticks_at(axes[2, 1], sorted(summaries["n_particles"].unique()))
+    entries = dict(zip(*reversed(axes[0, 0].get_legend_handles_labels()), strict=True))
+    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, title="Bars are two standard errors")
+    return figure

@@ -1,12 +1,13 @@
 """Opening a drawer's inputs, calling the drawer, and writing its figure or movie to a file."""
 
 import importlib
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
-import numpy as np
+from matplotlib.animation import FFMpegWriter
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -18,6 +19,7 @@ from eprflow.storage.stores import open_store
 from eprflow.storage.tables import read_table
 
 MOVIE_DPI, FRAME_RATE = 160, 20
+ENCODING = ["-crf", "15", "-pix_fmt", "yuv420p"]  # a high quality, in the format of pixels that browsers play
 PDF_DPI = 300  # at most, for rasterised layers: it keeps every PDF to a few megabytes
 
 
@@ -41,8 +43,9 @@ def _call(drawer: str, inputs: Mapping[str, Sequence[str]], options: Mapping[str
     return draw(style=style, **{role: _open(role, paths) for role, paths in inputs.items()}, **options)
 
 
-def _fix_layout(figure: Figure, dpi: int) -> None:
-    """Lay the figure out once for all formats. With a layout engine, each `savefig` would draw it twice."""
+def _finish(figure: Figure, alerts: Alerts | None, dpi: int) -> None:
+    """Add any alerts, and fix the layout. With a layout engine, each `savefig` would draw the figure twice."""
+    banner(figure, alerts)
     figure.set_dpi(dpi)
     FigureCanvasAgg(figure)  # this canvas keeps its renderer, which caches the sizes of the texts
     if engine := figure.get_layout_engine():
@@ -77,8 +80,7 @@ def render_figure(
     """
     with mpl.rc_context(RC):
         figure = _call(drawer, inputs, options, style)
-        banner(figure, alerts)
-        _fix_layout(figure, style.dpi)
+        _finish(figure, alerts, style.dpi)
         described = {"Warning": " ".join(alerts.lines)} if alerts and alerts.lines else None
         for path in paths:
             pdf = path.endswith(".pdf")
@@ -101,23 +103,10 @@ def render_movie(
     """Encode an MP4 file from a drawer that yields its figure for each frame. The rest is as in `render_figure`."""
     import imageio_ffmpeg  # only movies need it
 
-    with mpl.rc_context(RC), replacing(path) as temporary:
-        encoder = None
-        for figure in _call(drawer, inputs, options or {}, style):
-            if encoder is None:
-                banner(figure, alerts)
-            figure.set_dpi(MOVIE_DPI)
-            canvas = FigureCanvasAgg(figure)
-            canvas.draw()
-            pixels = np.asarray(canvas.buffer_rgba())
-            pixels = np.ascontiguousarray(pixels[: len(pixels) // 2 * 2, : pixels.shape[1] // 2 * 2, :3])
-            if encoder is None:
-                size = pixels.shape[1], pixels.shape[0]
-                encoder = imageio_ffmpeg.write_frames(
-                    str(temporary.resolve()), size, fps=FRAME_RATE, quality=7, macro_block_size=2
-                )
-                encoder.send(None)
-                figure.set_layout_engine("none")
-            encoder.send(pixels)
-        assert encoder is not None
-        encoder.close()
+    with mpl.rc_context(RC | {"animation.ffmpeg_path": imageio_ffmpeg.get_ffmpeg_exe()}), replacing(path) as temporary:
+        frames = _call(drawer, inputs, options or {}, style)
+        figure, writer = next(frames), FFMpegWriter(FRAME_RATE, "h264", extra_args=ENCODING)
+        _finish(figure, alerts, MOVIE_DPI)
+        with writer.saving(figure, temporary.resolve(), MOVIE_DPI):
+            for _ in itertools.chain([figure], frames):
+                writer.grab_frame()

@@ -9,15 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.panels import density, heat_with_bar, histogram
-from eprflow.plotting.style import (
-    COLOURS,
-    GREY,
-    QUANTITIES,
-    Quantity,
-    Stores,
-    canvas,
-)
+from eprflow.plotting.panels import density, heat_maps, histogram
+from eprflow.plotting.style import COLOURS, GREY, LABELS, Stores, canvas, two_rows
 
 G_RANGE = 4.6  # a little over three standard deviations
 FLOOR = 1e-3  # of the peak density: below it there were no data to learn from
@@ -33,8 +26,8 @@ def axes_of_plane(axis: Axes, store: xr.Dataset, title: str = "") -> None:
     axis.set(xlim=(0, store.attrs["box"][0]), ylim=(-G_RANGE, G_RANGE), xlabel="$x$", ylabel="$g$", title=title)
 
 
-def _panel(axis: Axes, store: xr.Dataset, values: xr.DataArray, what: Quantity, style: Style, title: str = "") -> None:
-    heat_with_bar(axis, values, what, style, 0.999, shrink=1)
+def _panel(axis: Axes, store: xr.Dataset, values: xr.DataArray, label: str, style: Style, title: str = "") -> None:
+    heat_maps([axis], [values], label, style, 0.999, shrink=1)
     axes_of_plane(axis, store, title)
 
 
@@ -60,21 +53,17 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
         x, g = (paths[f"forward_{part}"].values[path, :, 0, 0] for part in "xg")
         axes[0, 0].plot(_broken_at_wraps(x, length), g, linewidth=0.4, rasterized=True)
     axes_of_plane(axes[0, 0], paths, "Stochastic trajectories")
-    _panel(axes[0, 1], maps[0], density(maps[0]), Quantity(r"$\rho$"), style, "Stationary density")
+    _panel(axes[0, 1], maps[0], density(maps[0]), r"$\rho$", style, "Stationary density")
     current = (density(maps[0]) * np.sqrt(maps[0]["epr_total"])).fillna(0)
-    _panel(axes[1, 0], maps[0], current, Quantity(r"$|j|_{D^{-1}}$"), style, "Probability current")
+    _panel(axes[1, 0], maps[0], current, r"$|j|_{D^{-1}}$", style, "Probability current")
 
     _streamlines(axes[1, 1], plane[0], color="#bbbbbb", linewidth=0.4)
     x, g = (paths[f"flow_{part}"].values[:, :, 0, 0] for part in "xg")
     crosses = (x.min(1) < length / 2) & (x.max(1) > length / 2)
-    for members, colour, label in [
-        (~crosses, COLOURS[1], "within a mode"),
-        (crosses, COLOURS[0], "between modes"),
-    ]:
-        for number, path in enumerate(np.flatnonzero(members)[:6]):
-            axes[1, 1].plot(
-                _broken_at_wraps(x[path], length), g[path], color=colour, linewidth=0.7, label=None if number else label
-            )
+    for members, colour, label in ((~crosses, COLOURS[1], "within a mode"), (crosses, COLOURS[0], "between modes")):
+        if len(cycles := np.flatnonzero(members)[:6]):
+            lines = axes[1, 1].plot(_broken_at_wraps(x[cycles], length).T, g[cycles].T, color=colour, linewidth=0.7)
+            lines[0].set_label(label)
     axes[1, 1].legend(loc="upper center", ncols=2, frameon=True, framealpha=1, edgecolor="none", borderaxespad=0.2)
     axes_of_plane(axes[1, 1], paths, "Probability flow and its cycles")
     return figure
@@ -83,8 +72,7 @@ def overview(style: Style, flow: Stores, maps: Stores, plane: Stores) -> Figure:
 def system_epr(style: Style, maps: Stores) -> Figure:
     """Draw the system EPR, weighted by the density."""
     figure, axes = canvas(1, 1, 3.0, 4.6)
-    weighted = Quantity(r"$\rho\,\nabla\cdot v$", signed=True)
-    _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), weighted, style, "System EPR")
+    _panel(axes[0, 0], maps[0], _weighted(maps[0], "epr_system"), r"$\rho\,\nabla\cdot v$", style, "System EPR")
     return figure
 
 
@@ -103,17 +91,16 @@ def _diagram(axis: Axes) -> None:
 
 def decomposition(style: Style, maps: Stores, statistics: Stores) -> Figure:
     """Draw the parts in x and in g of the current and of the system EPR."""
-    figure = Figure((7.2, 6.0), layout="constrained")
-    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[1, 2.8])[:, 0]
+    figure, top, bottom = two_rows(1.6, 4.4)
     first, *histograms = top.subplots(1, 4)
     _diagram(first)
     for axis, name in zip(histograms, ("epr_system", "div_v_x", "div_v_g"), strict=True):
         histogram(axis, statistics[0][name].values)
-        axis.set_xlabel(QUANTITIES[name].label)
+        axis.set_xlabel(LABELS[name])
     for column, part in zip(bottom.subplots(2, 2).T, "xg", strict=True):
-        _panel(column[0], maps[0], _weighted(maps[0], f"speed_{part}"), Quantity(f"$|j_{part}|$"), style)
+        _panel(column[0], maps[0], _weighted(maps[0], f"speed_{part}"), f"$|j_{part}|$", style)
         label = rf"$\rho\,\nabla_{part}\cdot v_{part}$"
-        _panel(column[1], maps[0], _weighted(maps[0], f"div_v_{part}"), Quantity(label, signed=True), style)
+        _panel(column[1], maps[0], _weighted(maps[0], f"div_v_{part}"), label, style)
     return figure
 
 
@@ -123,7 +110,7 @@ def pointwise(style: Style, plane: Stores) -> Figure:
     fields = visited(plane[0])
     names = ("epr_total", "epr_total_x", "epr_total_g", "epr_system", "div_v_x", "div_v_g")
     for axis, name in zip(axes.flat, names, strict=True):
-        _panel(axis, plane[0], fields[name], QUANTITIES[name], style)
+        _panel(axis, plane[0], fields[name], LABELS[name], style)
         axis.label_outer()
     figure.suptitle("Total EPR (top) and system EPR (bottom); grey where the density is negligible")
     return figure

@@ -13,15 +13,17 @@ import xarray as xr
 from jaxtyping import Float, Int
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, PathPatch
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 
+from eprflow.config.stages import Style
 from eprflow.physics.geometry import CIRCLE, is_tilted, minimum_image, sides_of
-from eprflow.plotting.panels import quiver
-from eprflow.plotting.style import GREY, Scale
+from eprflow.plotting.panels import SATURATION, colour_bar, colour_scale, diverges, quiver
+from eprflow.plotting.style import GREY, LABELS
 from eprflow.storage.fields import radii, scalars
 from eprflow.storage.trajectories import bonds_of
 from eprflow.storage.views import View
@@ -68,14 +70,17 @@ def discs(axis: Axes, x: Float[np.ndarray, "particle 2"], radius: np.ndarray | f
 
 
 class Snapshot:
-    """The particles of one frame that a view shows, from the farthest to the nearest."""
+    """The particles of one frame that a view shows, from the farthest to the nearest.
 
-    def __init__(self, frame: xr.Dataset, view: View) -> None:
+    Give the `inches` of the picture's width to have discs enlarged if they would be only a few pixels wide.
+    """
+
+    def __init__(self, frame: xr.Dataset, view: View, inches: float = math.inf) -> None:
         frame = frame.load()
         order = view.back_to_front(frame["x"].values)
         self.view, self.fields = view, frame.isel(particle=order)
         self.x, self.scalars = view.in_plane(self.fields["x"].values), scalars(self.fields)
-        self.is_crowd = len(order) > MOST_OUTLINED
+        self.is_crowd, self.enlarged = len(order) > MOST_OUTLINED, _enlargement(view, inches)
         self.bonds = self._half_bonds(frame, order)
         self.reach = float(np.abs(self.x).max(initial=0) + 1.5 * np.max(radii(frame)))  # of a frame in open space
 
@@ -90,18 +95,16 @@ class Snapshot:
         shown = (places[first] >= 0) & np.isfinite(half[:, 0])
         return [Lines(places[first[shown]], half[shown], BOND, 0.4 if self.is_crowd else 0.9)]
 
-    def draw(
-        self, axis: Axes, colours: np.ndarray | str, enlarged: float = 1.0, lines: Sequence[Lines] = (), **options: Any
-    ) -> list[Artist]:
+    def draw(self, axis: Axes, colours: np.ndarray | str, lines: Sequence[Lines] = (), **options: Any) -> list[Artist]:
         """Draw the discs in one colour or in one each, with their bonds and any other `lines`."""
         if self.is_crowd and self.view.is_flat:
             options = {"linewidths": 0} | options
-        if enlarged > 1:  # smoothed edges would let the background through again
+        if self.enlarged > 1:  # smoothed edges would let the background through again
             options |= {"antialiaseds": False, "linewidths": 0}
         lines, artists = [*self.bonds, *lines], []
         layers = LAYERS if lines and not self.view.is_flat else 1
         for layer in filter(len, np.array_split(np.arange(len(self.x)), layers)):
-            radius = enlarged * radii(self.fields.isel(particle=layer))
+            radius = self.enlarged * radii(self.fields.isel(particle=layer))
             faces = colours if isinstance(colours, str) else colours[layer]
             artists.append(discs(axis, self.x[layer], radius, facecolors=faces, **options))
             for particle, vector, colour, width in lines:
@@ -112,18 +115,17 @@ class Snapshot:
                 artists.append(axis.add_collection(drawn))
         return artists
 
-    def arrows(self, axis: Axes, name: str, scale: Scale, width: float) -> None:
+    def arrows(self, axis: Axes, name: str, scale: ScalarMappable, width: float) -> None:
         """Draw a vector field, with `width` in radii. Colours give the whole length, also of what the view hides."""
         vectors, radius = self.fields[name].values, float(np.mean(radii(self.fields))) if len(self.x) else 0.0
         size = np.linalg.norm(vectors, axis=-1)
-        arrows = self.view.in_plane(vectors) * (ARROW * radius / np.maximum(size, scale.top))[:, None]
+        arrows = self.view.in_plane(vectors) * (ARROW * radius / np.maximum(size, scale.get_clim()[1]))[:, None]
         if len(arrows):
-            quiver(
-                axis, *self.x.T, *arrows.T, color=scale.rgba(size), units="xy", width=width * radius, rasterized=True
-            )
+            colours = scale.to_rgba(size)
+            quiver(axis, *self.x.T, *arrows.T, color=colours, units="xy", width=width * radius, rasterized=True)
 
 
-def enlargement(view: View, inches: float) -> float:
+def _enlargement(view: View, inches: float) -> float:
     """Return the factor by which to enlarge the discs of a box that is drawn this wide.
 
     At their true radius, the gaps between small discs beat against the pixels in stripes, and a gas all but disappears.
@@ -136,6 +138,20 @@ def enlargement(view: View, inches: float) -> float:
     return max(GAPLESS, min(VISIBLE / diameter, math.sqrt(DILUTE / view.attributes.get("phi", DILUTE))))
 
 
+def background(scale: ScalarMappable) -> str:
+    """Return the colour behind the discs. It is grey for a diverging scale, on which discs near zero are white."""
+    return "#b4b4b4" if diverges(scale) else "white"
+
+
+def paint(axes: Sequence[Axes], snapshots: Sequence[Snapshot], name: str, style: Style, **bar: Any) -> None:
+    """Draw a snapshot on each of the axes, with the field `name` on one colour scale."""
+    scale = colour_scale([np.concatenate([shown.scalars[name] for shown in snapshots])], style, SATURATION)
+    for axis, shown in zip(axes, snapshots, strict=True):
+        shown.draw(axis, scale.to_rgba(shown.scalars[name]))
+        scene(axis, shown.view, shown.reach, background(scale))
+    colour_bar(axes, scale, LABELS[name], **bar)
+
+
 def title(figure: Figure, text: str, view: View) -> None:
     """Give a figure its title, with a second line that names the view of 3D data."""
     if view.label and not figure.get_suptitle():
@@ -144,24 +160,24 @@ def title(figure: Figure, text: str, view: View) -> None:
         figure.suptitle(lines)
 
 
-def frame(axis: Axes, low: np.ndarray | float, high: np.ndarray | float, background: str = "white") -> None:
+def frame(axis: Axes, low: np.ndarray | float, high: np.ndarray | float, ground: str = "white") -> None:
     """Set the limits of a picture of real space, with equal scales and no ticks."""
     low, high = np.broadcast_to(low, 2), np.broadcast_to(high, 2)
-    axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", facecolor=background)
+    axis.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), xticks=[], yticks=[], aspect="equal", facecolor=ground)
 
 
-def scene(axis: Axes, view: View, reach: float = 0.0, background: str = "white") -> None:
+def scene(axis: Axes, view: View, reach: float = 0.0, ground: str = "white") -> None:
     """Frame a system's box and draw its walls and obstacles, or frame open space out to `reach`."""
     if view.geometry.box is None:
-        frame(axis, -reach, reach, background)
+        frame(axis, -reach, reach, ground)
         return
     box, radius = view.in_plane(view.geometry.box), view.attributes.get("radius", 0.0)
     if view.attributes.get("open_view"):  # the edges of a field of view are no walls
-        frame(axis, -radius, box + radius, background)
+        frame(axis, -radius, box + radius, ground)
         return
     is_periodic = view.in_plane(sides_of(view.geometry.periods)) > 0
     margin = np.where(is_periodic, 0, WALL_WIDTH * box.max())
-    frame(axis, -margin, box + margin, background)
+    frame(axis, -margin, box + margin, ground)
     if not is_periodic.all():
         _walls(axis, view, is_periodic)
     _obstacles(axis, view)

@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 
 from eprflow.config.stages import Style
 from eprflow.errors import EprflowError
-from eprflow.plotting.scenes import PALE, Snapshot, enlargement, scene
-from eprflow.plotting.style import QUANTITIES, Quantity, colour_bar, colour_scale, plain, sigma
-from eprflow.storage.fields import by_resolution, is_in_space
+from eprflow.plotting.panels import SATURATION, colour_bar, colour_scale
+from eprflow.plotting.scenes import PALE, Snapshot, background, scene
+from eprflow.plotting.style import LABELS, plain, sigma
+from eprflow.storage.fields import by_resolution, is_in_space, scalars
 from eprflow.storage.views import View
-
-SATURATION = 0.96  # the quantile at which colours stop changing
 
 
 def _at_resolution(fields: xr.Dataset, resolution: float | None) -> tuple[float, xr.Dataset]:
@@ -72,9 +71,8 @@ def plot(
     count = fields.sizes["sample"]
     if not (isinstance(sample, numbers.Integral) and -count <= sample < count):
         raise EprflowError(f"sample = {sample!r}: should be from {-count} to {count - 1}")
-    view = View(fields, along, thickness, position)
-    shown = Snapshot(fields.isel(sample=sample), view)
-    offered = {str(key): shown.fields[key].values for key in fields if key not in ("x", "track")} | shown.scalars
+    view, frame = View(fields, along, thickness, position), fields.isel(sample=sample).load()
+    offered = list(dict.fromkeys([*(str(key) for key in frame if key not in ("x", "track")), *scalars(frame)]))
     if not (isinstance(name, str) and name in offered):
         raise EprflowError(f"name = {name!r}: the fields have {', '.join(offered)}")
     if ax is None:
@@ -82,17 +80,18 @@ def plot(
 
         ax = pyplot.subplots(layout="constrained")[1]
 
-    values, is_vector = offered[name], offered[name].ndim == 2
-    usual = Quantity(plain(f"|{name}|" if is_vector else name), not (is_vector or name.startswith("epr_total")))
-    label, signed = QUANTITIES.get(name, usual)
-    scale = colour_scale([np.linalg.norm(values, axis=-1) if is_vector else values], signed, Style(), SATURATION)
-    if is_vector:
+    if name in frame and frame[name].ndim == 2:
+        shown, label = Snapshot(frame, view), f"|{name}|"
+        scale = colour_scale([np.linalg.norm(shown.fields[name].values, axis=-1)], Style(), SATURATION)
         shown.draw(ax, PALE, linewidths=0)
         shown.arrows(ax, name, scale, width=1 / 3)
     else:
-        shown.draw(ax, scale.rgba(values), enlargement(view, inches=min(ax.bbox.size) / ax.figure.dpi))
-    scene(ax, view, shown.reach, scale.background)
+        shown, label = Snapshot(frame, view, inches=min(ax.bbox.size) / ax.figure.dpi), name
+        values = shown.scalars[name] if name in shown.scalars else shown.fields[name].values
+        scale = colour_scale([values], Style(), SATURATION)
+        shown.draw(ax, scale.to_rgba(values))
+    scene(ax, view, shown.reach, background(scale))
     if view.label:
         ax.set_xlabel(view.label)
-    colour_bar(ax, scale, label + (f" at {sigma(level)}" if level else ""))
+    colour_bar([ax], scale, LABELS.get(name, plain(label)) + (f" at {sigma(level)}" if level else ""))
     return ax

@@ -1,7 +1,5 @@
 """The cluster in a harmonic trap, across self-propulsion speeds v0."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
@@ -10,21 +8,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
-from eprflow.plotting.panels import band, finest, heat
+from eprflow.plotting.panels import band, colour_bar, colour_scale, finest, heat_maps
 from eprflow.plotting.scenes import Snapshot, discs, frame, title
-from eprflow.plotting.style import (
-    COLOURS,
-    EMPTY,
-    GREY,
-    QUANTITIES,
-    Scale,
-    Stores,
-    canvas,
-    colour_bar,
-    colour_scale,
-    footnote,
-    square_panels,
-)
+from eprflow.plotting.style import COLOURS, EMPTY, GREY, LABELS, Stores, canvas, footnote, square_panels
 from eprflow.storage.views import View
 
 FEWEST = 5e-6  # on a grid of 256 by 256, cells with a smaller share of all entries are too noisy to show
@@ -48,16 +34,13 @@ def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str]) -> 
     mapped = [float(abs(mean[view.axes[0]]).where(mean["count"].notnull()).max()) for mean in means]
     reach = max(*(shown.reach for shown in snapshots), *mapped)
     for name, above, below in zip(quantities, axes[::2], axes[1::2], strict=True):
-        label, signed = QUANTITIES[name]
-        particle_scale = colour_scale([shown.scalars[name] for shown in snapshots], signed, style, 0.98)
-        map_scale = colour_scale([mean[name] for mean in means], signed, style)
-        for top, bottom, shown, mean in zip(above, below, snapshots, means, strict=True):
-            shown.draw(top, particle_scale.rgba(shown.scalars[name]))
-            heat(bottom, mean[name], map_scale)
+        scale = colour_scale([shown.scalars[name] for shown in snapshots], style, 0.98)
+        colour_bar(above, scale, LABELS[name], aspect=10)
+        heat_maps(below, [mean[name] for mean in means], f"mean {LABELS[name]}", style, aspect=10)
+        for top, bottom, shown in zip(above, below, snapshots, strict=True):
+            shown.draw(top, scale.to_rgba(shown.scalars[name]))
             frame(top, -reach, reach)
             frame(bottom, -reach, reach, EMPTY)
-        colour_bar(above, particle_scale, label, aspect=10)
-        colour_bar(below, map_scale, f"mean {label}", aspect=10)
         above[0].set_ylabel("snapshot")
         below[0].set_ylabel("map")
     for axis, store in zip(axes[0], fields, strict=True):
@@ -76,7 +59,7 @@ def radial(style: Style, profiles: Stores) -> Figure:
     for axis, name in zip(axes.flat, names, strict=True):
         for store, colour in zip(profiles, shades, strict=True):
             band(axis, finest(store), f"{name}_by_radius", color=colour, label=_speed(store))
-        axis.set_ylabel(f"mean {QUANTITIES[name].label}")
+        axis.set_ylabel(f"mean {LABELS[name]}")
     for axis in axes[-1]:
         axis.set_xlabel("distance from the trap's centre")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
@@ -95,11 +78,11 @@ def attention(style: Style, attention: Stores) -> Figure:
         # A particle's weight on itself is by far the largest, and would flatten the pattern of all others.
         others = np.where(np.eye(len(x), dtype=bool), np.nan, rollout)
         relative = (others / np.nanmean(others, axis=1, keepdims=True))[followed]
-        scale = Scale(ScalarMappable(Normalize(np.nanmin(relative), np.nanmax(relative)), style.sequential), "neither")
+        scale = ScalarMappable(Normalize(np.nanmin(relative), np.nanmax(relative)), style.sequential)
         colour_bar(row, scale, "weight over their mean", aspect=10)
         for axis, particle, weights in zip(row, followed, relative, strict=True):
             axis.set_xlabel(f"weight on itself {rollout[particle, particle]:.2f}")
-            discs(axis, view.in_plane(x[order]), radius, facecolors=scale.rgba(weights[order]))
+            discs(axis, view.in_plane(x[order]), radius, facecolors=scale.to_rgba(weights[order]))
             discs(axis, view.in_plane(x[[particle]]), radius, facecolors="white", edgecolors=COLOURS[1], linewidths=1.3)
             frame(axis, -reach, reach)
         row[0].set_ylabel(_speed(store))
@@ -113,18 +96,15 @@ def flow(style: Style, flow: Stores) -> Figure:
     figure, ((*axes, spread),) = canvas(1, 4, 2.15)
     titles = {"forward": "Dynamics", "reverse": "Time reversal", "flow": "Probability flow"}
     reach = max(float(np.abs(paths[f"{kind}_x"][0]).max()) for kind in titles) + 1.5 * paths.attrs["radius"]
-
-    def cumulative(x: np.ndarray, **options: Any) -> None:
-        spread.ecdf(np.linalg.norm(x, axis=-1).ravel(), **options)
-
-    cumulative(paths["flow_x"].values[:, 0], color=GREY, linewidth=3, alpha=0.5, label="start")
+    start = np.linalg.norm(paths["flow_x"].values[:, 0], axis=-1)
+    spread.ecdf(start.ravel(), color=GREY, linewidth=3, alpha=0.5, label="start")
     for axis, (kind, text), colour in zip(axes, titles.items(), COLOURS, strict=False):
         x = paths[f"{kind}_x"].values
         Snapshot(xr.Dataset({"x": paths[f"{kind}_x"][0, -1]}, attrs=paths.attrs), view).draw(axis, EMPTY)
         axis.plot(*np.moveaxis(view.in_plane(x[0]), -1, 0), color=colour, linewidth=0.5)
         frame(axis, -reach, reach)
         axis.set_title(text)
-        cumulative(x[:, -1], color=colour, linewidth=0.8)
+        spread.ecdf(np.linalg.norm(x[:, -1], axis=-1).ravel(), color=colour, linewidth=0.8)
     spread.set(xlabel="distance from the centre", ylabel="share within", title="Radii at the end")
     spread.legend(loc="lower right", handlelength=1)
     title(figure, f"From the same snapshots, for a time of {float(paths['time'][-1]):g} at {_speed(paths)}", view)
