@@ -2,13 +2,15 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.collections import EllipseCollection, LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
-from pages import cube
+from pages import cube, summary_of
 
 from eprflow import EprflowError, plot
 from eprflow.aggregation.maps import make_maps
+from eprflow.aggregation.profiles import make_profiles
 from eprflow.config.stages import Maps, Style
 from eprflow.plotting import flows, particles, periodic, trap
 
@@ -92,3 +94,21 @@ def test_every_picture_of_3d_data_names_its_view():
         [*periodic.film(Style(), [swimmers()], **view)][-1],
     ]
     assert all("≤ y <" in figure.get_suptitle() for figure in figures)
+
+
+def test_a_single_swimmer_and_the_attention_are_projected():
+    one = swimmers().isel(particle=[0]).assign_attrs(n_particles=1)
+    figure = flows.overview(Style(), [make_maps(one, Maps(grid=4, along="x"))], [one], summary_of("a"))
+    assert (figure.axes[0].get_xlabel(), figure.axes[3].get_ylabel()) == ("y", "probability per unit area")
+    rollout = xr.DataArray(1 + np.arange(64.0).reshape(8, 8), dims=("particle", "source"))
+    figure = trap.attention(Style(), [swimmers(2).isel(sample=0).assign(attention=rollout)])
+    assert "Projection along z" in figure.get_suptitle() and len(centres(figure.axes[0])) == 8 + 1
+
+
+def test_a_box_with_one_phase_says_that_it_has_no_interface():
+    fields = swimmers(side=7)
+    profiles = make_profiles(fields.assign(div_v_g=fields["epr_total"]))
+    figure = periodic.against_resolution(
+        Style(), [profiles.assign_attrs(eps=0)], summary_of("a", div_v_g_over_gamma=(1, 0.1))
+    )
+    assert [text.get_text() for text in figure.axes[1].texts] == ["No interface\nwas found."]

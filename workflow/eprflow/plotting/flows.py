@@ -71,12 +71,16 @@ def _has_current(cells: xr.Dataset) -> bool:
     return all(f"v_x_along_{dim}" in cells for dim in cells["count"].dims)
 
 
+def _density_label(view: View | None) -> str:
+    if view is None or view.is_flat:
+        return "probability density"
+    return "probability per unit area" + (", within the slice" if view.slab else "")
+
+
 def _maps(axes: Sequence[Axes], cells: xr.Dataset, labels: Sequence[str], style: Style, view: View | None) -> None:
     """Draw the density with the current, and the local EPR. With a `view`, both axes are lengths."""
     where, how_much = axes
-    label = "probability density" if view is None or view.is_flat else "probability per unit area"
-    label += ", within the slice" if view and view.slab else ""
-    _coloured(where, density(cells).where(cells["count"] > 0), label, style)
+    _coloured(where, density(cells).where(cells["count"] > 0), _density_label(view), style)
     if has_no_epr(cells):
         where.set_title("Density")
         how_much.set(xlim=where.get_xlim(), ylim=where.get_ylim(), facecolor=EMPTY)
@@ -139,7 +143,7 @@ def overview(style: Style, maps: Stores, fields: Stores, summaries: pd.DataFrame
     figure, ((*axes, bars),) = canvas(1, 3, 2.3)
     means, view = finest(maps[0]), View(maps[0])
     name = "epr_total" if "epr_total" in means else "epr_total_g"
-    panels = {"density": density(means), f"mean {LABELS[name]}": means[name]}
+    panels = {_density_label(view): density(means), f"mean {LABELS[name]}": means[name]}
     across, up = ("first coordinate", "second coordinate") if view.is_flat else view.axes
     for axis, (label, values) in zip(axes, panels.items(), strict=True):
         heat_maps([axis], [values], label, style)
@@ -149,7 +153,7 @@ def overview(style: Style, maps: Stores, fields: Stores, summaries: pd.DataFrame
     for exact in summaries.loc[summaries["quantity"] == "epr_exact", "value"]:
         bars.axhline(exact, color="black", linestyle="--", label="exact mean")
     bars.set(xlabel="particle", title="EPR of each particle", ylim=(0, 1.35 * bars.get_ylim()[1]))
-    bars.locator_params(axis="x", integer=True)
+    bars.locator_params(axis="x", integer=True, min_n_ticks=1)
     bars.legend(loc="upper right")
     return figure
 

@@ -34,6 +34,7 @@ from eprflow.plotting.style import (
     describe,
     footnote,
     nth_colour,
+    remark,
     sigma,
     square_panels,
 )
@@ -192,7 +193,11 @@ def against_resolution(style: Style, profiles: Stores, summaries: pd.DataFrame) 
         overall.errorbar(row["resolution"], row["value"], 2 * row["stderr"], fmt="o", color=colour)
     by_packing.set(xlabel="local packing fraction", ylabel=r"$\nabla_g\cdot v_g\,/\,\gamma$")
     by_depth.set(xlabel="distance to the interface\n(dense phase < 0)")
-    by_depth.axvline(0, color=GREY, linewidth=0.5)
+    if store["count_by_depth"].any():
+        by_depth.axvline(0, color=GREY, linewidth=0.5)
+    else:
+        by_depth.tick_params(which="both", left=False, bottom=False, labelleft=False, labelbottom=False)
+        remark(by_depth, "No interface\nwas found.")
     overall.set(xlabel=r"resolution $\sigma_x$", ylabel="mean over all particles")
     ticks_at(overall, means["resolution"].tolist())
     if (means["value"] > 0).all():
