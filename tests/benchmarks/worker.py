@@ -6,7 +6,7 @@ from pathlib import Path
 from eprflow import runtime
 
 TASK, FOLDER, N, THREADS, IMPLEMENTATION = sys.argv[1], Path(sys.argv[2]), *map(int, sys.argv[3:5]), sys.argv[5]
-runtime.configure(THREADS, state=FOLDER)  # before anything starts a thread pool
+runtime.configure(THREADS)  # before anything starts a thread pool
 
 
 def main():
