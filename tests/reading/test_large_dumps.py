@@ -1,4 +1,4 @@
-"""The compiled parser of large dumps, against Python's variable numbers and the reader of small ones."""
+"""The compiled parser of large dumps, against Python's reading of numbers and the reader of small ones."""
 
 import io
 import tempfile
@@ -42,8 +42,10 @@ def test_a_table_of_another_shape_is_declined(text):
 def test_lines_do_not_depend_on_where_the_chunks_end(text, encoding, chunk):
     content = text.encode(encoding)
     pieces = [content[start : start + chunk] for start in range(0, len(content), chunk)]
-    lines = files.Lines(files.plain_text(pieces, content))
-    assert [*files.split_lines(lines.take(2)), *lines] == io.StringIO(text, newline=None).readlines()
+    blocks = files.whole_lines(files.plain_text(pieces, content))
+    assert [line.decode() for block in blocks for line in io.BytesIO(block)] == io.StringIO(
+        text, newline=None
+    ).readlines()
 
 
 def outcome(path, large):

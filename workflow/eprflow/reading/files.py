@@ -6,6 +6,7 @@ import contextlib
 import functools
 import gzip
 import io
+import itertools
 import lzma
 import pickle
 import re
@@ -19,7 +20,6 @@ from pathlib import Path
 from typing import IO, Any, Generic, TypeVar
 
 import lz4.frame
-import numpy as np
 from backports import zstd
 
 from eprflow.errors import EprflowError
@@ -44,10 +44,9 @@ DAMAGE += (SyntaxError, tokenize.TokenError)  # from the header of an NPY file
 START_BYTES = 1024  # from which most formats are recognised
 TOP_BYTES = 2**20  # within which a table's header must lie
 BLOCK_BYTES = 2**22  # of a table that are parsed at once
-LINES_BYTES = 2**18  # that `Lines` reads at once
+LINES_BYTES = 2**18  # that are split into lines at once
 LONGEST_LINE = 2**16  # bytes
 IN_MEMORY_BYTES = 2**22  # up to which a `DiskList` stays in memory
-NEWLINE = ord("\n")
 
 Item = TypeVar("Item")
 
@@ -142,8 +141,9 @@ class InputFile(contextlib.ExitStack):
         yield self.top
         yield from iter(lambda: self._stream.read(BLOCK_BYTES), b"")
 
-    def lines(self) -> "Lines":
-        return Lines(plain_text(iter(lambda: self._stream.read1(LINES_BYTES), b""), self.start))
+    def lines(self) -> Iterator[bytes]:
+        pieces = plain_text(iter(lambda: self._stream.read1(LINES_BYTES), b""), self.start)
+        return itertools.chain.from_iterable(map(io.BytesIO, whole_lines(pieces)))
 
     @functools.cached_property
     def seekable(self) -> Path:
@@ -205,46 +205,19 @@ def as_text(content: bytes) -> str:
         return content.decode("cp1252", "replace")
 
 
-def split_lines(content: bytes) -> list[str]:
-    return io.StringIO(as_text(content), newline="\n").readlines()
-
-
-class Lines(Iterator[str]):
-    """The lines of a stream, one at a time as text or many at once as bytes. An overlong line comes in pieces."""
-
-    def __init__(self, pieces: Iterable[bytes]) -> None:
-        self._pieces, self._text = filter(None, pieces), b""
-        self._starts = np.zeros(1, np.intp)  # of the lines in `_text`, and then of the unfinished rest
-        self._line = 0
-
-    def _refill(self) -> bool:
-        """Read on until a whole line is waiting, and return False at the end of the file."""
-        while self._line == len(self._starts) - 1:
-            try:
-                more = next(self._pieces, b"")
-            except EOFError:  # a compressed stream ends early
-                raise CutOff from None
-            self._text, self._line = self._text[self._starts[-1] :] + more, 0
-            self._starts = np.append(0, np.flatnonzero(np.frombuffer(self._text, np.uint8) == NEWLINE) + 1)
-            if not self._text:
-                return False
-            if not more or len(self._text) - self._starts[-1] > LONGEST_LINE:
-                self._starts = np.append(self._starts, len(self._text))
-        return True
-
-    def take(self, count: int) -> bytes:
-        """Return the next `count` lines, or as many as there are."""
-        parts = []
-        while count and self._refill():
-            end = min(self._line + count, len(self._starts) - 1)
-            parts.append(memoryview(self._text)[self._starts[self._line] : self._starts[end]])
-            self._line, count = end, count - (end - self._line)
-        return b"".join(parts)
-
-    def __next__(self) -> str:
-        if line := self.take(1):
-            return as_text(line)
-        raise StopIteration
+def whole_lines(pieces: Iterable[bytes]) -> Iterator[bytes]:
+    """Regroup text into blocks of whole lines. An overlong line is cut, and the last line may lack its newline."""
+    rest = b""
+    try:
+        for piece in pieces:
+            lines, newline, rest = (rest + piece).rpartition(b"\n")
+            yield lines + newline
+            if len(rest) > LONGEST_LINE:
+                yield rest
+                rest = b""
+    except EOFError:  # a compressed stream ends early
+        raise CutOff from None
+    yield rest
 
 
 class DiskList(Generic[Item]):

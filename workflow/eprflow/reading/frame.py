@@ -65,7 +65,7 @@ class Stack(NamedTuple):
     has_centres: bool = False  # the `bodies` are rigid, and the first particle of each is its centre
     direction_only: bool = False  # the length of an orientation vector carries no meaning
     counts_timesteps: bool = False  # `step` counts the steps of an integrator
-    gaps: bool = False  # a particle at NaN is absent
+    gaps: bool = False  # a particle at NaN is absent, and no error
     from_table: bool = False  # `step` and the ids identify rows of a table
 
     @property

@@ -1,6 +1,7 @@
 """LAMMPS text dumps, in which each frame is a few header lines over a table."""
 
 import functools
+import io
 import itertools
 import math
 import re
@@ -12,7 +13,7 @@ import numpy as np
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
-from eprflow.reading.files import CutOff, InputFile, Lines, split_lines
+from eprflow.reading.files import CutOff, InputFile, as_text
 from eprflow.reading.frame import (
     NoOrientation,
     Stack,
@@ -79,7 +80,7 @@ def recognises(file: InputFile, settings: Data) -> bool:
 def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     """Yield the frames of a dump, one at a time."""
     lines, number, rows = file.lines(), 0, 0
-    filled_lines = (line for line in lines if not line.isspace())
+    filled_lines = _filled(lines)
     last_columns, last_step = None, math.inf  # of the last frame that had atoms
     try:
         for first in filled_lines:
@@ -96,6 +97,10 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
             number += 1
     except CutOff:
         note(f"{file.name}, frame {number}: the last frame is cut off, and was dropped")
+
+
+def _filled(lines: Iterable[bytes]) -> Iterator[str]:
+    return itertools.filterfalse(str.isspace, map(as_text, lines))
 
 
 def _items(first: str, lines: Iterator[str], where: str) -> dict[str, list[list[str]]]:
@@ -147,16 +152,18 @@ def _header(first: str, lines: Iterator[str], where: str) -> _Header:
 class _Atoms:
     """The table of one frame. A large, regular table is parsed by compiled code, and any other by NumPy."""
 
-    def __init__(self, lines: Lines, header: _Header, is_large: bool) -> None:
+    def __init__(self, lines: Iterator[bytes], header: _Header, is_large: bool) -> None:
         count, self.width, self.where = header.n_atoms, len(header.columns), header.where
-        self.text, self.parsed = lines.take(count), None
+        text = io.BytesIO()  # unlike `join`, it does not keep an object for each line
+        text.writelines(itertools.islice(lines, count))
+        self.text, self.parsed = text.getvalue(), None
         if is_large:
             from eprflow.reading import decimals  # slow to import
 
             self.parsed = decimals.parse(self.text, count, self.width)
         if self.parsed is not None:
             return
-        self.rows += itertools.islice((line for line in lines if not line.isspace()), count - len(self.rows))
+        self.rows += itertools.islice(_filled(lines), count - len(self.rows))
         if any("ITEM:" in row for row in self.rows):
             raise EprflowError(f"{self.where}: has fewer atom lines than the {count} that its header states")
         if len(self.rows) < count or (self.lacks_newline and len(self.rows[-1].split()) < self.width):
@@ -164,7 +171,7 @@ class _Atoms:
 
     @functools.cached_property
     def rows(self) -> list[str]:
-        return [line for line in split_lines(self.text) if not line.isspace()]
+        return [line for line in io.StringIO(as_text(self.text), newline="\n") if not line.isspace()]
 
     @property
     def lacks_newline(self) -> bool:

@@ -184,7 +184,7 @@ class Recording:
         try:
             _require_same_particles(as_read, self._first_as_read)
             bonds.require_fixed(as_read, self._first_as_read)
-            if as_read.x.shape[-1] == 3 > self._first_as_read.x.shape[-1] and not space.is_level(as_read):
+            if self._first_as_read.x.shape[-1] < 3 and as_read.x.shape[-1] == 3 and not space.is_level(as_read):
                 raise EprflowError(f"{as_read.where}: the data are 3D (z varies), but the first frame has no z")
             stack = self._along_axes(self._reduced(as_read))
             measured = stack.arrays(*MEASURED)
@@ -264,7 +264,7 @@ def _common_names(starts: Sequence[Stack]) -> tuple[list[str], dict[int | None, 
 
 
 def _count_slots(starts: Sequence[Stack]) -> int:
-    """Return the slots that every frame gets if particles come and go, or if tables differ in their ids; or else 0."""
+    """Return the number of slots if particles come and go, or if tables differ in their ids. Otherwise return 0."""
     ids_differ = any(frame.from_table and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
     if not ids_differ and all(frame.tracks is None for frame in starts):
         return 0

@@ -49,7 +49,7 @@ class ParsedFrames:
 
     @property
     def z_varies(self) -> bool:
-        """Whether any two positions differ in z. If none do, 2D data are recognised without another pass."""
+        """Whether any two positions differ in z. If none do, a 2D import saves a pass over the frames."""
         return len(self._heights) > 1
 
     def append(self, stack: Stack) -> None:
@@ -295,23 +295,19 @@ def _within_file(file_pieces: Sequence[Run], frames: ParsedFrames, choice: str |
 
 
 def _across_files(file_pieces: Sequence[Run], frames: ParsedFrames) -> list[Run]:
+    """Join each piece to a run that it restarts or follows. Of several, take that with the most similar file name."""
     runs: list[Run] = []
     for piece in sorted(file_pieces, key=lambda piece: piece.steps[0]):
         earlier = [run for run in runs if _restarts(piece, run, frames)]
         earlier = earlier or [run for run in runs if run.steps[-1] < piece.steps[0]]
-        if earlier:
-            _most_similar_name(piece.file, earlier).go_on_with(piece)
-        else:
+        if not earlier:
             runs.append(piece)
+            continue
+        pairs = [itertools.zip_longest(name_parts(piece.file), name_parts(run.file)) for run in earlier]
+        distances = [sum(1 for a, b in parts if a != b) for parts in pairs]
+        closest = [run for run, distance in zip(earlier, distances, strict=True) if distance == min(distances)]
+        if len(closest) > 1:
+            names = " or ".join(str(run.file) for run in closest[:3])
+            raise EprflowError(f"{piece.file} could continue {names}: put each run's files in a separate folder")
+        closest[0].go_on_with(piece)
     return runs
-
-
-def _most_similar_name(file: Path, runs: Sequence[Run]) -> Run:
-    """Return the run whose file's name differs from this one in the fewest words and numbers."""
-    pairs = [itertools.zip_longest(name_parts(file), name_parts(run.file)) for run in runs]
-    distances = [sum(1 for a, b in parts if a != b) for parts in pairs]
-    best = [run for run, distance in zip(runs, distances, strict=True) if distance == min(distances)]
-    if len(best) > 1:
-        names = " or ".join(str(run.file) for run in best[:3])
-        raise EprflowError(f"{file} could continue {names}: put each run's files in a separate folder")
-    return best[0]

@@ -1,6 +1,5 @@
 """Tables of tracks: which columns hold what, as trackpy, TrackMate, FastTrack, DeepLabCut and people name them."""
 
-import functools
 import itertools
 import re
 from collections import Counter, defaultdict
@@ -237,12 +236,6 @@ def _pose_columns(table: Table) -> dict[tuple[str, str], dict[str, int]]:
     return columns
 
 
-def _heading_parts(usual: Sequence[str]) -> list[str]:
-    """Return a rear and a front body part, or no parts unless both are there."""
-    ends = [[name for name in usual if re.search(end, name.lower())][:1] for end in (REAR, FRONT)]
-    return ends[0] + ends[1] if all(ends) else []
-
-
 def _poses(table: Table, settings: Data) -> Iterator[Detections]:
     """Read DeepLabCut's table. A position is the mean of body parts and needs all of them, or else it would jump."""
     columns, where = _pose_columns(table), table.where
@@ -255,9 +248,7 @@ def _poses(table: Table, settings: Data) -> Iterator[Detections]:
         """Yield each body part on (individual × row, axis), with NaN where it is unlikely."""
         streams = {key: {name: table.numbers(n) for name, n in numbers.items()} for key, numbers in columns.items()}
         for rows in table.lengths:
-            parts = defaultdict[str, np.ndarray](
-                functools.partial(np.full, (len(individuals), rows, len(axes)), np.nan)
-            )
+            parts = {part: np.full((len(individuals), rows, len(axes)), np.nan) for _, part in columns}
             for (individual, part), stream in streams.items():
                 values = {name: next(blocks) for name, blocks in stream.items()}
                 is_likely = np.asarray(values.get("likelihood", 1.0) >= settings.likelihood)[..., None]
@@ -270,7 +261,8 @@ def _poses(table: Table, settings: Data) -> Iterator[Detections]:
         counts.update({name: np.isfinite(x).all(-1).sum() for name, x in parts.items()})
     usual = [name for name, count in counts.items() if count >= WELL_SEEN * max(counts.values())]
     body = settings.positions or usual
-    ends = [] if settings.orientation == NONE else settings.orientation or _heading_parts(usual)
+    rear, front = ([name for name in usual if re.search(end, name.lower())][:1] for end in (REAR, FRONT))
+    ends = () if settings.orientation == NONE else settings.orientation or (rear + front if rear and front else ())
     if len(ends) not in (0, 2):
         raise EprflowError(f"{where}: `data.orientation` should name two body parts, the rear one first")
     for key, names in (("positions", body), ("orientation", ends)):

@@ -1,5 +1,6 @@
 """Extended XYZ, in which each frame is a count, a line of `key=value` pairs, and a line for each particle."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
-from eprflow.reading.files import CutOff, InputFile, split_lines
+from eprflow.reading.files import CutOff, InputFile, as_text
 from eprflow.reading.frame import RECORDED, Stack, axes_named, in_3d, note, require_size, single_frame
 
 PLAIN_PROPERTIES = "species:S:1:pos:R:3"
@@ -33,14 +34,14 @@ def recognises(file: InputFile, settings: Data) -> bool:
 
 def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     """Yield the frames of an XYZ file, one at a time."""
-    lines, number = file.lines(), 0
+    lines, number = map(as_text, file.lines()), 0
     try:
         for first in (line for line in lines if not line.isspace()):
             where = f"{file.name}, frame {number}"
             if not first.strip().isdecimal():
                 raise EprflowError(f"{where}: expected the number of particles, not {first.strip()[:40]!r}")
             require_size(int(first), where)
-            comment, rows = next(lines, ""), split_lines(lines.take(int(first)))
+            comment, rows = next(lines, ""), list(itertools.islice(lines, int(first)))
             is_unfinished = rows and not rows[-1].endswith("\n") and len(rows[-1].split()) < len(rows[0].split())
             if len(rows) < int(first) or is_unfinished:
                 raise CutOff
