@@ -213,6 +213,14 @@ def test_files_are_replicas_whose_columns_are_matched_by_name(saved):
         imported(glob)
 
 
+def test_a_fault_is_traced_to_its_file_and_line_after_rows_were_dropped_and_sorted(saved):
+    rows = [f"{run},{time},{np.sin(time + run):.3f}" for time in range(20) for run in (1, 2)]
+    saved("\n".join(["run,t,a", *rows]), "part1")
+    rows[2], rows[11] = ",1,0.5", "2,4,0.5"
+    with pytest.raises(EprflowError, match="part2, line 13: the time 4 in 't' repeats"):
+        imported(saved("\n".join(["run,t,a", *rows]), "part2").with_name("part*"))
+
+
 def test_arrays_and_dataframes_are_read_like_files():
     trials = np.random.default_rng(0).poisson(30, (3, 20, 2))
     np.testing.assert_allclose(imported(trials).values, trials)

@@ -5,10 +5,9 @@
 """
 
 import math
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +15,12 @@ import pandas as pd
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import read_files
-from eprflow.reading.frame import note
 from eprflow.reading.series import sources
-from eprflow.reading.series.channels import Channel, choose, stated_columns
+from eprflow.reading.series.channels import choose, stated_columns
 from eprflow.reading.series.recognising import is_series, refuse_tracks
-from eprflow.reading.series.roles import TURN
-from eprflow.reading.series.rows import Timeline, arrange
-from eprflow.reading.series.sheet import Sheet
+from eprflow.reading.series.roles import TURN, Channel
+from eprflow.reading.series.rows import arrange
+from eprflow.reading.series.sheet import Sheet, as_ranges
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit, matching_files
@@ -35,11 +33,6 @@ __all__ = ["import_series", "is_series"]
 MOST_FRAMES_PER_ROW = 4  # if pauses give a trial more frames for each row, they are shortened
 SHORTENED_PAUSE = 16  # frames
 MOST_PADDING, SMALL_STORE_BYTES = 10, 2**26  # the factor by which padding may enlarge a store, unless that stays small
-
-
-class Trial(NamedTuple):
-    rows: np.ndarray  # of the sheet
-    frames: np.ndarray  # of the store, one for each of the rows
 
 
 def import_series(
@@ -67,30 +60,21 @@ def import_series(
     """
     if settings.names_bonds or settings.rigid:
         raise EprflowError("a time series has no particles, so leave out `data.bonds` and `data.rigid`")
-    from_files = isinstance(source, Limit)
-    where = settings.path if from_files else "the array" if isinstance(source, np.ndarray) else "the table"
     workspace = Workspace(path)
-    with workspace.discarded_on_failure(), tempfile.TemporaryFile(dir=workspace.folder) as file:
-        sheet = Sheet(file, where)
-        if isinstance(source, Limit):
-            scratch = workspace.folder
-            sheet.fill(read_files(where, source, scratch, "a time series", lambda f: [sources.from_file(f, settings)]))
-        else:
-            sheet.fill([sources.from_memory(source, where, workspace.folder)])
-        contents = [digest(name) for name in matching_files(settings.path)] if from_files else [sheet.digest()]
-        _require_time_along_rows(sheet, settings)
-        stated = stated_columns(sheet, settings)
-        refuse_tracks(sheet, settings)
-        timeline = arrange(sheet, settings, {column for columns in stated.values() for column in columns})
-        channels, choices = choose(sheet, settings, stated, timeline)
+    with workspace.discarded_on_failure():
+        sheet, contents = _read(settings, source, workspace.folder)
+        stated = stated_columns(sheet)
+        refuse_tracks(sheet)
+        timeline = arrange(sheet, {column for columns in stated.values() for column in columns})
+        channels = choose(sheet, stated, timeline)
         writer = StoreWriter(workspace, {})
-        length, has_gaps = _write(writer, sheet, channels, _trials(timeline, settings.stride, where))
+        length, has_gaps = _write(writer, sheet, channels)
 
     dt = timeline.step * settings.stride
     attributes = {"seed": 0, **physics, "system": "series", "evidence": "increments", "n_particles": 1}
     attributes |= {
         "dimension": len(channels),
-        "channels": [channel.name for channel in channels],
+        "channels": [_name(sheet, channel) for channel in channels],
         "angles": [axis for axis, channel in enumerate(channels) if channel.period],
         "velocities": [axis for axis, channel in enumerate(channels) if channel.is_velocity],
         "origin": [channel.origin for channel in channels],
@@ -102,100 +86,97 @@ def import_series(
     writer.describe(attributes | {name: True for name, is_set in flags.items() if is_set})
     writer.put("time", ["frame"], settings.skip * timeline.step + dt * np.arange(length), coordinate=True)
     writer.finish()
-
-    choices = {"time": timeline.time, **choices} | ({"trials": timeline.labels} if timeline.labels.columns else {})
-    values = {key: sheet.as_setting(choice.columns) for key, choice in choices.items() if choice.reason}
-    return {f"data.{key}": (value[0] if key == "time" else value, choices[key].reason) for key, value in values.items()}
+    return sheet.inferred
 
 
-def _require_time_along_rows(sheet: Sheet, settings: Data) -> None:
+def _read(settings: Data, source: Limit | np.ndarray | pd.DataFrame, folder: Path) -> tuple[Sheet, list[str]]:
+    """Return the sheet, and the digests of its input."""
+    if isinstance(source, Limit):
+        parts = read_files(settings.path, source, folder, "a time series", lambda f: [sources.from_file(f, settings)])
+        sheet = Sheet(parts, settings, settings.path, folder)
+        digests = [digest(name) for name in matching_files(settings.path)]
+    else:
+        where = "the array" if isinstance(source, np.ndarray) else "the table"
+        sheet = Sheet([sources.from_memory(source, where, folder)], settings, where, folder)
+        digests = [sheet.digest()]
     unexplained = sheet.interchangeable and not (settings.time or settings.trials or settings.channels)
     if unexplained and sheet.rows < len(sheet.columns) and not any(column.header for column in sheet.columns):
-        raise EprflowError(
-            f"{sheet.where}: has {len(sheet.columns)} columns but only {sheet.rows} rows. Save it with one row for each"
-            " time; or, if it is so already, set `data.channels` or `data.trials` to all"
+        raise sheet.error(
+            f"has {len(sheet.columns)} columns but only {sheet.rows} rows. Save it with one row for each time; or, if"
+            " it is so already, set `data.channels` or `data.trials` to all"
         )
+    return sheet, digests
 
 
-def _trials(timeline: Timeline, stride: int, where: str) -> list[Trial]:
-    """Keep every `stride`-th frame, and shorten the pauses of a trial that would be mostly NaN."""
-    trials, shortened = [], 0
-    for start, stop in timeline.trials:
-        rows = start + np.flatnonzero(timeline.frames[start:stop] % stride == 0)
-        frames = timeline.frames[rows] // stride
+def _name(sheet: Sheet, channel: Channel) -> str:
+    columns = channel.columns
+    return sheet.names[columns[0]] if len(columns) == 1 else f"columns {', '.join(as_ranges(columns))}"
+
+
+def _trials(sheet: Sheet) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each trial's rows, and their frames in the store. Pauses are shortened if a trial would be mostly NaN."""
+    trials, shortened, stride = [], 0, sheet.settings.stride
+    every = np.split(np.arange(sheet.rows), np.flatnonzero(~sheet.same_trial) + 1)
+    for rows in every:
+        rows = rows[sheet.frames[rows] % stride == 0]
+        frames = sheet.frames[rows] // stride
         if len(rows) and frames[-1] > MOST_FRAMES_PER_ROW * len(rows):
             advances = np.diff(frames, prepend=0)
             shortened += int(np.count_nonzero(advances > SHORTENED_PAUSE + 1))
             frames = np.cumsum(np.minimum(advances, SHORTENED_PAUSE + 1))
         if len(rows) > 1:
-            trials.append(Trial(rows, frames))
+            trials.append((rows, frames))
     if not trials:
-        raise EprflowError(f"{where}: no trial has two frames; check `data.skip` and `data.stride`")
-    if too_short := len(timeline.trials) - len(trials):
-        note(f"{where}: dropped {too_short:,} trials that have fewer than two frames")
+        raise sheet.error("no trial has two frames; check `data.skip` and `data.stride`")
+    if too_short := len(every) - len(trials):
+        sheet.note(f"dropped {too_short:,} trials that have fewer than two frames")
     if shortened:
-        note(f"{where}: {shortened:,} long pauses were shortened to {SHORTENED_PAUSE} empty frames each")
+        sheet.note(f"{shortened:,} long pauses were shortened to {SHORTENED_PAUSE} empty frames each")
     return trials
 
 
-def _require_little_padding(trials: Sequence[Trial], columns: int, where: str) -> None:
-    lengths = [int(trial.frames[-1]) + 1 for trial in trials]
-    padded = len(lengths) * max(lengths)
-    if padded > MOST_PADDING * sum(lengths) and padded * columns * np.float32().itemsize > SMALL_STORE_BYTES:
-        raise EprflowError(
-            f"{where}: the longest of the {len(lengths):,} trials has {max(lengths):,} frames, and a typical one"
-            f" {np.median(lengths):,.0f}, so the store would be nearly all padding. Cut the long trials into pieces"
-        )
-
-
-def _stored(values: np.ndarray, channel: Channel) -> np.ndarray:
-    """Return an angle in [0, 2π), and any other channel as measured from its origin."""
+def _stored(sheet: Sheet, channel: Channel, repeat: int, rows: np.ndarray) -> np.ndarray:
+    """Return these rows of an angle in [0, 2π), and of any other channel as measured from its origin."""
+    values = sheet.read(channel.columns[repeat], rows[0], rows[-1] + 1)[rows - rows[0]] if len(rows) else np.empty(0)
     if not channel.period:
-        return values - channel.origin
+        return (values - channel.origin).astype(np.float32)
     angles = (values * (TURN / channel.period) % TURN).astype(np.float32)
     return np.where(angles >= np.float32(TURN), np.float32(0), angles)
 
 
-def _chunks(
-    sheet: Sheet, channels: Sequence[Channel], repeat: int, trial: Trial, length: int, chunk: int
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each chunk's first frame, its values on (frame, channel), and which rows each channel lacks."""
-    for first in range(0, length, chunk):
-        values = np.full((min(chunk, length - first), len(channels)), np.nan, np.float32)
-        chosen = slice(*np.searchsorted(trial.frames, [first, first + chunk]))
-        rows = trial.rows[chosen]
-        measured = np.empty((len(channels), len(rows)), np.float32)
-        for axis, channel in enumerate(channels if len(rows) else ()):
-            stretch = sheet.read(channel.columns[repeat], rows[0], rows[-1] + 1)
-            measured[axis] = _stored(stretch if len(stretch) == len(rows) else stretch[rows - rows[0]], channel)
-        missing = np.isnan(measured)
-        measured[:, missing.any(0)] = np.nan
-        values[trial.frames[chosen] - first] = measured.T
-        yield first, values, missing
-
-
-def _write(writer: StoreWriter, sheet: Sheet, channels: Sequence[Channel], trials: Sequence[Trial]) -> tuple[int, bool]:
-    """Write `x`. Return its number of frames, and whether it holds NaN."""
-    repeats, width = len(channels[0].columns), len(channels)
-    _require_little_padding(trials, repeats * width, sheet.where)
-    length = max(int(trial.frames[-1]) for trial in trials) + 1
+def _write(writer: StoreWriter, sheet: Sheet, channels: Sequence[Channel]) -> tuple[int, bool]:
+    """Write `x`, a chunk at a time. Return its number of frames, and whether it holds NaN."""
+    replicas = [(*trial, repeat) for trial in _trials(sheet) for repeat in range(len(channels[0].columns))]
+    lengths, width = [int(frames[-1]) + 1 for _, frames, _ in replicas], len(channels)
+    length, frame_bytes = max(lengths), width * np.float32().itemsize
+    padded = len(replicas) * length
+    if padded > MOST_PADDING * sum(lengths) and padded * frame_bytes > SMALL_STORE_BYTES:
+        raise sheet.error(
+            f"the longest of the {len(lengths):,} trials has {length:,} frames, and a typical one"
+            f" {np.median(lengths):,.0f}, so the store would be nearly all padding. Cut the long trials into pieces"
+        )
     # The chunks have equal lengths, since a last chunk that is nearly empty takes its full size on disk.
-    chunk = math.ceil(length / math.ceil(length / per_chunk(width * np.float32().itemsize, length)))
-    replicas = [(trial, repeat) for trial in trials for repeat in range(repeats)]
+    chunk = math.ceil(length / math.ceil(length / per_chunk(frame_bytes, length)))
     x = writer.array("x", DIMS, (len(replicas), length, 1, width), (1, chunk, 1, width), np.float32)
     lacking, incomplete, has_gaps, has_steps = np.zeros(width, int), 0, False, False
-    for replica, (trial, repeat) in enumerate(replicas):
-        for first, values, missing in _chunks(sheet, channels, repeat, trial, length, chunk):
+    for replica, (rows, frames, repeat) in enumerate(replicas):
+        for first in range(0, length, chunk):
+            chosen = slice(*np.searchsorted(frames, [first, first + chunk]))
+            measured = np.stack([_stored(sheet, channel, repeat, rows[chosen]) for channel in channels])
+            missing = np.isnan(measured)
+            measured[:, missing.any(0)] = np.nan
+            values = np.full((min(chunk, length - first), width), np.nan, np.float32)
+            values[frames[chosen] - first] = measured.T
             x[replica, first : first + len(values)] = values[:, None]
-            present = ~np.isnan(values[:, 0])
-            has_gaps |= not present.all()
-            has_steps |= bool((present[1:] & present[:-1]).any())
+            filled = ~np.isnan(values[:, 0])
+            has_gaps |= not filled.all()
+            has_steps |= bool((filled[1:] & filled[:-1]).any())
             lacking += np.count_nonzero(missing, axis=1)
             incomplete += int(np.count_nonzero(missing.any(0)))
-    worst = f"{channels[int(lacking.argmax())].name!r} lacks {lacking.max():,}"
+    worst = f"{_name(sheet, channels[int(lacking.argmax())])!r} lacks {lacking.max():,}"
     if not has_steps:
         cause = f" ({worst} values); choose the columns in `data.channels`" if incomplete else ""
-        raise EprflowError(f"{sheet.where}: no two consecutive frames have all channels{cause}")
+        raise sheet.error(f"no two consecutive frames have all channels{cause}")
     if incomplete:
-        note(f"{sheet.where}: {incomplete:,} rows lack a value, and count as gaps in all channels ({worst})")
+        sheet.note(f"{incomplete:,} rows lack a value, and count as gaps in all channels ({worst})")
     return length, has_gaps

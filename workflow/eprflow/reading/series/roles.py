@@ -1,20 +1,14 @@
-"""Recognising from names and values which columns are trials of one channel, angles, or velocities.
+"""Recognising from names and values which columns are trials of one channel, angles, or velocities."""
 
-Throughout, `consecutive` says for each row but the last whether the next row is the following frame.
-"""
-
-import functools
 import math
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from eprflow.errors import EprflowError
-from eprflow.reading.frame import note
-from eprflow.reading.series.rows import is_whole
-from eprflow.reading.series.sheet import Column, Sheet
+from eprflow.reading.series.sheet import Column, Sheet, is_whole, present
 
 JUDGED_VALUES = 2**14  # from which medians are taken
 OUTLIER = 10.0  # times the median step
@@ -70,79 +64,84 @@ class Summary(NamedTuple):
     median: float
     spread: float  # the standard deviation
     step: float  # the mean size of the steps that are not zero, with outliers cut down; 0 if there are none
-    steps: int  # the number of steps between consecutive frames
-    falls: int  # the number of those that go down
+    steps: float  # the number of steps between consecutive frames
+    falls: float  # the number of those that go down
 
     @property
     def span(self) -> float:
         return self.greatest - self.least
 
 
+@dataclass
+class Channel:
+    columns: list[int]  # several, if each is a trial
+    summary: Summary
+    period: float = 0.0  # in the file's unit, if it is an angle
+    is_velocity: bool = False
+
+    @property
+    def origin(self) -> float:
+        return 0.0 if self.period or self.is_velocity else self.summary.median
+
+
 def _thinned(values: np.ndarray) -> np.ndarray:
     return values[:: len(values) // JUDGED_VALUES + 1]
 
 
-def _present(values: np.ndarray) -> np.ndarray:
-    return values[~missing] if (missing := np.isnan(values)).any() else values
-
-
-def summarise(values: np.ndarray, consecutive: np.ndarray) -> Summary | None:
+def summarise(sheet: Sheet, column: int) -> Summary | None:
     """Describe a column, or return None if it is empty."""
-    if not (present := _present(values)).size:
+    if not (values := present(sheet.read(column))).size:
         return None
-    steps = _present(np.diff(values) if consecutive.all() else np.diff(values)[consecutive])
+    sample, steps = _thinned(values), sheet.steps(column)
     sizes = np.abs(_thinned(steps if steps.all() else steps[steps != 0]))
     step = np.minimum(sizes, OUTLIER * np.median(sizes)).mean() if sizes.size else 0.0
-    sample = _thinned(present)
     with np.errstate(over="ignore"):
-        figures = present.min(), present.max(), sample.mean(), np.median(sample), sample.std(), step
-    least, greatest, mean, median, spread, step = map(float, figures)
-    return Summary(least, greatest, mean, median, spread, step, len(steps), int(np.count_nonzero(steps < 0)))
+        figures = values.min(), values.max(), sample.mean(), np.median(sample), sample.std(), step
+    return Summary._make(map(float, (*figures, len(steps), np.count_nonzero(steps < 0))))
 
 
-def _are_alike(summaries: Sequence[Summary]) -> bool:
-    """Compare each column's step, spread and mean with the median of all."""
+def pooled(summaries: Sequence[Summary]) -> Summary:
+    """Describe several columns by their whole range, and by the medians of their other figures."""
+    least, greatest = min(one.least for one in summaries), max(one.greatest for one in summaries)
+    return Summary(*np.median(summaries, axis=0).tolist())._replace(least=least, greatest=greatest)
+
+
+def _are_alike(summaries: Sequence[Summary], usual: Summary) -> bool:
     step, spread, mean, count = np.array([(one.step, one.spread, one.mean, one.steps) for one in summaries]).T
     if count.min() < FEWEST_STEPS or step.min() == 0 or spread.min() == 0:
         return False
-    usual_step, usual_spread = np.median(step), np.median(spread)
     # A column that wanders slowly has had few independent samples of its spread and mean.
-    error = max(usual_spread / usual_step, 1) / np.sqrt(count)
+    error = max(usual.spread / usual.step, 1) / np.sqrt(count)
     return bool(
-        (np.abs(np.log(step / usual_step)) < SAME_STEP + CHANCE / np.sqrt(count.clip(max=JUDGED_VALUES))).all()
-        and (np.abs(np.log(spread / usual_spread)) < SAME_SPREAD + CHANCE * error).all()
-        and (np.abs(mean - np.median(mean)) < usual_spread * (1 + 2 * CHANCE * error)).all()
+        (np.abs(np.log(step / usual.step)) < SAME_STEP + CHANCE / np.sqrt(count.clip(max=JUDGED_VALUES))).all()
+        and (np.abs(np.log(spread / usual.spread)) < SAME_SPREAD + CHANCE * error).all()
+        and (np.abs(mean - usual.mean) < usual.spread * (1 + 2 * CHANCE * error)).all()
     )
 
 
-def _whitened_steps(
-    values: np.ndarray, consecutive: np.ndarray, summaries: Sequence[Summary]
-) -> tuple[np.ndarray, np.ndarray | float]:
+def _whitened_steps(values: np.ndarray, consecutive: np.ndarray, usual: Summary) -> tuple[np.ndarray, np.ndarray]:
     """Return the steps without their usual pull to the mean, so that they are nearly white noise.
 
     The steps are 0 where a value is missing. The second result is the factor by which that raises each pair's variance.
     """
-    step, spread, mean = np.median([(one.step, one.spread, one.mean) for one in summaries], axis=0)
-    pull = min(np.pi / 4 * (step / spread) ** 2, 1)  # as in an Ornstein-Uhlenbeck process
-    scaled = (values - mean) / step
+    pull = min(np.pi / 4 * (usual.step / usual.spread) ** 2, 1)  # as in an Ornstein-Uhlenbeck process
+    scaled = (values - usual.mean) / usual.step
     steps = (scaled[:, 1:] - (1 - pull) * scaled[:, :-1]).astype(np.float32).clip(-LARGEST_STEP, LARGEST_STEP)
-    present = consecutive & ~np.isnan(steps)
-    if present.all():
-        return steps - steps.mean(1, keepdims=True), 1.0
-    counts = np.count_nonzero(present, axis=1, keepdims=True).clip(1)
-    centred = np.where(present, steps - steps.sum(1, where=present, keepdims=True) / counts, 0)
-    shared = present.astype(np.float32) @ present.T.astype(np.float32)
+    valid = consecutive & ~np.isnan(steps)
+    counts = np.count_nonzero(valid, axis=1, keepdims=True).clip(1)
+    centred = np.where(valid, steps - steps.sum(1, where=valid, keepdims=True) / counts, 0)
+    shared = valid.astype(np.float32) @ valid.T.astype(np.float32)
     return centred.astype(np.float32), steps.shape[1] * shared / (counts * counts.T)
 
 
-def _are_independent(sheet: Sheet, summaries: dict[int, Summary], consecutive: np.ndarray) -> bool:
+def _are_independent(sheet: Sheet, columns: list[int], usual: Summary) -> bool:
     """Test the columns for any coupling, through the Fourier transforms F of their steps.
 
     Summed over frequencies, the real part of F_a F_b* is the correlation of two columns' steps, and the imaginary part
     is their circulation x_a dx_b − x_b dx_a. Summing only up to ever lower frequencies also reveals slow couplings.
     For independent columns each sum, divided by its standard error, is a complex Gaussian whose mean square is 1.
     """
-    columns = list(summaries)
+    consecutive = sheet.consecutive
     longest = max(SEGMENT_CELLS // len(columns), FEWEST_STEPS)
     padded = 2 ** math.ceil(math.log2(min(longest, len(consecutive))))
     length = min(padded, len(consecutive))
@@ -152,7 +151,7 @@ def _are_independent(sheet: Sheet, summaries: dict[int, Summary], consecutive: n
     sums, variances = np.zeros((octaves, len(pairs[0])), complex), np.zeros((octaves, len(pairs[0])))
     for start in range(0, len(consecutive), length):
         values = sheet.read_many(columns, start, start + length + 1)
-        steps, inflation = _whitened_steps(values, consecutive[start : start + length], list(summaries.values()))
+        steps, inflation = _whitened_steps(values, consecutive[start : start + length], usual)
         spectrum = np.fft.rfft(steps, padded)
         inflation = inflation * padded / steps.shape[1]  # padding makes neighbouring frequencies alike, as gaps do
         for octave in range(octaves):
@@ -171,11 +170,10 @@ def _are_independent(sheet: Sheet, summaries: dict[int, Summary], consecutive: n
     return not (any_pair or chain or all_pairs)
 
 
-def are_trials(sheet: Sheet, summaries: dict[int, Summary], consecutive: np.ndarray) -> bool:
+def are_trials(sheet: Sheet, columns: list[int], summaries: Sequence[Summary]) -> bool:
     """Return whether the summarised columns are many, statistically alike, and mutually independent."""
-    if len(summaries) < FEWEST_TRIALS or not _are_alike(list(summaries.values())):
-        return False
-    return _are_independent(sheet, summaries, consecutive)
+    usual = pooled(summaries)
+    return len(columns) >= FEWEST_TRIALS and _are_alike(summaries, usual) and _are_independent(sheet, columns, usual)
 
 
 def _stand_out(wells: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool:
@@ -188,86 +186,75 @@ def _stand_out(wells: np.ndarray, before: np.ndarray, after: np.ndarray) -> bool
     return len(excess) >= MANY_WELLS and bool(excess.mean() > max(SIGNIFICANT_EXCESS * error, LEAST_EXCESS))
 
 
-class PossibleAngle:
-    """A channel that may be an angle. It has several columns if each of them is a trial."""
+def _sample(sheet: Sheet, channel: Channel) -> np.ndarray:
+    return present(sheet.read_many(channel.columns, 0, MOST_VALUES // len(channel.columns)).ravel())
 
-    def __init__(self, sheet: Sheet, summaries: dict[int, Summary], consecutive: np.ndarray) -> None:
-        self.sheet, self.columns, self.consecutive = sheet, list(summaries), consecutive
-        self.column = sheet.columns[self.columns[0]]
-        self.least = min(summary.least for summary in summaries.values())
-        self.greatest = max(summary.greatest for summary in summaries.values())
-        self.span = self.greatest - self.least
-        self.step = float(np.median([summary.step for summary in summaries.values()]))
 
-    @functools.cached_property
-    def _sample(self) -> np.ndarray:
-        values = self.sheet.read_many(self.columns, 0, MOST_VALUES // len(self.columns))
-        return values[~np.isnan(values)]
-
-    def wraps(self, period: float) -> bool:
-        """Return whether the values leave one end of a period and come back at the other, in an ordinary step."""
-        if not 0.9 * period < self.span <= ROUNDING * period:
-            return False
-        jumps, halfway = [], 0
-        for column in self.columns:
-            sizes = np.abs(np.diff(self.sheet.read(column))[self.consecutive]) / period
-            jumps.append(1 - sizes[sizes > 3 / 4])
-            halfway += int(np.count_nonzero(np.abs(sizes - 1 / 2) < 1 / 8))
-        crossings = np.concatenate(jumps) * period
-        return len(crossings) > 3 * halfway and bool(np.median(crossings) < 4 * self.step)
-
-    def dwells(self, period: float) -> bool:
-        """Return whether the values cover several periods, and linger at the same phase of each."""
-        if self.span < (FEWEST_WELLS - 1) * period or self.step > period / 6 or self.span > period * MOST_VALUES:
-            return False
-        if not (turns := self._sample / period).size:
-            return False
-        phases = (TURN * (turns % 1)).astype(np.float32)
-        turns = turns - math.atan2(np.sin(phases).sum(), np.cos(phases).sum()) / TURN
-        turns -= math.floor(turns.min()) - 1
-        # Even half turns are centred on the favoured phase, and odd ones lie between them.
-        halves = np.rint(2 * turns).astype(int)
-        counts = np.bincount(halves, minlength=2 * (halves.max() // 2) + 2)
-        before, wells, after = counts[1:-1:2], counts[2::2], counts[3::2]
-        # The outermost turns may have been entered only in part.
-        visited = np.flatnonzero((wells > RARELY_VISITED * np.median(wells)) & (before + after > 0))
-        if len(visited) < FEWEST_WELLS:
-            return False
-        offsets = np.bincount(halves, turns - halves / 2, len(counts))[2::2][visited] / wells[visited]
-        slip = np.polyfit(visited, offsets, 1, w=np.sqrt(wells[visited]))[0]
-        return bool(abs(slip) < LARGEST_SLIP) and _stand_out(wells[visited], before[visited], after[visited])
-
-    def reason(self, angle_unit: str) -> str:
-        """Say why the channel is an angle, or return an empty text if nothing shows that it is one."""
-        in_degrees = angle_unit == "degrees" or (angle_unit == "auto" and self.column.has_unit(DEGREES))
-        if self.column.mentions(ANGLE):
-            are_labels = is_whole(self._sample) and self.span < 2 * TURN  # such as the phases 1, 2 and 3 of a protocol
-            if self.span > (math.degrees(LEAST_SPAN) if in_degrees else LEAST_SPAN) and not are_labels:
-                return f"the column is called {self.column.header}"
-        if not in_degrees and self.wraps(TURN):
-            return "the values wrap around with a period of 2π"
-        if self.wraps(TURN_IN_DEGREES):
-            return "the values wrap around with a period of 360"
-        if self.dwells(TURN_IN_DEGREES if in_degrees else TURN):
-            return "the values dwell at the same phase on each turn"
-        return ""
-
-    def in_degrees(self, angle_unit: str) -> bool:
-        """Return whether an angle is in degrees. An angle that only looks like degrees is refused."""
-        if angle_unit != "auto":
-            return angle_unit == "degrees"
-        if self.column.has_unit(DEGREES):
-            return True
-        if self.column.has_unit(RADIANS) or self.span <= 2 * ROUNDING * TURN or self.dwells(TURN):
-            return False
-        within_one_turn = self.least >= -180 and self.greatest <= 360 and self.span > 120
-        if within_one_turn or self.step > math.pi / 2 or self.dwells(TURN_IN_DEGREES):
-            raise EprflowError(
-                f"{self.sheet.where}: the angles in {self.sheet.names[self.columns[0]]!r} span {self.least:.4g} to"
-                f" {self.greatest:.4g}, which looks like degrees. Set `data.angle_unit` to degrees, or to radians if"
-                " they are unwrapped; or set `data.angles` to none if they are no angles"
-            )
+def _wraps(sheet: Sheet, channel: Channel, period: float) -> bool:
+    """Return whether the values leave one end of a period and come back at the other, in an ordinary step."""
+    if not 0.9 * period < channel.summary.span <= ROUNDING * period:
         return False
+    sizes = (np.abs(sheet.steps(column)) / period for column in channel.columns)
+    jumps = np.concatenate([size[size > 3 / 8] for size in sizes])  # in turns
+    crossings, halfway = (1 - jumps[jumps > 3 / 4]) * period, np.count_nonzero(jumps < 5 / 8)
+    return bool(len(crossings) > 3 * halfway and np.median(crossings) < 4 * channel.summary.step)
+
+
+def _dwells(sheet: Sheet, channel: Channel, period: float) -> bool:
+    """Return whether the values cover several periods, and linger at the same phase of each."""
+    if not FEWEST_WELLS - 1 <= channel.summary.span / period <= MOST_VALUES or channel.summary.step > period / 6:
+        return False
+    if not (turns := _sample(sheet, channel) / period).size:
+        return False
+    phases = (TURN * (turns % 1)).astype(np.float32)
+    turns = turns - math.atan2(np.sin(phases).sum(), np.cos(phases).sum()) / TURN
+    turns -= math.floor(turns.min()) - 1
+    # Even half turns are centred on the favoured phase, and odd ones lie between them.
+    halves = np.rint(2 * turns).astype(int)
+    counts = np.bincount(halves, minlength=2 * (halves.max() // 2) + 2)
+    before, wells, after = counts[1:-1:2], counts[2::2], counts[3::2]
+    # The outermost turns may have been entered only in part.
+    visited = np.flatnonzero((wells > RARELY_VISITED * np.median(wells)) & (before + after > 0))
+    if len(visited) < FEWEST_WELLS:
+        return False
+    offsets = np.bincount(halves, turns - halves / 2, len(counts))[2::2][visited] / wells[visited]
+    slip = np.polyfit(visited, offsets, 1, w=np.sqrt(wells[visited]))[0]
+    return bool(abs(slip) < LARGEST_SLIP) and _stand_out(wells[visited], before[visited], after[visited])
+
+
+def why_an_angle(sheet: Sheet, channel: Channel) -> str:
+    """Say why the channel is an angle, or return an empty text if nothing shows that it is one."""
+    column, span, unit = sheet.columns[channel.columns[0]], channel.summary.span, sheet.settings.angle_unit
+    in_degrees = unit == "degrees" or (unit == "auto" and column.has_unit(DEGREES))
+    if column.mentions(ANGLE):
+        are_labels = is_whole(_sample(sheet, channel)) and span < 2 * TURN  # such as a protocol's phases 1, 2 and 3
+        if span > (math.degrees(LEAST_SPAN) if in_degrees else LEAST_SPAN) and not are_labels:
+            return f"the column is called {column.header}"
+    if not in_degrees and _wraps(sheet, channel, TURN):
+        return "the values wrap around with a period of 2π"
+    if _wraps(sheet, channel, TURN_IN_DEGREES):
+        return "the values wrap around with a period of 360"
+    if _dwells(sheet, channel, TURN_IN_DEGREES if in_degrees else TURN):
+        return "the values dwell at the same phase on each turn"
+    return ""
+
+
+def period_of_angle(sheet: Sheet, channel: Channel) -> float:
+    """Return a turn in the unit of the angle. An angle that only looks like degrees is refused."""
+    column, summary, unit = sheet.columns[channel.columns[0]], channel.summary, sheet.settings.angle_unit
+    if unit == "degrees" or (unit == "auto" and column.has_unit(DEGREES)):
+        return TURN_IN_DEGREES
+    says_radians = unit == "radians" or column.has_unit(RADIANS)
+    if says_radians or summary.span <= 2 * ROUNDING * TURN or _dwells(sheet, channel, TURN):
+        return TURN
+    within_one_turn = summary.least >= -180 and summary.greatest <= 360 and summary.span > 120
+    if within_one_turn or summary.step > math.pi / 2 or _dwells(sheet, channel, TURN_IN_DEGREES):
+        raise sheet.error(
+            f"the angles in {sheet.names[channel.columns[0]]!r} span {summary.least:.4g} to {summary.greatest:.4g},"
+            " which looks like degrees. Set `data.angle_unit` to degrees, or to radians if they are unwrapped; or set"
+            " `data.angles` to none if they are no angles"
+        )
+    return TURN
 
 
 def is_called_velocity(column: Column) -> bool:
@@ -280,9 +267,7 @@ def _standardised(values: np.ndarray) -> np.ndarray:
     return centred / np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), np.finfo(float).tiny)
 
 
-def _correlations(
-    sheet: Sheet, columns: Sequence[int], periods: Sequence[float], consecutive: np.ndarray
-) -> np.ndarray:
+def _correlations(sheet: Sheet, columns: Sequence[int], periods: Sequence[float]) -> np.ndarray:
     """Correlate each channel's midpoint values (first axis) with each channel's steps (second axis)."""
     rows = max(JUDGED_CELLS // len(columns), FEWEST_JUDGED_ROWS)
     for start in range(0, sheet.rows - 1, rows):
@@ -290,22 +275,21 @@ def _correlations(
         steps = np.diff(values)
         for channel in np.flatnonzero(periods).tolist():  # an angle goes the short way round
             steps[channel] -= periods[channel] * np.rint(steps[channel] / periods[channel])
-        usable = consecutive[start : start + rows] & ~np.isnan(steps).any(0)
+        usable = sheet.consecutive[start : start + rows] & ~np.isnan(steps).any(0)
         if np.count_nonzero(usable) >= FEWEST_CORRELATED:
             midpoints = (values[:, 1:] + values[:, :-1])[:, usable]
             return _standardised(midpoints) @ _standardised(steps[:, usable]).T
     return np.zeros((len(columns), len(columns)))
 
 
-def derivatives(
-    sheet: Sheet, columns: Sequence[int], periods: Sequence[float], consecutive: np.ndarray, known: Collection[int]
-) -> dict[int, int]:
+def derivatives(sheet: Sheet, channels: Sequence[Channel]) -> dict[int, int]:
     """Find the channels that are time derivatives of others, and return the column of which each is the derivative.
 
-    A velocity that is taken for even in time would fake an EPR. `periods` is 0 for a channel that is no angle. The
-    `known` columns are velocities already, so their derivatives are accelerations, which are even.
+    A velocity that is taken for even in time would fake an EPR. The derivative of a velocity is even, and is left out.
     """
-    correlation, labels = _correlations(sheet, columns, periods, consecutive), sheet.names
+    columns, periods = [channel.columns[0] for channel in channels], [channel.period for channel in channels]
+    known = {channel.columns[0] for channel in channels if channel.is_velocity}
+    correlation, labels = _correlations(sheet, columns, periods), sheet.names
     np.fill_diagonal(correlation, 0)
     sources, doubts = {}, {}
     for channel, column in enumerate(columns):
@@ -328,8 +312,8 @@ def derivatives(
 
     for column, (source, value) in doubts.items():
         if not is_odd(source):
-            note(
-                f"{sheet.where}: {labels[column]!r} follows the steps of {labels[source]!r} (correlation {value:.2f}),"
+            sheet.note(
+                f"{labels[column]!r} follows the steps of {labels[source]!r} (correlation {value:.2f}),"
                 " but was taken for even in time. If it is a velocity, name it in `data.velocities`"
             )
     return {column: source for column, source in sources.items() if is_odd(column)}

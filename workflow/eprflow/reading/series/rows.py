@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import note
-from eprflow.reading.series.sheet import TRIAL, Column, Content, Sheet, is_stated, says
-from eprflow.reading.text import FRAME, TIME
+from eprflow.reading.series.sheet import DATES, EMPTY, LINE, NUMBERS, TEXT, TRIAL, Sheet, is_whole, present, stretches
+from eprflow.reading.text import FRAME, TIME, is_called
 
 TOP_ROWS = 1000  # these rows are tested before a whole column is read
 MOST_RESTARTS = 0.2  # the share of a clock's steps that may go back
@@ -48,91 +46,57 @@ class Grid(NamedTuple):
         return int(np.count_nonzero(self.advances > 1))
 
 
-class Choice(NamedTuple):
-    """Columns that have a role, and the reason if the role was inferred."""
-
-    columns: list[int]
-    reason: str = ""
-
-
 class Timeline(NamedTuple):
-    frames: np.ndarray  # of each row, counted from the start of its trial
-    same_trial: np.ndarray  # for each row but the last, whether the next belongs to the same trial
     step: float  # the time between frames
     unit_is_frame: bool
-    time: Choice
-    labels: Choice
-
-    @property
-    def consecutive(self) -> np.ndarray:
-        """For each row but the last, whether the next is the following frame."""
-        return self.same_trial & (np.diff(self.frames) == 1)
-
-    @property
-    def trials(self) -> list[tuple[int, int]]:
-        """The rows at which each trial starts and stops."""
-        ends = (np.flatnonzero(~self.same_trial) + 1).tolist()
-        return list(zip([0, *ends], [*ends, len(self.frames)], strict=True))
-
-
-def is_whole(values: np.ndarray) -> bool:
-    """Return whether all values that are not missing are whole numbers."""
-    return not (np.abs(values - np.rint(values)) > 0).any()
+    time: list[int]  # the column of times, if there is one
+    labels: list[int]  # the column that labels the trials, if there is one
 
 
 def _can_label(sheet: Sheet, column: int) -> bool:
-    values = sheet.read(column)
-    labels = np.unique(values[~np.isnan(values)])
-    return 0 < len(labels) <= sheet.rows / 2
+    return 0 < len(np.unique(present(sheet.read(column)))) <= sheet.rows / 2
 
 
-def _labels(sheet: Sheet, settings: Data, taken: Collection[int]) -> Choice:
+def _labels(sheet: Sheet, taken: Collection[int]) -> list[int]:
     """Find the column whose values part the rows into trials."""
-    if is_stated(settings.trials):
-        stated = sheet.named_columns(settings.trials, "trials")
+    if sheet.keyword("trials") != "auto":
+        stated = sheet.named("trials")
         if len(stated) == 1 and not _can_label(sheet, stated[0]):
-            raise EprflowError(
-                f"{sheet.where}: the values of {sheet.names[stated[0]]!r} hardly repeat, so they cannot label trials."
+            raise sheet.error(
+                f"the values of {sheet.names[stated[0]]!r} hardly repeat, so they cannot label trials."
                 " In `data.trials`, name one column of labels, or several columns that are each a trial"
             )
-        return Choice(stated if len(stated) == 1 else [])
+        return stated if len(stated) == 1 else []
     changes = {}
-    for number, column in enumerate(sheet.columns):
-        if number not in taken and column.is_called(TRIAL) and _can_label(sheet, number):
-            values = sheet.read(number)
-            if is_whole(values) and np.nanmin(values) < np.nanmax(values):
-                changes[number] = np.count_nonzero(np.diff(values))
+    for column in sheet.called(TRIAL):
+        values = sheet.read(column)
+        if column not in taken and _can_label(sheet, column) and is_whole(values) and np.ptp(present(values)):
+            changes[column] = np.count_nonzero(np.diff(values))
     if not changes:
-        return Choice([])
+        return []
     finest = max(changes, key=changes.__getitem__)  # of a session and a trial, the trial
-    return Choice([finest], f"the column is called {sheet.columns[finest].header}")
+    return sheet.infer("trials", [finest], f"the column is called {sheet.columns[finest].header}")
 
 
 def _drop_rows_without(sheet: Sheet, column: int, what: str) -> None:
-    present = np.flatnonzero(~np.isnan(sheet.read(column)))
-    if not present.size:
-        raise EprflowError(f"{sheet.where}: {sheet.names[column]!r} is empty, so no row has a {what}")
-    if lacking := sheet.rows - len(present):
-        note(f"{sheet.where}: dropped {lacking:,} rows that have no {what} in {sheet.names[column]!r}")
-        sheet.keep(present)
+    filled = np.flatnonzero(~np.isnan(sheet.read(column)))
+    if not filled.size:
+        raise sheet.error(f"{sheet.names[column]!r} is empty, so no row has a {what}")
+    if lacking := sheet.rows - len(filled):
+        sheet.note(f"dropped {lacking:,} rows that have no {what} in {sheet.names[column]!r}")
+        sheet.keep(filled)
 
 
-def _gather_interleaved(sheet: Sheet, column: int) -> bool:
-    """If the trials take turns from row to row, bring each one's rows together. Return whether they did."""
+def _part_by_labels(sheet: Sheet, column: int) -> bool:
+    """Begin a trial at each new label. Return whether the trials took turns from row to row, and had to be sorted."""
+    _drop_rows_without(sheet, column, "label")
     labels = sheet.read(column)
     run_lengths = np.diff(np.flatnonzero(np.diff(labels, prepend=np.nan, append=np.nan)))
-    if np.median(run_lengths) > 1:
-        return False
-    _, first_rows, numbers = np.unique(labels, return_index=True, return_inverse=True)
-    sheet.keep(np.lexsort((first_rows[numbers], sheet.recording)))
-    return True
-
-
-def _same_trial(sheet: Sheet, labels: Choice) -> np.ndarray:
-    same = np.diff(sheet.recording) == 0
-    for column in labels.columns:
-        same &= np.diff(sheet.read(column)) == 0
-    return same
+    if interleaved := bool(np.median(run_lengths) == 1):
+        _, first_rows, numbers = np.unique(labels, return_index=True, return_inverse=True)
+        sheet.keep(np.lexsort((first_rows[numbers], stretches(sheet.same_trial))))
+    sheet.same_trial &= np.diff(sheet.read(column)) == 0
+    return interleaved
 
 
 def mostly_rises(values: np.ndarray, same_trial: np.ndarray) -> bool:
@@ -141,166 +105,138 @@ def mostly_rises(values: np.ndarray, same_trial: np.ndarray) -> bool:
     return bool(np.count_nonzero(steps < 0) <= MOST_RESTARTS * np.count_nonzero(np.abs(steps) > 0))
 
 
-def even_grid(sheet: Sheet, column: int, same_trial: np.ndarray, sign: int = 1) -> Grid | None:
+def even_grid(sheet: Sheet, column: int, sign: int = 1) -> Grid | None:
     """Return the grid of a column that rises evenly, up to rounding, gaps and restarts. With `sign` -1 it falls."""
-    if not mostly_rises(sign * sheet.read(column, 0, TOP_ROWS), same_trial):
+    if not mostly_rises(sign * sheet.read(column, 0, TOP_ROWS), sheet.same_trial):
         return None
     values = sign * sheet.read(column)
-    present = np.flatnonzero(~np.isnan(values))
-    if len(present) < max(FEWEST_ROWS, sheet.rows / 2) or not mostly_rises(values, same_trial):
+    filled = np.flatnonzero(~np.isnan(values))
+    if len(filled) < max(FEWEST_ROWS, sheet.rows / 2) or not mostly_rises(values, sheet.same_trial):
         return None
-    trial = np.concatenate([[0], np.cumsum(~same_trial)])[present]
-    grid = fit_grid(values[present], (np.diff(trial) == 0) & (np.diff(values[present]) >= 0))
-    return grid if grid and 2 * grid.gaps < len(present) else None
+    same_trial = np.diff(stretches(sheet.same_trial)[filled]) == 0
+    grid = fit_grid(values[filled], same_trial & (np.diff(values[filled]) >= 0))
+    return grid if grid and 2 * grid.gaps < len(filled) else None
 
 
-def _is_doubtful_clock(column: Column) -> bool:
+def _is_doubtful_clock(name: str) -> bool:
     """Return whether a name that fits a clock may mean something else, as T does for a temperature."""
-    return bool(re.fullmatch(r"T([\W_].*)?", column.header)) or column.is_called("steps?|samples?|seconds?|sec|ts")
+    return bool(re.fullmatch(r"T([\W_].*)?", name)) or is_called(name, "steps?|samples?|seconds?|sec|ts")
 
 
-def _time(sheet: Sheet, settings: Data, taken: Collection[int], same_trial: np.ndarray) -> Choice:
+def _time(sheet: Sheet, taken: Collection[int]) -> list[int]:
     """Find the column of times. Names come first, and a column that only counts rows comes last."""
-    if is_stated(setting := [settings.time or ""]):
-        stated = sheet.named_columns(setting, "time")
-        if len(stated) != 1 and not says(setting, "none"):
-            raise EprflowError(f"{sheet.where}: `data.time` should name one column, or be none")
-        return Choice(stated)
-    free = {n: column for n, column in enumerate(sheet.columns) if n not in taken and column.content != Content.EMPTY}
+    if sheet.keyword("time") != "auto":
+        if len(stated := sheet.named("time")) != 1 and sheet.keyword("time") != "none":
+            raise sheet.error("`data.time` should name one column, or be none")
+        return stated
+    free = {n: column for n, column in enumerate(sheet.columns) if n not in taken and column.content != EMPTY}
     for pattern in (TIME, FRAME):
-        called = [number for number, column in free.items() if column.is_called(pattern)]
-        doubtful = [number for number in called if _is_doubtful_clock(free[number])]
+        called = [number for number in sheet.called(pattern) if number in free]
+        doubtful = [number for number in called if _is_doubtful_clock(free[number].header)]
         certain = [number for number in called if number not in doubtful]
-        if chosen := certain or [number for number in doubtful if even_grid(sheet, number, same_trial)]:
-            return Choice(chosen[:1], f"the column is called {free[chosen[0]].header}")
-        if dated := [number for number, column in free.items() if column.content is Content.DATES]:
+        if chosen := certain or [number for number in doubtful if even_grid(sheet, number)]:
+            return sheet.infer("time", chosen[:1], f"the column is called {free[chosen[0]].header}")
+        if dated := [number for number, column in free.items() if column.content == DATES]:
             finest = max(dated, key=lambda number: len(np.unique(sheet.read(number, 0, TOP_ROWS))))
-            if len(np.unique(sheet.read(finest))) > sheet.rows / 2 or even_grid(sheet, finest, same_trial):
-                return Choice([finest], "the column holds dates or times of day")
-    numeric = [number for number, column in free.items() if column.content is Content.NUMBERS and not column.flaw]
-    grids = {number: grid for number in numeric if (grid := even_grid(sheet, number, same_trial))}
-    if not grids:
-        return Choice([])
-    return Choice([max(grids, key=lambda n: (grids[n].step != 1, grids[n].gaps))], "the column increases evenly")
+            if len(np.unique(sheet.read(finest))) > sheet.rows / 2 or even_grid(sheet, finest):
+                return sheet.infer("time", [finest], "the column holds dates or times of day")
+    numeric = [number for number, column in free.items() if column.content == NUMBERS and not column.flaw]
+    if not (grids := {number: grid for number in numeric if (grid := even_grid(sheet, number))}):
+        return []
+    best = max(grids, key=lambda number: (grids[number].step != 1, grids[number].gaps))
+    return sheet.infer("time", [best], "the column increases evenly")
 
 
-def _uneven(sheet: Sheet, column: int, times: np.ndarray, same_trial: np.ndarray) -> EprflowError:
-    steps, name = np.diff(times), sheet.names[column]
-    if (repeats := np.flatnonzero(same_trial & (steps == 0))).size:
-        return EprflowError(
-            f"{sheet.locate(repeats[0] + 1)}: the time {times[repeats[0]]:.10g} in {name!r} repeats"
-            f" ({len(repeats):,} rows do), and no regular grid fits. If the rows are different trials, name"
-            f" their labels in `data.trials`. {NO_CLOCK}"
-        )
-    usual = np.median(steps[same_trial])
-    row = np.flatnonzero(same_trial)[np.argmax(np.abs(np.log(steps[same_trial] / usual)))]
-    return EprflowError(
-        f"{sheet.locate(row + 1)}: the times in {name!r} are uneven: this step is {steps[row]:.4g}, and the median is"
-        f" {usual:.4g}. A series needs a regular grid, though rows may be missing from it. {NO_CLOCK}"
-    )
+def _uneven(sheet: Sheet, name: str, times: np.ndarray) -> EprflowError:
+    rows = np.flatnonzero(sheet.same_trial) + 1
+    steps = times[rows] - times[rows - 1]
+    if (repeats := rows[steps == 0]).size:
+        finding = f"the time {times[repeats[0]]:.10g} in {name!r} repeats ({len(repeats):,} rows do), and no grid fits"
+        advice = "If the rows are different trials, name their labels in `data.trials`"
+        return sheet.error(f"{finding}. {advice}. {NO_CLOCK}", repeats[0])
+    usual = np.median(steps)
+    worst = np.argmax(np.abs(np.log(steps / usual)))
+    finding = f"the times in {name!r} are uneven: this step is {steps[worst]:.4g}, and the median is {usual:.4g}"
+    return sheet.error(f"{finding}. A series needs a regular grid, though rows may be missing. {NO_CLOCK}", rows[worst])
 
 
-def _require_one_rate(sheet: Sheet, grid: Grid, same_trial: np.ndarray) -> None:
+def _require_one_rate(sheet: Sheet, grid: Grid) -> None:
     """Refuse a trial that was sampled more slowly than the others, since it would be nothing but gaps."""
-    trial = np.cumsum(~same_trial)[same_trial]
-    steps, single = np.bincount(trial), np.bincount(trial, grid.advances[same_trial] == 1)
-    if (slower := np.flatnonzero((steps >= 2 * FEWEST_ROWS) & (single == 0))).size:
-        row = np.flatnonzero(same_trial)[np.searchsorted(trial, slower[0])]
-        raise EprflowError(
-            f"{sheet.locate(row)}: the trial that starts here is sampled more slowly than the others, whose rows are"
-            f" {grid.step:.4g} apart. Analyse it separately"
-        )
+    rows = np.flatnonzero(sheet.same_trial)
+    trial = stretches(sheet.same_trial)[rows]
+    steps, single = np.bincount(trial), np.bincount(trial, grid.advances[rows] == 1)
+    if (slower := rows[((steps >= 2 * FEWEST_ROWS) & (single == 0))[trial]]).size:
+        finding = f"the trial that starts here is sampled more slowly than the others, whose step is {grid.step:.4g}"
+        raise sheet.error(f"{finding}. Analyse it separately", slower[0])
 
 
-def _grid_of_times(sheet: Sheet, column: int, same_trial: np.ndarray) -> tuple[Grid, np.ndarray]:
-    """Return the grid, and `same_trial` with a new trial wherever the time starts again."""
-    times, name = sheet.read(column), sheet.names[column]
-    restarts = np.flatnonzero(same_trial & (np.diff(times) < 0))
-    if not mostly_rises(times, same_trial):
-        raise EprflowError(
-            f"{sheet.locate(restarts[0] + 1)}: the time in {name!r} runs backwards, here and in {len(restarts) - 1:,}"
-            " more rows. Sort the rows by time, or name the right column in `data.time`"
-        )
+def _grid_of_times(sheet: Sheet, column: int) -> Grid:
+    """Return the grid, and begin a new trial wherever the time starts again."""
+    name = sheet.names[column]
+    if flaw := sheet.columns[column].flaw:
+        raise EprflowError(flaw)
+    if sheet.columns[column].content == TEXT:
+        forms = "2024-12-31 23:59:59.5 or 23:59:59.5"
+        raise sheet.error(f"the times in {name!r} are neither numbers nor written as {forms}. {NO_CLOCK}")
+    _drop_rows_without(sheet, column, "time")
+    times = sheet.read(column)
+    restarts = np.flatnonzero(sheet.same_trial & (np.diff(times) < 0))
+    if not mostly_rises(times, sheet.same_trial):
+        finding = f"the time in {name!r} runs backwards, here and in {len(restarts) - 1:,} more rows"
+        raise sheet.error(f"{finding}. Sort the rows by time, or name the right column in `data.time`", restarts[0] + 1)
     if restarts.size:
-        note(
-            f"{sheet.locate(restarts[0] + 1)}: the time starts again, so a new trial begins ({len(restarts):,} in all)"
-        )
-        same_trial = same_trial & (np.diff(times) >= 0)
-    if not same_trial.any():
-        raise EprflowError(f"{sheet.where}: no trial has more than one row")
-    if (grid := fit_grid(times, same_trial, jitter=True)) is None:
-        raise _uneven(sheet, column, times, same_trial)
-    _require_one_rate(sheet, grid, same_trial)
+        sheet.note(f"the time starts again, so a new trial begins ({len(restarts):,} in all)", restarts[0] + 1)
+        sheet.same_trial[restarts] = False
+    if not sheet.same_trial.any():
+        raise sheet.error("no trial has more than one row")
+    if (grid := fit_grid(times, sheet.same_trial, jitter=True)) is None:
+        raise _uneven(sheet, name, times)
+    _require_one_rate(sheet, grid)
     if grid.jitter > NOTED_JITTER:
-        note(f"{sheet.where}: the steps of {name!r} vary by {grid.jitter:.0%}, and were all taken as {grid.step:.6g}")
+        sheet.note(f"the steps of {name!r} vary by {grid.jitter:.0%}, and were all taken as {grid.step:.6g}")
     if grid.gaps:
+        finding = f"{name!r} shows {grid.gaps:,} gaps, of {(grid.advances - 1).sum():,} frames in all"
         doubt = f". That is many: perhaps the times are only rounded. {NO_CLOCK}"
-        note(
-            f"{sheet.where}: {name!r} shows {grid.gaps:,} gaps, of {(grid.advances - 1).sum():,} frames in all"
-            + (doubt if grid.gaps > REGULAR_GAPS * len(times) else "")
-        )
-    return grid, same_trial
-
-
-def _grid_of_lines(sheet: Sheet, same_trial: np.ndarray) -> Grid:
-    """Number the rows by their lines. Without a clock, an empty line may stand for a missing row, so it is a gap."""
-    spacing = np.diff(sheet.lines())
-    usual = np.quantile(spacing[same_trial], 0.25, method="lower") if same_trial.any() else 1  # 2 if double-spaced
-    grid = Grid(1.0, np.where(same_trial, np.ceil(spacing / usual), 1).astype(np.int64))
-    if grid.gaps:
-        first = sheet.locate(int(np.argmax(grid.advances > 1)))
-        note(f"{first}: an empty line or a comment follows, and was taken for a gap ({grid.gaps:,} in all)")
+        sheet.note(finding + doubt if grid.gaps > REGULAR_GAPS * len(times) else finding)
     return grid
 
 
-def _require_times(sheet: Sheet, column: int) -> None:
-    if flaw := sheet.columns[column].flaw:
-        raise EprflowError(flaw)
-    if sheet.columns[column].content is Content.TEXT:
-        raise EprflowError(
-            f"{sheet.where}: the times in {sheet.names[column]!r} are neither numbers nor written as"
-            f" 2024-12-31 23:59:59.5 or 23:59:59.5. {NO_CLOCK}"
-        )
+def _grid_of_lines(sheet: Sheet) -> Grid:
+    """Number the rows by their lines. Without a clock, an empty line may stand for a missing row, so it is a gap."""
+    spacing, same_trial = np.diff(sheet.read(LINE)), sheet.same_trial
+    usual = np.quantile(spacing[same_trial], 0.25, method="lower") if same_trial.any() else 1  # 2 if double-spaced
+    grid = Grid(1.0, np.where(same_trial, np.ceil(spacing / usual), 1).astype(np.int64))
+    if grid.gaps:
+        first = int(np.argmax(grid.advances > 1))
+        sheet.note(f"an empty line or a comment follows, and was taken for a gap ({grid.gaps:,} in all)", first)
+    return grid
 
 
-def _counts_frames(sheet: Sheet, column: int, grid: Grid) -> bool:
-    described = sheet.columns[column]
-    if described.is_called(TIME) or described.content is Content.DATES:
-        return False
-    return (described.is_called(FRAME) or grid.step == 1) and is_whole(sheet.read(column))
-
-
-def arrange(sheet: Sheet, settings: Data, taken: Collection[int]) -> Timeline:
+def arrange(sheet: Sheet, taken: Collection[int]) -> Timeline:
     """Put the sheet's rows in order of trial, drop those that `data.skip` covers, and number the frames.
 
-    The sheet is rearranged in place. The settings give the `taken` columns other roles than those of times or labels.
+    The sheet is changed in place. The settings give the `taken` columns other roles than those of times or labels.
     """
-    labels, interleaved = _labels(sheet, settings, taken), False
-    for column in labels.columns:
-        _drop_rows_without(sheet, column, "label")
-        interleaved = _gather_interleaved(sheet, column)
-    time = _time(sheet, settings, {*taken, *labels.columns}, _same_trial(sheet, labels))
-    if time.columns:
-        column = time.columns[0]
-        _require_times(sheet, column)
-        _drop_rows_without(sheet, column, "time")
-        grid, same_trial = _grid_of_times(sheet, column, _same_trial(sheet, labels))
-        unit_is_frame = _counts_frames(sheet, column, grid)
-        if settings.dt != 1 and not unit_is_frame and not math.isclose(settings.dt, grid.step, rel_tol=SAME_STEP):
-            name = sheet.names[column]
-            note(f"{sheet.where}: `data.dt` = {settings.dt:g} overrules {name!r}, whose step is {grid.step:.6g}")
+    dt, skip, labels = sheet.settings.dt, sheet.settings.skip, _labels(sheet, taken)
+    interleaved = labels and _part_by_labels(sheet, labels[0])
+    if time := _time(sheet, {*taken, *labels}):
+        grid, clock = _grid_of_times(sheet, time[0]), sheet.columns[time[0]]
+        has_unit = clock.is_called(TIME) or clock.content == DATES
+        unit_is_frame = not has_unit and (clock.is_called(FRAME) or grid.step == 1) and is_whole(sheet.read(time[0]))
+        if dt != 1 and not unit_is_frame and not math.isclose(dt, grid.step, rel_tol=SAME_STEP):
+            sheet.note(f"`data.dt` = {dt:g} overrules {sheet.names[time[0]]!r}, whose step is {grid.step:.6g}")
     else:
-        same_trial, unit_is_frame = _same_trial(sheet, labels), True
-        grid = Grid(1.0, np.ones(sheet.rows - 1, np.int64)) if interleaved else _grid_of_lines(sheet, same_trial)
+        unit_is_frame = True
+        grid = Grid(1.0, np.ones(sheet.rows - 1, np.int64)) if interleaved else _grid_of_lines(sheet)
 
-    frames = np.concatenate([[0], np.cumsum(grid.advances)])
-    trial = np.concatenate([[0], np.cumsum(~same_trial)])
-    frames -= frames[np.flatnonzero(np.diff(trial, prepend=-1))][trial] + settings.skip
+    frames, trial = np.concatenate([[0], np.cumsum(grid.advances)]), stretches(sheet.same_trial)
+    frames -= frames[np.flatnonzero(np.diff(trial, prepend=-1))][trial] + skip
     if not (kept := np.flatnonzero(frames >= 0)).size:
-        raise EprflowError(f"{sheet.where}: `data.skip` = {settings.skip} leaves no frames")
+        raise sheet.error(f"`data.skip` = {skip} leaves no frames")
     sheet.keep(kept)
-    step = grid.step if settings.dt == 1 else settings.dt
-    return Timeline(frames[kept], np.diff(trial[kept]) == 0, step, unit_is_frame and settings.dt == 1, time, labels)
+    sheet.frames = frames[kept]
+    sheet.consecutive = sheet.same_trial & (np.diff(sheet.frames) == 1)
+    return Timeline(grid.step if dt == 1 else dt, unit_is_frame and dt == 1, time, labels)
 
 
 def fit_grid(times: np.ndarray, same_trial: np.ndarray, jitter: bool = False) -> Grid | None:
@@ -328,7 +264,7 @@ def _shortest(value: float, error: float) -> float:
 
 def _slope(frames: np.ndarray, times: np.ndarray, unbroken: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
     """Fit lines of one slope, with an offset for each unbroken stretch of rows."""
-    stretch = np.concatenate([[0], np.cumsum(~unbroken)])
+    stretch = stretches(unbroken)
     weights = np.broadcast_to(weights, times.shape)
     total = np.bincount(stretch, weights)
     frames, times = (part - (np.bincount(stretch, weights * part) / total)[stretch] for part in (frames, times))
@@ -358,8 +294,8 @@ def _stepwise_grid(times: np.ndarray, same_trial: np.ndarray, jitter: bool) -> G
     advances = np.ones(len(same_trial), np.int64)
     advances[same_trial] = counts
     if not jitter:
-        stretches = 1 + np.count_nonzero(advances > 1) + np.count_nonzero(~same_trial)
-        return Grid(_shortest(step, 1e-10 * step + precision * stretches / len(steps)), advances)
+        pieces = 1 + np.count_nonzero(advances > 1) + np.count_nonzero(~same_trial)
+        return Grid(_shortest(step, 1e-10 * step + precision * pieces / len(steps)), advances)
     # Stretches with different rates are not jitter, whose errors cancel.
     spread = float(np.sqrt(np.mean(errors[single] ** 2)))
     drift = np.abs(np.cumsum(errors[single] - errors[single].mean())).max()
@@ -418,7 +354,7 @@ def _rounded_grid(times: np.ndarray, same_trial: np.ndarray) -> Grid | None:
     unbroken = same_trial & (steps <= (1 + MOST_MEAN_JITTER) * step + (1 + EXACT) * blur)
     if np.count_nonzero(unbroken) < np.count_nonzero(same_trial) / 2:
         return None
-    stretch = np.concatenate([[0], np.cumsum(~unbroken)])
+    stretch = stretches(unbroken)
     levels = np.unique(np.maximum(place_values, max(step / 4, blur[finest].min())))
     for level in levels:
         rows = np.flatnonzero(place_values <= level)

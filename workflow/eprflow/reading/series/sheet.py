@@ -1,38 +1,33 @@
 """The numbers of all input files as one table on disk, and the columns that the settings name in it."""
 
-import bisect
-import enum
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, NamedTuple
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.frame import note
 from eprflow.reading.text import is_called, plain_name
 
-CELL_BYTES = 8
 MOST_COLUMNS = 2500
 KEYWORDS = ("all", "none", "auto")  # a setting may hold one of these in place of columns
 # These patterns are for `Column.is_called`.
 INDEX = r"|index|idx|row|unnamed0|indexlevel0"
 TRIAL = r"(trial|run|replica|replicate|rep|repeat|repetition|reali[sz]ation|session|sweep|episode|experiment|segment"
 TRIAL += r"|recording|movie|seed)s?(n|no|nr|num|number|id|idx|index|name|label)?"
-
-
-class Content(enum.Enum):
-    NUMBERS = "numbers"
-    DATES = "dates"  # stored as seconds since the file's first
-    TEXT = "text"  # stored as hashes, which can still label trials
-    EMPTY = "nothing"
+# What a column holds. Dates are stored as seconds since the first, and text as hashes, which can still label trials.
+NUMBERS, DATES, TEXT, EMPTY = "numbers", "dates", "text", "nothing"
+LINE, RECORDING = -1, -2  # hidden columns: each row's line, and the number of its file or of its trial in a 3-D array
 
 
 class Column(NamedTuple):
     header: str = ""  # empty where the input has none
     unit: str = ""  # from further rows of the header
-    content: Content = Content.NUMBERS
+    content: str = NUMBERS
     flaw: str = ""  # the error to raise if the column is needed as numbers
 
     def is_called(self, pattern: str) -> bool:
@@ -58,131 +53,130 @@ class Part(NamedTuple):
 
     where: str  # its name in messages
     columns: list[Column]
-    rows: int
     blocks: Iterable[np.ndarray]  # each on (row, column)
-    lines: np.ndarray | None = None  # each row's line in a text file
-    trial_length: int = 0  # the rows in each trial, if the shape of an array says so
-    interchangeable: bool = False  # the columns have no meaningful names, so they may be trials
+    lines: np.ndarray  # each row's line in a text file, or its number in an array
+    interchangeable: bool  # the columns have no meaningful names, so they may be trials
+    line_word: str = "line"  # what messages call one of the `lines`
+    trials: int = 1  # of equal length, if the shape of an array says so
 
 
 class Sheet:
-    """A table in a temporary file. Its parts follow one another, and within a part each column lies in one piece."""
+    """Parts with the same columns, one below the other. Each column is a file in the temporary `folder`."""
 
-    def __init__(self, file: IO[bytes], where: str) -> None:
-        self.file, self.where = file, where
+    same_trial: np.ndarray  # for each row but the last, whether the next belongs to the same trial
+    consecutive: np.ndarray  # likewise, whether the next is the following frame; `rows.arrange` sets this and `frames`
+    frames: np.ndarray  # of each row, counted from the start of its trial
+
+    def __init__(self, parts: Iterable[Part], settings: Data, where: str, folder: Path) -> None:
+        self.settings, self.where, self.folder = settings, where, folder
         self.columns: list[Column] = []
-        self.rows = 0
-        self.interchangeable = True
-        self.recording = np.empty(0, np.int32)  # for each row, the number of its file or of its trial in a 3-D array
-        self._sources: list[str] = []  # each recording's name in messages
-        self._lengths: list[int] = []
-        self._unit = "row"  # what `lines` counts
-        self._bounds = [0]  # the rows at which parts start and end
-
-    @property
-    def names(self) -> list[str]:
-        """The columns' names in the store and in messages. No two are the same."""
+        self.rows, self.interchangeable = 0, True
+        self.inferred: dict[str, tuple[Any, str]] = {}  # the value and the reason, under keys such as "data.time"
+        self._recordings: list[tuple[str, str]] = []  # the `where` and the `line_word` of each
+        for part in parts:
+            if len(part.lines):
+                self._append(part)
+        if not self.rows:
+            raise self.error("holds no rows of numbers")
+        self.same_trial = np.diff(self.read(RECORDING)) == 0
         headers = [column.header for column in self.columns]
-        return [
+        self.names = [  # in the store and in messages; no two are the same
             f"{header} (column {number})" if header and headers.count(header) > 1 else header or f"column {number}"
             for number, header in enumerate(headers, 1)
         ]
 
-    def fill(self, parts: Iterable[Part]) -> None:
-        """Copy the parts, which must have the same columns."""
-        for part in parts:
-            if part.rows:
-                self._append(part)
-        if not self.rows:
-            raise EprflowError(f"{self.where}: holds no rows of numbers")
-        self.recording = np.repeat(np.arange(len(self._lengths), dtype=np.int32), self._lengths)
-
     def _append(self, part: Part) -> None:
-        places, row = self._places(part), self.rows
-        self._bounds.append(row + part.rows)
-        self._write(len(self.columns), row, np.arange(1, part.rows + 1) if part.lines is None else part.lines)
-        for block in part.blocks:
-            for place, values in zip(places, block.T, strict=True):
-                self._write(place, row, values)
-            row += len(block)
-        self._unit = "row" if part.lines is None else "line"
-        trials = part.rows // part.trial_length if part.trial_length else 1
-        self._sources += [part.where] * trials
-        self._lengths += [part.rows // trials] * trials
-        self.rows, self.interchangeable = row, self.interchangeable and part.interchangeable
-
-    def _places(self, part: Part) -> list[int]:
-        """Return the sheet's column for each of the part's columns, and update the columns' descriptions."""
         if len(part.columns) > MOST_COLUMNS:
             raise EprflowError(f"{part.where}: has {len(part.columns):,} columns; the limit is {MOST_COLUMNS:,}")
         self.columns = self.columns or list(part.columns)
         expected, given = ([column.header for column in columns] for columns in (self.columns, part.columns))
         if given != expected and (sorted(given) != sorted(expected) or len(set(given)) < len(given)):
             raise EprflowError(
-                f"{part.where}: has {_described(given)}, but {self._sources[0]} has {_described(expected)}."
+                f"{part.where}: has {_described(given)}, but {self._recordings[0][0]} has {_described(expected)}."
                 " Files that are read together need the same columns"
             )
-        places = list(range(len(given))) if given == expected else [expected.index(header) for header in given]
+        places = range(len(given)) if given == expected else [expected.index(header) for header in given]
         for place, column in zip(places, part.columns, strict=True):
             self.columns[place] = _merged(self.columns[place], column, part.where)
-        return places
+        for block in part.blocks:
+            for place, values in zip(places, block.T, strict=True):
+                self._write(place, np.where(np.isinf(values), np.nan, values))
+        self._write(LINE, part.lines)
+        recordings = len(self._recordings) + np.arange(part.trials)
+        self._write(RECORDING, recordings.repeat(len(part.lines) // part.trials))
+        self._recordings += [(part.where, part.line_word)] * part.trials
+        self.rows += len(part.lines)
+        self.interchangeable &= part.interchangeable
 
-    def _pieces(self, column: int, start: int, values: np.ndarray) -> Iterator[memoryview]:
-        """Cut `values`, which start at row `start`, where the parts end, and move to each piece's place in the file."""
-        part, row, stop = bisect.bisect_right(self._bounds, start) - 1, start, start + len(values)
-        while row < stop:
-            first, end = self._bounds[part : part + 2]
-            self.file.seek(CELL_BYTES * (first * (len(self.columns) + 1) + column * (end - first) + row - first))
-            yield values[row - start : end - start].data
-            part, row = part + 1, end
-
-    def _write(self, column: int, start: int, values: np.ndarray) -> None:
-        for piece in self._pieces(column, start, np.where(np.isinf(values), np.nan, values.astype(float, copy=False))):
-            self.file.write(piece)
+    def _write(self, column: int, values: np.ndarray, mode: str = "ab") -> None:
+        with (self.folder / f"column{column}").open(mode) as file:
+            file.write(np.ascontiguousarray(values, float))
 
     def read(self, column: int, start: int = 0, stop: int | None = None) -> np.ndarray:
         """Return a column's values from row `start` to row `stop`, with NaN where they are missing or infinite."""
-        values = np.empty(min(self.rows, self.rows if stop is None else stop) - start)
-        for piece in self._pieces(column, start, values):
-            self.file.readinto(piece)  # type: ignore[attr-defined]
-        return values
+        count = min(self.rows, self.rows if stop is None else stop) - start
+        return np.fromfile(self.folder / f"column{column}", count=count, offset=start * np.float64().itemsize)
 
     def read_many(self, columns: Sequence[int], start: int, stop: int) -> np.ndarray:
         """Return a stretch of several columns, on (column, row)."""
         return np.stack([self.read(column, start, stop) for column in columns])
 
-    def lines(self) -> np.ndarray:
-        """Return each row's line in its text file, or else its number in its array."""
-        return self.read(len(self.columns))
-
-    def locate(self, row: int) -> str:
-        """Say where a row came from, for a message."""
-        return f"{self._sources[self.recording[row]]}, {self._unit} {self.lines()[row]:.0f}"
+    def steps(self, column: int) -> np.ndarray:
+        """Return a column's changes between consecutive frames."""
+        return present(np.diff(self.read(column))[self.consecutive])
 
     def keep(self, rows: np.ndarray) -> None:
         """Keep only the rows with these numbers, in this order."""
         if np.array_equal(rows, np.arange(self.rows)):
             return
-        for column in range(len(self.columns) + 1):
-            self._write(column, 0, self.read(column)[rows])
-        self.rows, self.recording = len(rows), self.recording[rows]
+        for column in (LINE, RECORDING, *range(len(self.columns))):
+            self._write(column, self.read(column)[rows], "wb")
+        self.rows, self.same_trial = len(rows), np.diff(stretches(self.same_trial)[rows]) == 0
 
     def digest(self) -> str:
-        """Return a digest of the names and the values."""
-        total = hashlib.sha256(repr((self.columns, self._lengths)).encode())
-        for column in range(len(self.columns)):
+        total = hashlib.sha256(repr(self.columns).encode())
+        for column in (RECORDING, *range(len(self.columns))):
             total.update(self.read(column).data)
         return total.hexdigest()
 
-    def named_columns(self, setting: Sequence[str], key: str) -> list[int]:
+    def _place(self, row: int | None) -> str:
+        if row is None:
+            return self.where
+        where, line_word = self._recordings[int(self.read(RECORDING)[row])]
+        return f"{where}, {line_word} {self.read(LINE)[row]:.0f}"
+
+    def error(self, message: str, row: int | None = None) -> EprflowError:
+        return EprflowError(f"{self._place(row)}: {message}")
+
+    def note(self, message: str, row: int | None = None) -> None:
+        note(f"{self._place(row)}: {message}")
+
+    def called(self, pattern: str) -> list[int]:
+        return [number for number, column in enumerate(self.columns) if column.is_called(pattern)]
+
+    def infer(self, key: str, columns: list[int], reason: str) -> list[int]:
+        """Record why the columns have a role, and the value of `data.<key>` that would state it. Return them."""
+        headers = [self.columns[column].header for column in columns]
+        are_usable = all(re.search(r"[^\W\d]", name) and name.lower() not in KEYWORDS for name in headers)
+        value = headers if are_usable and headers == [self.names[column] for column in columns] else as_ranges(columns)
+        self.inferred[f"data.{key}"] = value[0] if key == "time" else value, reason
+        return columns
+
+    def _entries(self, key: str) -> Sequence[str]:
+        return [self.settings.time or ""] if key == "time" else getattr(self.settings, key)
+
+    def keyword(self, key: str) -> str:
+        """Return the keyword that `data.<key>` holds, which is auto if it is unset, and empty if it names columns."""
+        words = [entry.strip().lower() for entry in self._entries(key)] if any(self._entries(key)) else ["auto"]
+        return words[0] if len(words) == 1 and words[0] in KEYWORDS else ""
+
+    def named(self, key: str) -> list[int]:
         """Return the columns that `data.<key>` names, numbers from 1, or gives as ranges such as 1-39."""
-        if not is_stated(setting) or says(setting, "all") or says(setting, "none"):
-            return []
         columns: list[int] = []
-        for entry in setting:
+        for entry in () if self.keyword(key) else self._entries(key):
             if not (listed := self._listed(entry.strip())):
-                raise EprflowError(
-                    f"{self.where}: `data.{key}` names {entry!r}, but the columns are {', '.join(self.names)[:400]}."
+                raise self.error(
+                    f"`data.{key}` names {entry!r}, but the columns are {', '.join(self.names)[:400]}."
                     f" Give their names, or their numbers from 1 to {len(self.columns)}"
                 )
             columns += listed
@@ -205,7 +199,7 @@ class Sheet:
             first, last = int(numbers[1]), int(numbers[2] or numbers[1])
             if 1 <= first <= last <= len(names):
                 if word in names and names.index(word) != first - 1:
-                    note(f"{self.where}: {word} was taken for a column's number, not for the column of that name")
+                    self.note(f"{word} was taken for a column's number, not for the column of that name")
                 return list(range(first - 1, last))
         if word in names:
             return [names.index(word)]
@@ -214,14 +208,8 @@ class Sheet:
         similar = [number for number, name in enumerate(names) if plain_name(name) == plain_name(word)]
         are_one_matrix = all(re.fullmatch(r".*\[\d+\]", names[number]) for number in similar) and "[" not in word
         if len(similar) > 1 and not are_one_matrix:
-            raise EprflowError(f"{self.where}: {word!r} fits several columns; give the number of the right one")
+            raise self.error(f"{word!r} fits several columns; give the number of the right one")
         return similar
-
-    def as_setting(self, columns: Sequence[int]) -> list[str]:
-        """Return the entries of a setting that names these columns: their names if all have one, or else ranges."""
-        names, headers = self.names, [self.columns[column].header for column in columns]
-        are_usable = all(re.search(r"[^\W\d]", name) and name.lower() not in KEYWORDS for name in headers)
-        return headers if are_usable and headers == [names[column] for column in columns] else as_ranges(columns)
 
 
 def _described(headers: Sequence[str]) -> str:
@@ -230,22 +218,24 @@ def _described(headers: Sequence[str]) -> str:
 
 def _merged(earlier: Column, later: Column, where: str) -> Column:
     """Describe a column that runs through two files."""
-    if Content.EMPTY in (earlier.content, later.content):
-        return later if earlier.content is Content.EMPTY else earlier
-    if earlier.content is not later.content:
-        clash = f"{where}: {later.header or 'a column'} holds {later.content.value}, unlike in the files before it"
-        return earlier._replace(flaw=earlier.flaw or later.flaw or clash)
-    return earlier._replace(flaw=earlier.flaw or later.flaw)
+    if EMPTY in (earlier.content, later.content):
+        return later if earlier.content == EMPTY else earlier
+    clash = f"{where}: {later.header or 'a column'} holds {later.content}, unlike in the files before it"
+    return earlier._replace(flaw=earlier.flaw or later.flaw or (clash if earlier.content != later.content else ""))
 
 
-def says(setting: Sequence[str], keyword: str) -> bool:
-    """Return whether a setting is just this keyword."""
-    return [entry.strip().lower() for entry in setting] == [keyword]
+def present(values: np.ndarray) -> np.ndarray:
+    return values[~missing] if (missing := np.isnan(values)).any() else values
 
 
-def is_stated(setting: Sequence[str]) -> bool:
-    """Return whether a setting rules out inference."""
-    return any(setting) and not says(setting, "auto")
+def is_whole(values: np.ndarray) -> bool:
+    """Return whether all values that are not missing are whole numbers."""
+    return not (np.abs(values - np.rint(values)) > 0).any()
+
+
+def stretches(joined: np.ndarray) -> np.ndarray:
+    """Number the unbroken stretches of rows, given for each row but the last whether it is joined to the next."""
+    return np.concatenate([[0], np.cumsum(~joined)])
 
 
 def as_ranges(columns: Sequence[int]) -> list[str]:

@@ -20,7 +20,7 @@ from eprflow.reading.arrays import Loader
 from eprflow.reading.cells import Table, stripped
 from eprflow.reading.files import ZIP, InputFile
 from eprflow.reading.frame import note
-from eprflow.reading.series.sheet import INDEX, MOST_COLUMNS, Column, Content, Part
+from eprflow.reading.series.sheet import DATES, EMPTY, INDEX, MOST_COLUMNS, NUMBERS, TEXT, Column, Part
 from eprflow.reading.text import TIME, Layout, is_called, layout_by_rows
 
 FORMATS = "delimited text, Parquet, NPY, NPZ or MATLAB's .mat"
@@ -80,18 +80,18 @@ def _without_counting(names: Iterable[str]) -> list[str]:
     return ["" if name == str(number) else name for number, name in enumerate(names)]
 
 
-def _content(table: Table, column: int) -> Content:
+def _content(table: Table, column: int) -> str:
     if table.dtypes[column] <= set("mM"):
-        return Content.DATES
+        return DATES
     if table.dtypes[column] <= set("iuf"):
-        return Content.EMPTY if all(np.isnan(block).all() for block in table.numbers(column)) else Content.NUMBERS
+        return EMPTY if all(np.isnan(block).all() for block in table.numbers(column)) else NUMBERS
     filled = (present for block in table.cells(column) if len(present := block.dropna()))
     if (top := next(filled, None)) is None:
-        return Content.EMPTY
+        return EMPTY
     words = stripped(top[:JUDGED_CELLS]).dropna()
     if words.empty or words.str.fullmatch(NEARLY_A_NUMBER).mean() > LEAST_NUMERIC:
-        return Content.NUMBERS
-    return Content.DATES if words.str.fullmatch(f"{ISO_DATE}|{TIME_OF_DAY}").mean() > 0.5 else Content.TEXT
+        return NUMBERS
+    return DATES if words.str.fullmatch(f"{ISO_DATE}|{TIME_OF_DAY}").mean() > 0.5 else TEXT
 
 
 def _seconds(table: Table, column: int) -> Iterator[np.ndarray]:
@@ -111,23 +111,20 @@ def _seconds(table: Table, column: int) -> Iterator[np.ndarray]:
         yield np.full(len(times), np.nan) if start is None else np.asarray((times - start) / pd.Timedelta(seconds=1))
 
 
-def _hashes(table: Table, column: int) -> Iterator[np.ndarray]:
-    for words in map(stripped, table.cells(column)):
-        yield np.where(words.isna(), np.nan, pd.util.hash_pandas_object(words, index=False))
-
-
 def _from_table(table: Table) -> Part:
     """Convert every column. A column that cannot be converted is refused only once it is known to be needed."""
     columns, streams = [], []
     for number, header in enumerate(table.names):
         if "c" in table.dtypes[number]:
-            raise EprflowError(
-                f"{table.where}: {header!r} is complex; give its real and imaginary parts as two columns"
-            )
-        content, flaw, stream = _content(table, number), "", _hashes(table, number)
+            raise EprflowError(f"{table.where}: {header!r} is complex; split it into real and imaginary columns")
+        content, flaw = _content(table, number), ""
+        stream: Iterator[np.ndarray] = (  # text, and any column with a flaw, is stored as hashes
+            np.where(words.isna(), np.nan, pd.util.hash_pandas_object(words, index=False))
+            for words in map(stripped, table.cells(number))
+        )
         try:
-            if content is not Content.TEXT:
-                stream = iter(list(_seconds(table, number))) if content is Content.DATES else table.numbers(number)
+            if content != TEXT:
+                stream = iter(list(_seconds(table, number))) if content == DATES else table.numbers(number)
         except EprflowError as error:
             flaw = str(error)
         columns.append(Column(header, table.units(number), content, flaw))
@@ -135,7 +132,7 @@ def _from_table(table: Table) -> Part:
     blocks = (np.stack(values).T for values in zip(*streams, strict=True))
     lines = np.concatenate([np.empty(0), *table.lines()])
     are_unnamed = all(column.is_called(f"{TIME}|{INDEX}") for column in columns)
-    return Part(table.where, columns, sum(table.lengths), blocks, lines, interchangeable=are_unnamed)
+    return Part(table.where, columns, blocks, lines, are_unnamed)
 
 
 def _index_columns(index: pd.Index) -> Iterator[tuple[str, pd.Index]]:
@@ -166,11 +163,9 @@ def _from_dataframe(frame: pd.DataFrame, where: str, scratch: Path | None) -> Pa
 
 
 def _from_array(load: Loader, where: str, scratch: Path | None) -> Part:
-    return (
-        _from_table(cells.from_records(load, where, scratch))
-        if load().dtype.names
-        else _side_by_side({"": load}, where)
-    )
+    if load().dtype.names:
+        return _from_table(cells.from_records(load, where, scratch))
+    return _side_by_side({"": load}, where)
 
 
 def _npz_variables(file: InputFile) -> dict[str, Loader]:
@@ -292,4 +287,5 @@ def _side_by_side(variables: Mapping[str, Loader], where: str, wanted: Sequence[
             yield np.concatenate([np.ma.filled(part.astype(float), np.nan) for part in parts], axis=1)
 
     is_one_matrix = len([name for name in names if not is_called(name, TIME)]) == 1
-    return Part(where, columns, n_rows, blocks(), trial_length=length, interchangeable=is_one_matrix and not trials)
+    interchangeable = is_one_matrix and not trials
+    return Part(where, columns, blocks(), np.arange(1, n_rows + 1), interchangeable, "row", trials=n_rows // length)
