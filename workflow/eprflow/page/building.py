@@ -89,7 +89,7 @@ def _viewer(viewed: Sequence[Viewed], cases: Sequence[Judged], style: Style) -> 
     by_name, offered = {(case.experiment, case.case): case for case in cases}, []
     for experiment, case, fields, played in viewed:
         judged, clip = by_name[experiment, case], open_store(played) if Path(played).exists() else None
-        caveats, clips = [check.meaning for check in judged.found], viewer.clips_of(open_store(fields), clip, style)
+        caveats, clips = [check.meaning for check in judged.findings], viewer.clips_of(open_store(fields), clip, style)
         offered.append({"name": f"{experiment}/{case}", "verdict": judged.verdict, "caveats": caveats, "clips": clips})
     return viewer.viewer_data(offered, style)
 
