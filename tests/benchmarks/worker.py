@@ -68,10 +68,10 @@ def main():
             write_fields(model, store, everything(store), Evaluation(resolutions=[0.1]), "probe", samples)
         return report(0)
 
-    if IMPLEMENTATION == "eprflow-3d":  # spheres with the same parameters, and as old as the discs
+    if IMPLEMENTATION == "eprflow-3d":  # spheres with the same parameters, once their first overlaps have relaxed
         system = system_from(mips.system.model_copy(update={"n_particles": N, "dimension": 3}).attributes())
         stepper, (start, keys) = run.make_stepper(system, stepping, THREADS), run.start(system, 0, range(1))
-        aged = stepper.advance(stepper.encode(start), keys, 0, round(stepping.burn_in / DT))
+        aged = stepper.advance(stepper.encode(start), keys, 0, 30_000)
         return report(stepping_rate(stepper, aged, 10**7))
 
     x, g, box = configuration(FOLDER / "start.npz", N)
