@@ -53,6 +53,7 @@ validate: install .venv-peers/installed
 	$(BIN)/python tests/validation/calibration.py
 	$(BIN)/python tests/validation/known_tracks.py
 	$(BIN)/python tests/validation/own_data.py
+	$(BIN)/python tests/validation/three_dimensions.py
 	$(BIN)/python tests/validation/against_sfi.py
 
 # The peers get an environment of their own, so that they cannot move a pin of ours.

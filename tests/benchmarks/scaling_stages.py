@@ -4,6 +4,7 @@ The model is the one that `analyse` chooses. Only the number of frames, and that
 """
 
 import json
+import os
 import sys
 import tempfile
 import time
@@ -17,7 +18,8 @@ STAGE, FOLDER = sys.argv[1], Path(sys.argv[2])
 DATA, STATED, CONFIG = next(FOLDER.glob("data.*")), FOLDER / "stated.json", FOLDER / "config.yaml"
 STORE, MODEL, SAMPLES, EXPLAINED = (FOLDER / name for name in ("t.zarr", "model", "samples.zarr", "explained.zarr"))
 STEPS = 100
-runtime.configure(1, state=FOLDER)
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(FOLDER / "compiled")
+runtime.configure(1)
 
 
 def planned():
@@ -29,12 +31,12 @@ def planned():
 
 
 def survey():
-    from eprflow.analysing import survey, writing
+    from eprflow.analysing import survey
     from eprflow.analysing.request import Request
 
     with tempfile.TemporaryDirectory(dir=FOLDER) as scratch:
         surveyed = survey.survey(Request(str(DATA), json.loads(STATED.read_text())), Path(scratch))
-    CONFIG.write_text(writing.config_text(surveyed))
+    CONFIG.write_text(survey.config_text(surveyed))
 
 
 def importing():

@@ -13,6 +13,7 @@ from running import planned, snakemake
 from tracks import brownian
 
 from eprflow import open_store
+from eprflow.estimates import Estimate, with_error
 
 # The command, in a Python that can neither train a network nor start Snakemake, and lacks what only Linux has.
 ALONE = (
@@ -48,7 +49,9 @@ def test_known_data_pass_with_their_epr_and_snakemake_finds_nothing_left_to_do(m
     assert 0.85 * recording.epr - error < bound < recording.epr + 2 * error and error < 0.1 * bound
     assert summary_in(results).loc["p_reversible", "value"] < 0.01
     assert pd.read_csv(results / "verdicts.csv").loc[0, "verdict"] == "pass"
-    assert f"EPR at least {bound:.3g}" in said and said.endswith(f"Open {results / 'index.html'}\n")
+    assert f"EPR at least {with_error(Estimate(bound, error))}" in said and said.endswith(
+        f"Open {results / 'index.html'}\n"
+    )
     assert "This system produces at least" in (results / "index.html").read_text()
     assert all(imread(results / f"figures/{name}.png").std() > 0.02 for name in figures)
     assert open_store(results / "data/imported/samples.zarr")["epr_total"].mean() == pytest.approx(bound, rel=0.02)

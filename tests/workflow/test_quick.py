@@ -36,9 +36,10 @@ def test_the_run_says_once_that_it_has_no_gpu_and_ends_with_verdicts(run):
 @pytest.mark.skipif(not pages.CHROMIUM, reason="needs Chromium")
 def test_the_page_has_every_answer_figure_and_case(run):
     summary = pd.read_csv(run[0] / "results/summary.csv").set_index(["case", "quantity"])["value"].sort_index()
-    exact = f"{summary['v0_0.3', 'epr_exact'].item():.4g}"
+    exact = summary["v0_0.3", "epr_exact"].item()
     with pages.browser() as chromium, pages.opened(chromium, run[0] / "results/index.html") as tab:
-        assert tab.locator(".result strong").last.text_content().split()[0] == exact
+        shown = tab.locator(".result strong").last.text_content().split()[0]
+        assert shown == f"{exact:.{len(shown.partition('.')[2])}f}" and len(shown) > 4
         assert (tab.locator(".card").count(), tab.locator("figure").count()) == (3, 23)
         cases = tab.locator("#case option").all_text_contents()
         for case in cases:

@@ -107,7 +107,7 @@ def summarise_case(job: Job) -> None:
 
 def gather(job: Job) -> None:
     """Join the cases' numbers, and pass a verdict on each case."""
-    from eprflow.checks.gathering import write_verdicts
+    from eprflow.checks.verdicts import write_verdicts
 
     limits = Checks(**job.setting("checks"))
     write_verdicts(job.inputs["tables"], limits, job.setting("references"), job.setting("featured"), list(job.outputs))
@@ -129,7 +129,7 @@ def profile_case(job: Job) -> None:
 
 def shown_and_alerts(job: Job) -> tuple[dict[str, Any], "Alerts | None"]:
     """Return the inputs that a picture shows, and the warnings that it must carry."""
-    from eprflow.checks.gathering import alerts_of
+    from eprflow.checks.verdicts import alerts_of
     from eprflow.plotting.banner import Alerts
 
     inputs = dict(job.inputs)

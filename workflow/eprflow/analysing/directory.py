@@ -20,10 +20,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from eprflow import runtime, scaffold, stages
-from eprflow.analysing import describing, writing
+from eprflow.analysing import describing
 from eprflow.analysing.describing import section
 from eprflow.analysing.request import Request
-from eprflow.analysing.survey import Contents, Survey, noting, survey
+from eprflow.analysing.survey import Contents, Survey, config_text, noting, survey
 from eprflow.config import budget, loading
 from eprflow.config.data import Data
 from eprflow.config.jobs import CONCLUSIONS, PAGE, Job, Jobs
@@ -64,7 +64,7 @@ def _inferred_config(surveyed: Survey) -> str:
     print(describing.describe(surveyed, advice=not surveyed.choice.evidence), end="\n\n", flush=True)
     if not surveyed.choice.evidence:
         raise EprflowError(f"{surveyed.request.path} supports none of the estimators, for the reasons above")
-    text = writing.config_text(surveyed)
+    text = config_text(surveyed)
     budget.require_within_limits(Plan(loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))))
     return text
 
@@ -83,11 +83,12 @@ def prepare(request: Request, directory: Path, scratch: Path) -> Contents | None
     those of the last run. The frames are stored under `scratch`.
     """
     record, config = _record(directory), directory / CONFIG
-    contents = fingerprint([digest(file) for file in matching_files(request.path)])
     same_file = record.get("path") == request.path
     if same_file and not (request.stated or request.form):
         refine = request.refine or bool(record.get("refine"))
         request = Request(request.path, record["stated"], form=record.get("form"), refine=refine)
+    files = [*matching_files(request.path), *matching_files(request.stated.get("data.bonds") or "")]
+    contents = fingerprint([digest(file) for file in files])
     now = {"path": request.path, "stated": json.loads(json.dumps(request.stated, default=str)), "contents": contents}
     now |= {"form": request.form, "refine": request.refine or None}
     resumes = config.exists() and all(record.get(key) == value for key, value in now.items())
