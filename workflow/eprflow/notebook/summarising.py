@@ -52,7 +52,11 @@ def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: P
     """Import a trajectory from `read_trajectory` again, with the physics that the model was fitted under."""
     if not model.system.has_particles:
         raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
-    system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))  # raises if the physics contradict
+    first = trajectory.isel(frame=[0])
+    if "species" in first.attrs:  # the reader lists them by type, and the model by the names that they were given
+        places = {species.type: place for place, species in enumerate(model.system.species)}
+        first = first.assign_attrs(species=sorted(first.attrs["species"], key=lambda s: places.get(s["type"], 0)))
+    system_for(model, in_the_models_view(model, first))  # raises if the physics contradict
     labels = {"experiment": EXPERIMENT, "case": CASE, "seed": derive_seed(0, EXPERIMENT, CASE)}
     physics = stated_physics(model.card["physics"]) | {"v0": trajectory.attrs.get("v0", model.system.v0)} | labels
     settings = Data(path=SOURCE, velocity=AUTO if model.system.velocity else ())
