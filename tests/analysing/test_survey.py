@@ -104,6 +104,14 @@ def test_a_file_of_bonds_is_counted_and_found_from_another_directory(tmp_path, m
     assert "bonds" not in surveyed(data, tmp_path, bonds="none").contents.trajectory
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("cold, estimator", [(0.16, "recorded"), (0.04, "increments")])
+def test_recorded_forces_get_one_temperature_only_if_the_bonded_species_share_it(cold, estimator, tmp_path):
+    data = in_3d(n=40, frames=300, lag=0.04, substeps=4, v0=0, eps=np.resize([0.16, cold], (40, 1)), spring=1.0)
+    beads = arrays(data.drop_vars("g"), "force") | {"type": np.arange(40) % 2}
+    assert surveyed(beads, tmp_path).inferred["system.evidence"].value == estimator
+
+
 def test_overlapping_bonded_beads_do_not_set_the_radius(tmp_path):
     centres = in_3d(n=40, frames=20, k=10.0, substeps=10)
     offsets = np.multiply.outer([0.1, -0.1], centres["g"].values)

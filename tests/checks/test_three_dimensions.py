@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from swimmers import aligning_in_3d, in_3d, judged
+from swimmers import aligning_in_3d, in_3d, judged, some_field
 
-from eprflow.checks import stationarity
+from eprflow.checks import stationarity, verdicts
 from eprflow.checks.convergence import drifting
 from eprflow.config.stages import Checks
 from eprflow.storage.trajectories import system_of
@@ -29,6 +29,7 @@ def test_free_swimmers_pass_and_their_parameters_are_measured(kind, lag, substep
     assert rows["rate_from_double_angle" if kind == "abp" else "g_variance"].value == pytest.approx(1, rel=0.12)
 
 
+@pytest.mark.slow
 def test_no_seed_raises_a_false_alarm_even_on_little_data():
     for seed in range(24):
         data = in_3d(seed, n=[6, 30][seed % 2], frames=[3, 16][seed // 2 % 2], kind=["abp", "aoup"][seed // 4 % 2])
@@ -64,11 +65,13 @@ def test_any_other_rotation_fails(dynamics, reason):
     assert reason in failures(in_3d(n=50, substeps=2, **dynamics))
 
 
+@pytest.mark.slow
 def test_a_stated_chirality_passes():
     findings, rows = judged(in_3d(n=30, frames=200, torque=lambda apart, g: [0, 0, 8.0]), chirality=8)
     assert set(findings) <= {UNTESTED} and rows["chirality"].value == pytest.approx(8, rel=0.05)
 
 
+@pytest.mark.slow
 def test_frames_that_are_too_far_apart_for_a_sphere_leave_torques_untested():
     assert "torques" in judged(in_3d(n=400, lag=0.8, v0=0.1, substeps=8))[0][UNTESTED]
 
@@ -83,6 +86,7 @@ def spheres():
     return in_3d(n=48, frames=300, lag=0.05, k=10.0, tilt=TILT)
 
 
+@pytest.mark.slow
 def test_a_force_law_is_tested_in_a_tilted_box(spheres):
     true = FREE | {"k": 10}
     findings, rows = judged(spheres, **true)
@@ -92,10 +96,12 @@ def test_a_force_law_is_tested_in_a_tilted_box(spheres):
     assert judged(spheres, **true | {"tilt": []})[1]["force_imbalance"].value > 0.5  # so the tilt does matter here
 
 
+@pytest.mark.slow
 def test_a_box_that_is_smaller_than_the_test_functions_raises_no_false_alarm():
     assert not failures(in_3d(n=8, frames=1000, substeps=1, lag=0.05, v0=0, eps=1), **FREE | {"v0": 0, "eps": 1})
 
 
+@pytest.mark.slow
 def test_recorded_forces_are_tested(spheres):
     spheres = spheres.isel(frame=slice(150))
     true = {"evidence": "recorded", "eps": 0.1, "time_step": 0.01}
@@ -105,14 +111,16 @@ def test_recorded_forces_are_tested(spheres):
     assert "the recorded drift is not the real one" in failures(spheres, **true | {"mobility": 1.6})
 
 
-def test_recorded_torques_are_tested():
-    data = in_3d(n=50, frames=300, lag=0.01, substeps=1, torque=lambda apart, g: np.cross(g, [0, 4.0, 4.0]))
+@pytest.mark.parametrize("kind, field", [("abp", [0, 4.0, 4.0]), ("aoup", [0, 1.0, 1.0])])
+def test_recorded_torques_are_tested(kind, field):
+    data = in_3d(n=50, frames=300, lag=0.01, substeps=1, kind=kind, torque=lambda apart, g: np.cross(g, field))
     true = {"evidence": "recorded", "eps": 0.1, "has_torques": True}
     findings, rows = judged(data, **true)
     assert set(findings) <= {UNTESTED} and rows["torque_ratio"].value == pytest.approx(1, abs=0.1)
     assert "the recorded torques" in judged(data.assign(torque=2 * data["torque"]), **true)[0].popitem()[1]
 
 
+@pytest.mark.slow
 def test_steps_test_both_diffusion_coefficients(spheres):
     true = {"evidence": "increments", "eps": 0.1}
     assert judged(spheres, **true)[0] == {}
@@ -145,6 +153,7 @@ def test_bonded_particles_are_one_group_however_far_apart_they_are():
     assert rows["step_noise_x"].value == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_recorded_forces_that_lack_the_bonds_fail(dumbbells):
     without = dumbbells.assign(force=0.5 * dumbbells["g"])
     assert "the recorded drift is not the real one" in failures(without, evidence="recorded", eps=0.1)
@@ -156,10 +165,36 @@ def test_a_force_law_that_lacks_the_bonds_never_passes(dumbbells):
     assert "bonds without a force" in failures(dumbbells.isel(frame=[0]), **FREE | {"v0": 0.5})
 
 
+@pytest.mark.slow
 def test_a_force_law_with_bonds_is_tested(dumbbells):
     springs = FREE | {"v0": 0.5, "rest_length": 0}
     assert not failures(dumbbells, **springs, bond_stiffness=5)
     assert failures(dumbbells, **springs, bond_stiffness=8) == {"wrong force law"}
+
+
+@pytest.fixture(scope="module")
+def hot_and_cold():
+    """Passive dumbbells whose beads have the diffusion coefficients 0.11 and 0.09."""
+    data = in_3d(n=40, frames=200, lag=0.04, substeps=4, v0=0, eps=np.resize([0.11, 0.09], (40, 1)), spring=1.0)
+    return data.assign_coords(species=("particle", np.arange(40) % 2), radius=("particle", np.ones(40)))
+
+
+@pytest.mark.parametrize(
+    "stated, reason",
+    [
+        ({"evidence": "recorded", "eps": 0.1, "time_step": 0.01}, "wrong noise"),
+        (FREE | {"v0": 0, "rest_length": 0, "bond_stiffness": 1}, "wrong dynamics"),
+    ],
+)
+def test_each_bonded_species_has_its_diffusion_tested_though_the_mean_is_right(hot_and_cold, stated, reason):
+    def reasons(data, hot, cold):
+        fields = some_field(data).assign(v_x=lambda fields: fields["v_g"])
+        rows = judged(data, fields, **stated, species=[{"name": "hot", "eps": hot}, {"name": "cold", "eps": cold}])[1]
+        return {check.reason: text for check, text in verdicts.findings({0.0: rows}, Checks()).items()}
+
+    assert set(reasons(hot_and_cold, 0.11, 0.09)) <= {UNTESTED}
+    assert reasons(hot_and_cold, 0.135, 0.065)[reason].endswith("for cold")
+    assert UNTESTED in reasons(hot_and_cold.isel(frame=slice(None, None, 5)), 0.135, 0.065)
 
 
 def test_short_windows_of_steady_dumbbells_do_not_look_like_a_drift(dumbbells):

@@ -64,6 +64,19 @@ def test_swimming_dumbbells_in_a_tilted_box_give_their_closed_form(recorded, est
     assert verdicts.loc[0, "evidence"] == estimator and verdicts.loc[0, "verdict"] != "fail"
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the data have 2 types")
+def test_hot_and_cold_beads_give_their_closed_form_whatever_the_order_of_their_names(tmp_path):
+    """Each bead produces d k (D₁ − D₂)²/(4 D₁ D₂), with the spring k."""
+    data = in_3d(n=40, frames=400, lag=0.04, substeps=4, v0=0, eps=np.resize([0.16, 0.04], (40, 1)), spring=1.0)
+    beads = arrays(data.drop_vars("g"), "force") | {"type": np.arange(40) % 2}
+    trajectory = eprflow.read_trajectory(saved(beads, tmp_path), orientation="none", force_columns="auto")
+    species = {"hot": {"type": "0", "eps": 0.16}, "cold": {"type": "1", "eps": 0.04}}
+    model = eprflow.fit(trajectory, system={"mobility": 1, "eps": 0.1, "species": species}, progress=False)
+    summary, verdicts = eprflow.summarise(model, trajectory, evaluation={"snapshots": 8}, progress=False)
+    assert value(summary, "epr_bound")[0] == pytest.approx(27 / 16, rel=0.15) and verdicts.loc[0, "verdict"] == "pass"
+
+
 def test_a_simulated_trap_gives_its_closed_form(trap):
     summary, verdicts = eprflow.summarise(trap[1], trap[0], evaluation={"snapshots": 10**4}, progress=False)
     exact, error = value(summary, "epr_exact")

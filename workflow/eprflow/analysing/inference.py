@@ -232,6 +232,11 @@ def _diffusion_from_forces(data: Measurements, system: Observed) -> Inferences:
         return {}
     if balanced := _balanced_diffusion(data, system):
         inferred = {"system.eps": _measured(balanced, "by force balance")}
+        may_differ = data.system.bonds is not None and not (
+            data.request.states("system.species") or data.stated("evidence")
+        )
+        if may_differ and _species_that_differ(data.diffusion, "step_noise_x", "eps", balanced.value):
+            raise Unsupported("the bonded species differ in their diffusion coefficients; state each one's eps")
     elif data.steps_show_diffusion:
         inferred = _diffusion_from_steps(data)
     else:

@@ -7,7 +7,6 @@
 
 import functools
 import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -19,6 +18,7 @@ from eprflow.estimators.base import Estimator
 from eprflow.estimators.free_rotation import decay_factor, is_assumed_to_rotate_freely
 from eprflow.estimators.sampling import (
     SAMPLE,
+    SLOWLY_VARYING,
     Clip,
     are_bonded,
     batches,
@@ -43,7 +43,6 @@ LEAST_FRAMES = 500  # a dense system is a single group, which gives only one dis
 UNAMBIGUOUS = 0.4  # of a periodic side; after a longer step, nothing tells which way round a particle went
 PINNED = 0.01  # a centre of mass that moves by this share of its free motion has been held in place
 QUADRATURE_NODES = 200
-SLOWLY_VARYING = 0.9  # a drift's correlation between frames, from which on the trapezoid rule errs by a few percent
 
 
 class ForceLaw(Estimator):
@@ -302,27 +301,37 @@ def _unstated_drift(system: System, variable: Variable, trajectory: xr.Dataset, 
         candidate = _in_units_of_noise(variable, -learned[:1] * clip.lag, clip.lag)
         terms = dot(candidate, _noise_and_drifts(system, variable, clip)[0])
         total, squares, expected = total + terms.sum(), squares + np.sum(terms**2), expected + np.sum(candidate**2)
-    return {"stray_drift": Estimate(total / expected, math.sqrt(squares) / expected)} if expected else {}
+    return (
+        {f"stray_drift_{variable.name}": Estimate(total / expected, math.sqrt(squares) / expected)} if expected else {}
+    )
+
+
+def _noise_ratio(squares: np.ndarray, counts: np.ndarray) -> Estimate:
+    """Return the measured D over the stated one, from each particle's sum of squared noises and their number."""
+    ratio = squares.sum() / counts.sum()
+    return Estimate(ratio, max(ratio, 1) * math.sqrt(2 / counts.sum()))
 
 
 def _measure_variable(system: System, variable: Variable, trajectory: xr.Dataset, fields: xr.Dataset | None) -> Rows:
-    sums: dict[str, float] = defaultdict(float)
+    name, sums = variable.name, np.zeros((6, system.n_particles))
     for clip in clips(trajectory):
         noise, before, after = _noise_and_drifts(system, variable, clip)
-        moving = np.count_nonzero(np.broadcast_to(variable.diffusion, noise.shape)[..., 0])
-        sums["count"] += moving * variable.degrees_of_freedom(noise.shape[-1])
-        excess = dot(before, noise)
-        terms = {"noise": noise**2, "drift": before**2, "kept": before * after, "excess": excess, "squares": excess**2}
-        for name, values in terms.items():
-            sums[name] += values.sum()
-    if not sums["kept"] >= SLOWLY_VARYING * sums["drift"]:
+        freedom = variable.degrees_of_freedom(noise.shape[-1])
+        count = np.where(np.broadcast_to(variable.diffusion, noise.shape)[..., 0] > 0, freedom, 0)
+        along = dot(before, noise)
+        sums += np.sum([count, dot(noise, noise), dot(before, before), dot(before, after), along, along**2], axis=1)
+    counts, squares = sums[:2]
+    drift, kept, excess, excess_squared = sums[2:].sum(1)
+    if not kept >= SLOWLY_VARYING * drift:
         return {}
-    noise_ratio = sums["noise"] / sums["count"]
-    rows = {"noise_ratio": Estimate(noise_ratio, max(noise_ratio, 1) * math.sqrt(2 / sums["count"]))}
+    rows = {f"noise_ratio_{name}": _noise_ratio(squares, counts)}
+    for number, species in enumerate(system.species):  # in the mean, a D that is too high hides one that is too low
+        if counts[members := system.particles.species == number].any():
+            rows[f"noise_ratio_{name}[{species.name}]"] = _noise_ratio(squares[members], counts[members])
     if variable.odd and not system.knows_drift:  # the unknown forces would pass for an error in the friction
         return rows
-    if sums["drift"]:
-        rows["drift_ratio"] = Estimate(1 + sums["excess"] / sums["kept"], math.sqrt(sums["squares"]) / sums["kept"])
+    if drift:
+        rows[f"drift_ratio_{name}"] = Estimate(1 + excess / kept, math.sqrt(excess_squared) / kept)
     return rows if fields is None else rows | _unstated_drift(system, variable, trajectory, fields)
 
 
@@ -332,7 +341,7 @@ def _measure_close_frames(system: System, trajectory: xr.Dataset, fields: xr.Dat
     for variable in system.learned_variables:
         if system.plain or (variable.name == "g" and is_assumed_to_rotate_freely(system)):
             continue
-        measured = _measure_variable(system, variable, trajectory, fields) if trajectory.sizes["frame"] > 1 else {}
-        measured["diffusion_stated"] = Estimate(float(np.mean(variable.diffusion)), 0.0)
-        rows |= {f"{name}_{variable.name}": estimate for name, estimate in measured.items()}
+        rows[f"diffusion_stated_{variable.name}"] = Estimate(float(np.mean(variable.diffusion)), 0.0)
+        if trajectory.sizes["frame"] > 1:
+            rows |= _measure_variable(system, variable, trajectory, fields)
     return rows

@@ -13,7 +13,16 @@ import xarray as xr
 from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
 from eprflow.estimators.base import Estimator, Observations
 from eprflow.estimators.free_rotation import correlation, decay_factor, measure_decay
-from eprflow.estimators.sampling import LONG_STEP, Sample, Steps, clips, periodic_sides, steps_with_groups
+from eprflow.estimators.sampling import (
+    LONG_STEP,
+    SLOWLY_VARYING,
+    Sample,
+    Steps,
+    clips,
+    lasts,
+    periodic_sides,
+    steps_with_groups,
+)
 from eprflow.physics.geometry import is_present
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import Array, State, cross, dot
@@ -137,7 +146,7 @@ def _linear_diffusion(system: Observed, name: str, steps: Steps) -> Diffusion | 
     predictors = _predictors(system, name, steps)
     design = np.stack([(weight * predictor).ravel() for predictor in predictors.values()], -1)
     target = (weight * step / steps.lag[:, None]).ravel()
-    norms = np.linalg.norm(design, axis=0) + 1e-30
+    norms = np.where(design.any(0), np.linalg.norm(design, axis=0), np.inf)  # a predictor that is zero gets no slope
     inverse = np.linalg.pinv((design / norms).T @ (design / norms)) / np.outer(norms, norms)
     slopes = inverse @ (design.T @ target)
     residual = (target - design @ slopes).reshape(step.shape)
@@ -178,20 +187,20 @@ def _are_unhindered(particles: list[Diffusion], groups: Diffusion) -> bool:
     return math.isclose(first, second, rel_tol=UNHINDERED) and abs(first - groups.ratio.value) < 2 * groups.ratio.stderr
 
 
+def _rows_by_lag(name: str, fits: list[Diffusion]) -> Rows:
+    return dict(zip((name, f"{name}_lag2"), (fit.ratio for fit in fits), strict=False))
+
+
 def _measure_diffusion(system: Observed, variable: Variable, samples: list[Sample]) -> Rows:
     """Measure D from the groups, or from single particles where those are unhindered, since they are many more."""
     name = f"step_noise_{variable.name}"
-
-    def by_lag(fits: list[Diffusion]) -> Rows:
-        return dict(zip((name, f"{name}_lag2"), (fit.ratio for fit in fits), strict=False))
-
     particles = _fits_by_lag(system, variable, [sample.particles for sample in samples])
     if variable.name == "g":
-        return by_lag(particles)
+        return _rows_by_lag(name, particles)
     groups = _fits_by_lag(system, variable, [sample.groups for sample in samples])
     if not groups or (particles and groups[0].ratio.value < PINNED * particles[0].ratio.value):
-        return by_lag(particles) | {f"{name}_hindered": Estimate(1.0, 0.0)} if particles else {}
-    rows = by_lag(particles if _are_unhindered(particles, groups[0]) else groups)
+        return _rows_by_lag(name, particles) | {f"{name}_hindered": Estimate(1.0, 0.0)} if particles else {}
+    rows = _rows_by_lag(name, particles if _are_unhindered(particles, groups[0]) else groups)
     # The groups also show the friction or v0, if all particles are alike and no wall pushes them.
     if (system.geometry.homogeneous or system.trap_stiffness) and not system.species:
         if variable.odd:
@@ -201,13 +210,30 @@ def _measure_diffusion(system: Observed, variable: Variable, samples: list[Sampl
     return rows
 
 
+def _measure_bonded_species(system: Observed, by_lag: list[Steps]) -> Rows:
+    """Measure one species' D from its single particles, if their recorded forces hardly change between frames.
+
+    A molecule's steps and its force balance show only the mean D of its beads, while the EPR rests on the differences.
+    """
+    rows: Rows = {}
+    if system.evidence == "recorded" and len(set(system.by_species("eps"))) > 1 and len(by_lag[0].lag):
+        rows["noise_stated_x"] = Estimate(float(by_lag[0].diffusion["x"].mean()), 0.0)
+    if lasts(*by_lag[0].ends("drift"), SLOWLY_VARYING):
+        rows |= _rows_by_lag("step_noise_x", _fits_by_lag(system, system.variable("x"), by_lag))
+    return rows
+
+
 def _measure_by_species(system: Observed, variable: Variable, samples: list[Sample]) -> Rows:
     rows: Rows = {}
     for number, species in enumerate(system.species):
         selected = [Sample(*(steps.select(steps.species == number) for steps in sample)) for sample in samples]
         if variable.name == "g" or len(selected[0].groups.lag) >= FEWEST_GROUPS_OF_A_SPECIES:
             measured = _measure_diffusion(system, variable, selected)
-            rows |= {f"{name}[{species.name}]": row for name, row in measured.items()}
+        elif variable.name == "x" and system.bonds is not None and "drift_before" in selected[0].particles.vectors:
+            measured = _measure_bonded_species(system, [sample.particles for sample in selected])
+        else:
+            continue
+        rows |= {f"{name}[{species.name}]": row for name, row in measured.items()}
     return rows
 
 
@@ -225,7 +251,7 @@ def resolves_the_drift(sample: Sample) -> bool:
     """Return whether the groups' recorded forces cancel or last for a frame. If not, they would pass for noise."""
     before, after = sample.groups.ends("drift")
     cancels = np.mean(before**2) <= PINNED**2 * np.mean(sample.particles.vectors["drift_before"] ** 2)
-    return bool(cancels or np.sum(before * after) > RESOLVED * np.sum(before**2))
+    return bool(cancels or lasts(before, after, RESOLVED))
 
 
 def _common_drift(steps: Steps) -> Rows:

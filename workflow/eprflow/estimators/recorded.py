@@ -8,9 +8,17 @@ import xarray as xr
 
 from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
 from eprflow.estimators.base import Estimator, Observations
-from eprflow.estimators.force_law import FEWEST_PARTICLE_FRAMES, RANGES, SLOWLY_VARYING, Gradient, contact_gradients
+from eprflow.estimators.force_law import FEWEST_PARTICLE_FRAMES, RANGES, Gradient, contact_gradients
 from eprflow.estimators.increments import RESOLVED, can_be_followed
-from eprflow.estimators.sampling import Clip, clips, distances_to_unbonded, periodic_sides, steps_with_groups
+from eprflow.estimators.sampling import (
+    SLOWLY_VARYING,
+    Clip,
+    clips,
+    distances_to_unbonded,
+    lasts,
+    periodic_sides,
+    steps_with_groups,
+)
 from eprflow.physics.observed import Observed
 from eprflow.physics.state import cross, dot
 from eprflow.physics.systems.base import System
@@ -157,11 +165,9 @@ def measure_motion(system: Observed, trajectory: xr.Dataset) -> Rows:
     if sample is None or not can_be_followed(system, sample.particles):
         return {}
     groups = sample.groups
-    before, after = groups.ends("g")
     moved = dot(groups.vectors["step"], groups.middle("g"))
     pushed = groups.lag * dot(groups.middle("drift"), groups.middle("g"))
-    is_resolved = np.sum(before * after) >= RESOLVED * np.sum(before**2)
-    if not is_resolved or abs(moved.sum()) <= SIGNIFICANT * np.linalg.norm(moved):
+    if not lasts(*groups.ends("g"), RESOLVED) or abs(moved.sum()) <= SIGNIFICANT * np.linalg.norm(moved):
         return {}
     ratio = pushed.sum() / moved.sum()
     return {"motion_ratio": Estimate(float(ratio), float(np.linalg.norm(pushed - ratio * moved) / abs(moved.sum())))}
@@ -180,9 +186,11 @@ def _measure_torques(system: Observed, trajectory: xr.Dataset) -> Rows:
     for clip in clips(trajectory, sample=SAMPLE):
         g, lag = clip.state.g.astype(float), clip.lag[:, None, None]
         angular_velocity = cross(g, system.recorded_drift(clip.state, **clip.recorded).g)
-        parts.append((angular_velocity[:-1] * lag, angular_velocity[1:] * lag, _rotation_vectors(g[:-1], g[1:])))
+        # If g varies in length, both the angular velocity and the turn carry a factor |g|².
+        turn = _rotation_vectors(g[:-1], g[1:]) if system.system == "abp" else cross(g[:-1], g[1:])
+        parts.append((angular_velocity[:-1] * lag, angular_velocity[1:] * lag, turn))
     before, after, turn = np.concatenate(parts, axis=1)
-    if not np.sum(before * after) > SLOWLY_VARYING * np.sum(before**2):
+    if not (before.any() and lasts(before, after, SLOWLY_VARYING)):
         return {}
     predicted = (before + after) / 2
     norm = np.sum(before * predicted)

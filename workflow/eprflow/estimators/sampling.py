@@ -46,6 +46,7 @@ MOST_WITHIN_REACH = 144  # volumes of a particle; a search for groups with a lon
 TOUCHING = 3.0  # radii between the centres of particles that may exert forces on each other
 LONG_STEP = 0.99  # the quantile of the steps that counts as long
 MOST_BONDED = 16  # nearest neighbours, among which one that is not bonded is sought
+SLOWLY_VARYING = 0.9  # a drift's correlation between frames, from which on the trapezoid rule errs by a few percent
 MIXED = -1  # the species of a group that holds several
 
 
@@ -91,6 +92,11 @@ def held_out_pairs(trajectory: xr.Dataset, fields: xr.Dataset, name: str) -> Ite
         learned = fields[f"v_{name}"].isel(sample=sample).values
         state = trajectories.state_of(trajectory.isel(replica=replicas[sample], frame=both))
         yield learned.reshape(-1, *learned.shape[-2:]), Clip(state, np.diff(time[both]), {})
+
+
+def lasts(before: np.ndarray, after: np.ndarray, correlation: float) -> bool:
+    """Return whether a quantity keeps at least this correlation from one frame to the next."""
+    return bool(np.sum(before * after) >= correlation * np.sum(before**2))
 
 
 # ----- neighbours and groups
