@@ -85,6 +85,15 @@ def test_a_saved_model_is_the_same(crowd_model, tmp_path):
     np.testing.assert_array_equal(field_of(loaded, CROWD), field)
 
 
+def test_a_model_from_before_bonds_were_known_is_the_same(crowd_model, tmp_path):
+    crowd_model.save(tmp_path / "model")
+    arrays = {name: array for name, array in crowd_model.arrays.items() if not name.startswith("inputs.")}
+    released = ("place", "units", "sizes", "told_apart", "steps_differ", "few", "radii", "wall_radii", "reaches")
+    arrays |= {f"inputs.{name}": crowd_model.arrays[f"inputs.{name}"] for name in (*released, "are_relative")}
+    np.savez(tmp_path / "model" / "weights.npz", **arrays)
+    np.testing.assert_array_equal(field_of(load_basis(tmp_path / "model"), CROWD), field_of(crowd_model, CROWD))
+
+
 def test_a_model_finds_nothing_in_a_recording_that_turns_the_other_way(bead_model):
     other = recordings.circling(seed=1, frames=4001, n=1, omega=4.0, rate=2.0, dt=0.02)
     bound = rows_on_other_frames(bead_model, other.trajectory())["epr_bound"]

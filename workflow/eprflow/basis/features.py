@@ -143,7 +143,7 @@ def _nonlinear_terms(scales: Scales) -> Iterator[Term]:
 def _window_inputs(scales: Scales, frames: Frames, coordinates: np.ndarray) -> NamedInputs:
     mixing = scales.modes.slowest_steps(MOST_IN_WINDOWS, odd=False).astype(np.float32)
     # A position that moves with the stage, times a bend, would tell which way time runs.
-    count = 0 if scales.is_relative else MOST_IN_WINDOW_PRODUCTS
+    count = 0 if scales.are_relative else MOST_IN_WINDOW_PRODUCTS
     slowest = coordinates[:, scales.modes.slowest_coordinates(count, odd=False)]
     for number, reach in enumerate(scales.reaches[: frames.bends.shape[2]]):
         bends = frames.bends[:, :, number].reshape(len(coordinates), -1) @ mixing

@@ -206,7 +206,7 @@ def gains_table(gains: dict[str, float]) -> pd.DataFrame:
 def estimator_of(model: BasisModel, trajectory: xr.Dataset, threads: int = 1) -> Estimator:
     """Return an estimator that treats the common motion as it was treated when the model was fitted."""
     estimator = estimator_for(trajectory, threads)
-    if isinstance(estimator, FromSteps) and model.basis.scales.is_relative:
+    if isinstance(estimator, FromSteps) and "common_motion_subtracted" in model.rows:
         estimator.subtract_common_motion()
     return estimator
 

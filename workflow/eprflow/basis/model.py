@@ -45,7 +45,7 @@ class BasisModel(SavedModel):
         """Weights are stored by the name of their term. So the input of a released term must never change."""
         scales = self.basis.scales
         groups: dict[str, Mapping[str, Any]] = {
-            "scales": {name: value for name, value in vars(scales).items() if name not in ("layout", "modes", "bumps")},
+            "inputs": {name: value for name, value in vars(scales).items() if name not in ("layout", "modes", "bumps")},
             "modes": vars(scales.modes),
             "diffusion": vars(self.diffusion),
             "weights": self.weights,
@@ -102,7 +102,7 @@ def load_basis(path: str | Path) -> BasisModel:
 
         bumps = itertools.takewhile(bool, (group(f"bumps{number}") for number in itertools.count()))
         layout, modes = layout_of(system_from(card["physics"])), Modes(**group("modes"))
-        scales = Scales(layout, modes, bumps=tuple(Bumps(**each) for each in bumps), **group("scales"))
+        scales = Scales(layout, modes, bumps=tuple(Bumps(**each) for each in bumps), **group("inputs"))
         hops = tuple(group(f"hop{number}") for number in range(int(arrays["hops"])))
         model = BasisModel(card, Basis(scales, hops), group("weights"), Diffusion(**group("diffusion")))
     model.read_losses(path)

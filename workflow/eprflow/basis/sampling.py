@@ -156,7 +156,10 @@ def _spread_bumps(places: Float[np.ndarray, "site coordinate"], count: int) -> B
 
 @dataclasses.dataclass(frozen=True)
 class Scales:
-    """All that `features.py` needs to know of a recording. A model stores every field but the layout."""
+    """All that `features.py` needs to know of a recording.
+
+    A model stores every field but the layout by its name. So a name must never change, and a new field needs a default.
+    """
 
     layout: Layout
     modes: Modes
@@ -167,12 +170,12 @@ class Scales:
     told_apart: Int[np.ndarray, " species"]  # the species whose weights may differ from those of the commonest
     steps_differ: bool  # particles are also told apart by the size of their steps
     few: int  # the number of particles if it is at most FEW, and otherwise 0
-    radii: Radii  # of the shells of neighbours; these and the next two are empty where nothing is near
-    bond_radii: Radii
+    radii: Radii  # of the shells of neighbours; all radii are empty where nothing is near
     wall_radii: Radii
-    has_chains: bool  # some particle has several bonds
     reaches: Int[np.ndarray, " window"]
-    is_relative: bool  # the steps are without the particles' common motion, while the positions keep it
+    are_relative: bool = False  # the steps are without the particles' common motion, while the positions keep it
+    bond_radii: Radii = dataclasses.field(default_factory=NO_RADII.copy)
+    has_chains: bool = False  # some particle has several bonds
 
     @property
     def has_kinds(self) -> bool:
@@ -222,5 +225,5 @@ def measure_scales(estimator: Estimator, sample: Sample) -> Scales:
         else NO_RADII,
         has_chains=bool(bonded and np.any(np.bincount(bonded.bonds.ravel()) > 1)),
         reaches=np.array([reach for reach in REACHES if layout.from_steps and reach <= longest_reach], int),
-        is_relative=estimator.is_relative,
+        are_relative=estimator.is_relative,
     )
