@@ -15,9 +15,6 @@ from eprflow import launcher
 
 launcher.prepare()
 
-CONCLUSIONS = {"gather": ("results/verdicts.txt", "results/headlines.txt")}
-PAGE = "results/index.html"
-
 
 def _label(record: Any) -> str:
     """Name a job, as in `simulate mips/N4096_phi0.5`."""
@@ -68,6 +65,8 @@ class LogHandler(LogHandlerBase):
         elif record.getMessage().startswith("Nothing to be done"):
             self.is_up_to_date = True
             self._say("Nothing to be done: the results are up to date.")
+        elif record.getMessage().startswith("Creating conda environment"):  # that takes minutes
+            self._say(record.getMessage())
         elif record.levelno >= logging.WARNING or not (self.has_started or event):  # such as the answer to `--lint`
             self._say(self.format(record), "red" if record.levelno >= logging.ERROR else "")
 
@@ -97,7 +96,9 @@ class LogHandler(LogHandlerBase):
 
     def _conclude(self) -> None:
         """Print the verdicts, the headline numbers and the page's path, as far as the run was asked for them."""
-        files = [Path(name) for rule in self.rules & CONCLUSIONS.keys() for name in CONCLUSIONS[rule]]
+        from eprflow.config.jobs import CONCLUSIONS, PAGE
+
+        files = [Path(name) for name in CONCLUSIONS if "gather" in self.rules]
         parts = [file.read_text(encoding="utf-8") for file in files if file.exists()]
         parts += [f"Open {Path(PAGE).absolute()}"] if "_page" in self.rules else []
         if parts:
