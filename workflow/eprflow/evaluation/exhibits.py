@@ -41,13 +41,14 @@ def paths(model: Model, samples: xr.Dataset, settings: Flow) -> xr.Dataset:
     from eprflow.evaluation import dynamics  # loads Diffrax
 
     system = system_for(model, samples)
-    start, field = _spread_over(samples, settings.paths), dynamics.velocity_field(model, system)
+    start = _spread_over(samples, settings.paths)
+    field = dynamics.velocity_field(model, system, start)
     times, seed = settings.interval * np.arange(settings.frames), samples.attrs["seed"]
     stride = max(round(settings.interval / (5 * samples.attrs["dt"])), 1)  # Heun's method affords longer steps
     clock = (settings.interval / stride, stride, settings.frames)
     kinds = {
-        "forward": dynamics.forward_process(system, start, *clock, seed),
-        "reverse": dynamics.reverse_process(system, field, start, *clock, seed + 1),
+        "forward": dynamics.process(system, system.drift, start, *clock, seed),
+        "reverse": dynamics.process(system, dynamics.reverse_drift(system, field), start, *clock, seed + 1),
         "flow": dynamics.probability_flow(field, start, times),
     }
     dims = ("path", "frame", "particle", "axis")

@@ -10,7 +10,7 @@ from eprflow.models.batch import Batch, has_bond_forces
 from eprflow.models.networks.base import Network
 from eprflow.models.soft_modes import Waves
 from eprflow.physics.geometry import is_present
-from eprflow.physics.neighbours import Bonded, Snapshots, Table, Tables, everyone, stacked, tiles
+from eprflow.physics.neighbours import Bonded, Table, everyone, stacked, tiles
 from eprflow.physics.snapshots import contacts
 from eprflow.physics.species import Particles
 from eprflow.physics.state import State
@@ -18,18 +18,6 @@ from eprflow.physics.systems.base import System
 
 HANDFUL = 13  # particles, up to which a table of all the others is no wider than one of the neighbours
 USUAL_PADDING, FURTHER_PADDING = 1.375, 1.25  # factors on a patch's size; the first serves nearly every patch in 2D
-
-
-def _neighbours(network: Network, system: System, x: Snapshots) -> Tables | None:
-    if system.observed and x.shape[1] <= HANDFUL:
-        reads_tables = network.neighbours(x[:1], system) is not None
-        return everyone(is_present(x)) if reads_tables else None
-    return network.neighbours(x, system)
-
-
-def _contacts(system: System, x: Snapshots) -> Tables | None:
-    tables = [table for snapshot in x if (table := contacts(system, snapshot)) is not None]
-    return stacked(tables) if tables else None
 
 
 def _among(table: Table, members: np.ndarray, present: np.ndarray) -> Table:
@@ -44,18 +32,6 @@ def _among(table: Table, members: np.ndarray, present: np.ndarray) -> Table:
 def particles_of(system: System, samples: int) -> Particles | None:
     """Return the species and radii on (sample, particle), unless all particles are alike."""
     return None if system.alike else Particles(*(np.tile(part, (samples, 1)) for part in system.particles))
-
-
-def bonds_for(
-    network: Network, system: System, present: np.ndarray, members: np.ndarray | None = None
-) -> tuple[Tables | None, bytes | None]:
-    """Return the fields `bonded` and `bonds` of a batch, for a network that was trained with bonds."""
-    if network.system.bonds is None or system.bonds is None:
-        return None, None
-    table = Bonded(system.bonds).table(system.n_particles)
-    members = np.broadcast_to(np.arange(system.n_particles), present.shape) if members is None else members
-    bonded = np.stack([_among(table, *sample) for sample in zip(members, present, strict=True)])
-    return bonded, system.bonds.astype(np.int32).tobytes() if has_bond_forces(system) else None
 
 
 def whole(
@@ -74,18 +50,28 @@ def whole(
     If the snapshots hold only some of the system's particles, `members` gives their numbers on (sample, particle), and
     `particles` their species and radii. An absent particle gets a harmless position, no neighbours and no weight.
     """
-    samples = len(state.x)
+    samples, n, _ = state.x.shape
     state = state.map(lambda part: np.asarray(part, np.float32))
     present = is_present(state.x)
-    bonded, bonds = bonds_for(network, system, present, members)
+    is_handful = system.observed and n <= HANDFUL
+    near = network.neighbours(state.x[:1] if is_handful else state.x, system)
+    if is_handful and near is not None:
+        near = everyone(present)
+    touching = [table for x in state.x if system.drift_couples and (table := contacts(system, x)) is not None]
+    bonded = bonds = None
+    if network.system.bonds is not None and system.bonds is not None:
+        table = Bonded(system.bonds).table(system.n_particles)
+        members = np.broadcast_to(np.arange(n), present.shape) if members is None else members
+        bonded = np.stack([_among(table, *sample) for sample in zip(members, present, strict=True)])
+        bonds = system.bonds.astype(np.int32).tobytes() if has_bond_forces(system) else None
     return Batch(
         state if present.all() else state.map(lambda part: np.nan_to_num(part, nan=1)),
         v0=np.broadcast_to(np.float32(v0), samples),
         resolution=np.broadcast_to(np.float32(resolution), samples),
         weight=present[:, :n_out].astype(np.float32),
         box=None if system.box is None else np.asarray(system.box, np.float32),
-        neighbours=_neighbours(network, system, state.x),
-        contacts=_contacts(system, state.x) if system.drift_couples else None,
+        neighbours=near,
+        contacts=stacked(touching) if touching else None,
         particles=particles or particles_of(system, samples),
         waves=waves,
         bonded=bonded,
