@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -22,29 +21,16 @@ from eprflow.physics.systems.base import System
 Fields = dict[str, np.ndarray]
 
 
-class Effort(NamedTuple):
-    """The numbers of colours that the fast divergence takes."""
-
-    local: int
-    waves: int  # the soft modes reach much further
-
-
-USUAL, CAREFUL = Effort(9, 64), Effort(25, 512)
-IN_SPACE = Effort(64, 0)  # in 3D a particle has about three times as many neighbours, and there are no soft modes
+# The numbers of colours of the fast divergence: for the network, and for the soft modes, which reach much further.
+USUAL, CAREFUL = (9, 64), (25, 512)
+IN_SPACE = (64, 0)  # in 3D a particle has about three times as many neighbours, and there are no soft modes
 USUAL_LAYERS = 3
 CAGE, MOSTLY = 6, 0.8  # a frame is solid if this many neighbours surround this share of its particles
 CHUNK = Evaluation().chunk
 SMALL_GROUP = 1024  # particles in a group of small snapshots, which runs fastest while it fits in the cache
 
 
-@compiled
-def _plain(velocity: Velocity, batch: Batch) -> tuple[State]:
-    return (velocity(batch),)
-
-
-@compiled
-def _probed(velocity: Velocity, batch: Batch, normal: State) -> tuple[State, State]:
-    return probed_apart(velocity, velocity.networks[0].system, batch, normal)
+_plain, _probed = compiled(Velocity.__call__), compiled(probed_apart)
 
 
 @compiled
@@ -52,8 +38,8 @@ def _coloured(velocity: Velocity, batch: Batch, colours: dict[str, Colours]) -> 
     return velocity(batch), velocity.divergence(batch, colours)
 
 
-def effort(model: Model, system: System, x: np.ndarray) -> Effort:
-    """Judge the effort by one snapshot. A deep network ties distant particles, and a solid has no rim to hide noise."""
+def effort(model: Model, system: System, x: np.ndarray) -> tuple[int, int]:
+    """Choose the numbers of colours from one snapshot. Deep networks and solids need more for the same precision."""
     if system.dimension > 2:
         return IN_SPACE
     tables = model.network.neighbours(x[None], system)
@@ -154,7 +140,7 @@ def compute_fields(
             result = _plain(model.velocity, batch)
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
-            result = _probed(model.velocity, batch, normal)
+            result = _probed(model.velocity, model.system, batch, normal)
         else:
             result = _coloured(model.velocity, batch, _colours(model, batch, count, rng))
         for target, values in zip([*v, *div], jax.tree.leaves(result), strict=False):

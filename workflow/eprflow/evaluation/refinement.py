@@ -15,14 +15,14 @@ from eprflow.physics.systems.base import System
 
 
 def network_state(frames: Frames, variables: Variables) -> State:
-    """Return frames as a network takes them. Velocities are hidden, since a network does not change sign with them."""
+    """Return frames as a network takes them. Velocities are set to zero, since a network ignores their parity."""
     values = np.where(frames.present[..., None], np.where(variables.odd, 0, frames.values), np.nan)
     return variables.split(values.astype(np.float32))
 
 
 @dataclasses.dataclass(frozen=True)
 class NetworkTerm:
-    """The network gives D times the thermodynamic force. For steps, D is the measured mean and only sets a scale."""
+    """The thermodynamic force D⁻¹v of a network. For steps, D is the measured mean and only sets a scale."""
 
     network: Model
     variables: Variables

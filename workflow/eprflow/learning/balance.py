@@ -21,10 +21,6 @@ GROUP = 1024  # particles evaluated at once
 _probed = compiled(probed_apart)
 
 
-def applies(model: Model) -> bool:
-    return model.card["model"]["kind"] == "force_aware" and model.system.complete and not model.system.observed
-
-
 def _share(model: Model, source: Source, snapshots: int, rng: np.random.Generator) -> float:
     """Return α for one case, from its training snapshots."""
     system, totals = source.system, np.zeros(2)
@@ -44,7 +40,9 @@ def _share(model: Model, source: Source, snapshots: int, rng: np.random.Generato
 
 
 def impose(model: Model, sources: Sequence[Source], snapshots: int, seed: int) -> None:
-    """Record α for each v0 in a model that has no such correction yet."""
+    """Record α for each v0, in a fresh `force_aware` model that learns all of v from a force law."""
+    if model.card["model"]["kind"] != "force_aware" or not model.system.complete or model.system.observed:
+        return
     rng = np.random.default_rng([seed, 3])
     shares = {source.system.v0: _share(model, source, snapshots, rng) for source in sources}
     if model.system.plain:  # a plain system's v vanishes at v0 = 0, and the correction must keep it so

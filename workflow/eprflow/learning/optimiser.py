@@ -21,6 +21,8 @@ from jaxtyping import Array
 
 from eprflow.models.product import product
 
+BETA1, BETA2 = 0.95, 0.99  # Adam's decay rates, for the mean and for the squares
+RENEWAL = 20  # steps between eigendecompositions
 LARGEST = 512  # longer axes of a weight are left unrotated
 OF_MATRICES = 3  # the number of axes in a stack of matrices; other weights are left unrotated too
 
@@ -97,21 +99,11 @@ def _rotate(array: Array, bases: tuple[Array | None, ...], back: bool = False) -
     return array if right is None else product(array, right.mT if back else right)
 
 
-def _covariance(gradient: Array, axis: int) -> Array:
-    return product(gradient, gradient, transposed=True) if axis else product(gradient, gradient.mT)
-
-
-def _eigenvectors(covariance: Array) -> Array:
-    trace = jnp.trace(covariance, axis1=1, axis2=2)[:, None, None]
-    return jnp.linalg.eigh(covariance / (trace + 1e-30))[1]
-
-
 def _refresh(moments: Moments) -> Moments:
-    bases = tuple(c if c is None else _eigenvectors(c) for c in moments.covariances)
+    scaled = jax.tree.map(lambda c: c / (jnp.trace(c, axis1=1, axis2=2)[:, None, None] + 1e-30), moments.covariances)
+    bases = jax.tree.map(lambda covariance: jnp.linalg.eigh(covariance)[1], scaled)
     # Variances follow the change of basis through the squared overlaps of old and new directions.
-    overlaps = tuple(
-        b if b is None else product(a, b, transposed=True) ** 2 for a, b in zip(moments.bases, bases, strict=True)
-    )
+    overlaps = jax.tree.map(lambda old, new: product(old, new, transposed=True) ** 2, moments.bases, bases)
     return moments._replace(bases=bases, square=_rotate(moments.square, overlaps))
 
 
@@ -127,28 +119,30 @@ def _start(stack: Array) -> Moments:
     return Moments(zero, zero, jax.tree.map(np.zeros_like, bases), bases)
 
 
-def scale_by_soap(b1: float = 0.95, b2: float = 0.99, every: int = 20) -> optax.GradientTransformation:
-    """Return SOAP for weights and gradients that are `Stacks`. It renews its bases `every` so many steps."""
+def _accumulate(gradient: Array, old: Moments) -> Moments:
+    def renewed(covariance: Array, axis: int) -> Array:
+        outer = product(gradient, gradient, transposed=True) if axis else product(gradient, gradient.mT)
+        return BETA2 * covariance + (1 - BETA2) * outer
 
-    def accumulate(gradient: Array, old: Moments) -> Moments:
-        covariances = tuple(
-            c if c is None else b2 * c + (1 - b2) * _covariance(gradient, axis)
-            for axis, c in enumerate(old.covariances)
-        )
-        square = b2 * old.square + (1 - b2) * _rotate(gradient, old.bases) ** 2
-        return Moments(b1 * old.mean + (1 - b1) * gradient, square, covariances, old.bases)
+    covariances = tuple(c if c is None else renewed(c, axis) for axis, c in enumerate(old.covariances))
+    square = BETA2 * old.square + (1 - BETA2) * _rotate(gradient, old.bases) ** 2
+    return Moments(BETA1 * old.mean + (1 - BETA1) * gradient, square, covariances, old.bases)
+
+
+def scale_by_soap() -> optax.GradientTransformation:
+    """Return SOAP for weights and gradients that are `Stacks`."""
 
     def init(weights: Any) -> tuple[Array, Stacks]:
         return jnp.zeros((), jnp.int32), weights.listing([_start(stack) for stack in weights.parts])
 
     def update(gradients: Any, state: Any, params: Any = None) -> Any:
         count = state[0] + 1
-        moments = [accumulate(g, m) for g, m in zip(gradients.parts, state[1].parts, strict=True)]
-        correction = jnp.sqrt(1 - b2**count) / (1 - b1**count)
+        moments = [_accumulate(g, m) for g, m in zip(gradients.parts, state[1].parts, strict=True)]
+        correction = jnp.sqrt(1 - BETA2**count) / (1 - BETA1**count)
         ratios = [correction * _rotate(m.mean, m.bases) / (jnp.sqrt(m.square) + 1e-9) for m in moments]
         # Just after a change of basis the variances are only approximate, so the ratios are bounded.
         steps = [_rotate(jnp.clip(r, -1, 1), m.bases, back=True) for r, m in zip(ratios, moments, strict=True)]
-        moments = jax.lax.cond(count % every == 2, lambda: [_refresh(m) for m in moments], lambda: moments)
+        moments = jax.lax.cond(count % RENEWAL == 2, lambda: [_refresh(m) for m in moments], lambda: moments)
         return dataclasses.replace(gradients, parts=steps), (count, gradients.listing(moments))
 
     return optax.GradientTransformation(init, update)

@@ -91,7 +91,7 @@ def train_network(fit: Fit, **extra: Any) -> None:
     key = fingerprint(model.card, fit.split.model_dump(), [store.attrs.get("fingerprint") for store in stores])
     workspace = Workspace(fit.path, key, fit.checkpoint_seconds)
     records = _descend(model, stream, monitor, validator, workspace, f"train {fit.path.name}")
-    if training.balance_snapshots and balance.applies(model):
+    if training.balance_snapshots:
         balance.impose(model, seen, training.balance_snapshots, fit.seed)
     model.card |= _history(seen, records, training) | marks.of_training(not_held_out, fit.split.gap)
     steps = pd.RangeIndex(1, len(records) + 1, name="step")
@@ -166,11 +166,6 @@ def _divided(cases: Sequence[Source], regions: Sequence[tuple[Region, Region]]) 
     return [[case._replace(region=pair[side]) for case, pair in zip(cases, regions, strict=True)] for side in (0, 1)]
 
 
-def _root_mean(products: np.ndarray) -> float:
-    usable = products[np.isfinite(products)]
-    return math.sqrt(max(float(usable.mean()), 0)) if usable.size else 0.0
-
-
 def _with_speeds(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     """Give an observed system the attribute `speeds`, the rough size of v, which scales the network's output."""
     system = trajectories.system_of(trajectory)
@@ -183,7 +178,9 @@ def _with_speeds(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
     speeds = []
     for variable in system.learned_variables:
         # Whatever lasts from one frame to the next is not noise.
-        whole, lasting = (_root_mean(now[variable.name] * other[variable.name]) for other in (now, later))
+        products = (now[variable.name] * other[variable.name] for other in (now, later))
+        usable = (values[np.isfinite(values)] for values in products)
+        whole, lasting = (math.sqrt(max(float(values.mean()), 0)) if values.size else 0.0 for values in usable)
         length = system.radius if variable.name == "x" else variable.probe_length
         speeds.append(max(LEAST_SIGNAL * whole, lasting / 2) or float(np.mean(variable.diffusion)) / length)
     return trajectory.assign_attrs(speeds=speeds)

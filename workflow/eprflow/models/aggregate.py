@@ -84,7 +84,7 @@ def _emit(terms: tuple[Term, ...], sizes: Sizes, b: Builder, table: Buffer, *buf
     at_once = registers.lanes * max(registers.for_sums // sizes.targets, 1)
 
     def add_neighbour(sums: list[Any], edge: Any, j: Any, first: int, vector: Any) -> None:
-        for weights, values in zip(factors[::2], factors[1::2], strict=True):
+        for weights, values in _pairs(factors):
             for term in sorted(terms, key=lambda term: term.filter):
                 weight = b.read(weights.data, FLOAT, b.offset(edge, sizes.filters, term.filter))
                 where = b.offset(j, sizes.sources * sizes.channels, term.source * sizes.channels + first)
@@ -131,21 +131,19 @@ def _derivative(primals: Any, tangents: Any, coupling: Coupling) -> Any:
     return _primitive.bind(*primals, coupling=coupling), _primitive.bind(table, *changes, coupling=coupling)
 
 
-def _transposed_pair(
-    cotangent: Features, weights: Any, values: Any, table: Table, coupling: Coupling
-) -> tuple[Any, Any]:
-    if ad.is_undefined_primal(weights):
-        forward = functools.partial(plain_sum, values=values, table=table, coupling=coupling)
-        return jax.linear_transpose(forward, weights.aval)(cotangent)[0], None
-    if not ad.is_undefined_primal(values):
-        return None, None
-    terms = tuple(Term(t.source, t.filter, t.target, t.sign * coupling.parity[t.filter]) for t in coupling.terms)
-    return None, aggregate(weights, cotangent, table, Coupling(terms, values.aval.shape[1], coupling.parity))
-
-
 def _transpose(cotangent: Any, table: Table, *factors: Any, coupling: Coupling) -> Any:
     cotangent = ad.instantiate_zeros(cotangent)
-    return None, *(back for pair in _pairs(factors) for back in _transposed_pair(cotangent, *pair, table, coupling))
+    back: list[Any] = [None]  # for the table
+    terms = tuple(Term(t.source, t.filter, t.target, t.sign * coupling.parity[t.filter]) for t in coupling.terms)
+    for weights, values in _pairs(factors):
+        if ad.is_undefined_primal(weights):
+            forward = functools.partial(plain_sum, values=values, table=table, coupling=coupling)
+            back += [jax.linear_transpose(forward, weights.aval)(cotangent)[0], None]
+        elif ad.is_undefined_primal(values):
+            back += [None, aggregate(weights, cotangent, table, Coupling(terms, values.aval.shape[1], coupling.parity))]
+        else:
+            back += [None, None]
+    return back
 
 
 _primitive = native.primitive("aggregate", _anywhere, _on_the_cpu, _result)

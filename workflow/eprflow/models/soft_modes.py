@@ -34,7 +34,7 @@ CRYSTALLINE = 4.0  # a particle's summed stiffness in the core of a large cluste
 
 
 class Probes(NamedTuple):
-    """Asks for an unbiased estimate of the slopes, in place of the exact ones."""
+    """The random probes that estimate the slopes without bias, where exact slopes would cost too much."""
 
     rng: np.random.Generator
     colours: int = 0  # particles are probed in this many turns, each axis apart; 0 probes all at once

@@ -169,11 +169,8 @@ class ForceAware(Network):
         columns = [variable.name for variable in system.variables]
         parts = {name: out[:, : batch.n_out, :, columns.index(name)] for name in self.names}
         if self.wave_gates:
-            predicted = (
-                summary.reshape(*batch.x.shape[:2], -1)[:, : batch.n_out],
-                batch.waves,
-                batch.g[:, : batch.n_out],
-            )
+            summaries = summary.reshape(*batch.x.shape[:2], -1)
+            predicted = summaries[:, : batch.n_out], batch.waves, batch.g[:, : batch.n_out]
             flat = jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), predicted)
             parts["g"] += self.wave_gates(*flat).reshape(parts["g"].shape)
         parts = {name: self._scale(name, batch)[:, None, None] * part for name, part in parts.items()}
