@@ -7,7 +7,7 @@ from observing import NETWORK_ALONE, imported
 from tracks import brownian, langevin_gas, relaxing, trapped_swimmers, vectors
 
 import eprflow
-from eprflow.checks import bounds
+from eprflow.checks.summary import held_out_bound
 from eprflow.estimators import choice
 from eprflow.evaluation.bounds import explained
 from eprflow.learning.data import Source, Stream
@@ -81,7 +81,7 @@ def fitted(data, folder, *settings, checkpoint_seconds=60):
     case, fit = plan.featured("data"), plan.fits["data"]
     train([store], case.split, fit.model, fit.training, fit.seed, folder / "model", checkpoint_seconds)
     model = eprflow.load_model(folder / "model")
-    return model, store, bounds.rows(explained(model, store, trajectories.split(store, case.split)[1]))
+    return model, store, held_out_bound(explained(model, store, trajectories.split(store, case.split)[1]))
 
 
 @pytest.fixture(scope="module")

@@ -75,7 +75,8 @@ def assert_same(first, second):
     first.map(lambda a, b: assert_close(a, b, 1e-3), second)
 
 
-@pytest.mark.parametrize("name", cases(["trap"], ["heavy chains"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["trap", "heavy chains"])
 def test_v_turns_with_any_rotation_or_reflection_of_space(name):
     state = setup(name)[2]
     for matrix in ortho_group.rvs(3, 2, random_state=0):
@@ -84,7 +85,7 @@ def test_v_turns_with_any_rotation_or_reflection_of_space(name):
             assert_same(velocity(name, state.map(turned)), velocity(name, state).map(turned))
 
 
-@pytest.mark.parametrize("name", cases(["trap", "tracked"], ["heavy chains", "transformer"]))
+@pytest.mark.parametrize("name", cases(["tracked"], ["trap", "heavy chains", "transformer"]))
 def test_particles_take_v_and_their_bonds_along_when_they_are_renumbered(name):
     _, system, state = setup(name)
     order = np.random.default_rng(1).permutation(system.n_particles)
@@ -116,7 +117,8 @@ def brute_force_divergence(name, variable, h=2e-3):
     return total
 
 
-@pytest.mark.parametrize("name", cases(["tracked"], [name for name in SETUPS if name != "tracked"]))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SETUPS)
 def test_the_exact_divergence_is_the_trace_of_the_jacobian(name):
     model, system, state = setup(name)
     fields = compute_fields(model, system, state)
@@ -176,6 +178,7 @@ def trajectory():
     return xr.Dataset(variables, coordinates, TRACKED | {"seed": 0})
 
 
+@pytest.mark.slow
 def test_fields_keep_the_bonds_and_the_tilt(tmp_path):
     (model, system, state), frames = setup("tracked"), trajectory()
     write_fields(model, frames, trajectories.everything(frames), Evaluation(), "exact", tmp_path / "fields.zarr")
