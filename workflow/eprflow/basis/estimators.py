@@ -153,7 +153,8 @@ class FromSteps(Estimator):
 
     def _read(self, replica: int, starts: range) -> Paths:
         frames = range(starts.start, starts.stop + 1)
-        values = self.layout.read(self.trajectory, replica, frames)
+        region = trajectories.Region(range(replica, replica + 1), frames)
+        values = self.layout.joined(trajectories.read(self.trajectory, region))[0]
         present = ~np.isnan(values).any(-1)
         followed = present[:-1] & present[1:] & self._is_usual[starts.start : starts.stop, None]
         steps = np.where(followed[..., None], self.layout.increments(values), 0)

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from eprflow.physics.geometry import Geometry, fractional, sides_of
+from eprflow.physics.geometry import Geometry, fractional, is_tilted, sides_of
 from eprflow.physics.neighbours import Bonded
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems import Observed
@@ -97,6 +97,19 @@ class Layout:
             phases[self.x, self.x] = fractional(2 * np.pi * np.eye(self.dimension), self.periods)
         return phases[:, self.is_periodic]
 
+    @property
+    def longest_reach(self) -> float:
+        """How far the field may see in a periodic box, if it must be continuous for its divergence to count.
+
+        The nearest image changes abruptly at half a side. The virtual steps of a recorded drift cross such a jump too
+        rarely to measure it, so it would pass for a current. A rectangular box in the plane keeps its released radii.
+        """
+        if self.dimension < 3 and not is_tilted(self.periods):
+            return math.inf
+        if self.from_steps or "x" not in self.moving or self.periods is None:
+            return math.inf
+        return min((side / 2 for side in sides_of(self.periods) if side), default=math.inf)
+
     def joined(self, state: State) -> Float[np.ndarray, "... component"]:
         """Return the variables of `state` side by side. A variable that the state lacks is zero."""
         values = np.zeros((*next(iter(state)).shape[:-1], self.count))
@@ -106,10 +119,6 @@ class Layout:
 
     def split(self, values: Float[np.ndarray, "... component"]) -> State:
         return State(**{name: values[..., components] for name, components in self.slices.items()})
-
-    def read(self, trajectory: xr.Dataset, replica: int, frames: range) -> Float[np.ndarray, "frame site component"]:
-        """Return the components in these frames, with NaN where a site is absent."""
-        return self.joined(trajectories.read(trajectory, Region(range(replica, replica + 1), frames)))[0]
 
     def increments(self, values: Float[np.ndarray, "frame site component"]) -> np.ndarray:
         """Return the shortest step from each frame to the next."""

@@ -29,8 +29,8 @@ ByShell = Float[np.ndarray, "axis site shell"]
 NO_RADII: Radii = np.empty(0)
 
 
-def neighbour_radii(snapshots: Snapshots, periods: Array | None) -> Radii:
-    """Return radii that suit these snapshots. There are none if no two particles are ever seen together."""
+def neighbour_radii(snapshots: Snapshots, periods: Array | None, longest: float) -> Radii:
+    """Return radii up to `longest` that suit these snapshots. There are none if no two particles are seen so close."""
     neighbours = NEIGHBOURS * max(snapshots.shape[-1] - 1, 1)
     searched = [np.empty(0)]
     for x in snapshots:
@@ -39,10 +39,11 @@ def neighbour_radii(snapshots: Snapshots, periods: Array | None) -> Radii:
             distances, _ = closest(x, periods, x, min(SEARCHED * neighbours + 1, len(x)))
             searched.append(distances[:, 1:].ravel())
     nearest = np.sort(np.concatenate(searched))[: neighbours * is_present(snapshots).sum()]
-    if not nearest.any():
+    nearest = nearest[(nearest > 0) & (nearest <= longest)]
+    if not nearest.size:
         return NO_RADII
     shares = np.linspace(0, 1, 400)
-    distances = np.quantile(nearest[nearest > 0], CLOSEST + (1 - CLOSEST) * shares)
+    distances = np.quantile(nearest, CLOSEST + (1 - CLOSEST) * shares)
     if not np.ptp(distances):
         return NO_RADII
     progress = shares**CONTACTS_FIRST + EVENNESS * (distances - distances[0]) / np.ptp(distances)
@@ -58,8 +59,12 @@ def bond_radii(bonded: Bonded, snapshots: Snapshots, periods: Array | None) -> R
     return radii if len(radii) > 1 else np.array([0, lengths.max()])
 
 
-def wall_radii(geometry: Geometry, x: Float[np.ndarray, "site axis"], reach: float) -> Radii:
-    """Return radii that suit these positions. There are none if hardly any particle comes within `reach` of a wall."""
+def wall_radii(geometry: Geometry, x: Float[np.ndarray, "site axis"], reach: float, longest: float) -> Radii:
+    """Return radii that suit these positions. There are none if hardly any particle comes within `reach` of a wall.
+
+    No shell extends further than `longest` from the centre of an obstacle.
+    """
+    reach = min([reach, *(longest - radius for *_, radius in geometry.obstacles)])
     distances = geometry.to_walls(x).distance.min(-1)
     near = distances[distances < reach]
     radii = np.unique(np.quantile(near, WALL_SHARES)) if len(near) >= FEWEST_AT_WALLS else NO_RADII

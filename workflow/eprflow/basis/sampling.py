@@ -206,8 +206,9 @@ def measure_scales(estimator: Estimator, sample: Sample) -> Scales:
         units[components], sizes[components] = _size(steps[:, components]), _size(values[:, components])
     sizes[layout.x] = _size(sample.sites.offsets)
 
-    longest_reach = np.median([len(stretch.starts) for stretch in estimator.stretches]) / WINDOWS_IN_A_STRETCH
-    radii = neighbour_radii(sample.snapshots, layout.periods)
+    longest_window = np.median([len(stretch.starts) for stretch in estimator.stretches]) / WINDOWS_IN_A_STRETCH
+    radii = neighbour_radii(sample.snapshots, layout.periods, layout.longest_reach)
+    walls = layout.walls if radii.size else None
     return Scales(
         layout,
         modes,
@@ -220,10 +221,8 @@ def measure_scales(estimator: Estimator, sample: Sample) -> Scales:
         few=estimator.sites if tracks and estimator.sites <= FEW and "track" not in estimator.trajectory else 0,
         radii=radii,
         bond_radii=bond_radii(bonded, sample.snapshots, layout.periods) if bonded else NO_RADII,
-        wall_radii=wall_radii(layout.walls, values[:, layout.x], radii[-1])
-        if layout.walls and radii.size
-        else NO_RADII,
+        wall_radii=wall_radii(walls, values[:, layout.x], radii[-1], layout.longest_reach) if walls else NO_RADII,
         has_chains=bool(bonded and np.any(np.bincount(bonded.bonds.ravel()) > 1)),
-        reaches=np.array([reach for reach in REACHES if layout.from_steps and reach <= longest_reach], int),
+        reaches=np.array([reach for reach in REACHES if layout.from_steps and reach <= longest_window], int),
         are_relative=estimator.is_relative,
     )
