@@ -34,6 +34,12 @@ def test_stiff_bonds_of_finite_length_give_their_rate():
     assert_is_bound(fitted_dataset(dumbbells.trajectory()).rows, dumbbells.epr, 0.75)
 
 
+def test_missing_beads_do_not_lower_the_bounds_at_longer_lags(model):
+    x = np.where(np.random.default_rng(0).random((*DUMBBELLS.x.shape[:2], 1)) < 0.15, np.nan, DUMBBELLS.x)
+    ratio = fitted_dataset(DUMBBELLS._replace(x=x).trajectory()).rows["lag4_ratio"]
+    assert ratio.value == pytest.approx(model.rows["lag4_ratio"].value, abs=0.1)
+
+
 def test_passive_dumbbells_give_nothing():
     assert_is_zero(fitted_dataset(recordings.dumbbells(0, 2, 2, 2000, hot=1.0, cold=1.0).trajectory()).rows)
 

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Float
 
 from eprflow.basis.frames import Frames, Layout
-from eprflow.basis.neighbours import Links, Radii, WallShells
+from eprflow.basis.neighbours import Links, WallShells
 from eprflow.basis.sampling import Scales
-from eprflow.physics.neighbours import Neighbourhood, Within
+from eprflow.physics.neighbours import Within
 
 # How many of the slowest angles and modes enter each kind of input, and how many of their steps go with nonlinear ones.
 MOST_LINEAR, MOST_IN_PRODUCTS, MOST_IN_WINDOWS, MOST_IN_WINDOW_PRODUCTS, MOST_DRIVEN = 20, 4, 6, 2, 6
@@ -265,9 +265,7 @@ class _FieldSums:
         self.kinds = np.column_stack([np.ones(len(kinds), np.float32), kinds])
         shape = len(sets), self.kinds.shape[1], terms[0].couplings[0, components].shape[0]
         self.totals = np.zeros((len(kinds), *shape), np.float32)
-        self.matrices: dict[
-            str, np.ndarray
-        ] = {}  # for each input still to come, on (axis, input, set, kind, component)
+        self.matrices: dict[str, Float[np.ndarray, "axis input set kind component"]] = {}  # for the inputs to come
         for term, (number, weights) in itertools.product(terms, enumerate(sets)):
             if term.name in weights:
                 axes, _, couplings = term.couplings.shape
@@ -325,20 +323,17 @@ class Basis:
         earlier = _FieldSums(self.terms, self.hops, scales.kinds(frames), pushed)
         x = frames.values[..., layout.x]
 
-        def links(neighbourhood: Neighbourhood, radii: Radii) -> Links:
-            return Links(neighbourhood.pairs(x, frames.present, layout.periods), sites, radii)
-
         def in_order() -> NamedInputs:
             coordinates = scales.modes.coordinates(frames.values.reshape(sites, -1))
             yield from _site_inputs(scales, frames, coordinates)
             yield from _window_inputs(scales, frames, coordinates)
             bonds = walls = None
             if layout.bonded and scales.bond_radii.size:
-                bonds = links(layout.bonded, scales.bond_radii)
+                bonds = Links(layout.bonded.pairs(x, frames.present, layout.periods), sites, scales.bond_radii)
                 yield from _bond_inputs(scales, frames, bonds)
             if not scales.radii.size:
                 return
-            near = links(Within(scales.radii[-1]), scales.radii)
+            near = Links(Within(scales.radii[-1]).pairs(x, frames.present, layout.periods), sites, scales.radii)
             if layout.walls and scales.wall_radii.size:
                 walls = WallShells(layout.walls, x.reshape(sites, -1), scales.wall_radii)
             yield from _neighbour_inputs(scales, frames, near, walls)

@@ -39,6 +39,7 @@ DIMS = {  # of the sums in one block of time
     "entropy": ("field", "species", "variable"),  # s
     "local": ("field",),  # F·D F, over the sites that are present
     "stated": ("field",),  # F·D F over the steps, with the stated D where there is one
+    "count_by_lag": ("field", "lag"),  # the steps over several frames
     # The products among s, the local EPR times τ, and 1, where a molecule counts as one site:
     "by_lag": ("field", "lag", "first", "second"),  # for steps over several frames
     "by_shift": ("field", "shift", "first", "second"),  # between a step and a later step
@@ -143,9 +144,11 @@ class Scorer:
             return sums
         if field.instant is not None:  # a window contains the step itself, so it must not enter the expected entropy
             local = dot(*self._force_and_velocity(moves.frames, field.instant))
-        triples = [self._by_molecule(each) for each in _triples_by_lag(moves, force, local * self.estimator.lag)]
+        by_site = _triples_by_lag(moves, force, local * self.estimator.lag)
+        triples = [self._by_molecule(each) for each in by_site]
         patches = self._patches(moves.frames, followed=triples[0][COUNT] > 0)
         return sums | {
+            "count_by_lag": np.array([each[COUNT].sum() for each in by_site]),
             "by_lag": np.stack([_products(each) for each in triples]),
             "by_shift": _shifted_products(triples[0], self.shifts),
             "by_group": np.stack([_group_products(each, patches) for each in triples]),

@@ -151,9 +151,7 @@ def _shrinkage(sums: Float[np.ndarray, "block feature"], blocks: Blocks) -> floa
 def solve(basis: Basis, moments: Moments, blocks: Blocks) -> list[Weights]:
     """Solve C w = 2m on some blocks of time, with each term shrunk by the share of it that is noise.
 
-    Returns
-    -------
-    The weights without windows, the weights with windows, and for a series of many channels those of its term WIDE.
+    Return the weights without windows, those with windows, and for a series of many channels those of the term WIDE.
     """
     factor, sums, features = _whiten(moments, blocks)
     means = np.zeros((2, len(factor)))

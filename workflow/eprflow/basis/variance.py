@@ -57,14 +57,15 @@ def _centring(products: Products, is_smooth: bool) -> Float[np.ndarray, "3"]:
     return np.array([1, *(-slopes / sizes)])
 
 
-def _per_site(totals: Totals) -> float:
-    """Return the factor that turns a figure for each molecule into one for each particle. Without bonds it is 1."""
-    return totals["by_lag"][0, COUNT, COUNT] / max(totals["count"].sum(), 1)
+def _per_site(totals: Totals) -> Float[np.ndarray, " lag"]:
+    """Return the molecules for each particle, or 1 without bonds. Gaps leave a molecule fewer beads at longer lags."""
+    return totals["by_lag"][:, COUNT, COUNT] / np.maximum(totals["count_by_lag"], 1)
 
 
 def by_lag(totals: Totals, is_smooth: bool) -> tuple[Float[np.ndarray, " lag"], Float[np.ndarray, " lag"]]:
     """Return the mean and the variance of a single site's s, for steps over one frame and more."""
-    products = _per_site(totals) * totals["by_lag"] / np.maximum(totals["by_lag"][:, COUNT, COUNT, None, None], 1)
+    counts = np.maximum(totals["by_lag"][:, COUNT, COUNT, None, None], 1)
+    products = _per_site(totals)[:, None, None] * totals["by_lag"] / counts
     centrings = [_centring(each, is_smooth) for each in totals["by_lag"]]
     return products[:, ENTROPY, COUNT], np.einsum("la,lab,lb->l", centrings, products, centrings)
 
@@ -73,7 +74,7 @@ def _autocovariances(totals: Totals, is_smooth: bool) -> ByShift:
     """Return the covariance of a site's s with the same site's s, so many frames later."""
     centring = _centring(totals["by_lag"][0], is_smooth)
     counts = np.maximum(totals["by_shift"][:, COUNT, COUNT], 1)
-    return _per_site(totals) * (totals["by_shift"] @ centring @ centring) / counts
+    return _per_site(totals)[0] * (totals["by_shift"] @ centring @ centring) / counts
 
 
 def sharing(totals: Totals, is_smooth: bool) -> Float[np.ndarray, "lag group"]:
@@ -149,16 +150,8 @@ def _for_filtered_motion(covariances: ByShift, group: int) -> Recipe:
 def choose_recipe(totals: Totals, reach: int, is_smooth: bool, has_bonds: bool) -> Recipe:
     """Choose how to take the variance, from the way in which s is correlated in time and between particles.
 
-    Parameters
-    ----------
-    totals
-        One field's sums, added over all blocks of time.
-    reach
-        The reach of the field's longest window, in frames. Steps within that reach share some noise.
-    is_smooth
-        Whether the motion is already known not to be diffusive.
-    has_bonds
-        Whether the sums are over molecules.
+    Steps share some noise within `reach`, the frames that the field's longest window extends to either side. With
+    `is_smooth`, the motion is already known not to be diffusive. With `has_bonds`, the sums are over molecules.
     """
     covariances, group = _autocovariances(totals, is_smooth=False), _group(totals, False)
     counts, weights = totals["by_lag"][:, COUNT, COUNT], np.zeros(len(covariances))

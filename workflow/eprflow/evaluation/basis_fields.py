@@ -1,6 +1,5 @@
 """Each particle's current velocity v, its local EPR and the divergence of v, from a basis model."""
 
-import functools
 import warnings
 from collections.abc import Iterator
 
@@ -11,7 +10,6 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import matrix_power
 from scipy.spatial import cKDTree
 
-from eprflow.basis.estimators import Estimator
 from eprflow.basis.features import CHAIN_REACH
 from eprflow.basis.fitting import estimator_of
 from eprflow.basis.frames import STRETCH_SIZE, Frames, Stretch, dot, in_parts, lone_frames
@@ -47,18 +45,12 @@ class BasisFields:
     The velocity is v = D F, for the fitted field F and the local diffusion tensor D. The local EPR is F·v, scaled so
     that its mean is the bound. The system EPR is ∇·v, by finite differences.
 
-    Parameters
-    ----------
-    model
-        The fitted model.
-    system
-        The system that the snapshots belong to, with its box and its bonds.
-    trajectory
-        The recording that the snapshots come from, if any. Some terms need each track's earlier and later frames.
+    The `system` gives the box and the bonds of the snapshots. The `trajectory` that they come from, if any, gives the
+    earlier and later frames that some terms need.
     """
 
     def __init__(self, model: BasisModel, system: System, trajectory: xr.Dataset | None) -> None:
-        self.model, self.system, self.trajectory = model, system, trajectory
+        self.model, self.system = model, system
         self.scales = model.basis_for(system).scales
         self.layout, rows = self.scales.layout, model.rows
         self.to_bound = rows["epr_bound"].value / rows["epr_learned"].value if rows["epr_learned"].value > 0 else 0.0
@@ -70,16 +62,10 @@ class BasisFields:
                 " here are rough. Evaluate a longer piece of the trajectory, and pick the frames from the result",
                 stacklevel=3,
             )
-        if not share or frame_count == 1:
-            self.trajectory = None
-
-    @functools.cached_property
-    def _estimator(self) -> Estimator:
-        assert self.trajectory is not None
-        return estimator_of(self.model, self.trajectory)
+        self.estimator = estimator_of(model, trajectory) if trajectory and share and frame_count > 1 else None
 
     def _frames(self, state: State, region: Region | None) -> Iterator[Frames]:
-        if self.trajectory is None or region is None:
+        if self.estimator is None or region is None:
             frames = lone_frames(self.layout.joined(state), self.system.particles.species, self.layout.dimension)
             yield from map(frames.part, in_parts(*frames.present.shape))
             return
@@ -88,7 +74,7 @@ class BasisFields:
         for replica in region.replicas:
             for first in range(0, len(region.frames), count):
                 wanted = region.frames[first : first + count]
-                moves = self._estimator.moves(Stretch(0, replica, range(wanted[0], wanted[-1])), self.model.reaches)
+                moves = self.estimator.moves(Stretch(0, replica, range(wanted[0], wanted[-1])), self.model.reaches)
                 yield moves.frames.part(slice(None, None, stride))
 
     def _force_and_velocity(self, frames: Frames) -> tuple[np.ndarray, np.ndarray]:
