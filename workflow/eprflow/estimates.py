@@ -62,14 +62,10 @@ def _in_blocks(series: Series) -> list[Series]:
     return np.array_split(series, min(math.ceil(BLOCKS / len(series)), series.shape[1]), axis=1)
 
 
-def _block_means(series: Series) -> np.ndarray:
-    return np.concatenate([block.mean(1, dtype=np.float64) for block in _in_blocks(series)])
-
-
 def estimate(*series: Series, of: Callable[..., Any] = lambda mean: mean) -> Estimate:
     """Estimate the function `of` of the means of `series`. The error is a jackknife over blocks, or NaN for one."""
     value = float(of(*(values.mean(dtype=np.float64) for values in series)))
-    blocks = [_block_means(values) for values in series]
+    blocks = [np.concatenate([block.mean(1, dtype=np.float64) for block in _in_blocks(values)]) for values in series]
     n = len(blocks[0])
     if n < 2:
         return Estimate(value, math.nan)

@@ -49,11 +49,6 @@ def _geometry(attributes: Mapping[str, Any]) -> str:
     return f"{dimension}D, in a box of {sides}{tilted}, {boundary}"
 
 
-def _channels(attributes: Mapping[str, Any]) -> str:
-    names = attributes["channels"]
-    return f"{len(names):,}: {', '.join(names[:MOST_NAMED])}{', …' if len(names) > MOST_NAMED else ''}"
-
-
 def _frames(surveyed: Survey) -> str:
     trajectory = surveyed.contents.trajectory
     replicas, lags = trajectory.sizes["replica"], np.diff(trajectory["time"].values)
@@ -89,10 +84,9 @@ def _inferences(surveyed: Survey) -> Iterator[str]:
 def _notes(surveyed: Survey, measured: Rows) -> Iterator[str]:
     yield from surveyed.contents.notes
     if surveyed.choice.evidence == "increments":
+        rows = measured | {"evidence_increments": Estimate(1, 0)}
         for check in (observed.localisation, observed.common_drift):
-            if finding := check.finding(
-                measured | {"evidence_increments": Estimate(1, 0)}, surveyed.request.typed.checks
-            ):
+            if finding := check.finding(rows, surveyed.request.typed.checks):
                 yield f"{check.reason}: {finding}"
 
 
@@ -133,7 +127,9 @@ def describe(surveyed: Survey, advice: bool = True) -> str:
     """Say what the data hold and what was inferred. `advice` adds the measured D, and what to record next time."""
     contents, attributes = surveyed.contents, surveyed.contents.trajectory.attrs
     if surveyed.measurements is None:
-        sections = {"channels": [_channels(attributes)], "frames": [_frames(surveyed)]}
+        names = attributes["channels"]
+        listed = ", ".join(names[:MOST_NAMED]) + (", …" if len(names) > MOST_NAMED else "")
+        sections = {"channels": [f"{len(names):,}: {listed}"], "frames": [_frames(surveyed)]}
         sections |= {"inferred": list(_inferences(surveyed)), "note": contents.notes}
     else:
         measured = surveyed.measurements.diffusion if advice else {}

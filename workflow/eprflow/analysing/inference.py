@@ -60,6 +60,7 @@ class Measurements:
         self.trajectory, self.request, self.stated = trajectory, request, request.system
         self.system, self.kind = unit_system(trajectory), trajectory.attrs["system"]
         self.stated_rate = self.stated("gamma") or self.stated("rotational_diffusion")
+        self.states_a_force = self.stated("force") not in (None, "unknown")
         self.notes: list[str] = []  # for the user
 
     @functools.cached_property
@@ -155,9 +156,8 @@ def _rotational_rate(data: Measurements, rows: Rows, name: str) -> Inferences:
     if data.stated_rate or rate is None:
         return still
     key = RATE_KEYS[data.kind]
-    return (
-        {f"system.{key}": _measured(rate, "from the turns")} | still | _species_that_differ(rows, name, key, rate.value)
-    )
+    of_species = _species_that_differ(rows, name, key, rate.value)
+    return {f"system.{key}": _measured(rate, "from the turns")} | still | of_species
 
 
 def _freely_rotating(data: Measurements) -> Inferences:
@@ -315,13 +315,9 @@ def velocities(data: Measurements) -> Inferences:
 # ----- the other estimators, and the choice
 
 
-def _states_a_force(data: Measurements) -> bool:
-    return data.stated("force") not in (None, "unknown")
-
-
 def force_law(data: Measurements) -> Inferences:
     """Infer the diffusion coefficients that go with a stated force law."""
-    if not _states_a_force(data):
+    if not data.states_a_force:
         raise Unsupported("no system.force is stated")
     inferred = _inertia(data) if data.stated("mass") else _diffusion_from_steps(data)
     return inferred if data.kind == "tracer" else inferred | _rotational_rate(data, data.rotation, "rate_measured")
@@ -359,7 +355,7 @@ def _frames_are_close(data: Measurements) -> bool:
 
 def choose(data: Measurements, tries_all: bool) -> Choice:
     """Take the stated estimator, or else the first that the data support. With `tries_all`, try the others too."""
-    stated = data.stated("evidence") or ("force_law" if _states_a_force(data) else None)
+    stated = data.stated("evidence") or ("force_law" if data.states_a_force else None)
     last = (increments, free_rotation) if _frames_are_close(data) else (free_rotation, increments)
     supported, objections = {}, {}
     for infer in (force_law, recorded, velocities, *last):

@@ -46,6 +46,7 @@ HARD_CORE = 0.0625
 SKIPPED_SHARES = (0, 0.1, 0.25)  # of the frames, which may be dropped to reach a steady state
 FEWEST_TO_SKIP = 40  # frames
 DIGITS = 5  # of a measured value in the config
+LIMIT_KEY = "limits.import_gb"
 FIRST_SECTIONS = ("data", "system")
 HEADER = """\
 # Written by `eprflow analyse`. Edit it and run the same command again, or `snakemake --cores 2` in this directory:
@@ -129,10 +130,6 @@ def noting() -> Iterator[list[str]]:
     notes += dict.fromkeys(message for message in messages if kinds.ALIKE not in message)
 
 
-def _size_limit(request: Request) -> Limit:
-    return Limit(request.typed.limits.import_gb, "limits.import_gb")
-
-
 # ----- time series
 
 
@@ -154,7 +151,7 @@ def _read_series(request: Request, folder: Path, reason: str) -> Contents:
     experiment, path = plan.settings.experiments[EXPERIMENT], folder / "series.zarr"
     loading.refuse(experiment.system.conflicts(imported=True))
     assert experiment.data is not None and not isinstance(request.trajectory, xr.Dataset)
-    source = _size_limit(request) if request.trajectory is None else request.trajectory
+    source = Limit(request.typed.limits.import_gb, LIMIT_KEY) if request.trajectory is None else request.trajectory
     with noting() as notes:
         roles = import_series(experiment.data, plan.featured(EXPERIMENT).attributes, path, source)
     inferred = {"system.kind": Inferred(SERIES, reason)} | {key: Inferred(*role) for key, role in roles.items()}
@@ -208,7 +205,11 @@ def _import(request: Request, folder: Path, **changes: Any) -> Contents:
             physics[attribute] = request.system(key)
     offered = {key: AUTO for key in ("velocity", "force", "torque") if not getattr(data, key)}
     settings = data.model_copy(update=offered | {"gaps": True} | changes)
-    source = request.trajectory if isinstance(request.trajectory, xr.Dataset) else _size_limit(request)
+    source = (
+        request.trajectory
+        if isinstance(request.trajectory, xr.Dataset)
+        else Limit(request.typed.limits.import_gb, LIMIT_KEY)
+    )
     with noting() as notes:
         import_trajectory(settings, physics, folder / "data.zarr", source)
     return Contents(open_store(folder / "data.zarr"), {}, notes)

@@ -3,15 +3,11 @@
 The basis measures the rows. Each EPR is in k_B per particle and unit time, and each check needs a detected bound.
 """
 
-from eprflow.checks.base import MINOR, check
+from eprflow.checks.base import MINOR, check, is_detected
 from eprflow.config.stages import Checks
-from eprflow.estimates import IRREVERSIBLE, Rows, is_irreversible, with_error
+from eprflow.estimates import IRREVERSIBLE, Rows, with_error
 
 LEAST_OPEN_TO_SWAPS = 0.05  # the share of the bound that must rest on the particles' identities, for swaps to matter
-
-
-def _could_explain_a_bound(rows: Rows, name: str) -> bool:
-    return name in rows and is_irreversible(rows)
 
 
 @check(
@@ -22,7 +18,7 @@ def _could_explain_a_bound(rows: Rows, name: str) -> bool:
 )
 def common_motion(rows: Rows, limits: Checks) -> str | None:
     """Compare the EPR of the particles' mean step with the share 1/N of the bound that independent ones would give."""
-    if not _could_explain_a_bound(rows, "epr_common_motion") or "common_motion_subtracted" in rows:
+    if "epr_common_motion" not in rows or not is_detected(rows) or "common_motion_subtracted" in rows:
         return None
     common, usual_share = rows["epr_common_motion"], 1 / rows["particles_in_a_frame"].value
     if rows["p_common_motion"].value >= IRREVERSIBLE or common.value <= (usual_share + MINOR) * rows["epr_bound"].value:
@@ -38,7 +34,7 @@ def common_motion(rows: Rows, limits: Checks) -> str | None:
 )
 def trend(rows: Rows, limits: Checks) -> str | None:
     """Compare the bound with the EPR of the net change from start to end, which vanishes in a steady state."""
-    if not _could_explain_a_bound(rows, "epr_trend") or rows["epr_trend"].value <= MINOR * rows["epr_bound"].value:
+    if "epr_trend" not in rows or not is_detected(rows) or rows["epr_trend"].value <= MINOR * rows["epr_bound"].value:
         return None
     return f"the net change from the first frame to the last alone gives an EPR of {rows['epr_trend'].value:.2g}"
 
@@ -51,7 +47,7 @@ def trend(rows: Rows, limits: Checks) -> str | None:
 )
 def swapped_links(rows: Rows, limits: Checks) -> str | None:
     """Compare the part of the bound that rests on the particles' identities with 1 k_B for each doubtful link."""
-    if not _could_explain_a_bound(rows, "doubtful_links"):
+    if "doubtful_links" not in rows or not is_detected(rows):
         return None
     doubtful, at_stake = rows["doubtful_links"].value, rows["epr_bound_open_to_swaps"].value
     if at_stake <= LEAST_OPEN_TO_SWAPS * rows["epr_bound"].value:
@@ -69,7 +65,7 @@ def swapped_links(rows: Rows, limits: Checks) -> str | None:
 )
 def smooth_motion(rows: Rows, limits: Checks) -> str | None:
     """Report noise in the steps that lasts for more than two frames, which the steps of a diffusion do not have."""
-    if not _could_explain_a_bound(rows, "smooth_motion"):
+    if "smooth_motion" not in rows or not is_detected(rows):
         return None
     if "memory_unresolved" in rows:
         return "the steps stay correlated beyond the longest lag that was tried, so the bound depends on the frame rate"

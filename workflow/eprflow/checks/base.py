@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from eprflow.config.stages import Checks
-from eprflow.estimates import Rows
+from eprflow.estimates import Rows, is_irreversible
 
 TESTED = 0.5  # a parameter counts as tested if an error of this share of its value would have been noticed
 MINOR = 0.1  # a share of the bound that does not matter
@@ -24,15 +24,15 @@ class Check:
     remedy: str
     finding: Finder  # it says what is wrong; or returns None if nothing is, or if the rows that it needs are absent
 
-    @property
-    def evidence(self) -> Finder:
-        """Another name for `finding`."""
-        return self.finding
-
 
 def check(reason: str, consequence: Literal["warn", "fail"], meaning: str, remedy: str) -> Callable[[Finder], Check]:
     """Turn a function of the rows and of the config's section `checks` into a check."""
     return lambda finding: Check(reason, consequence, meaning, remedy, finding)
+
+
+def is_detected(rows: Rows) -> bool:
+    """Return whether there is a bound, and it shows that detailed balance is broken."""
+    return "epr_bound" in rows and is_irreversible(rows)
 
 
 def by_species(rows: Rows) -> dict[str, Rows]:

@@ -36,7 +36,7 @@ def _score_identities(system: System, state: State, fields: xr.Dataset, scaled_s
     return terms | {"score_identity": np.sum(list(terms.values()), axis=0)}
 
 
-def _terms(system: System, fields: xr.Dataset, exact_v: ExactVelocity | None) -> Terms:
+def _means(system: System, fields: xr.Dataset, exact_v: ExactVelocity | None) -> dict[str, np.ndarray]:
     state, estimator = trajectories.state_of(fields), choice.estimator_for(system)
     drift = drift_of(system, state)
     v = State(**{name: fields[f"v_{name}"].values for name in system.learned})
@@ -60,15 +60,10 @@ def _terms(system: System, fields: xr.Dataset, exact_v: ExactVelocity | None) ->
         exact = exact_v(state)
         terms["error_squared"] = sum(((part - exact[name]) ** 2).sum(-1) for name, part in v.items())
         terms["truth_squared"] = sum((exact[name] ** 2).sum(-1) for name in v.names)
-    return terms
-
-
-def _means_over_particles(system: System, terms: Terms) -> dict[str, np.ndarray]:
-    parts = dict(terms)
+    to_split = [name for name in terms if name.startswith(BY_SPECIES)]
     for number, species in enumerate(system.species):
-        members = system.particles.species == number
-        parts |= {f"{name}[{species.name}]": terms[name][:, members] for name in terms if name.startswith(BY_SPECIES)}
-    return {name: values.mean(-1, dtype=np.float64).astype(np.float32) for name, values in parts.items()}
+        terms |= {f"{name}[{species.name}]": terms[name][:, system.particles.species == number] for name in to_split}
+    return {name: values.mean(-1, dtype=np.float64).astype(np.float32) for name, values in terms.items()}
 
 
 def snapshot_means(system: System, fields: xr.Dataset, truth: ExactVelocity | None = None) -> dict[str, Series]:
@@ -76,7 +71,7 @@ def snapshot_means(system: System, fields: xr.Dataset, truth: ExactVelocity | No
 
     If `truth` gives the exact v, the result also has the squared error of the fields and the square of that v.
     """
-    parts = [_means_over_particles(system, _terms(system, piece, truth)) for piece in pieces(fields)]
+    parts = [_means(system, piece, truth) for piece in pieces(fields)]
     replicas = len(np.unique(fields["replica"].values)) if "replica" in fields.coords else 1
     return {name: np.concatenate([part[name] for part in parts]).reshape(replicas, -1) for name in parts[0]}
 

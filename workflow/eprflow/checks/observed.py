@@ -6,16 +6,12 @@ stated one. The tolerance is `checks.premise`, and a deviation is significant fr
 
 from collections.abc import Iterator
 
-from eprflow.checks.base import MINOR, TESTED, VARIABLES, check
+from eprflow.checks.base import MINOR, TESTED, VARIABLES, check, is_detected
 from eprflow.config.stages import Checks
-from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate, Rows, is_cross_fitted, is_irreversible, with_error
+from eprflow.estimates import DETECTED, SIGNIFICANT, Estimate, Rows, is_cross_fitted, with_error
 
 TO_ZERO_LAG = 2.5  # D may be this many times its change from one lag to two away from its value at zero lag
 STIFF = 2  # times the tolerance, for the temperature, which a simulation's time step shifts in stiff contacts
-
-
-def _is_detected(rows: Rows) -> bool:
-    return "epr_bound" in rows and is_irreversible(rows)
 
 
 def _rests_on_the_stated_diffusion(rows: Rows) -> bool:
@@ -39,7 +35,7 @@ def _growth(first: Estimate, second: Estimate) -> Estimate:
 def _matters(rows: Rows, variable: str) -> bool:
     """Return whether a variable holds more than a minor part of a detected bound."""
     part = rows.get(f"epr_bound_{variable}")
-    return part is not None and _is_detected(rows) and part.value > MINOR * rows["epr_bound"].value
+    return part is not None and is_detected(rows) and part.value > MINOR * rows["epr_bound"].value
 
 
 def _is_off(ratio: Estimate | None, tolerance: float, errors: float = SIGNIFICANT) -> bool:
@@ -118,7 +114,7 @@ def wrong_drift(rows: Rows, limits: Checks) -> str | None:
 )
 def lags(rows: Rows, limits: Checks) -> str | None:
     """Compare a network's bound and D at lags of one and two frames, which agree if the frames resolve a diffusion."""
-    if not (_rests_on_the_stated_diffusion(rows) and _is_detected(rows)):
+    if not (_rests_on_the_stated_diffusion(rows) and is_detected(rows)):
         return None
     if "lag2_ratio" not in rows:
         return "too few frames are held out to try a second lag"
@@ -219,7 +215,7 @@ def common_drift(rows: Rows, limits: Checks) -> str | None:
 def inexact_temperature(rows: Rows, limits: Checks) -> str | None:
     """Compare the bound with δ² E[b·D⁻¹b], which a temperature that is off by the share δ feigns in equilibrium."""
     spurious = rows.get("epr_of_temperature_error")
-    if spurious is None or not _is_detected(rows) or spurious.value < MINOR * rows["epr_bound"].value:
+    if spurious is None or not is_detected(rows) or spurious.value < MINOR * rows["epr_bound"].value:
         return None
     return (
         f"the recorded forces balance a temperature of {with_error(rows['temperature_ratio'])} times the stated one,"
@@ -246,11 +242,8 @@ def untested(rows: Rows) -> Iterator[str]:
         yield "the diffusion coefficient D"
     if "noise_stated_g" in rows and "rate_stated" not in rows and not diffusion_is_tested("g"):
         yield "the rotational rate"
-    if (
-        "torques_recorded" in rows
-        and not is_tested("torque_ratio")
-        and ("epr_bound" not in rows or _matters(rows, "g"))
-    ):
+    torques_matter = "torques_recorded" in rows and ("epr_bound" not in rows or _matters(rows, "g"))
+    if torques_matter and not is_tested("torque_ratio"):
         yield "the recorded torques"
     if "noise_stated_p" in rows and not (diffusion_is_tested("p") and is_tested("friction_ratio")):
         yield "the friction and the temperature"

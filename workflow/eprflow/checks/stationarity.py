@@ -46,13 +46,6 @@ def _molecule_size(system: System) -> float:
     return float(np.bincount(labels)[labels].mean())
 
 
-def _look_independent(means: np.ndarray) -> bool:
-    """Return whether means on (frame, replica) are many, and differ as much between neighbouring frames as overall."""
-    if means.size - means.shape[1] < ENOUGH_FRAMES:
-        return False
-    return bool(np.mean(np.diff(means, axis=0) ** 2) > 2 * (1 - SLIGHT) * means.var(0, ddof=1).mean())
-
-
 def _drift_by_chance(later: np.ndarray, over_frames: float, over_particles: float) -> float:
     """Return the drift that a steady run rarely reaches, from the later means and two estimates of the error.
 
@@ -63,7 +56,10 @@ def _drift_by_chance(later: np.ndarray, over_frames: float, over_particles: floa
         return LEAST_ERRORS * over_particles
     students_t = float(stdtrit(replicas * (frames - 1), 1 - RARE / 2)) * math.sqrt(1 + 1 / frames)
     by_frames = max(students_t, LEAST_ERRORS) * over_frames
-    return by_frames if _look_independent(later) else max(by_frames, LEAST_ERRORS * over_particles)
+    # Independent means differ as much between neighbouring frames as they do overall.
+    look_independent = np.mean(np.diff(later, axis=0) ** 2) > 2 * (1 - SLIGHT) * later.var(0, ddof=1).mean()
+    are_enough = later.size - replicas >= ENOUGH_FRAMES
+    return by_frames if are_enough and look_independent else max(by_frames, LEAST_ERRORS * over_particles)
 
 
 def drift(system: System, trajectory: xr.Dataset) -> Rows:

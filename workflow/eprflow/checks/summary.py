@@ -50,7 +50,8 @@ def without_model(system: System, trajectory: xr.Dataset) -> Rows:
 
 def _estimator_and_assumptions(system: System, trajectory: xr.Dataset, samples: xr.Dataset) -> Rows:
     rows = {f"evidence_{choice.estimator_for(system).name}": FLAG}
-    return rows | choice.assumptions(system, trajectory, samples) if choice.is_imported(trajectory) else rows
+    is_simulated = "integrator" in trajectory.attrs  # such frames meet the assumptions by construction
+    return rows if is_simulated else rows | choice.assumptions(system, trajectory, samples)
 
 
 def _sample_size(series: Series, snapshots: int) -> Rows:
@@ -67,20 +68,9 @@ def _sample_size(series: Series, snapshots: int) -> Rows:
 def summarise_observed(
     system: System, trajectory: xr.Dataset, samples: xr.Dataset, explained: xr.Dataset
 ) -> tuple[pd.DataFrame, xr.Dataset]:
-    """Summarise a case whose drift has no formula.
+    """Summarise a case whose drift has no formula, from the held-out scores `explained`, as in explained.zarr.
 
-    Parameters
-    ----------
-    system, trajectory
-        The case's physics and frames.
-    samples
-        The model's fields on many snapshots, as in samples.zarr.
-    explained
-        The model's scores on held-out frames, as in explained.zarr.
-
-    Returns
-    -------
-    The case's table, and an empty dataset in place of the statistics of `summarise`, which need a drift.
+    The other arguments and the results are those of `summarise`. The statistics need a drift, so here they are empty.
     """
     rows = without_model(system, trajectory) | _estimator_and_assumptions(system, trajectory, samples)
     if system.family == "series":

@@ -232,16 +232,6 @@ def _heading_offset(by_frame: np.ndarray, by_particle: np.ndarray) -> Rows:
     return {"heading_offset": Estimate(math.degrees(angle), math.degrees(error / size))}
 
 
-def _reach_of_groups(system: System, steps: np.ndarray, is_searched: bool) -> float:
-    """Return the distance beyond which two particles cannot push each other before the next frame."""
-    force = system.pair_force
-    if force is not None and not force.k:
-        return 0.0
-    if force is None or not is_searched:
-        return math.inf
-    return force.cutoff + 2 * float(np.linalg.norm(steps, axis=-1).max())
-
-
 def _measure_propulsion(system: Swimmers, trajectory: xr.Dataset, measured_rate: Estimate | None) -> Rows:
     """Measure the direction in which particles swim and, in a plain system, v0 and D."""
     rows = {"eps_stated": Estimate(system.eps, 0.0)} if system.eps and system.plain else {}
@@ -251,13 +241,15 @@ def _measure_propulsion(system: Swimmers, trajectory: xr.Dataset, measured_rate:
         return rows
     is_measured = measured_rate is not None and measured_rate.value > SIGNIFICANT * measured_rate.stderr
     decay_rate = decay_factor(system) * (measured_rate.value if measured_rate and is_measured else system.gamma)
-    sides = periodic_sides(system)
+    sides, force = periodic_sides(system), system.pair_force
     displacements, by_frame, by_particle, seen, is_pinned = [], [], 0, 0, True
     for clip in clips(trajectory, LEAST_FRAMES):
         steps = minimum_image(np.diff(clip.state.x.astype(float), axis=0), system.periods)
         if (np.abs(steps) > UNAMBIGUOUS * sides)[..., sides > 0].any():
             return rows
-        reach = _reach_of_groups(system, steps, is_searched=seen < SAMPLE)
+        reach = math.inf if force is None or force.k else 0.0  # within which particles may push before the next frame
+        if force is not None and force.k and seen < SAMPLE:
+            reach = force.cutoff + 2 * float(np.linalg.norm(steps, axis=-1).max())
         if system.plain and (reach or seen < SAMPLE):  # without forces each particle is a group, so a sample suffices
             displacements.append(_displacements(system, decay_rate, clip, steps, reach))
         seen += steps[..., 0].size

@@ -97,14 +97,10 @@ def _decay_rate(kept: float, lag: np.ndarray) -> tuple[float, float]:
     return float(rate), slope
 
 
-def _is_measurable(kept: Estimate) -> bool:
-    return kept.value > MEASURABLE * kept.stderr
-
-
 def measure_decay(system: System, before: np.ndarray, after: np.ndarray, lag: np.ndarray) -> Rows:
     """Measure D_r or γ, and the chirality. Frames that are too far apart give only a lower limit on the rate."""
     (kept, turn), factor = correlation(before, after), decay_factor(system)
-    if not _is_measurable(kept):
+    if not kept.value > MEASURABLE * kept.stderr:
         least = _decay_rate(abs(kept.value) + SIGNIFICANT * kept.stderr, lag)[0]
         return {"rate_at_least": Estimate(max(least, 0.0) / factor, 0.0)}
     rate, slope = _decay_rate(kept.value, lag)
@@ -123,7 +119,7 @@ def _rate_from_second_moment(before: np.ndarray, after: np.ndarray, lag: np.ndar
     dimension, norms = before.shape[-1], dot(before, before) * dot(after, after)
     moments = (dimension * dot(before, after) ** 2 - norms) / (dimension - 1) / norms.mean()
     kept = Estimate(float(moments.mean()), float(moments.std()) / math.sqrt(moments.size))
-    if not _is_measurable(kept):
+    if not kept.value > MEASURABLE * kept.stderr:
         return {}
     rate, slope = _decay_rate(kept.value, lag)
     return {"rate_from_double_angle": Estimate(rate / (2 * dimension), kept.stderr / slope / (2 * dimension))}
@@ -149,19 +145,6 @@ class Rotation(NamedTuple):
 
     def orientations(self, clip: Clip) -> np.ndarray:
         return clip.state.g[:, self.members].astype(float)
-
-
-def _variance_of_g(rotation: Rotation, stated_rate: float, sample: Sequence[Clip]) -> Estimate:
-    """Return the variance that the noise would give each component of g at the stated rate. It should be 1."""
-    squares = np.concatenate(
-        [
-            rotation.innovation(rotation.orientations(clip), clip.lag) ** 2
-            / -np.expm1(-2 * stated_rate * clip.lag)[:, None, None]
-            for clip in sample
-        ]
-    )
-    variance = float(squares.mean())
-    return Estimate(variance, max(variance, 1) * math.sqrt(2 / squares.size))
 
 
 # ----- torques
@@ -302,7 +285,10 @@ def _measure_species(
             rows |= _torque_along_learned_field(rotation, trajectory, fields)
     if _is_direction(system):
         return rows | _rate_from_second_moment(before, after, lag)
-    return rows | {"g_variance": _variance_of_g(rotation, stated_rate, sample)}
+    # At the stated rate, the noise should give each component of an Ornstein-Uhlenbeck g the variance 1.
+    innovations = np.concatenate([rotation.innovation(rotation.orientations(clip), clip.lag) for clip in sample])
+    variance = float(np.mean(innovations**2 / -np.expm1(-2 * stated_rate * lag)[:, None, None]))
+    return rows | {"g_variance": Estimate(variance, max(variance, 1) * math.sqrt(2 / innovations.size))}
 
 
 def measure_rotation(system: System, trajectory: xr.Dataset, fields: xr.Dataset | None = None) -> Rows:

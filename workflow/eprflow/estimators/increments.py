@@ -25,7 +25,7 @@ from eprflow.estimators.sampling import (
 )
 from eprflow.physics.geometry import is_present
 from eprflow.physics.observed import Observed
-from eprflow.physics.state import Array, State, cross, dot
+from eprflow.physics.state import State, cross, dot
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction, Variable
 from eprflow.storage import trajectories
@@ -70,22 +70,6 @@ class Increments(Estimator):
     def assumptions(self, system: System, trajectory: xr.Dataset, fields: xr.Dataset | None, earlier: Rows) -> Rows:
         """The steps are the only test of D, so they are measured beside recorded forces and velocities too."""
         return measure_steps(system, trajectory) if isinstance(system, Observed) else {}
-
-
-class ResidualSteps(Increments):
-    """The estimator for a network that refines a basis, and so learns what the basis left of v.
-
-    It observes two vectors side by side: the rate of change around a frame less the basis's v, and the next step over
-    √(2τ). The loss is that of the basis, s²/2 − 2s per unit time with s = v̂·D⁻¹Δr, which holds for any D.
-    """
-
-    def observations(self, system: System, trajectory: xr.Dataset, starts: Region, span: int = 1) -> Observations:
-        assert isinstance(system, Observed) and system.residuals is not None
-        return system.residuals(trajectory, starts)
-
-    def loss(self, variable: Variable, v: Array, observed: Array, divergence: Array | None) -> Array:
-        axes = v.shape[-1]
-        return variable.dot(v, observed[..., axes:]) ** 2 - 2 * variable.dot(v, observed[..., :axes])
 
 
 def across(system: System, before: State, after: State, lag: np.ndarray) -> Observations:

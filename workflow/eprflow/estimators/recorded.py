@@ -79,14 +79,6 @@ class Velocities(Recorded):
         return {}
 
 
-class ResidualDrift(Recorded):
-    """The estimator for a network that refines a basis. It observes the recorded drift less the basis's v."""
-
-    def observations(self, system: System, trajectory: xr.Dataset, starts: Region, span: int = 1) -> Observations:
-        assert isinstance(system, Observed) and system.residuals is not None
-        return system.residuals(trajectory, starts)
-
-
 # ----- the temperature that the forces balance
 
 

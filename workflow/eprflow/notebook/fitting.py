@@ -59,22 +59,15 @@ def _as_stated(trajectory: xr.Dataset, sections: dict[str, Any], held_out: float
     arguments = loading.parsed(_Arguments, values)
     data = consistency.Learned(system, "integrator" not in trajectory.attrs, trajectory.sizes["frame"])
     loading.refuse(consistency.of_learning(data, arguments.model, arguments.training))
-    split = stages.Split(share=arguments.held_out)
-    return _Task(
-        trajectory, split, arguments.model, arguments.training, derive_seed(arguments.seed, "model", EXPERIMENT)
-    )
-
-
-def _stated_on_reading(trajectory: xr.Dataset) -> dict[str, Any]:
-    """Return the physics that `read_trajectory` was given, as keys of `system`. Flat walls stay with the frames."""
-    attributes = in_the_files_coordinates(trajectory.attrs)
-    stated = {"kind" if key == "system" else key: attributes[key] for key in PHYSICS if key in attributes}
-    return {key: value for key, value in stated.items() if key != "walls" or CIRCLE in value}
+    seed = derive_seed(arguments.seed, "model", EXPERIMENT)
+    return _Task(trajectory, stages.Split(share=arguments.held_out), arguments.model, arguments.training, seed)
 
 
 def _request(data: xr.Dataset | Table, sections: dict[str, Any], held_out: float, seed: int) -> Request:
-    read = _stated_on_reading(data) if isinstance(data, xr.Dataset) else {}
-    pairs = [(f"system.{key}", value) for key, value in read.items()]
+    """Join the arguments with the physics that `read_trajectory` was given. Flat walls stay with the frames."""
+    read = in_the_files_coordinates(data.attrs) if isinstance(data, xr.Dataset) else {}
+    keys = [key for key in PHYSICS if key in read and (key != "walls" or CIRCLE in read[key])]
+    pairs = [("system.kind" if key == "system" else f"system.{key}", read[key]) for key in keys]
     pairs += [(name, values) for name, values in sections.items() if values != {}]
     return Request.stating(SOURCE, [*pairs, ("data.held_out", held_out), ("seed", seed)], data)
 

@@ -9,7 +9,7 @@ import xarray as xr
 from eprflow import runtime
 from eprflow.analysing.request import EXPERIMENT
 from eprflow.config import consistency, loading
-from eprflow.config.plan import Case, Plan
+from eprflow.config.plan import Plan
 from eprflow.errors import EprflowError
 from eprflow.notebook.arguments import stage
 from eprflow.physics.systems import system_from
@@ -19,19 +19,6 @@ from eprflow.simulation import run
 from eprflow.storage.stores import open_store
 
 GIGABYTES_PER_NUMBER = 4e-9  # in single precision
-
-
-def _case(system: Mapping[str, Any], simulation: Mapping[str, Any], seed: int) -> Case:
-    experiment = loading.merge({}, {"system": system, "simulation": simulation})
-    settings = loading.typed({"seed": seed, "experiments": {EXPERIMENT: experiment}})
-    loading.refuse(consistency.of_simulating(settings.experiments[EXPERIMENT]))
-    return Plan(settings).featured(EXPERIMENT)
-
-
-def _gigabytes(case: Case) -> float:
-    assert case.simulation is not None
-    numbers = case.system.n_particles * case.physics.dimension * len(case.physics.variables)
-    return GIGABYTES_PER_NUMBER * numbers * case.simulation.replicas * case.simulation.frames
 
 
 def simulate(
@@ -70,9 +57,14 @@ def simulate(
         If a setting is invalid, the time step is unstable, or `store` exists already.
     """
     with stage(progress) as folder:
-        case = _case(system, simulation, seed)
+        experiment = loading.merge({}, {"system": system, "simulation": simulation})
+        settings = loading.typed({"seed": seed, "experiments": {EXPERIMENT: experiment}})
+        loading.refuse(consistency.of_simulating(settings.experiments[EXPERIMENT]))
+        case = Plan(settings).featured(EXPERIMENT)
         assert case.simulation is not None
-        if store is None and (size := _gigabytes(case)) > IN_MEMORY_GB:
+        numbers = case.system.n_particles * case.physics.dimension * len(case.physics.variables)
+        size = GIGABYTES_PER_NUMBER * numbers * case.simulation.replicas * case.simulation.frames
+        if store is None and size > IN_MEMORY_GB:
             raise EprflowError(
                 f"the frames take {size:.3g} GB, past the limit of {IN_MEMORY_GB:g} in memory; pass store="
             )

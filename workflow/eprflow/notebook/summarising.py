@@ -87,12 +87,6 @@ def _unseen_by_an_early_model(model: SavedModel, trajectory: xr.Dataset) -> Regi
     return usual
 
 
-def _is_in_the_same_unit_of_time(model: BasisModel, trajectory: xr.Dataset) -> bool:
-    """Return whether the frame interval is that of the fit. A fit to forces or velocities depends on none."""
-    fitted = model.rows.get("frame_interval")
-    return fitted is None or math.isclose(estimator_for(trajectory).lag, fitted.value, rel_tol=1e-6)
-
-
 def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Rows]:
     """Return the frames to summarise, and their rows. No frame is scored with weights that it helped to fit."""
     if "training_marks" in model.card:
@@ -101,7 +95,8 @@ def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset
             return trajectory, rows_on_other_frames(model, in_the_models_view(model, trajectory))
         later, (fitted,) = trajectory.isel(frame=slice(frames.min(), None)), model.card["trained_on"]
         is_whole = (later.sizes["replica"], later.sizes["frame"]) == (fitted["replicas"], fitted["frames"])
-        if is_whole and _is_in_the_same_unit_of_time(model, later):
+        lag = model.rows.get("frame_interval")  # it shows the unit of time; a fit to forces or velocities needs none
+        if is_whole and (lag is None or math.isclose(estimator_for(later).lag, lag.value, rel_tol=1e-6)):
             return later, model.rows
     return trajectory, fit_basis(trajectory, stages.Model(**model.card["model"]), runtime.usable_cores()).rows
 
