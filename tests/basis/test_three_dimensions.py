@@ -78,11 +78,12 @@ def test_a_shear_wave_gives_its_rate_in_a_tilted_box():
 
 
 @pytest.mark.parametrize(
-    ("n", "edges", "obstacles"), [(6, 4 * np.eye(3), []), (6, EDGES, []), (30, 6 * np.eye(3), [[3, 3, 3, 2]])]
+    ("n", "edges", "obstacles"),
+    [(6, 4 * np.eye(2), []), (6, 4 * np.eye(3), []), (6, EDGES, []), (30, 6 * np.eye(3), [[3, 3, 3, 2]])],
 )
 def test_recorded_forces_give_nothing_for_an_ideal_gas_in_a_small_box(n, edges, obstacles):
     """The usual shells would reach beyond half a side, where the field would jump."""
-    x = np.random.default_rng(1).random((200, n, 3)) @ edges
+    x = np.random.default_rng(1).random((200, n, len(edges))) @ edges
     gas = recordings.in_a_box(x, 10.0, edges).assign(force=(DIMS, 0 * x[None]))
     assert_is_zero(fitted_dataset(gas.assign_attrs(evidence="recorded", eps=1.0, radius=0.1, obstacles=obstacles)).rows)
 

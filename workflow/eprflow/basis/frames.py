@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool, Float, Int
 
-from eprflow.physics.geometry import Geometry, fractional, is_tilted, sides_of
+from eprflow.physics.geometry import Geometry, fractional, sides_of
 from eprflow.physics.neighbours import Bonded
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems import Observed
@@ -102,10 +102,8 @@ class Layout:
         """How far the field may see in a periodic box, if it must be continuous for its divergence to count.
 
         The nearest image changes abruptly at half a side. The virtual steps of a recorded drift cross such a jump too
-        rarely to measure it, so it would pass for a current. A rectangular box in the plane keeps its released radii.
+        rarely to measure it, so it would pass for a current.
         """
-        if self.dimension < 3 and not is_tilted(self.periods):
-            return math.inf
         if self.from_steps or "x" not in self.moving or self.periods is None:
             return math.inf
         return min((side / 2 for side in sides_of(self.periods) if side), default=math.inf)
