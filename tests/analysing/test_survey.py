@@ -31,13 +31,13 @@ def test_recorded_forces_give_the_mobility_the_noise_and_the_rate(tmp_path):
 
 def test_far_frames_do_not_pass_swimming_off_as_noise(tmp_path):
     found = surveyed(trapped_swimmers(n=200, stride=100, frames=60), tmp_path)
-    assert found.choice.evidence == "recorded" and "assumed" in found.inferred["system.mobility"].reason
+    assert found.choice.estimator == "recorded" and "assumed" in found.inferred["system.mobility"].reason
 
 
 def test_forces_that_leave_out_the_propulsion_are_passed_over(tmp_path):
     data = arrays(swimmers(frames=200))
     found = surveyed(data | {"force": 0 * data["x"]}, tmp_path)
-    assert found.choice.evidence == "increments" and "propulsion" in found.choice.passed_over["recorded"]
+    assert found.choice.estimator == "increments" and "propulsion" in found.choice.passed_over["recorded"]
     assert not {"system.eps", "system.rotational_diffusion"} & set(found.inferred)
 
 
@@ -49,9 +49,9 @@ def test_velocities_give_the_friction_and_the_temperature(tmp_path):
 
 def test_far_frames_fall_back_on_free_rotation_unless_there_are_torques(tmp_path):
     free = surveyed(arrays(swimmers(lag=0.8, v0=0.3)), tmp_path)
-    assert free.choice.evidence == "free_rotation" and "evidence" not in planned(free).featured("data").attributes
+    assert free.choice.estimator == "free_rotation" and "evidence" not in planned(free).featured("data").attributes
     aligned = surveyed(arrays(swimmers(n=40, lag=0.8, v0=0.3, torque=aligning(1.0))), tmp_path)
-    assert aligned.choice.evidence == "increments" and "turn freely" in aligned.choice.passed_over["free_rotation"]
+    assert aligned.choice.estimator == "increments" and "turn freely" in aligned.choice.passed_over["free_rotation"]
 
 
 def test_a_heading_that_was_taken_from_the_motion_is_dropped_and_a_mirrored_one_turned(tmp_path):
@@ -86,7 +86,7 @@ def test_velocities_in_3d_give_the_friction_and_the_temperature(tmp_path):
 
 def test_in_3d_far_frames_fall_back_on_free_rotation_and_a_mirror_image_is_found(tmp_path):
     far = surveyed(arrays(in_3d(n=50, lag=0.3, v0=0.3)), tmp_path)
-    assert far.choice.evidence == "free_rotation" and "data.mirrored" not in far.inferred
+    assert far.choice.estimator == "free_rotation" and "data.mirrored" not in far.inferred
     assert system_of(far).rotational_diffusion == pytest.approx(1, rel=0.1)
     data = arrays(in_3d(frames=30))
     assert surveyed(data | {"g": data["g"] * [1, -1, 1]}, tmp_path).inferred["data.mirrored"].value

@@ -14,8 +14,7 @@ from pages import HOSTILE, PHONE
 from PIL import Image
 from playwright.sync_api import expect
 
-from eprflow.checks.answers import answers, headlines
-from eprflow.checks.verdicts import judged
+from eprflow.checks.verdicts import answers, headlines, judged
 from eprflow.config.stages import Checks
 from eprflow.page import packing, viewer
 

@@ -14,7 +14,7 @@ FRAMES = 50
 
 
 def use_short_stacks(patch):
-    patch.setattr("eprflow.reading.frame.STACK_SIZE", 15)
+    patch.setattr("eprflow.reading.stacks.STACK_SIZE", 15)
     patch.setattr("eprflow.reading.tracks.STRETCH", 11)
     patch.setattr("eprflow.storage.stores.CHUNK_BYTES", 200)
 
@@ -82,7 +82,7 @@ def test_an_error_names_the_earliest_faulty_frame(short, tmp_path, monkeypatch):
 def test_time_that_runs_backwards_is_found_within_a_stack_and_between_two(late, tmp_path, monkeypatch):
     rows = [f"{1_234_000 + frame},{-1 if frame == late else frame},0,0\n" for frame in range(FRAMES)]
     (tmp_path / "t").write_text("".join(["frame,time,x,y\n", *rows]))
-    monkeypatch.setattr("eprflow.reading.frame.STACK_SIZE", 15)
+    monkeypatch.setattr("eprflow.reading.stacks.STACK_SIZE", 15)
     with pytest.raises(EprflowError, match=f"frame {1_234_000 + late}: time runs backwards, from {late - 1} to -1"):
         read_trajectory(tmp_path / "t")
 

@@ -68,7 +68,7 @@ def _diffusion(contents: Contents, measured: Rows) -> Iterator[str]:
 
 
 def _estimators(surveyed: Survey) -> Iterator[str]:
-    chosen = surveyed.choice.evidence
+    chosen = surveyed.choice.estimator
     yield f"{WORDS[chosen]}: chosen" if chosen else "the data support none"
     for name, objection in surveyed.choice.passed_over.items():
         yield f"{WORDS[name]}: {f'no, because {objection}' if objection else 'supported too'}"
@@ -83,7 +83,7 @@ def _inferences(surveyed: Survey) -> Iterator[str]:
 
 def _notes(surveyed: Survey, measured: Rows) -> Iterator[str]:
     yield from surveyed.contents.notes
-    if surveyed.choice.evidence == "increments":
+    if surveyed.choice.estimator == "increments":
         rows = measured | {"evidence_increments": Estimate(1, 0)}
         for check in (observed.localisation, observed.common_drift):
             if finding := check.finding(rows, surveyed.request.typed.checks):
@@ -91,7 +91,7 @@ def _notes(surveyed: Survey, measured: Rows) -> Iterator[str]:
 
 
 def _what_to_record(surveyed: Survey) -> Iterator[str]:
-    trajectory, estimator = surveyed.contents.trajectory, surveyed.choice.evidence
+    trajectory, estimator = surveyed.contents.trajectory, surveyed.choice.estimator
     axes = AXES[: trajectory.sizes["axis"]]
 
     def columns(*prefixes: str) -> str:

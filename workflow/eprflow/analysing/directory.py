@@ -61,8 +61,8 @@ def _record(directory: Path) -> dict[str, Any]:
 
 
 def _inferred_config(surveyed: Survey) -> str:
-    print(describing.describe(surveyed, advice=not surveyed.choice.evidence), end="\n\n", flush=True)
-    if not surveyed.choice.evidence:
+    print(describing.describe(surveyed, advice=not surveyed.choice.estimator), end="\n\n", flush=True)
+    if not surveyed.choice.estimator:
         raise EprflowError(f"{surveyed.request.path} supports none of the estimators, for the reasons above")
     text = config_text(surveyed)
     budget.require_within_limits(Plan(loading.validate(loading.merge({}, loading.parse_yaml(text, "the config")))))

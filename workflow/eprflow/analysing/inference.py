@@ -40,7 +40,7 @@ class Unsupported(Exception):
 
 
 class Choice(NamedTuple):
-    evidence: str | None  # the value of `system.evidence`, or None if the data support no estimator
+    estimator: str | None  # the value of `system.evidence`, or None if the data support no estimator
     inferred: Inferences
     passed_over: dict[str, str]  # the other estimators, each with the reason why it is unsupported, if it is
 

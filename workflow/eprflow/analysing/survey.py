@@ -30,9 +30,9 @@ from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.state import State, cross, dot
 from eprflow.reading import kinds
-from eprflow.reading.frame import NoOrientation
 from eprflow.reading.importing import import_trajectory
 from eprflow.reading.series import import_series, is_series
+from eprflow.reading.stacks import NoOrientation
 from eprflow.storage import trajectories
 from eprflow.storage.fields import FEW
 from eprflow.storage.sources import Limit
@@ -106,8 +106,8 @@ def survey(request: Request, folder: Path, tries_all: bool = False) -> Survey:
         choice = choose(measurements, tries_all)
         contents.notes += measurements.notes
         inferred = contents.inferred | choice.inferred | _walls_and_species(contents.trajectory, request)
-    request = effort.with_network_as_refinement(request, choice.evidence)
-    inferred |= effort.settings_for(contents.trajectory, contents.typical_count, request, choice.evidence)
+    request = effort.with_network_as_refinement(request, choice.estimator)
+    inferred |= effort.settings_for(contents.trajectory, contents.typical_count, request, choice.estimator)
     not_stated = {key: value for key, value in inferred.items() if not _is_stated(key, request)}
     return Survey(request, contents, choice, not_stated, measurements)
 

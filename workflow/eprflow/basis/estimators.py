@@ -120,7 +120,6 @@ class Estimator(abc.ABC):
         self.sites, self.species = trajectory.sizes["particle"], self.system.particles.species
         self.threads = threads if self.sites <= MOST_FOR_THREADS else 1
         self.layout = layout_of(self.system)
-        self.variables = self.layout
         self.stretches = stretches_of(trajectory, self.layout)
 
     @abc.abstractmethod

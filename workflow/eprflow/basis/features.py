@@ -293,12 +293,6 @@ class Basis:
     def layout(self) -> Layout:
         return self.scales.layout
 
-    variables = layout
-
-    @property
-    def inputs(self) -> Scales:
-        return self.scales
-
     @functools.cached_property
     def terms(self) -> list[Term]:
         """The terms, from the simplest to the most elaborate. Each is judged by what it adds to the earlier ones.

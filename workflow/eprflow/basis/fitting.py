@@ -25,7 +25,7 @@ from eprflow.basis.sampling import Scales, draw_sample, measure_scales
 from eprflow.config import stages
 from eprflow.errors import EprflowError
 from eprflow.estimates import IRREVERSIBLE, Estimate, Rows
-from eprflow.models import marks
+from eprflow.models import signatures
 from eprflow.models.saved import card_for
 from eprflow.storage import trajectories
 
@@ -90,7 +90,7 @@ def fit_basis(trajectory: xr.Dataset, settings: stages.Model, threads: int = 1) 
     rows |= flags(refining_may_pay=is_nonlinear and suits_a_network and bound.value > PLENTY * bound.stderr)
 
     everything = trajectories.everything(trajectory)
-    card = card_for(trajectory.attrs, settings.model_dump()) | marks.of_training([(trajectory, everything)], 0.0)
+    card = card_for(trajectory.attrs, settings.model_dump()) | signatures.for_card([(trajectory, everything)], 0.0)
     card |= {"v0": [trajectory.attrs.get("v0", 0.0)] * 2, "resolution": []}
     card["trained_on"] = [trajectories.describe(trajectory, everything)]
     card["share_from_other_frames"] = 1.0 if steps_differ else share(lambda term: term.needs == "other frames")

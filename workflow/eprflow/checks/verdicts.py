@@ -86,11 +86,6 @@ class Judged:
     findings: dict[Check, str]
 
     @property
-    def found(self) -> dict[Check, str]:
-        """Another name for `findings`."""
-        return self.findings
-
-    @property
     def verdict(self) -> str:
         return next((check.consequence for check in self.findings), "pass")
 

@@ -30,5 +30,5 @@ def load_model(path: str | Path) -> SavedModel:
         from eprflow.evaluation.refinement import NetworkTerm
         from eprflow.models.model import load_network
 
-        model.refinement = NetworkTerm(load_network(Path(path, NETWORK)), model.basis.variables)
+        model.refinement = NetworkTerm(load_network(Path(path, NETWORK)), model.basis.layout)
     return model

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from eprflow.basis.assessing import fit_basis
+from eprflow.basis.fitting import fit_basis
 from eprflow.config import stages
 from eprflow.storage.workspace import Workspace
 

@@ -10,11 +10,10 @@ import xarray as xr
 from scipy.special import stdtr
 
 from eprflow.basis import rates
-from eprflow.basis.assessing import estimator_of, gains_table, scored
 from eprflow.basis.estimators import Estimator
-from eprflow.basis.frames import Frames, lone_frames
+from eprflow.basis.fitting import estimator_of, gains_table, scored
+from eprflow.basis.frames import BLOCKS, Frames, Stretch, in_parts, lone_frames, spread_over, stretches_of
 from eprflow.basis.model import NETWORK, BasisModel
-from eprflow.basis.stretches import BLOCKS, Stretch, in_parts, spread_over, stretches_of
 from eprflow.estimates import Estimate
 from eprflow.estimators import choice
 from eprflow.estimators.base import Observations
@@ -33,13 +32,13 @@ class Residuals:
     """Subtracts the basis's v from what the data give in place of v, for any frames. The network learns the rest."""
 
     def __init__(self, model: BasisModel, estimator: Estimator) -> None:
-        self.model, self.estimator, self.variables = model, estimator, estimator.variables
+        self.model, self.estimator, self.layout = model, estimator, estimator.layout
 
     def _velocity(self, frames: Frames) -> np.ndarray:
         model, velocities = self.model, []
         for part in map(frames.part, in_parts(*frames.present.shape)):
             field = model.field(self.estimator.system, part)
-            velocities.append(model.diffusion.force_and_velocity(model.basis.inputs, part, field)[1])
+            velocities.append(model.diffusion.force_and_velocity(model.basis.scales, part, field)[1])
         return np.concatenate(velocities)
 
     def _from_steps(self, replica: int, numbers: range) -> Observations:
@@ -50,19 +49,19 @@ class Residuals:
         # The last component is the share of the two steps around a frame over which a particle was followed.
         missed = current / lag - current[..., -1:] * self._velocity(frames)
         vectors = (missed, moves.drift[wanted] / math.sqrt(2 * lag))
-        halves = (self.variables.split(np.where(self.variables.odd, 0, part[..., :-1])) for part in vectors)
+        halves = (self.layout.split(np.where(self.layout.odd, 0, part[..., :-1])) for part in vectors)
         observed = next(halves).map(lambda *pair: np.concatenate(pair, -1, dtype=np.float32), next(halves))
-        return Observations(network_state(frames, self.variables), observed)
+        return Observations(network_state(frames, self.layout), observed)
 
     def _from_drift(self, starts: Region) -> Observations:
         system = self.estimator.system
         state, drift = choice.estimator_for(system).observations(system, self.estimator.trajectory, starts)
-        frames = lone_frames(self.variables.joined(state), self.estimator.species, self.variables.dimension)
-        velocity = self.variables.split(self._velocity(frames).astype(np.float32))
+        frames = lone_frames(self.layout.joined(state), self.estimator.species, self.layout.dimension)
+        velocity = self.layout.split(self._velocity(frames).astype(np.float32))
         return Observations(state, State(**{name: part - velocity[name] for name, part in drift.items()}))
 
     def __call__(self, trajectory: xr.Dataset, starts: Region) -> Observations:
-        if not self.variables.from_steps:
+        if not self.layout.from_steps:
             return self._from_drift(starts)
         parts = [self._from_steps(replica, starts.frames) for replica in starts.replicas]
         return Observations(*(joined(list(states)) for states in zip(*parts, strict=True)))
@@ -70,9 +69,9 @@ class Residuals:
 
 def _with_diffusion(model: BasisModel, trajectory: xr.Dataset) -> xr.Dataset:
     """Where the data are steps, state the measured diffusion coefficients, by which a network scales its output."""
-    if not model.basis.variables.from_steps:
+    if not model.basis.layout.from_steps:
         return trajectory
-    keys, means = {"x": "eps", "g": "gamma"}, model.diffusion.means(model.basis.variables)
+    keys, means = {"x": "eps", "g": "gamma"}, model.diffusion.means(model.basis.layout)
     attributes: dict[str, Any] = {keys[name]: float(values.mean()) for name, values in means.items()}
     if species := trajectory.attrs.get("species"):
         attributes["species"] = [
@@ -84,7 +83,7 @@ def _with_diffusion(model: BasisModel, trajectory: xr.Dataset) -> xr.Dataset:
 
 def _held_out_gain(model: BasisModel, estimator: Estimator, held_out: Region) -> dict[str, Estimate]:
     """Return by how much each rate is larger with the network than without."""
-    stretches = stretches_of(estimator.trajectory, estimator.variables, held_out)
+    stretches = stretches_of(estimator.trajectory, estimator.layout, held_out)
     share = SCORED / (held_out.size * estimator.trajectory.sizes["particle"])
     stretches = spread_over(stretches, max(round(min(share, 1) * len(stretches)), BLOCKS))
     return rates.gain(*(scored(model, estimator, stretches, refined) for refined in (False, True)))
@@ -115,7 +114,7 @@ def refine(model: BasisModel, fit: Fit) -> None:
     stores = [_with_diffusion(model, trajectory)]
     network_fit = fit._replace(stores=stores, settings=fit.settings.network, path=scratch, start=start)
     train_network(network_fit, residuals=Residuals(model, estimator))
-    model.refinement = NetworkTerm(load_network(scratch), model.basis.variables)
+    model.refinement = NetworkTerm(load_network(scratch), model.basis.layout)
     shutil.rmtree(scratch)
 
     gains = _held_out_gain(model, estimator, trajectories.split(trajectory, fit.split)[1])

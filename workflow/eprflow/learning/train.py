@@ -22,7 +22,7 @@ from eprflow.learning.data import Source, Stream
 from eprflow.learning.fitting import Fit, fit_model
 from eprflow.learning.optimiser import stacked_like, unstacked
 from eprflow.learning.step import devices_for, make_step
-from eprflow.models import familiarity, marks
+from eprflow.models import familiarity, signatures
 from eprflow.models.model import Model, Velocity, load_network, named_arrays, with_arrays
 from eprflow.models.saved import card_for
 from eprflow.progress import Progress
@@ -93,7 +93,7 @@ def train_network(fit: Fit, **extra: Any) -> None:
     records = _descend(model, stream, monitor, validator, workspace, f"train {fit.path.name}")
     if training.balance_snapshots:
         balance.impose(model, seen, training.balance_snapshots, fit.seed)
-    model.card |= _history(seen, records, training) | marks.of_training(not_held_out, fit.split.gap)
+    model.card |= _history(seen, records, training) | signatures.for_card(not_held_out, fit.split.gap)
     steps = pd.RangeIndex(1, len(records) + 1, name="step")
     model.losses = pd.DataFrame(records, steps)[CURVE + VALIDATION if validator else CURVE]
     model.save(workspace.draft)

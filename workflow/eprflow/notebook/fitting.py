@@ -77,7 +77,7 @@ def _as_inferred(request: Request, folder: Path, prints: bool) -> _Task:
     if resolutions := request.experiment.training.resolution:
         request.stated["evaluation.resolutions"] = list(resolutions)
     surveyed = survey(request, folder)
-    if not surveyed.choice.evidence:
+    if not surveyed.choice.estimator:
         raise EprflowError(f"{SOURCE} supports no estimator:\n{describing.describe(surveyed)}")
     if "data.mirrored" in surveyed.inferred:  # the caller's frames would not match those that the model was fitted to
         raise EprflowError("the particles move along the mirror image of their angle: read them with mirrored=True")

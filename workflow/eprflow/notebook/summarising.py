@@ -11,8 +11,8 @@ import xarray as xr
 from eprflow import runtime
 from eprflow.analysing.effort import mapped_snapshots
 from eprflow.analysing.request import EXPERIMENT
-from eprflow.basis.assessing import fit_basis, rows_on_other_frames
 from eprflow.basis.estimators import estimator_for
+from eprflow.basis.fitting import fit_basis, rows_on_other_frames
 from eprflow.basis.model import BasisModel
 from eprflow.checks import summary
 from eprflow.checks.verdicts import verdicts
@@ -24,7 +24,7 @@ from eprflow.estimates import Rows
 from eprflow.evaluation.bounds import as_dataset, explained
 from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
 from eprflow.evaluation.tables import Table, as_series
-from eprflow.models import marks
+from eprflow.models import signatures
 from eprflow.models.saved import SavedModel
 from eprflow.notebook.arguments import SOURCE, as_trajectory, given, stage, states_its_physics
 from eprflow.reading.importing import imported_again, stated_physics
@@ -67,7 +67,7 @@ def _unseen(model: SavedModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Regi
     """Return the trajectory from the first training frame on, and the part of that which the network never saw."""
     if "training_marks" not in model.card:
         return trajectory, _unseen_by_an_early_model(model, trajectory)
-    first, region = marks.unseen(model.card, trajectory)
+    first, region = signatures.unseen(model.card, trajectory)
     if not region.size:
         raise EprflowError(f"{SOURCE} ends before the frames that the model was not trained on: pass all of it")
     return trajectory.isel(frame=slice(first, None)), region.later(-first)
@@ -90,7 +90,7 @@ def _unseen_by_an_early_model(model: SavedModel, trajectory: xr.Dataset) -> Regi
 def _cross_fitted(model: BasisModel, trajectory: xr.Dataset) -> tuple[xr.Dataset, Rows]:
     """Return the frames to summarise, and their rows. No frame is scored with weights that it helped to fit."""
     if "training_marks" in model.card:
-        _, frames = marks.found_in(model.card, trajectory)
+        _, frames = signatures.matches(model.card, trajectory)
         if not frames.size:
             return trajectory, rows_on_other_frames(model, in_the_models_view(model, trajectory))
         later, (fitted,) = trajectory.isel(frame=slice(frames.min(), None)), model.card["trained_on"]

@@ -14,7 +14,7 @@ import yaml
 from markupsafe import Markup
 from PIL import Image
 
-from eprflow.checks import answers, verdicts
+from eprflow.checks import verdicts
 from eprflow.checks.verdicts import Judged
 from eprflow.config.stages import Checks, Style
 from eprflow.estimates import Estimate, with_error
@@ -53,7 +53,7 @@ def _embedded(picture: Picture) -> dict[str, Any]:
     return picture._asdict() | {"name": name, "source": source, "size": image.size, "inches": inches}
 
 
-def _leading(results: Sequence[answers.Answer], pictures: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
+def _leading(results: Sequence[verdicts.Answer], pictures: Sequence[dict[str, Any]]) -> dict[str, dict[str, Any]]:
     """Return, by experiment, the plot of the rate against the lag that stands beside its answer."""
     by_name = {(picture["experiment"], picture["name"]): picture for picture in pictures}
     names = [answer.featured.experiment for answer in results if answer.is_cross_fitted and answer.number]
@@ -145,7 +145,7 @@ def page(
     """
     cases = verdicts.judged(summary, Checks(**settings["checks"]))
     script = "\n".join((ASSETS / name).read_text(encoding="utf-8") for name in SCRIPTS)
-    results, embedded = answers.answers(cases, featured), [_embedded(picture) for picture in pictures]
+    results, embedded = verdicts.answers(cases, featured), [_embedded(picture) for picture in pictures]
     leading = _leading(results, embedded)
     return _template().render(
         answers=results,

@@ -13,7 +13,7 @@ import zarr
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import ZIP, InputFile
-from eprflow.reading.frame import (
+from eprflow.reading.stacks import (
     NoOrientation,
     Stack,
     axes_named,

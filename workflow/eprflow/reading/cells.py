@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from eprflow.errors import EprflowError
 from eprflow.reading import files, text
 from eprflow.reading.files import DiskList, InputFile
-from eprflow.reading.frame import note
+from eprflow.reading.stacks import note
 from eprflow.reading.text import BLANKS, MISSING, Layout
 
 PARQUET = b"PAR1"

@@ -23,7 +23,7 @@ import lz4.frame
 from backports import zstd
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import note
+from eprflow.reading.stacks import note
 from eprflow.storage.sources import Limit, matching_files, require_within
 
 DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {

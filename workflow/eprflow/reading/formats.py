@@ -6,7 +6,7 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading import arrays, hoomd, lammps, tables, xyz
 from eprflow.reading.files import InputFile
-from eprflow.reading.frame import Stack
+from eprflow.reading.stacks import Stack
 
 # A reader is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks of frames.
 # Tables come last, since the search for their header consumes the file's top.

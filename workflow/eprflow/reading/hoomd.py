@@ -13,7 +13,7 @@ from gsd.hoomd import HOOMDTrajectory
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
-from eprflow.reading.frame import NoOrientation, Stack, box_edges, note, require_size, single_frame
+from eprflow.reading.stacks import NoOrientation, Stack, box_edges, note, require_size, single_frame
 
 MAGIC = bytes.fromhex("df65" * 4)
 

@@ -18,9 +18,9 @@ from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.species import Particles
 from eprflow.reading import arrays, formats, kinds, runs
 from eprflow.reading.files import InputFile, read_files
-from eprflow.reading.frame import RECORDED, Stack, box_edges, in_3d, in_stacks, note
 from eprflow.reading.recording import Arrays, Labelled, Recording, spaced_alike
 from eprflow.reading.series import import_series
+from eprflow.reading.stacks import RECORDED, Stack, box_edges, in_3d, in_stacks, note
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.fields import species_labels

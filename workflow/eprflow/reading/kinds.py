@@ -8,7 +8,7 @@ import numpy as np
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.species import Particles
-from eprflow.reading.frame import Stack, in_3d, note
+from eprflow.reading.stacks import Stack, in_3d, note
 
 SAME_SIZE = 0.01  # relative
 DEFAULT_RADIUS = 1.0

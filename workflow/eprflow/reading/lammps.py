@@ -14,7 +14,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
 from eprflow.reading.files import CutOff, InputFile, as_text
-from eprflow.reading.frame import (
+from eprflow.reading.stacks import (
     NoOrientation,
     Stack,
     box_edges,

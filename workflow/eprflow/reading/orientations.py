@@ -8,7 +8,7 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import NoOrientation, Stack, note
+from eprflow.reading.stacks import NoOrientation, Stack, note
 
 ANGLE, QUATERNION = 1, 4  # the number of values that each takes
 IN_PLANE = 1e-4  # the largest component of a unit vector across the plane

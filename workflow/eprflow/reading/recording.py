@@ -13,8 +13,8 @@ from eprflow.physics.geometry import wrap
 from eprflow.physics.species import Particles
 from eprflow.reading import bonds, kinds, orientations, space
 from eprflow.reading.files import read_files
-from eprflow.reading.frame import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, in_stacks, note
 from eprflow.reading.runs import ParsedFrames, Run
+from eprflow.reading.stacks import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, in_stacks, note
 from eprflow.storage.sources import Limit
 
 LATER_SAMPLES = 3  # the frames beyond the first two from which conventions are judged

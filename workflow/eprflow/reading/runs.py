@@ -19,7 +19,7 @@ import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.reading.files import DiskList
-from eprflow.reading.frame import (
+from eprflow.reading.stacks import (
     PER_FRAME,
     PER_FRAME_AND_PARTICLE,
     PER_PARTICLE,

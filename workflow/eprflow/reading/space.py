@@ -8,7 +8,7 @@ import numpy as np
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES, CIRCLE, Geometry
-from eprflow.reading.frame import Stack, axes_named, note
+from eprflow.reading.stacks import Stack, axes_named, note
 
 PLANE, ALL_AXES = (0, 1), (0, 1, 2)
 LEVEL = 1e-6  # the share of a frame's width by which z may differ between its particles without any note

@@ -12,7 +12,7 @@ from eprflow.errors import EprflowError
 from eprflow.reading import arrays, cells, orientations, tracks
 from eprflow.reading.cells import Blocks, Table
 from eprflow.reading.files import InputFile
-from eprflow.reading.frame import NoOrientation, Stack, axes_named, note, position_columns
+from eprflow.reading.stacks import NoOrientation, Stack, axes_named, note, position_columns
 from eprflow.reading.text import Layout, layout_by_names, plain_name
 from eprflow.reading.tracks import Detections
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import note
+from eprflow.reading.stacks import note
 
 BLANKS = " "  # as a separator, any run of white space
 SEPARATORS = ("\t", ";", ",", "|", BLANKS)

@@ -19,7 +19,7 @@ import pandas as pd
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import DiskList, InputFile
-from eprflow.reading.frame import ABSENT, MEASURED, Stack, in_stacks, note, require_size
+from eprflow.reading.stacks import ABSENT, MEASURED, Stack, in_stacks, note, require_size
 
 STRETCH = 2**16  # about so many rows are sorted at once
 SAMPLES = 2**10  # rows that are drawn from each STRETCH of rows, to tell where the stretches should end

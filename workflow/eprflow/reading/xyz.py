@@ -11,7 +11,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
 from eprflow.reading.files import CutOff, InputFile, as_text
-from eprflow.reading.frame import RECORDED, Stack, axes_named, in_3d, note, require_size, single_frame
+from eprflow.reading.stacks import RECORDED, Stack, axes_named, in_3d, note, require_size, single_frame
 
 PLAIN_PROPERTIES = "species:S:1:pos:R:3"
 USUAL_NAMES = {

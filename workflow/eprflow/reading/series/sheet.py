@@ -10,7 +10,7 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.frame import note
+from eprflow.reading.stacks import note
 from eprflow.reading.text import is_called, plain_name
 
 MOST_COLUMNS = 2500

@@ -19,8 +19,8 @@ from eprflow.reading import arrays, cells
 from eprflow.reading.arrays import Loader
 from eprflow.reading.cells import Table, stripped
 from eprflow.reading.files import ZIP, InputFile
-from eprflow.reading.frame import note
 from eprflow.reading.series.sheet import DATES, EMPTY, INDEX, MOST_COLUMNS, NUMBERS, TEXT, Column, Part
+from eprflow.reading.stacks import note
 from eprflow.reading.text import TIME, Layout, is_called, layout_by_rows
 
 FORMATS = "delimited text, Parquet, NPY, NPZ or MATLAB's .mat"

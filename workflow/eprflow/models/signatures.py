@@ -35,7 +35,7 @@ def _spread_over(numbers: range, count: int) -> np.ndarray:
     return np.unique(np.linspace(numbers[0], numbers[-1], count).round().astype(int))
 
 
-def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[str, Any]:
+def for_card(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[str, Any]:
     """Return the entry for a model's card. `gap` is the share of the frames between training and held-out ones."""
     signatures = []
     for trajectory, region in parts:
@@ -52,7 +52,7 @@ def of_training(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[
     return {"training_marks": {"gap": gap, "values": " ".join(map(repr, values.ravel().tolist()))}}
 
 
-def found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
+def matches(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
     """Return the replicas and the frames of the trajectory whose signatures are on the card."""
     shape, blocks = (trajectory.sizes["replica"], trajectory.sizes["frame"]), []
     for block in trajectories.blocks(trajectory, trajectories.everything(trajectory)):
@@ -69,7 +69,7 @@ def found_in(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarra
 def unseen(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[int, Region]:
     """Return the frame at which training began, and the snapshots after all that it saw, which may be none."""
     whole = trajectories.everything(trajectory)
-    replicas, frames = found_in(card, trajectory)
+    replicas, frames = matches(card, trajectory)
     if not replicas.size:
         return 0, whole
     if later := whole.replicas[replicas.max() + 1 :]:
