@@ -90,3 +90,11 @@ def test_the_tangents_of_a_unit_vector_complete_it_to_an_orthonormal_basis(seed,
 )
 def test_a_value_and_its_error_end_on_the_same_decimal_place(value, error, text):
     assert with_error(Estimate(value, error)) == text
+
+
+@pytest.mark.parametrize("tilt", [(-5.0, 5.0, 4.0), (17.0, 0.0, -12.0)])
+def test_the_nearest_particles_are_found_however_far_the_box_leans(tilt):
+    periods = Geometry((10.0, 10.0, 10.0), tilt=tilt).periods
+    x = 10 * np.random.default_rng(0).random((400, 3))
+    distances = np.sort(np.linalg.norm(minimum_image(x - x[:, None], periods), axis=-1))
+    np.testing.assert_allclose(neighbours.closest(x, periods, x, 12)[0], distances[:, :12], atol=1e-5)

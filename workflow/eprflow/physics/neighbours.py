@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.spatial import cKDTree
 
-from eprflow.physics.geometry import is_present, is_tilted, minimum_image, separations, sides_of, wrap
+from eprflow.physics.geometry import is_present, is_tilted, minimum_image, modulo, separations, sides_of, wrap
 from eprflow.physics.state import Array, dot
 
 Positions = Float[np.ndarray, "particle axis"]
@@ -113,14 +113,16 @@ def closest(x: Positions, periods: Array | None, points: Positions, count: int) 
     A particle that is at the point itself comes first. All particles must be present.
     """
     ranks = np.arange(1, count + 1)
-    if not is_tilted(periods):
+    if periods is None or not is_tilted(periods):
         return _tree(x, periods).query(wrap(points, periods), ranks)
     if len(x) <= ALL_PAIRS:
         distances = np.linalg.norm(minimum_image(x - points[:, None], periods), axis=-1)
         numbers = np.argsort(distances, axis=1, kind="stable")[:, :count]
         return np.take_along_axis(distances, numbers, 1), numbers
-    multiples = np.array(list(itertools.product(*([-1, 0, 1] if side else [0] for side in sides_of(periods)))))
-    images = wrap(x, periods) + (multiples @ periods)[:, None]
+    # Whatever the tilt, these images fill a rectangle of three times the sides, which has the points in its middle.
+    sides = sides_of(periods)
+    multiples = np.array(list(itertools.product(*(range(3 if side else 1) for side in sides))))
+    images = modulo(wrap(x, periods) + (multiples @ periods)[:, None] + sides, 3 * periods) - sides
     distances, numbers = cKDTree(images.reshape(-1, x.shape[-1])).query(wrap(points, periods), ranks)
     return distances, numbers % len(x)
 
