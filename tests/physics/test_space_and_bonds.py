@@ -56,6 +56,7 @@ def rouse_chain(beads):
 FREE_DUMBBELL = linear_epr(np.array([[-1.0001, 1], [1, -1.0001]]), [0.2, 0.8]) / 2  # per bead and axis
 ROUSE = TRAPPED | {"n_particles": 4, "chains": SPRINGS | {"rest_length": 0}}
 slow = pytest.mark.slow
+kernels = pytest.mark.xdist_group("kernels")  # shares the compilation of the 3D kernels with test_steppers.py
 
 
 @pytest.mark.parametrize(
@@ -63,8 +64,8 @@ slow = pytest.mark.slow
     [
         pytest.param(TRAPPED | {"chirality": 0.9}, trapped_aoup(0.9), id="chiral aoup", marks=slow),
         pytest.param(TRAPPED | {"kind": "abp", "chirality": 0.9}, trapped_abp(0.9), id="chiral abp"),
-        pytest.param(TRAPPED | {"n_particles": 8}, 3 * 0.7**2 * 0.6 / (0.2 * (0.6 + 0.4)), id="aoups"),
-        pytest.param(TRAPPED | {"kind": "abp", "n_particles": 8}, trapped_abp(0), id="abps"),
+        pytest.param(TRAPPED | {"n_particles": 8}, 3 * 0.7**2 * 0.6 / (0.2 * (0.6 + 0.4)), id="aoups", marks=kernels),
+        pytest.param(TRAPPED | {"kind": "abp", "n_particles": 8}, trapped_abp(0), id="abps", marks=kernels),
         pytest.param(
             TRAPPED | {"mass": 1.5}, 3 * 1.4**2 / (0.4 * (2 + 1.5 * 0.6 + 0.8 / 0.6)), id="inertial", marks=slow
         ),
@@ -198,12 +199,14 @@ def test_what_cannot_be_simulated_is_refused(system, cause):
     "key, value, cause",
     [
         ("training.always_patch", True, "cut the bonds"),
+        ("model.soft_modes", 8, "ignore system.chains"),
+        ("sweep.v0", [0.5, 20], "half the box"),
         ("model.kind", "local_transformer", "try 'force_aware'"),
         ("simulation.backend", "numba", "use 'jax'"),
         ("transfer.n_particles", [96], "plain system"),
     ],
 )
-def test_chains_get_no_method_that_ignores_bonds(key, value, cause):
+def test_settings_that_do_not_suit_chains_are_refused(key, value, cause):
     with pytest.raises(EprflowError, match=cause):
         settings_with(
             {
@@ -211,3 +214,13 @@ def test_chains_get_no_method_that_ignores_bonds(key, value, cause):
                 f"experiments.mine.{key}": value,
             }
         )
+
+
+def test_the_config_refuses_bonds_that_match_no_file(tmp_path):
+    def load(bonds):
+        system, data = dict(kind="abp", gamma=1), {"path": __file__, "bonds": bonds}
+        return settings_with({"experiments.mine.system": system, "experiments.mine.data": data})
+
+    assert load(__file__) and load("none")
+    with pytest.raises(EprflowError, match=r"data\.bonds = .*: no file matches"):
+        load(str(tmp_path / "*.txt"))

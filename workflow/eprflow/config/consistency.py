@@ -71,17 +71,19 @@ def conflicts(experiment: Experiment) -> Iterator[str]:
     """Yield each problem in the form `key: what is wrong`, with keys relative to the experiment."""
     if experiment.data and not matching_files(experiment.data.path):
         yield f"data.path = {experiment.data.path!r}: no file matches"
+    if experiment.data and experiment.data.names_bonds and not experiment.data.bond_files:
+        yield f"data.bonds = {experiment.data.bonds!r}: no file matches"
     yield from among_sections(experiment)
 
 
 def among_sections(experiment: Experiment) -> Iterator[str]:
     """Yield the problems that can be found without reading any data file."""
-    yield from _source(experiment)
+    yield from _source_conflicts(experiment)
     data = Learned(experiment.physics, bool(experiment.data), experiment.simulation.frames, len(experiment.sweep.v0))
     yield from of_learning(data, experiment.model, experiment.training)
     if experiment.baseline:
         yield from of_learning(data, experiment.baseline.model, experiment.baseline.training, "baseline.")
-    yield from _resolutions(experiment)
+    yield from _resolution_conflicts(experiment)
     transfer = experiment.transfer
     if transfer.n_particles or transfer.phi:
         local = experiment.model.kind not in ("mlp", "particle_transformer")
@@ -92,7 +94,7 @@ def among_sections(experiment: Experiment) -> Iterator[str]:
             yield f"transfer.simulation.interval = {transfer.simulation.interval:g}: should be a multiple of dt"
 
 
-def _source(experiment: Experiment) -> Iterator[str]:
+def _source_conflicts(experiment: Experiment) -> Iterator[str]:
     system, simulation = experiment.physics, experiment.simulation
     if experiment.sweep.v0 and (experiment.data or experiment.system.files):
         yield "sweep.v0: imported data and custom systems cannot be swept"
@@ -109,10 +111,11 @@ def _source(experiment: Experiment) -> Iterator[str]:
 
 def of_simulating(experiment: Experiment) -> Iterator[str]:
     """Yield the reasons why the system cannot be simulated."""
-    yield from experiment.system.conflicts(imported=False)
+    fastest = {"v0": max(experiment.sweep.v0)} if experiment.sweep.v0 else {}  # stretches the bonds the most
+    yield from experiment.system.model_copy(update=fastest).conflicts(imported=False)
     if experiment.simulation.backend == "numba" and not experiment.physics.plain:
         yield (
-            "simulation.backend = 'numba': it steps only equal, overdamped particles without walls, torques or bonds;"
+            "simulation.backend = 'numba': steps only equal, overdamped particles without walls, torques or bonds;"
             " use 'jax'"
         )
 
@@ -120,13 +123,13 @@ def of_simulating(experiment: Experiment) -> Iterator[str]:
 def of_learning(data: Learned, model: Model, training: Training, prefix: str = "") -> Iterator[str]:
     """Yield the reasons why this model and training do not suit the data. `prefix` goes before each key."""
     system = data.system
-    yield from _of_the_basis(system, model, prefix)
+    yield from _basis_conflicts(system, model, prefix)
     key, model = f"{prefix}model.{'refine' if model.refine else 'kind'}", model.network
     if system.family not in FAMILIES.get(model.kind, (system.family,)):
         other = "force_aware" if system.family in FAMILIES["force_aware"] else "mlp"
         yield f"{key} = {model.kind!r}: is for {' and '.join(FAMILIES[model.kind])} systems; try {other!r}"
     if system.observed:
-        yield from _of_observed_training(training, prefix)
+        yield from _observed_training_conflicts(training, prefix)
         return
     if training.lambda2 and not system.complete:
         yield f"{prefix}training.lambda2 = {training.lambda2:g}: should be 0, as only the score in g is learned"
@@ -136,8 +139,11 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
         yield f"{prefix}training.resolution: blurring needs eps = 0 or system.orientation_only: true"
     elif training.resolution and system.drift_couples:
         yield f"{prefix}training.resolution: blurring would change the torques, which depend on the positions"
-    if training.always_patch and isinstance(system, Swimmers) and system.bond_stiffness:
-        yield f"{prefix}training.always_patch = true: should be false, as a patch would cut the bonds at its rim"
+    if isinstance(system, Swimmers) and system.bond_stiffness:
+        if training.always_patch:
+            yield f"{prefix}training.always_patch = true: should be false, as a patch would cut the bonds at its rim"
+        if model.soft_modes:
+            yield f"{prefix}model.soft_modes = {model.soft_modes}: should be 0, as the soft modes ignore system.chains"
     if training.resample_every and data.imported:
         yield f"{prefix}training.resample_every = {training.resample_every}: should be 0 for imported data"
     if training.loss == "stratonovich" and data.frames < 2:
@@ -147,7 +153,7 @@ def of_learning(data: Learned, model: Model, training: Training, prefix: str = "
         yield "training.per_case = false: should be true, as this model is not conditioned on v0"
 
 
-def _of_the_basis(system: System, model: Model, prefix: str) -> Iterator[str]:
+def _basis_conflicts(system: System, model: Model, prefix: str) -> Iterator[str]:
     if model.kind == BASIS:
         if prefix or not system.observed:
             yield (
@@ -162,14 +168,14 @@ def _of_the_basis(system: System, model: Model, prefix: str) -> Iterator[str]:
         yield f"{prefix}model.kind = {model.kind!r}: {needs} 'basis'; a network can be named in model.refine"
 
 
-def _of_observed_training(training: Training, prefix: str) -> Iterator[str]:
+def _observed_training_conflicts(training: Training, prefix: str) -> Iterator[str]:
     """An observed system has no formula for the drift, and its estimator chooses the loss."""
     for key in ("loss", "lambda2", "resolution", "resample_every", "balance_snapshots"):
         if (value := getattr(training, key)) != getattr(Training(), key):
             yield f"{prefix}training.{key} = {value!r}: does not go with this system.evidence; leave it out"
 
 
-def _resolutions(experiment: Experiment) -> Iterator[str]:
+def _resolution_conflicts(experiment: Experiment) -> Iterator[str]:
     trained, evaluated, shown = experiment.training.resolution, experiment.evaluation.resolutions, experiment.shown
     if evaluated and not (trained and trained[0] <= evaluated[0] and evaluated[-1] <= trained[-1]):
         yield f"evaluation.resolutions = {list(evaluated)}: should lie within training.resolution = {list(trained)}"
