@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from systems import TRAP, periodic, scattered
 
 from eprflow import EprflowError
+from eprflow.config.stages import Simulation
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
@@ -18,7 +19,10 @@ from eprflow.simulation.compiled import CompiledStepper
 from eprflow.simulation.integrators import INTEGRATORS
 from eprflow.simulation.kernels import G_STREAM, STREAMS_PER_WORD, X_STREAM
 from eprflow.simulation.normals import fill_normals
-from eprflow.simulation.run import require_stable
+from eprflow.simulation.run import make_stepper
+
+# The 3D kernels take many seconds to compile, so every test that runs them is in this group, and in one process.
+pytestmark = pytest.mark.xdist_group("kernels")
 
 KEYS = np.array([[7, 8]], np.uint32)
 LAWS = {
@@ -137,9 +141,16 @@ def test_threads_skin_and_interruptions_leave_every_bit_alone(physics):
         assert np.array_equal(other.x, ends[0].x) and np.array_equal(other.g, ends[0].g)
 
 
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_the_cells_of_a_large_trap_stay_near_the_forces_range(dimension):
+    system = system_from(TRAP | {"dimension": dimension, "n_particles": 10**6})
+    stepper = CompiledStepper(system, 0.02, INTEGRATORS["euler-maruyama"])
+    assert stepper.sides[0] / stepper.constants.columns < 1.5 * stepper.constants.reach
+
+
 def test_unstable_time_steps_name_the_setting():
     with pytest.raises(EprflowError, match=r"simulation\.dt"):
-        require_stable(system_from(TRAP), 0.2)
+        make_stepper(system_from(TRAP), Simulation(dt=0.2))
     p = periodic(64, 0.7, force="wca", **WARM)
     stepper = CompiledStepper(system_from(p), 0.02, INTEGRATORS["euler-maruyama"])
     with pytest.raises(EprflowError, match=r"simulation\.dt"):

@@ -10,6 +10,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
 from eprflow.physics.interactions import force_law
 from eprflow.physics.state import State
+from eprflow.physics.swimmer_parameters import ROOTS
 from eprflow.physics.systems.abp import geodesic_variance
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction
@@ -18,7 +19,8 @@ from eprflow.simulation.compiler import f32
 from eprflow.simulation.integrators import Integrator
 
 TABLE_SIZE = 2048  # linear interpolation is then good to 1e-6 k a for the soft force
-LONGEST_SHOVE = 2.5  # in radii: this cap keeps an unstable step within the integers, where the jump limit catches it
+# In radii: a pair's displacement is capped, so that an unstable step exceeds the jump limit but does not overflow.
+LONGEST_PUSH = 2.5
 TAIL_STEPS = 8  # the most steps between two kicks of the force's tail
 TAIL_TRAVEL = 0.03  # in radii: the most that a free particle typically moves between two kicks
 TAIL_KICK = 3e-4  # in radii: the most that one kick moves a particle
@@ -29,7 +31,7 @@ class Tail(NamedTuple):
     """The faint end of a pair force, which slow particles need not feel in every step.
 
     In a solid, most pairs within the cutoff are second neighbours. Their force acts only once in a few steps, that many
-    times as strongly. The step's number says when, so nothing is carried from one step to the next.
+    times as strongly. The step's number decides when it acts, so checkpoints need no extra state.
     """
 
     start: float  # the distance from which on the force counts as its tail
@@ -85,8 +87,9 @@ class CompiledStepper:
             unit_orientation=isinstance(system.variable("g"), Direction),
             jump_limit=float(2 * a),
         )
-        shove = np.minimum(system.mobility * dt * force.magnitude(r), LONGEST_SHOVE * a) * scale
-        self.tables = np.stack([_table(shove * np.where(r < self.tail.start, 1, n)) for n in (self.tail.every, 0)])
+        displacement = np.minimum(system.mobility * dt * force.magnitude(r), LONGEST_PUSH * a) * scale
+        with_and_without_tail = [np.where(r < self.tail.start, 1, factor) for factor in (self.tail.every, 0)]
+        self.tables = np.stack([_table(displacement * weight) for weight in with_and_without_tail])
         self.threads = min(threads, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         self.pairs = np.empty((threads, 2, 8 * system.n_particles // threads), np.int64)
 
@@ -150,4 +153,5 @@ def _open_side(system: System) -> float:
     """Return the side of a box that holds the cluster, and ten standard deviations of a free particle's position."""
     rate = system.mobility * system.trap_stiffness
     variance = (system.eps + system.v0**2 / (rate + system.gamma)) / rate
-    return 2 * (2 * system.radius * (math.sqrt(system.n_particles) + 2) + 10 * math.sqrt(variance))
+    across = ROOTS[system.dimension](system.n_particles)
+    return 2 * (2 * system.radius * (across + 2) + 10 * math.sqrt(variance))

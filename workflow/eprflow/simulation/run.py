@@ -34,7 +34,9 @@ class Stepper(Protocol):
 
 
 def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Stepper:
-    require_stable(system, settings.dt)
+    if settings.dt > system.longest_step:
+        limit = f"well below {system.longest_step:.2g}"
+        raise EprflowError(f"the time step is unstable: lower simulation.dt from {settings.dt:g} to {limit}")
     # Each backend is imported only when used, since both are slow to load.
     if settings.backend == "numba":
         from eprflow.simulation.compiled import CompiledStepper
@@ -43,12 +45,6 @@ def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Step
     from eprflow.simulation.batched import BatchedStepper
 
     return BatchedStepper(system, settings.dt, INTEGRATORS[settings.integrator])
-
-
-def require_stable(system: System, dt: float) -> None:
-    if dt > system.longest_step:
-        limit = f"well below {system.longest_step:.2g}"
-        raise EprflowError(f"the time step is unstable: lower simulation.dt from {dt:g} to {limit}")
 
 
 def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
