@@ -40,19 +40,8 @@ def solve_grid(
     """Solve ∇·(bρ − D∇ρ) = 0 for x periodic on [0, length) and g in [−g_limit, g_limit].
 
     Scharfetter-Gummel fluxes keep ρ positive across steep walls and converge at second order.
-
-    Parameters
-    ----------
-    drift
-        Gives b at arrays of x and g.
-    diffusion
-        The diffusion coefficients of x and of g.
-    length, g_limit
-        The extent of the grid, in the units of x and of g.
-    cells
-        The numbers of cells along x and g.
-    periodic_g
-        Whether g is an angle. Otherwise no probability crosses ±g_limit.
+    `diffusion` holds the diffusion coefficients of x and g, and `cells` the numbers of cells along them.
+    With `periodic_g`, g is an angle. Otherwise no probability crosses ±g_limit.
     """
     h = (length / cells[0], 2 * g_limit / cells[1])
     axes = ((np.arange(cells[0]) + 0.5) * h[0], (np.arange(cells[1]) + 0.5) * h[1] - g_limit)

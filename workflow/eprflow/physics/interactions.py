@@ -83,13 +83,6 @@ def from_bonds(system: System, x: Array, stiffness: float, rest_length: float) -
     return force
 
 
-class Aligning(NamedTuple):
-    """Minus the gradient of the aligning potential, with respect to the orientations and the positions."""
-
-    torque: Array  # on (..., particle, component): one component in the plane, and three in space
-    force: Array  # on (..., particle, axis)
-
-
 @dataclasses.dataclass(frozen=True)
 class Alignment:
     """Neighbours turn each other down the potential U = −J Σ_pairs w(r) cos(n θ_ij) / n.
@@ -102,7 +95,8 @@ class Alignment:
     range: float  # R, in the unit of the positions
     potential: bool = False  # U also pushes the particles, so that a passive system obeys detailed balance
 
-    def on(self, state: State, periods: Array | None, contacts: Array | None) -> Aligning:
+    def torque_and_force(self, state: State, periods: Array | None, contacts: Array | None) -> tuple[Array, Array]:
+        """Return −∇U in the orientations and in the positions. In the plane, a torque has one component."""
         apart, real = separations(state.x, periods, contacts)
         squared, xp = dot(apart, apart), namespace(state.x, state.g)
         inside = xp.where(real, xp.maximum(1 - squared / self.range**2, 0), 0)
@@ -113,4 +107,4 @@ class Alignment:
         if self.kind == "nematic":
             cosine, sines = (cosine**2 - sum(sine**2 for sine in sines)) / 2, [2 * sine * cosine for sine in sines]
         torque = self.rate * xp.concatenate([(inside**2 * sine).sum(-1, keepdims=True) for sine in sines], -1)
-        return Aligning(torque, -4 * self.rate / self.range**2 * weighted_sum(inside * cosine, apart))
+        return torque, -4 * self.rate / self.range**2 * weighted_sum(inside * cosine, apart)

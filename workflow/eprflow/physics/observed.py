@@ -10,7 +10,7 @@ from eprflow.physics.state import Array, State, about_z, spun
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction, Variable
 
-FEW = 512  # up to this many particles, the moments of the whole group say much about each particle
+FEW = 512  # up to this many particles in a field of view, a network also sees the moments of the whole group
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +32,14 @@ class Observed(System):
 
     has_particles = True
     observed = True
+    family = "particles"
+    complete = True  # hidden variables are unknown, so the EPR is by definition that of the learned variables
+    chiral = True
+    # No formula gives the drift, so there are no neighbours or input features to compute from one.
+    knows_learned_drift = False
+    drift_couples = False
+    reach = 0.0
+    feature_names = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -66,40 +74,11 @@ class Observed(System):
         return drift.replace(g=spun(turning, state.g) - decay)
 
     @property
-    def complete(self) -> bool:
-        """Hidden variables are unknown, so the EPR is by definition that of the learned variables."""
-        return True
-
-    @property
-    def chiral(self) -> bool:
-        return True
-
-    @property
     def pooled(self) -> bool:
         return self.open_view and 1 < self.n_particles <= FEW
 
-    @property
-    def family(self) -> str:
-        return "particles"
-
-    @property
-    def knows_learned_drift(self) -> bool:
-        return False
-
-    @property
-    def reach(self) -> float:
-        return 0.0
-
-    @property
-    def drift_couples(self) -> bool:
-        return False
-
     def initial_state(self, rng: np.random.Generator) -> State:
         raise EprflowError("a system whose forces are unknown cannot be simulated")
-
-    @property
-    def feature_names(self) -> tuple[str, ...]:
-        return ()
 
     def input_features(self, state: State, contacts: Array | None = None) -> list[Array]:
         return []

@@ -204,7 +204,7 @@ class DiscParameters(BoxParameters):
         if (self.evidence == "force_law") != (self.force not in (None, "unknown")):
             yield "`force` should be stated for force_law, and for no other"
         if self.evidence != "force_law" and (self.evidence == "velocities") != bool(self.mass):
-            yield "`mass` should be stated for velocities, and for no other but force_law"
+            yield "`mass` is needed for velocities, is optional for force_law, and should otherwise be left out"
         if self.is_observed and self.evidence != "increments" and not self.states_diffusion:
             yield "needs `eps`, which `eprflow inspect` measures"
         if self.is_observed and (self.orientation_only or getattr(self, "alignment", None)):

@@ -1,4 +1,4 @@
-"""Self-propelled discs and spheres: all that the kinds `aoup` and `abp` share, which is all but the dynamics of g."""
+"""Self-propelled discs and spheres. The kinds `aoup` and `abp` add only the dynamics of the orientation g."""
 
 import abc
 import dataclasses

@@ -8,10 +8,7 @@ class Spring(PairForce):
     """The attraction −k r between all pairs, at any distance. It makes small systems linear."""
 
     repels = False
-
-    @property
-    def cutoff(self) -> float:
-        return math.inf
+    cutoff = math.inf
 
     def magnitude(self, r: Array) -> Array:
         return -self.k * r

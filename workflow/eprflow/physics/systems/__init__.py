@@ -31,10 +31,10 @@ def system_from(attributes: Mapping[str, Any], **extra: Any) -> System:
     attributes
         A store's attributes, in the store's units. Those that are no fields of the system are ignored.
     **extra
-        The fields that attributes cannot hold, which `NOT_STORED` lists. Code can reach a system only in this way.
+        The fields that attributes cannot hold, which `NOT_STORED` lists. A store can therefore never supply code.
     """
-    are_observed_particles = "evidence" in attributes and attributes.get("system") != "series"
-    kind = Observed if are_observed_particles else registry.lookup("physics.systems", attributes["system"])
+    observed = "evidence" in attributes and attributes.get("system") != "series"
+    kind = Observed if observed else registry.lookup("physics.systems", attributes["system"])
     known = {field.name for field in dataclasses.fields(kind)}.difference(NOT_STORED)
     values = {key: _hashable(value) for key, value in attributes.items() if key in known}
     if values.get("box") is not None:

@@ -76,9 +76,8 @@ class ActiveBrownian(Swimmers):
 
     @property
     def orientation(self) -> Variable:
-        return Direction(
-            "g", self.by_particle("gamma"), partly_still=bool(self.species) and 0 in self.by_species("gamma")
-        )
+        partly_still = bool(self.species) and 0 in self.by_species("gamma")
+        return Direction("g", self.by_particle("gamma"), partly_still=partly_still)
 
     @property
     def turns_freely(self) -> bool:
@@ -109,14 +108,16 @@ class ActiveBrownian(Swimmers):
         force = super().total_force(state, contacts, coupling)
         if self.alignment is None or not self.alignment.potential:
             return force
-        return force + self.temperatures[0] / self.gamma * self.alignment.on(state, self.periods, contacts).force
+        _, aligning = self.alignment.torque_and_force(state, self.periods, contacts)
+        return force + self.temperatures[0] / self.gamma * aligning
 
     def turning(self, state: State, contacts: Array | None = None) -> Array:
         """Return each particle's angular velocity, which has one component in the plane and three in space."""
         rate = about_z(self.by_particle("chirality") + 0 * state.g[..., :1], self.dimension)
         if self.alignment is None:
             return rate
-        return rate + self.by_particle("gamma") / self.gamma * self.alignment.on(state, self.periods, contacts).torque
+        torque, _ = self.alignment.torque_and_force(state, self.periods, contacts)
+        return rate + self.by_particle("gamma") / self.gamma * torque
 
     def drift_g(self, state: State, contacts: Array | None = None) -> Array:
         return spun(self.turning(state, contacts), state.g)
@@ -126,7 +127,7 @@ class ActiveBrownian(Swimmers):
         return super().driving_g(state, contacts) if from_potential else self.drift_g(state, contacts)
 
     def advance_g(self, state: State, dt: float, normal: Array) -> Array:
-        """Without alignment, the step is exact in the plane and good to `geodesic_variance` in space."""
+        """Without alignment, the step is exact in the plane. `geodesic_variance` gives its accuracy in space."""
         xp, gamma = namespace(state.g), self.by_particle("gamma")
         if self.dimension > 2:
             g = rotated(self.turning(state) * dt, state.g) if self.chiral or self.alignment else state.g

@@ -262,16 +262,7 @@ class System(abc.ABC):
         The EPR of equation 17 of the paper is E[b·D⁻¹v]. No function Φ of the state drifts in a steady state, so the
         first b may be replaced by the driving f = b + D∇Φ. Integrating by parts then gives E[f·D⁻¹b + ∇·f].
 
-        Parameters
-        ----------
-        state
-            Snapshots on (..., particle, axis).
-        contacts
-            A neighbour table that holds every pair within `reach`, or None to sum over all pairs.
-
-        Returns
-        -------
-        Values on (..., particle), in k_B per unit time. Only their mean has a meaning.
+        The values are on (..., particle), in k_B per unit time. Only their mean has a meaning.
         """
         driving, drift = self.driving(state, contacts), self.drift(state, contacts)
         divergence = self.divergence_of(self.driving, state, contacts)

@@ -41,15 +41,12 @@ class Ring(System):
     dimension: int = 1
 
     parameters = RingParameters
+    family = "ring"
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         position = Variable("x", 2 * self.eps, not self.orientation_only, probe_length=POSITION_PROBE, periods=self.box)
         return position, Variable("g", 2 * self.gamma)
-
-    @property
-    def family(self) -> str:
-        return "ring"
 
     def _contact(self, x: Array) -> tuple[PairForce, Array, Array]:
         """Return the force law, the distance, and the sign of the force, which is 0 beyond the cutoff."""
@@ -66,7 +63,7 @@ class Ring(System):
         return -self.gamma * state.g
 
     def step(self, state: State, dt: float, blended: State, fresh: State) -> State:
-        """g takes its exact update."""
+        """Step g exactly, as an Ornstein-Uhlenbeck process."""
         position, orientation = self.variables
         x = state.x + self.drift_x(state) * dt + namespace(state.x).sqrt(2 * position.diffusion * dt) * blended.x
         spread = math.sqrt(-math.expm1(-2 * self.gamma * dt) * orientation.diffusion / self.gamma)

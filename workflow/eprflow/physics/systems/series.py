@@ -40,6 +40,7 @@ class Series(Observed):
 
     parameters = SeriesParameters
     has_particles = False
+    family = "series"
 
     @property
     def periods(self) -> np.ndarray:
@@ -48,10 +49,6 @@ class Series(Observed):
     @property
     def variables(self) -> tuple[Variable, ...]:
         return (Scalars("x", self.eps, probe_length=POSITION_PROBE, periods=self.periods, velocities=self.velocities),)
-
-    @property
-    def family(self) -> str:
-        return "series"
 
 
 ENTRY = Series
