@@ -77,8 +77,7 @@ def run(work: Callable[["Job"], object]) -> None:
         setup["checkpoint_seconds"],
         setup["import_gb"],
     )
-    code = fingerprint(Path(script.__file__).read_text(encoding="utf-8"))
-    generations.run(job, work, code, _environment(), launcher.is_forced(snakemake.rule, job.outputs))
+    generations.run(job, work, Path(script.__file__), _environment(), launcher.is_forced(snakemake.rule, job.outputs))
 
 
 _import_package(Path(setup["package"]))

@@ -40,7 +40,7 @@ from eprflow.version import __version__
 
 RECORD = ".analyse.json"  # this file says what the config was inferred from
 RUNNING = ".analyse.lock"  # this file is locked for as long as a run lasts
-CONFIG, PRESETS = "config.yaml", Path("workflow/presets")
+CONFIG, PRESETS, SCRIPTS = "config.yaml", Path("workflow/presets"), Path("workflow/scripts")
 SNAKEMAKES_LOCKS = Path(".snakemake/locks")
 APPLIED = {"skip": 0, "stride": 1, "mirrored": False}  # the survey has already applied these keys to its frames
 
@@ -134,36 +134,37 @@ def run_here(surveyed: Contents | None) -> bool:
         return False
     jobs, case = Jobs(plan), (only.experiment, only.name)
 
-    def run(job: Job, work: Callable[[Job], None]) -> None:
+    def run(job: Job, work: Callable[[Job], None], script: str) -> None:
+        """The record names the rule's script, which does the same work, so that Snakemake accepts the results."""
         allowed = {"threads": runtime.usable_cores(), "import_gb": plan.settings.limits.import_gb}
-        generations.run(dataclasses.replace(job, **allowed), work)  # type: ignore[arg-type]
+        generations.run(dataclasses.replace(job, **allowed), work, SCRIPTS / script)  # type: ignore[arg-type]
 
     importing: Callable[[Job], None] = stages.import_case
     if surveyed and surveyed.is_complete:
         importing = functools.partial(_import_surveyed, surveyed)
     with noting() as notes:
-        run(jobs.import_case(*case), importing)
+        run(jobs.import_case(*case), importing, "import_trajectory.py")
     for line in section("note", [] if surveyed else notes):  # a survey prints the notes itself
         print(line)
     if any(fit.model.is_trained for fit in plan.fitted("main", "attention")):
         return False
 
-    run(jobs.train_model(only.model), stages.train_model)
-    run(jobs.evaluate_case(*case), stages.evaluate_case)
-    run(jobs.bound_case(*case), stages.bound_case)
-    run(jobs.summarise_case(*case), stages.summarise_case)
-    run(jobs.gather(), stages.gather)
+    run(jobs.train_model(only.model), stages.train_model, "train.py")
+    run(jobs.evaluate_case(*case), stages.evaluate_case, "evaluate.py")
+    run(jobs.bound_case(*case), stages.bound_case, "bound.py")
+    run(jobs.summarise_case(*case), stages.summarise_case, "summarise.py")
+    run(jobs.gather(), stages.gather, "gather.py")
     print("", *(printable(Path(path).read_text(encoding="utf-8")) for path in CONCLUSIONS), sep="\n", flush=True)
 
     drawings = [jobs.draw(figure) for figure in jobs.figures]
-    run(jobs.map_case(*case), stages.map_case)
+    run(jobs.map_case(*case), stages.map_case, "maps.py")
     if any(only.path("profiles") in drawing.files_read for drawing in drawings):
-        run(jobs.profile_case(*case), stages.profile_case)
+        run(jobs.profile_case(*case), stages.profile_case, "profiles.py")
     for drawing in drawings:
-        run(drawing, stages.draw)
+        run(drawing, stages.draw, "figure.py")
     if plan.viewed():
-        run(jobs.clips(only.experiment), stages.clips)
-    run(jobs.page(), stages.page)
+        run(jobs.clips(only.experiment), stages.clips, "clips.py")
+    run(jobs.page(), stages.page, "page.py")
     print(f"Open {printable(str(Path(PAGE).absolute()))}")
     return True
 

@@ -1,7 +1,7 @@
 """Keeping every result that a job has made, so that no edit loses one and undoing an edit costs no computing.
 
-Each generation of a job's results has a folder in results/.previous, which is laid out like results/. Its files are
-hard links, so the current generation takes no space twice.
+Each generation of a job's results has a folder in results/.previous/kept, which is laid out like results/. Its files
+are hard links, so the current generation takes no space twice.
 """
 
 import os
@@ -18,7 +18,8 @@ from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import DROPPINGS
 from eprflow.version import __version__
 
-PREVIOUS = RESULTS / ".previous"
+PREVIOUS = RESULTS / ".previous"  # earlier releases kept one generation for each preset directly in this folder
+KEPT = PREVIOUS / "kept"
 # The results of these rules outlast an upgrade. All others are made again, so that no verdict outlives its checks.
 COSTLY = {
     "simulate_case",
@@ -62,7 +63,7 @@ def keep(job: Job, renew: bool = False) -> None:
     record, digests = records.read_record(job.outputs[0]), records.output_digests(job)
     if not records.is_whole(job, record):
         return
-    root = PREVIOUS / fingerprint(list(job.outputs), record.get("settings"), record.get("inputs"), digests)
+    root = KEPT / fingerprint(list(job.outputs), record.get("settings"), record.get("inputs"), digests)
     if renew or not records.record_path(job.outputs[0], root).exists():
         _link_outputs(job, RESULTS, root)
         records.write_record(job, {**record, "outputs": digests} if record else {}, root)
@@ -70,12 +71,12 @@ def keep(job: Job, renew: bool = False) -> None:
 
 def _generations(job: Job) -> list[tuple[Path, Record]]:
     """Return the folder and the record of each kept generation, the newest first."""
-    roots = [root for root in sorted(PREVIOUS.glob("*")) if under(root, job.outputs[0]).exists()]
+    roots = [root for root in sorted([*KEPT.glob("*"), *PREVIOUS.glob("*")]) if under(root, job.outputs[0]).exists()]
     kept = [(root, records.read_record(job.outputs[0], root)) for root in roots]
     return sorted(kept, key=lambda generation: -generation[1].get("finished", 0))
 
 
-def _carry_over(job: Job, script: str | None) -> None:
+def _carry_over(job: Job, script: str) -> None:
     """After an upgrade, let costly results count as those of the new version and its script."""
     for root, record in _generations(job) if job.rule in COSTLY else ():
         if record and record.get("eprflow_version") != __version__:
@@ -103,7 +104,7 @@ def prefer_kept_equal(job: Job) -> None:
 def run(
     job: Job,
     work: Callable[[Job], object],
-    script: str | None = None,
+    script: Path,
     environment: str | None = None,
     forced: bool = False,
 ) -> None:
@@ -115,17 +116,19 @@ def run(
         The job, whose inputs must exist.
     work
         The function that computes and writes the job's outputs.
-    script, environment
-        Digests of the rule's script and of its conda environment, where Snakemake runs the job with those.
+    script
+        The rule's script. Results count as equal only if it was the same.
+    environment
+        A digest of the job's conda environment, if it has one.
     forced
         Compute the results even if equal ones are kept.
     """
-    wanted = records.origin(job) | {"script": script, "environment": environment}
+    wanted = records.origin(job) | {"script": fingerprint(script.read_bytes().hex()), "environment": environment}
     present = records.read_record(job.outputs[0])
     if present and not forced and _serves(job, RESULTS, present, wanted):
         return
     keep(job)
-    _carry_over(job, script)
+    _carry_over(job, wanted["script"])
     serving = (root for root, record in _generations(job) if not forced and _serves(job, root, record, wanted))
     root = next(serving, None)
     for output in job.outputs:
