@@ -123,12 +123,13 @@ def run(
     forced
         Compute the results even if equal ones are kept.
     """
-    wanted = records.origin(job) | {"script": fingerprint(script.read_bytes().hex()), "environment": environment}
+    code = fingerprint(script.read_bytes().hex())
+    wanted = records.origin(job) | {"script": code, "environment": environment}
     present = records.read_record(job.outputs[0])
     if present and not forced and _serves(job, RESULTS, present, wanted):
         return
     keep(job)
-    _carry_over(job, wanted["script"])
+    _carry_over(job, code)
     serving = (root for root, record in _generations(job) if not forced and _serves(job, root, record, wanted))
     root = next(serving, None)
     for output in job.outputs:
