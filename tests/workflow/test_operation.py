@@ -29,6 +29,7 @@ def kill_at_checkpoint(folder, arguments, checkpoint):
     family = process.children(recursive=True)
     os.killpg(process.pid, signal.SIGKILL)
     psutil.wait_procs([process, *family], timeout=5)
+    snakemake(folder, "--unlock")
 
 
 @pytest.mark.slow
@@ -106,7 +107,7 @@ def red_share(path):
 
 
 @pytest.mark.slow
-def test_a_false_premise_fails_with_its_evidence_and_the_figures_say_so(tmp_path):
+def test_a_false_assumption_fails_with_its_finding_and_the_figures_say_so(tmp_path):
     data = swimmers(n=30, frames=60, torque=aligning(1.0))
     np.savez(tmp_path / "a.npz", x=data["x"], g=data["g"], time=data["time"], box=data.attrs["box"])
     experiment = {
@@ -119,7 +120,7 @@ def test_a_false_premise_fails_with_its_evidence_and_the_figures_say_so(tmp_path
     (tmp_path / "config.yaml").write_text(yaml.safe_dump({"experiments": {"mine": experiment}, "figures": {"dpi": 50}}))
     figures = ["results/figures/mine.png", "results/figures/training.png"]
     said = snakemake(tmp_path, "summary", *figures).split("Verdicts")[-1]
-    assert "fail  mine/imported  no claim" in said and "not 100" in said and "torques (" in said
+    assert "fail  mine/imported  no claim" in said and "not the stated 100" in said and "torques (" in said
     assert "remedy: Correct `system.rotational_diffusion`" in said
     assert all(red_share(tmp_path / figure) == 1 for figure in figures)
 

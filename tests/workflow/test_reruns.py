@@ -118,11 +118,11 @@ def test_a_deleted_trajectory_plans_nothing_and_an_empty_model_is_not_done(here)
 
 @pytest.mark.slow
 def test_a_model_that_was_damaged_with_its_kept_copy_is_trained_again(here):
-    before = content(here)
+    before = (here / MODEL / "weights.npz").read_bytes()
     for weights in (here / "results").rglob("weights.npz"):
         weights.write_bytes(weights.read_bytes()[:100])
     snakemake(here, MINE)
-    assert not was_taken(here) and content(here) == before
+    assert not was_taken(here) and (here / MODEL / "weights.npz").read_bytes() == before
 
 
 @pytest.mark.slow
