@@ -29,6 +29,8 @@ MODELS = {
     },
     "version2": {"ring": "mlp"} | dict.fromkeys(["trap", "mips", "mixture", "inertial", "flock", "abp"], "force_aware"),
 }
+# These share their code with a model that `make test` checks, and are left to `make validate`.
+LIKE_ANOTHER = {("version2", name) for name in ("ring", "trap", "inertial", "flock", "abp")}
 STORES = {
     "version1": "trajectory fields samples maps profiles statistics flow attention exact plane movie force",
     "version2": "trajectory fields samples maps profiles statistics explained force",
@@ -52,7 +54,13 @@ def test_every_store_opens_with_the_same_content(released):
 
 
 @pytest.mark.parametrize(
-    "released, name", [(version, name) for version in MODELS for name in MODELS[version]], indirect=["released"]
+    "released, name",
+    [
+        pytest.param(version, name, marks=[pytest.mark.slow] if (version, name) in LIKE_ANOTHER else [])
+        for version in MODELS
+        for name in MODELS[version]
+    ],
+    indirect=["released"],
 )
 def test_every_model_gives_the_same_fields(released, name):
     folder = Path("results/models", name)
@@ -74,6 +82,7 @@ def taken_jobs():
     return {str(log.relative_to("results/logs")) for log in logs if "those results were taken" in log.read_text()}
 
 
+@pytest.mark.parametrize("released", [pytest.param("version1", marks=pytest.mark.slow), "version2"], indirect=True)
 def test_an_upgrade_simulates_and_trains_nothing_again(released):
     before = {path: path.read_bytes() for path in Path("results/models").glob("*/[!.]*")}
     snakemake(released, "results/models/trap", "results/models/abp", *SMALL)
