@@ -72,7 +72,7 @@ def coloured(field: Field, variable: Variable, batch: Batch, colours: Colours | 
     _, linear = jax.linearize(_varying(field, batch, variable.name), values)
 
     def add(n: Array, total: Divergence) -> Divergence:
-        z = jnp.where((labels == n // len(basis))[..., None], basis[n % len(basis)], 0)
+        z = basis[n % len(basis)] * (labels == n // len(basis))[..., None]
         return total + (linear(z) * z[:, : batch.n_out]).sum(-1)
 
     # Without colours the count is a constant, and the loop can itself be differentiated.
