@@ -114,6 +114,7 @@ def test_absent_particles_change_nothing_and_are_left_out_of_exports(vortex, tmp
     np.testing.assert_allclose(back["x"][0, 0] + back.attrs["origin"], data["x"][0, present[0]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_short_data_at_equilibrium_are_not_overfitted_even_across_an_interruption(tmp_path, monkeypatch):
     data, save = brownian(n=10, frames=80, blur=0.1, missed=0.1), Workspace.save
 

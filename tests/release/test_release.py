@@ -29,8 +29,8 @@ MODELS = {
     },
     "version2": {"ring": "mlp"} | dict.fromkeys(["trap", "mips", "mixture", "inertial", "flock", "abp"], "force_aware"),
 }
-# These share their code with a model that `make test` checks, and are left to `make validate`.
-LIKE_ANOTHER = {("version2", name) for name in ("ring", "trap", "inertial", "flock", "abp")}
+# Each model takes seconds to compile, so these are left to `make validate`.
+SLOW = {("version2", name) for name in ("ring", "trap", "mips", "inertial", "flock", "abp")}
 STORES = {
     "version1": "trajectory fields samples maps profiles statistics flow attention exact plane movie force",
     "version2": "trajectory fields samples maps profiles statistics explained force",
@@ -56,7 +56,7 @@ def test_every_store_opens_with_the_same_content(released):
 @pytest.mark.parametrize(
     "released, name",
     [
-        pytest.param(version, name, marks=[pytest.mark.slow] if (version, name) in LIKE_ANOTHER else [])
+        pytest.param(version, name, marks=[pytest.mark.slow] if (version, name) in SLOW else [])
         for version in MODELS
         for name in MODELS[version]
     ],
@@ -106,7 +106,7 @@ def test_results_of_other_settings_are_not_adopted(released):
     assert taken_jobs() == {"simulate/trap/v0_0.3.log"}
 
 
-@pytest.mark.parametrize("released", ["version1", pytest.param("version2", marks=pytest.mark.slow)], indirect=True)
+@pytest.mark.slow
 def test_checkpoints_resume_and_end_where_the_release_did(released):
     stores, models = ["ring/v0_0.25/trajectory.zarr", "trap/v0_0.3/trajectory.zarr"], ["models/abp", "models/ring"]
     shutil.copytree("results", "finished")

@@ -134,6 +134,7 @@ def test_without_their_records_trajectories_and_models_vouch_for_themselves(here
     assert was_taken(here) and was_taken(here, "simulate/ring/v0_0.25") and content(here) == before
 
 
+@pytest.mark.slow
 def test_a_forced_job_computes_and_what_follows_it_only_if_its_result_differs(here):
     before = content(here)
     snakemake(here, MINE, "--forcerun", "simulate_case")
