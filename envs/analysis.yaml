@@ -7,23 +7,43 @@ dependencies:
   - pip:
       - annotated-types==0.8.0
       - backports-zstd==1.9.0
+      - cloudpickle==3.1.3
+      - contourpy==1.3.3
+      - cycler==0.12.1
+      - defusedxml==0.7.1
       - donfig==0.8.1.post1
+      - filelock==4.7.0
+      - fonttools==4.69.1
       - google-crc32c==1.9.1
+      - griddataformats==1.2.0
       - gsd==5.0.1
+      - h5py==3.16.0
       - jaxtyping==0.3.11
+      - joblib==1.6.0
+      - kiwisolver==1.5.1
       - llvmlite==0.50.0
       - lz4==4.4.5
+      - matplotlib==3.11.2
+      - mda-xdrlib==0.2.0
+      - mdanalysis==2.11.0
+      - mmtf-python==1.1.3
+      - mrcfile==1.5.4
+      - msgpack==1.2.4
       - numba==0.68.1
       - numcodecs==0.16.6
       - numpy==2.4.6
       - packaging==25.0
       - pandas==3.1.2
+      - pillow==13.0.0
       - pyarrow==26.0.1
       - pydantic==2.14.4
       - pydantic-core==2.50.5
+      - pyparsing==3.3.4
+      - python-calamine==0.11.0
       - python-dateutil==4.0.0
       - pyyaml==6.0.5
       - scipy==1.17.1
+      - threadpoolctl==3.8.0
       - tqdm==4.70.2
       - typing-extensions==4.16.0
       - typing-inspection==0.4.5

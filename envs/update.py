@@ -9,9 +9,10 @@ from packaging.utils import canonicalize_name
 FOLDER = Path(__file__).parent
 PYTHON, PIP = "3.12.8", "25.0.1"
 SHARED = ["jaxtyping", "numpy", "pandas", "pydantic", "pyyaml", "tqdm", "xarray", "zarr"]
+READERS = ["backports-zstd", "defusedxml", "gsd", "h5py", "lz4", "mdanalysis", "pyarrow", "python-calamine"]
 ENVIRONMENTS = {
     "compute": [*SHARED, "diffrax", "equinox", "filelock", "jax", "numba", "optax", "scipy"],
-    "analysis": [*SHARED, "backports-zstd", "gsd", "lz4", "numba", "pyarrow", "scipy"],
+    "analysis": [*SHARED, *READERS, "numba", "scipy"],
     "plotting": [*SHARED, "imageio-ffmpeg", "jinja2", "matplotlib"],
 }
 

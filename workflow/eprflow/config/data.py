@@ -50,6 +50,7 @@ class Data(Section):
     trials: Selection = later(())
     bonds: Annotated[str, Field(min_length=1)] | None = later(None)
     rigid: bool = later(False)
+    mend: bool = later(True)
     mirrored: bool = False
     gaps: bool = False
     likelihood: Annotated[float, Field(ge=0, le=1), Number] = 0.6
@@ -62,6 +63,11 @@ class Data(Section):
     dt: Positive = 1.0
     held_out: Annotated[float, Field(gt=0, lt=1), Number] = 0.25
     gap: Share = 0.05
+
+    @property
+    def states_dt(self) -> bool:
+        """Whether the user gives the time per frame or timestep. The default of 1 leaves that to the file."""
+        return self.dt != 1
 
     @property
     def names_bonds(self) -> bool:

@@ -15,7 +15,7 @@ from pyarrow import csv as arrow_csv
 from eprflow.errors import EprflowError
 from eprflow.reading import files, text
 from eprflow.reading.files import DiskList, InputFile
-from eprflow.reading.stacks import note
+from eprflow.reading.stacks import Metadata, note
 from eprflow.reading.text import BLANKS, MISSING, Layout
 
 PARQUET = b"PAR1"
@@ -48,6 +48,7 @@ class Table:
         """The index of each block holds its rows' line numbers."""
         self.names, self.where = list(names), where
         self.layout = Layout("", self.names, 0)
+        self.metadata = Metadata()
         self.lengths: list[int] = []  # of the blocks
         self.dtypes: list[set[str]] = [set() for _ in names]  # NumPy's letters for the types of each column's blocks
         self._disk: DiskList[Any] = DiskList(scratch)  # each block's columns, followed by its line numbers

@@ -29,6 +29,15 @@ class NoOrientation(EprflowError):
     """The file holds no usable orientations, though its positions may still serve."""
 
 
+class Metadata(NamedTuple):
+    """What a file says about itself beside its frames. Whatever it does not say stays empty."""
+
+    program: str = ""  # that wrote the file, as its users call it: "LAMMPS", "HOOMD-blue" or "TrackMate"
+    length_unit: str = ""  # as the file spells it
+    time_unit: str = ""
+    frame_interval: float | None = None  # the time per unit of `step`, from a comment, an attribute or a frame rate
+
+
 class Stack(NamedTuple):
     """One or more frames that have the same particles in the same order, and that record the same quantities.
 
@@ -62,6 +71,7 @@ class Stack(NamedTuple):
     bodies: Any = None  # (particle,): the number of the molecule or rigid body, negative for a free particle
     bonds: Any = None  # (bond, end): pairs of `ids`
 
+    metadata: Metadata = Metadata()
     has_centres: bool = False  # the `bodies` are rigid, and the first particle of each is its centre
     direction_only: bool = False  # the length of an orientation vector carries no meaning
     counts_timesteps: bool = False  # `step` counts the steps of an integrator

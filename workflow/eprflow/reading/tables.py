@@ -2,14 +2,13 @@
 
 import itertools
 import re
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, orientations, tracks
+from eprflow.reading import cells, orientations, poses, table_files, tracks
 from eprflow.reading.cells import Blocks, Table
 from eprflow.reading.files import InputFile
 from eprflow.reading.stacks import NoOrientation, Stack, axes_named, note, position_columns
@@ -28,10 +27,6 @@ DIRECTIONS, QUATERNIONS = "g{} mu{} n{} orientation{} heading{}", "q{} quat{} or
 RECORDED = {"velocity": "v{} velocity{} p{}", "force": "f{} force{}", "torque": "tq{} torque{}"}
 PLANAR_TORQUES, TYPES = "torque tqz", "type species"
 
-LANDMARKS = "single"  # DeepLabCut's individual that holds fixed points, and no animal
-WELL_SEEN = 0.9  # a body part counts if it is seen this often, relative to the part that is seen most
-REAR, FRONT = "tail|abdomen", "head|snout|nose"
-
 
 class Columns:
     """Finds the numbers of columns by their names."""
@@ -39,10 +34,6 @@ class Columns:
     def __init__(self, names: Sequence[str], where: str = "") -> None:
         self.names, self.where = list(names), where
         self.by_plain_name = {plain_name(name): number for number, name in reversed(list(enumerate(names)))}
-
-    @property
-    def are_deeplabcut(self) -> bool:
-        return self.names[:3] == ["coords", "x", "y"]
 
     def has(self, names: Sequence[str]) -> bool:
         return all(plain_name(name) in self.by_plain_name for name in names)
@@ -77,14 +68,13 @@ def header_layout(lines: Sequence[str], settings: Data) -> Layout | None:
     def is_header(names: list[str]) -> bool:
         columns = Columns(names)
         has_named = settings.positions and columns.has(settings.positions)
-        return bool(has_named or columns.vector(POSITIONS) or columns.wide() or columns.are_deeplabcut)
+        return bool(has_named or columns.vector(POSITIONS) or columns.wide() or poses.are_poses(names))
 
     return layout_by_names(lines, is_header)
 
 
 def recognises(file: InputFile, settings: Data) -> bool:
-    is_binary_table = file.start.startswith(cells.PARQUET) or arrays.has_named_fields(file)
-    return is_binary_table or header_layout(cells.top_lines(file), settings) is not None
+    return table_files.recognises(file) or header_layout(cells.top_lines(file), settings) is not None
 
 
 def read(file: InputFile, settings: Data) -> Iterator[Stack]:
@@ -95,17 +85,18 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
             raise EprflowError(f"{file.name}: no line names the columns; save the table as UTF-8")
         return layout
 
-    if file.start.startswith(cells.PARQUET):
-        table = cells.from_parquet(file)
-    elif file.start.startswith(arrays.NPY):
-        table = cells.from_records(arrays.mapped(file.seekable, file), file.name, file.scratch)
+    if table_files.recognises(file):
+        table = table_files.table(file, settings)
     else:
         table = cells.from_text(file.blocks(), file.start, find_layout, file.name, file.scratch)
 
+    if poses.are_poses(table.names):
+        table, settings = (
+            poses.centres(table, settings),
+            settings.model_copy(update={"positions": (), "orientation": ()}),
+        )
     columns, named_axes = Columns(table.names, table.where), axes_named(settings.positions)
     usual = columns.vector(POSITIONS)
-    if columns.are_deeplabcut:
-        return tracks.stacks(_poses(table, settings), file, settings)
     if columns.wide() and not usual and (named_axes or not settings.positions):
         return tracks.stacks(_wide(table, columns, settings), file, settings, named_axes)
     if not (usual or settings.positions):
@@ -221,60 +212,3 @@ def _wide(table: Table, columns: Columns, settings: Data) -> Iterator[Detections
         detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in clock.items()}
         ids = np.repeat([float(label) for label in particles], len(positions[0]))
         yield detections | {"ids": ids, "x": np.concatenate(positions)}
-
-
-def _pose_columns(table: Table) -> dict[tuple[str, str], dict[str, int]]:
-    """Return DeepLabCut's columns x, y, and any z and likelihood, by individual and body part."""
-    levels = {row[0]: row for row in table.layout.above if row}
-    if len(levels.get("bodyparts", ())) < len(table.names):
-        raise EprflowError(f"{table.where}: DeepLabCut's row `bodyparts` is missing or too short")
-    individuals = levels.get("individuals", ["0"] * len(table.names))
-    columns: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    for number, key in enumerate(zip(individuals, levels["bodyparts"], table.names, strict=False)):
-        if number and key[0] != LANDMARKS:
-            columns[key[:2]][key[2]] = number
-    return columns
-
-
-def _poses(table: Table, settings: Data) -> Iterator[Detections]:
-    """Read DeepLabCut's table. A position is the mean of body parts and needs all of them, or else it would jump."""
-    columns, where = _pose_columns(table), table.where
-    individuals = list(dict.fromkeys(individual for individual, _ in columns))
-    axes = "xyz" if any("z" in numbers for numbers in columns.values()) else "xy"
-    if lacking := [part for (_, part), numbers in columns.items() if not set(axes) <= set(numbers)]:
-        raise EprflowError(f"{where}: the body part {lacking[0]!r} should have the columns {', '.join(axes)}")
-
-    def blocks_of_parts() -> Iterator[dict[str, np.ndarray]]:
-        """Yield each body part on (individual × row, axis), with NaN where it is unlikely."""
-        streams = {key: {name: table.numbers(n) for name, n in numbers.items()} for key, numbers in columns.items()}
-        for rows in table.lengths:
-            parts = {part: np.full((len(individuals), rows, len(axes)), np.nan) for _, part in columns}
-            for (individual, part), stream in streams.items():
-                values = {name: next(blocks) for name, blocks in stream.items()}
-                is_likely = np.asarray(values.get("likelihood", 1.0) >= settings.likelihood)[..., None]
-                x = np.stack([values[axis] for axis in axes], -1)
-                parts[part][individuals.index(individual)] = np.where(is_likely, x, np.nan)
-            yield {part: x.reshape(-1, len(axes)) for part, x in parts.items()}
-
-    counts = Counter[str]()
-    for parts in blocks_of_parts():
-        counts.update({name: np.isfinite(x).all(-1).sum() for name, x in parts.items()})
-    usual = [name for name, count in counts.items() if count >= WELL_SEEN * max(counts.values())]
-    body = settings.positions or usual
-    rear, front = ([name for name in usual if re.search(end, name.lower())][:1] for end in (REAR, FRONT))
-    ends = () if settings.orientation == NONE else settings.orientation or (rear + front if rear and front else ())
-    if len(ends) not in (0, 2):
-        raise EprflowError(f"{where}: `data.orientation` should name two body parts, the rear one first")
-    for key, names in (("positions", body), ("orientation", ends)):
-        if not set(names) <= set(counts):
-            raise EprflowError(f"{where}: `data.{key}` should name body parts, of {', '.join(counts)}")
-    heading = f", heading from {ends[0]} to {ends[1]}" if ends else ""
-    note(f"{where}: each position is the mean of {', '.join(body)}{heading}")
-    for step, parts in zip(table.numbers(0), blocks_of_parts(), strict=True):
-        detections = {"step": np.tile(step, len(individuals)), "x": np.mean([parts[name] for name in body], axis=0)}
-        detections["ids"] = np.repeat(np.array(individuals if any(individuals) else [0], object), len(step))
-        if ends:
-            axis = parts[ends[1]] - parts[ends[0]]
-            length = np.linalg.norm(axis, axis=-1, keepdims=True)
-            detections["orientation"] = axis / np.where(length > 0, length, np.nan)
-        yield detections

@@ -12,7 +12,7 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, formats, tables, text
+from eprflow.reading import arrays, cells, formats, poses, tables, text
 from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, mostly_rises
@@ -104,7 +104,7 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
     columns = tables.Columns([column.header for column in sheet.columns])
     if not columns.vector(tables.POSITIONS):
         return not columns.wide()
-    if columns.are_deeplabcut or columns.one(tables.IDS):
+    if poses.are_poses(columns.names) or columns.one(tables.IDS):
         return False
     clocks, z = columns.one(f"{tables.FRAMES} {tables.TIMES}"), columns.vector(tables.POSITIONS, "z")
     if not (clocks or sheet.settings.time):
