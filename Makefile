@@ -1,10 +1,11 @@
 # `make` installs and runs the default workflow. Pass more to Snakemake with ARGS="...".
 PYTHON ?= python3
 ARGS ?=
+CONDA ?= $(shell command -v micromamba || command -v mamba || command -v conda)
 BIN = .venv/bin
 SNAKEMAKE = PATH="$(CURDIR)/$(BIN):$$PATH" snakemake --cores all
 
-.PHONY: all install quick movies report test lint format validate bench test-slurm test-envs test-install
+.PHONY: all install quick movies report test lint format validate validate-formats bench test-slurm test-envs test-install
 
 all: install
 	$(SNAKEMAKE) all $(ARGS)
@@ -46,7 +47,7 @@ format: install
 	$(BIN)/ruff format .
 	$(BIN)/snakefmt Snakefile workflow/rules
 
-validate: install .venv-peers/installed
+validate: install .venv-peers/installed validate-formats
 	$(BIN)/python -m pytest --numprocesses 2 -m slow
 	$(BIN)/python tests/validation/false_alarms.py
 	$(BIN)/python tests/validation/known_answers.py
@@ -56,10 +57,19 @@ validate: install .venv-peers/installed
 	$(BIN)/python tests/validation/three_dimensions.py
 	$(BIN)/python tests/validation/against_sfi.py
 
+validate-formats: install .venv-peers/installed $(if $(CONDA),.venv-hoomd/installed)
+	$(BIN)/python tests/validation/real_output.py $(PROGRAMS)
+
 # The peers get an environment of their own, so that they cannot move a pin of ours.
 .venv-peers/installed: tests/benchmarks/peers.lock
 	$(PYTHON) -m venv --clear .venv-peers
 	.venv-peers/bin/python -m pip install --quiet --no-deps -r $<
+	touch $@
+
+# HOOMD-blue is on conda-forge alone. Without micromamba, mamba or conda, the study says that it was not run.
+.venv-hoomd/installed:
+	$(CONDA) create --yes --quiet --prefix "$(CURDIR)/.venv-hoomd" --channel conda-forge --override-channels \
+		"hoomd=7.2.0=cpu*" python=3.12
 	touch $@
 
 bench: install .venv-peers/installed
