@@ -108,6 +108,10 @@ def compare_space(data, truth, tolerance):
     return rotation
 
 
+def bonds_in(arrays):
+    return sorted(np.sort(arrays["bonds"]).tolist()) if "bonds" in arrays else []
+
+
 def compare(data, truth, about):
     if data.sizes["replica"] != 1:
         raise Misread(f"one run was read as {data.sizes['replica']} replicas")
@@ -119,11 +123,8 @@ def compare(data, truth, about):
     for name in (name for name in VECTORS if name in truth):
         true = truth[name] @ rotation if truth[name].ndim == 3 else truth[name]
         require_close(name, by_particle(data, name), true, about["tolerance"])
-    bonds, true_bonds = (
-        sorted(np.sort(pairs["bonds"]).tolist()) if "bonds" in pairs else [] for pairs in (data, truth)
-    )
-    if bonds != true_bonds:
-        raise Misread(f"the bonds are {bonds}, not {true_bonds}")
+    if bonds_in(data) != bonds_in(truth):
+        raise Misread(f"the bonds are {bonds_in(data)}, not {bonds_in(truth)}")
     if invented := [name for name in about["absent"] if name in data]:
         raise Misread(f"{invented[0]} was read, although the file does not record it")
 
@@ -140,7 +141,7 @@ def judge(path):
             raise Misread("the file should have been refused")
         compare(data, truth, about)
         for note in notes:
-            if not Path(note.filename).is_relative_to(Path(eprflow.__file__).parent) or note.category != UserWarning:
+            if note.category is not UserWarning or not Path(note.filename).is_relative_to(eprflow.__path__[0]):
                 raise Misread(f"a library warns: {note.message}")
     except Misread as fault:
         return "WRONG", str(fault)

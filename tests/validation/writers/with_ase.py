@@ -29,7 +29,7 @@ for name, box in boxes.items():
     ase.io.write(f"{name}.nc", frames, format="netcdftrajectory")
     if box:  # NetCDF has no place for an edge that is not periodic
         truth["cell"] = np.where(atoms.pbc[:, None], atoms.cell.array, np.nan)
-    expect(f"{name}.nc", options=dict(velocity="auto"), **truth)
+    expect(f"{name}.nc", options=dict(dt=0.5, velocity="auto"), **truth)
 
 ase.io.write("plain.xyz", frames, format="xyz")
 expect("plain.xyz", options=dict(dt=0.5), x=positions, time=truth["time"])

@@ -42,8 +42,10 @@ Path("steps").mkdir()
 exports = {"export.dump": "lammps/dump", "export.dump.gz": "lammps/dump", "export.xyz": "xyz", "steps/*.xyz": "xyz"}
 for path, kind in exports.items():
     export_file(pipeline, path, kind, columns=columns, multiple_frames=True)
-    expect(path, options=options, **truth)
+    dt = EVERY * TIMESTEP if kind == "xyz" else TIMESTEP  # OVITO writes no timestep into an XYZ file
+    expect(path, options=options | {"dt": dt}, **truth)
 export_file(pipeline, "export.nc", "netcdf/amber", columns=columns, multiple_frames=True)
-expect("export.nc", options=options, **{name: values for name, values in truth.items() if name != "g"})
+edges = np.where(np.array(cell.pbc)[:, None], truth["cell"], np.nan)  # NetCDF has no place for a wall's edge
+expect("export.nc", options=options, x=truth["x"], p=truth["p"], time=truth["time"], cell=edges, periodic=cell.pbc)
 
 record_versions("ovito")
