@@ -35,6 +35,8 @@ TIME = r"(elapsed|rel|relative|sim)?time(stamps?|s|ms|us|ns|ps|secs?|elapsed)?|t
 TIME += r"|elapsed|sec(ond)?s?"
 FRAME = r"(frame|sample)s?(n|no|nr|num|number|id|idx|index)?|imagenumber|slicen?|(time)?step|iter(ation)?"
 CLOCK = f"{TIME}|{FRAME}"
+TRIAL = r"(trial|run|replica|replicate|rep|repeat|repetition|reali[sz]ation|session|sweep|episode|experiment|segment"
+TRIAL += r"|recording|movie|seed)s?(n|no|nr|num|number|id|idx|index|name|label)?"
 
 
 class Layout(NamedTuple):
@@ -50,6 +52,12 @@ class Layout(NamedTuple):
 def plain_name(name: str) -> str:
     """Return a column's name in lower case, without its punctuation or its unit."""
     return re.sub(r"[\W_]", "", re.sub(UNIT_IN_NAME, "", name.strip().lower()))
+
+
+def unit_in(name: str) -> str:
+    """Return the unit that a column's name ends in, as in "x [µm]" or "time_s", or an empty text."""
+    match = re.search(UNIT_IN_NAME, name.strip(), re.IGNORECASE)
+    return match[0].strip(" _/()[]") if match else ""
 
 
 def is_called(name: str, pattern: str) -> bool:

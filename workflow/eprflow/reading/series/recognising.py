@@ -13,14 +13,16 @@ import pandas as pd
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading import arrays, cells, formats, poses, tables, text
+from eprflow.reading.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
+from eprflow.reading.grids import stretches
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, mostly_rises
-from eprflow.reading.series.sheet import NUMBERS, RECORDING, TEXT, TRIAL, Part, Sheet, is_whole, present, stretches
-from eprflow.reading.text import CLOCK
+from eprflow.reading.series.sheet import NUMBERS, RECORDING, TEXT, Part, Sheet, is_whole, present
+from eprflow.reading.text import CLOCK, TRIAL
 from eprflow.storage.sources import Limit, matching_files
 
-PARTICLE = "|".join([*tables.IDS.split(), "tid", "particleindex", "bead", "beadid", "cell", "atom", "atomid"])
+PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])
 PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 JUDGED_ROWS = 2**18
@@ -101,12 +103,12 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
     has_constant_ids = not all(_varies(sheet.read(ids)) for ids in sheet.called(PARTICLE))
     if _ids_and_times(sheet) or (has_constant_ids and not is_whole_file):
         return False
-    columns = tables.Columns([column.header for column in sheet.columns])
-    if not columns.vector(tables.POSITIONS):
+    columns = Columns([column.header for column in sheet.columns])
+    if not columns.positions:
         return not columns.wide()
-    if poses.are_poses(columns.names) or columns.one(tables.IDS):
+    if poses.are_poses(columns.names) or columns.one(IDS):
         return False
-    clocks, z = columns.one(f"{tables.FRAMES} {tables.TIMES}"), columns.vector(tables.POSITIONS, "z")
+    clocks, z = columns.one(f"{FRAMES} {TIMES}"), columns.positions[2:]
     if not (clocks or sheet.settings.time):
         return True
     return bool(z) and _varies(sheet.read(z[0])) and not any(_repeats(sheet.read(clock)) for clock in clocks)
@@ -120,7 +122,7 @@ def _is_regular(rows: list[str], separator: str) -> bool:
 
 def _text_is_series(file: InputFile, settings: Data) -> bool:
     """Judge the top of a text file. A faulty table counts as a series too, so that the import can name the fault."""
-    if any(reader.recognises(file, settings) for reader in formats.READERS if reader is not tables):
+    if any(reader.recognises(file, settings) for reader in formats.READERS):
         return False
     lines, is_whole_file = cells.top_lines(file), len(file.top) < TOP_BYTES
     names_positions = tables.header_layout(lines, settings) is not None
@@ -131,7 +133,7 @@ def _text_is_series(file: InputFile, settings: Data) -> bool:
         return not names_positions
     if layout is None or any("\0" in line for line in lines[:TOP_ROWS]):
         return False
-    if names_positions and not tables.Columns(layout.names).vector(tables.POSITIONS):
+    if names_positions and not Columns(layout.names).positions:
         return False
     try:
         part = sources.from_text(["\n".join(lines).encode()], b"", file.name, None)

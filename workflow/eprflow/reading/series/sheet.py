@@ -10,15 +10,14 @@ import numpy as np
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
+from eprflow.reading.grids import stretches
 from eprflow.reading.stacks import note
 from eprflow.reading.text import is_called, plain_name
 
 MOST_COLUMNS = 2500
 KEYWORDS = ("all", "none", "auto")  # a setting may hold one of these in place of columns
-# These patterns are for `Column.is_called`.
+# This pattern is for `Column.is_called`.
 INDEX = r"|index|idx|row|unnamed0|indexlevel0"
-TRIAL = r"(trial|run|replica|replicate|rep|repeat|repetition|reali[sz]ation|session|sweep|episode|experiment|segment"
-TRIAL += r"|recording|movie|seed)s?(n|no|nr|num|number|id|idx|index|name|label)?"
 # What a column holds. Dates are stored as seconds since the first, and text as hashes, which can still label trials.
 NUMBERS, DATES, TEXT, EMPTY = "numbers", "dates", "text", "nothing"
 LINE, RECORDING = -1, -2  # hidden columns: each row's line, and the number of its file or of its trial in a 3-D array
@@ -231,11 +230,6 @@ def present(values: np.ndarray) -> np.ndarray:
 def is_whole(values: np.ndarray) -> bool:
     """Return whether all values that are not missing are whole numbers."""
     return not (np.abs(values - np.rint(values)) > 0).any()
-
-
-def stretches(joined: np.ndarray) -> np.ndarray:
-    """Number the unbroken stretches of rows, given for each row but the last whether it is joined to the next."""
-    return np.concatenate([[0], np.cumsum(~joined)])
 
 
 def as_ranges(columns: Sequence[int]) -> list[str]:
