@@ -13,7 +13,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from eprflow.errors import EprflowError
-from eprflow.reading import files, text
+from eprflow.reading import clocks, files, text
 from eprflow.reading.files import DiskList, InputFile
 from eprflow.reading.stacks import Metadata, note
 from eprflow.reading.text import BLANKS, MISSING, Layout
@@ -25,6 +25,7 @@ NUMERIC = set("biuf")  # NumPy's letters for the types that need no parsing
 AMBIGUOUS_COMMA = r"-?[1-9]\d{0,2},\d{3}"  # 1,234 may be a thousand, or just over one
 MOSTLY = 0.8  # if this share of a column's cells has a comma, the comma is the decimal mark
 LARGEST_EXACT = 2**53  # among the whole numbers that a float holds
+ISO_DATE, TIME_OF_DAY = r"\d{4}[-/]\d\d[-/]\d\d([T ]\d.*)?", r"(\d+ days? )?\d+:\d\d:\d\d([.,]\d+)?"
 # Arrow reads quotes, comments, units and hexadecimal numbers otherwise than the rest of this module does.
 NOT_FOR_ARROW = ('"', "#", "%", "(", "[", "\0")
 HEXADECIMAL = re.compile("0[xX]")
@@ -33,6 +34,10 @@ PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 EXACT_FLOATS = {"float_precision": "round_trip"} if PANDAS_VERSION < (3, 1) else {}
 
 Blocks = Iterator[np.ndarray]  # one array for each block of rows
+
+
+class NoRows(EprflowError):
+    """A table is empty, as that of a frame without particles is."""
 
 
 def stripped(cells: pd.Series) -> pd.Series:
@@ -89,6 +94,27 @@ class Table:
                 raise self._error(column, words[wrong], "which is no number")
             self._disk.append(_floats(values))
         return map(self._disk.__getitem__, range(first, len(self._disk)))
+
+    def seconds(self, column: int, since_midnight: bool = False) -> Blocks:
+        """Convert dates or durations to the seconds since the first, or since the start of its day."""
+        start = None
+        for times in self.cells(column):
+            if times.dtype.kind not in "mM":
+                words = stripped(times).str.replace(",", ".")
+                if words.str.fullmatch(TIME_OF_DAY).any():
+                    times = pd.to_timedelta(words, errors="coerce")
+                else:
+                    times = pd.to_datetime(words, format="ISO8601", utc=True, errors="coerce")
+                if len(wrong := words[times.isna()].dropna()):
+                    raise EprflowError(
+                        f"{self.where}, line {wrong.index[0]}: {wrong.iloc[0][:40]!r} is no date or time"
+                    )
+            if start is None and times.notna().any():
+                start = times.dropna().iloc[0]
+                start = start.floor("D") if since_midnight else start
+            yield (
+                np.full(len(times), np.nan) if start is None else np.asarray((times - start) / pd.Timedelta(seconds=1))
+            )
 
     def stacked(self, columns: Sequence[int]) -> Blocks:
         """Return several columns as floats on (row, column)."""
@@ -213,11 +239,11 @@ def from_text(
 
     table = Table(layout.names, where, first_reading(), scratch)
     if not table.lengths:
-        raise EprflowError(f"{where}: the table has no rows")
+        raise NoRows(f"{where}: the table has no rows")
     # A column that holds any text is text throughout, or the id 007 would become 7 in a block without letters.
     if mixed := [column for column, dtypes in enumerate(table.dtypes) if len(dtypes) > 1 and not dtypes <= set("iuf")]:
         table = Table(layout.names, where, (_parsed_by_pandas(rows, layout, where, mixed) for rows in kept), scratch)
-    table.layout = layout
+    table.layout, table.metadata = layout, clocks.stated_above(opening.lines[: layout.first_row])
     return table
 
 

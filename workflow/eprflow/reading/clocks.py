@@ -1,0 +1,126 @@
+"""The time of each frame: what a file states of it, what `data.dt` does to that, and what the user is told."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eprflow.config.data import Data
+from eprflow.reading import grids
+from eprflow.reading.stacks import Metadata, Stack, in_stacks, note
+
+UNITS = ("program", "length_unit", "time_unit", "time_unit_is_frame", "time_unit_is_timestep")  # a store's attributes
+SAME_SPACING = 1e-4  # the relative difference up to which a simulator's times between frames count as equal
+SAME_RATE = 0.01  # likewise for a camera's, which may have been fitted to rounded times
+UNNOTICED = 1e-3  # the share of a frame interval by which times may be moved without a note
+
+TIME_UNIT = r"[fpnuµμm]?s|m?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?"
+# The names of the time between frames and of its inverse. A `dt` may be an integrator's step, so it comes last.
+INTERVAL = r"(frame|time|sampl(e|ing))[ _-]?(interval|period|duration)|frame[ _-]?time|seconds[ _]per[ _]frame|interval"
+RATE = r"fps|frames[ _]per[ _]second|(frame|sampl(e|ing)|acquisition)[ _-]?(rate|freq(uency)?)|fs"
+TIME_STEP = r"dt|[Δδ]t|delta[ _]?t|time[ _-]?step"
+NUMBER = r"(?P<value>(\d+(\.\d*|,\d+(?![\d.,]))?|\.\d+)(e[-+]?\d+)?)(\s*/\s*(?P<divisor>\d+(\.\d+)?))?"
+
+
+def _value_of(name: str, text: str) -> tuple[float, str] | None:
+    """Return the positive number and the unit that follow a name, as in "dt = 40 ms" or "dt (ms): 40"."""
+    unit = rf"{TIME_UNIT}|k?hz|fps"
+    pattern = rf"(?<![^\W_])({name})([ _]?[(\[]?(?P<before>{unit})[)\]]?)?[\"'\s:=,;]+{NUMBER}\s*(?P<after>({unit})\b)?"
+    if not (match := re.search(pattern, text, re.IGNORECASE)):
+        return None
+    value = float(match["value"].replace(",", ".")) / (float(match["divisor"] or 1) or math.inf)
+    return (value, match["before"] or match["after"] or "") if 0 < value < math.inf else None
+
+
+def stated_above(lines: Sequence[str]) -> Metadata:
+    """Return the frame interval that the comments or the title above a table state, if they do."""
+    for line in lines:
+        if interval := _value_of(INTERVAL, line):
+            return Metadata(time_unit=interval[1], frame_interval=interval[0])
+        if rate := _value_of(RATE, re.sub(r"(?i)(\d[\d.]*)\s*(fps|frames/s)\b", r"fps \1", line)):
+            return Metadata(time_unit="ms" if rate[1].lower() == "khz" else "s", frame_interval=1 / rate[0])
+    step = next(filter(None, (_value_of(TIME_STEP, line) for line in lines)), None)
+    return Metadata(time_unit=step[1], frame_interval=step[0]) if step else Metadata()
+
+
+def times(stack: Stack, settings: Data) -> np.ndarray:
+    """Return the frames' own times, or else their steps times `data.dt` or the interval that the file states."""
+    if stack.time is not None:
+        return stack.time
+    interval = settings.dt if settings.states_dt else stack.metadata.frame_interval or 1.0
+    return stack.step.astype(float) * interval
+
+
+def spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0, are_measured: bool = False) -> bool:
+    """Return whether the intervals of `times` are those of `others`, which count in this `unit`."""
+    tolerance = SAME_RATE if are_measured else SAME_SPACING
+    for intervals in in_stacks(len(times) - 1, n_particles=1):  # all at once would take much memory
+        ends = slice(intervals.start, intervals.stop + 1)
+        if not np.allclose(np.diff(times[ends]), np.diff(others[ends]) * unit, rtol=tolerance, atol=0):
+            return False
+    return True
+
+
+def note_if_overruled(interval: float, settings: Data, where: str) -> bool:
+    """Say that `data.dt` replaces the file's time per frame, if the two differ. Return whether they do."""
+    if differ := not math.isclose(interval, settings.dt, rel_tol=SAME_RATE):
+        note(f"{where}: `data.dt` = {settings.dt:g} overrules the file, which states {interval:.6g} for each frame")
+    return differ
+
+
+def describe_units(first: Stack, steps: np.ndarray, time: np.ndarray, settings: Data) -> dict[str, Any]:
+    """Return those of the attributes `UNITS` that apply, and tell the user where the times came from.
+
+    `first` is a recording's first frame, and `steps` and `time` are those of all its frames.
+    """
+    where, (program, length_unit, time_unit, interval) = settings.path, first.metadata
+    is_frame = is_timestep = False
+    if first.time is not None:
+        if settings.states_dt and not spaced_alike(time, steps, settings.dt):
+            note(f"{first.where}: the times in the file were taken, although they disagree with `data.dt`")
+    elif settings.states_dt:
+        if interval is None or note_if_overruled(interval, settings, where):
+            time_unit = ""
+    elif interval is not None:
+        note(f"{where}: the file states a time of {interval:.6g} {time_unit}".rstrip() + " for each frame or step")
+    elif len(steps) > 1:
+        is_timestep, time_unit = first.counts_timesteps, ""
+        is_frame = not is_timestep and (first.from_table or steps[1] - steps[0] == settings.stride)
+    if is_frame:
+        note(f"{where}: states no times, so the unit of time is one frame. To set it, state `data.dt`")
+    values = (program, length_unit, time_unit, bool(is_frame), is_timestep)
+    return {name: value for name, value in zip(UNITS, values, strict=True) if value}
+
+
+def evened(frames: np.ndarray, stated: np.ndarray, allows_jitter: bool, where: str) -> np.ndarray:
+    """Return the times on a straight line through the stated ones, if those differ from it only by rounding.
+
+    With `allows_jitter` they may also scatter as a computer's timestamps do. Other times are returned as they are.
+    """
+    if len(frames) < 3:
+        return stated
+    centred = frames - frames.mean()
+    interval = centred @ (stated - stated.mean()) / (centred @ centred)
+    line = stated.mean() + interval * centred
+    frame_time, error = interval * np.diff(frames).min(), np.abs(stated - line)
+    if not interval > 0 or error.max() <= grids.EXACT * frame_time:
+        return stated
+    last_digits = grids.last_digits(stated)
+    steps_off = np.abs(np.diff(stated) - np.diff(line))
+    # A line that is fitted to few rounded times is itself off by a part of the last digit.
+    is_rounded = (error <= last_digits).all() and (steps_off <= np.maximum(last_digits[1:], last_digits[:-1])).all()
+    jitters = allows_jitter and np.sqrt(np.mean(error**2)) <= grids.MOST_JITTER * frame_time
+    if not (is_rounded or jitters):
+        return stated
+    if error.max() > UNNOTICED * frame_time:
+        cause = "are rounded" if is_rounded else "jitter"
+        note(f"{where}: the times {cause}, so even times were fitted to the frames, with {interval:.6g} for each")
+    return line - line[0] + stated[0]
+
+
+def frame_numbers(stated: np.ndarray, allows_jitter: bool) -> np.ndarray | None:
+    """Return the frame of each of these rising times, counted from 0, or None if they lie on no regular grid."""
+    grid = grids.fit_grid(stated, np.ones(len(stated) - 1, bool), allows_jitter)
+    return None if grid is None else np.append(0.0, np.cumsum(grid.advances))
