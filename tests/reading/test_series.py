@@ -20,8 +20,8 @@ from tracks import brownian
 from eprflow import EprflowError
 from eprflow.config.data import Data
 from eprflow.reading import files, text
+from eprflow.reading.grids import fit_grid
 from eprflow.reading.series import import_series, is_series
-from eprflow.reading.series.rows import fit_grid
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store

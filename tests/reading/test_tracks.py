@@ -2,7 +2,6 @@
 
 import gzip
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from tracks import brownian
 from eprflow import EprflowError, read_trajectory
 from eprflow.config.data import Data
 from eprflow.reading import files, tracks
+from eprflow.reading.detections import StoredRows, Tracks
 from eprflow.storage.sources import Limit
 
 DETECTIONS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
@@ -81,7 +81,7 @@ def read_in_small_blocks(patch):
     patch.setattr(files, "TOP_BYTES", 301)
     patch.setattr("eprflow.reading.text.LONGEST_TITLE", 5)
     patch.setattr(files, "BLOCK_BYTES", 97)
-    patch.setattr("eprflow.reading.tracks.STRETCH", 7)
+    patch.setattr("eprflow.reading.timeline.STRETCH", 7)
 
 
 @pytest.mark.filterwarnings("ignore:.*lack an id")
@@ -160,10 +160,11 @@ def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, c
     frame, place = np.nonzero(np.random.default_rng(seed).random((60, 8)) < chance)
     ids = place + 8 * ((frame + place) // 4)
     rows = {"step": frame * 1.0, "ids": ids, "x": np.c_[ids, frame] * 1.0}
-    file = files.InputFile(Path("t"), files.Allowance(Limit(1, "")), None)
     if len(set(ids)) == len(ids):
         return
-    held = np.concatenate([stack.tracks for stack in tracks.stacks([rows], file, Data(path=""))])
+    disk = files.DiskList(None)
+    (stacks,) = tracks.stacks([Tracks("t", StoredRows(disk, [rows]))], Data(path=""), Limit(1, ""), disk)
+    held = np.concatenate([stack.tracks for stack in stacks])
     assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
     both = (held[1:] >= 0) & (held[:-1] >= 0)
     assert (held[1:] == held[:-1])[both].all()

@@ -66,12 +66,15 @@ def _add_columns(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group(
         "columns", "by name or by number, counted from 1; by default they are recognised"
     )
-    group.add_argument("--time", metavar="COLUMN", help="the column of times, or none")
+    group.add_argument("--time", metavar="COLUMN", help="the column of times or frames, or none")
     roles = {
+        "positions": "x, y and any z of tracks; or an array of positions, or body parts",
+        "id": "the column, or several together, that tell the tracks apart",
+        "orientation": "an angle, a vector or a quaternion; or two body parts, the rear one first; or none",
         "channels": "those of a series to analyse",
         "angles": "channels that are angles",
         "velocities": "channels that change sign when time is reversed",
-        "trials": "a column that labels the trials, or columns that are a trial each",
+        "trials": "a column that labels the trials or movies, or columns that are a trial each",
     }
     for role, meaning in roles.items():
         group.add_argument(f"--{role}", metavar="COLUMN", nargs="+", action="extend", help=meaning)
@@ -87,6 +90,11 @@ def _add_data(command: argparse.ArgumentParser) -> None:
     )
     command.add_argument("--radius", metavar="R", help="of a particle, in the file's units; by default it is measured")
     command.add_argument("--dt", metavar="DT", help="the time of one timestep or frame number")
+    command.add_argument(
+        "--join",
+        choices=("particles", "frames", "none"),
+        help="what each of several tables holds of one recording; with none, each is a recording",
+    )
     command.add_argument("--bonds", metavar="FILE", help="a LAMMPS data file or a table of pairs of ids; or none")
     command.add_argument(
         "--set",

@@ -28,17 +28,22 @@ def _name_or_number(value: Any) -> Any:
     return str(value) if isinstance(value, Integral) and not isinstance(value, bool) else value
 
 
+def _one_or_several(value: Any) -> Any:
+    """Join a list of columns with commas, so that the setting is text however it was given."""
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else _name_or_number(value)
+
+
 Column = Annotated[str, BeforeValidator(_name_or_number)]
 # A name may hold blanks or commas, so a list within one entry is split only once the file's names are known.
 Selection = Annotated[tuple[Column, ...], Listed]
-Columns = Annotated[tuple[str, ...], Listed, BeforeValidator(_words)]
+Columns = Annotated[tuple[Column, ...], Listed, BeforeValidator(_words)]
 AUTO, NONE = ("auto",), ("none",)  # in place of names: the usual columns if they are there, and no columns
 
 
 class Data(Section):
     path: str
     positions: Annotated[Columns, Field(max_length=64)] = ()
-    id: str | None = None
+    id: Annotated[str | None, BeforeValidator(_one_or_several)] = None
     orientation: Annotated[Columns, Field(max_length=4)] = ()
     velocity: Annotated[Columns, Field(max_length=3)] = ()
     force: Annotated[Columns, Field(max_length=16)] = ()
@@ -50,6 +55,7 @@ class Data(Section):
     trials: Selection = later(())
     bonds: Annotated[str, Field(min_length=1)] | None = later(None)
     rigid: bool = later(False)
+    join: Literal["auto", "none", "particles", "frames"] = later("auto")
     mend: bool = later(True)
     mirrored: bool = False
     gaps: bool = False

@@ -1,34 +1,80 @@
-"""The formats of particles, each of which has a reader."""
+"""The formats of particles, and reading all of a user's files into pieces of runs."""
 
-from collections.abc import Iterator
+import contextlib
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 from eprflow.config.data import Data
-from eprflow.errors import EprflowError
-from eprflow.reading import arrays, hoomd, lammps, tables, xyz
-from eprflow.reading.files import InputFile
-from eprflow.reading.stacks import Stack
+from eprflow.reading import arrays, hoomd, joining, lammps, runs, table_files, tables, tracks, unknown, xyz
+from eprflow.reading.cells import NoRows, Table
+from eprflow.reading.detections import Detections
+from eprflow.reading.files import DiskList, InputFile, read_files
+from eprflow.reading.stacks import Stack, note
+from eprflow.storage.sources import Limit, matching_files
 
-# A reader is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks of frames.
-# Tables come last, since the search for their header consumes the file's top.
-READERS = {
-    lammps: "a LAMMPS text dump",
-    hoomd: "a GSD file",
-    arrays: "or NPZ or Zarr arrays, or an NPY array",
-    xyz: "extended XYZ",
-    tables: "a table of tracks, as text or Parquet, with the columns x and y or those named in `data.positions`",
-}
+# A reader of frames is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks.
+READERS = (lammps, hoomd, arrays, xyz)
 
 
-def read(file: InputFile, settings: Data) -> Iterator[Stack]:
-    """Return the frames of one file, from the first reader that recognises it."""
+def _content(file: InputFile, settings: Data) -> Iterator[Stack] | Table:
+    """Return a file's frames or its table. Text tables come last, since the search for a header consumes the top."""
+    if table_files.recognises(file):
+        return table_files.table(file, settings)
     for reader in READERS:
         if reader.recognises(file, settings):
             return reader.read(file, settings)
-    if file.path.is_dir():
-        problem = f"{file.name} is a folder, but no Zarr group; name its files with a glob"
-    else:
-        problem = f"{file.name}: the format is unknown (it starts {file.start[:60]!r})"
-    raise EprflowError(
-        f"{problem}. eprflow reads {', '.join(READERS.values())}. A file may be compressed with gzip, bzip2, xz, lzma,"
-        " zstd, lz4 or zip"
-    )
+    if (table := tables.from_text(file, settings)) is None:
+        raise unknown.refusal(file)
+    return table
+
+
+def _mended(stacks: Iterable[Stack], settings: Data, scratch: Path | None) -> Iterator[Stack]:
+    yield from stacks
+
+
+@contextlib.contextmanager
+def _each_note_once(paths: list[Path]) -> Iterator[None]:
+    """Hold the warnings back, and give those that differ only in their file as one."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            yield
+    finally:
+        names, alike = {str(path) for path in paths}, defaultdict(list)
+        for warning in caught:
+            where, _, finding = str(warning.message).partition(": ")
+            alike[warning.category, finding if where in names else str(warning.message)].append(str(warning.message))
+        for (category, _), messages in alike.items():
+            others = len(set(messages)) - 1
+            warnings.warn(
+                messages[0] + (f" (likewise in {others:,} more files)" if others else ""), category, stacklevel=1
+            )
+
+
+def read(settings: Data, limit: Limit, scratch: Path | None, frames: runs.ParsedFrames) -> list[runs.Run]:
+    """Read the files of `data.path` into `frames`, and return the pieces of runs that they hold.
+
+    Frames are taken as they come. The rows of tables wait on disk, until all tables show which belong together.
+    """
+    paths, parts, disk = matching_files(settings.path), list[joining.Part](), DiskList[Detections](scratch)
+
+    def pieces_of(file: InputFile) -> list[runs.Run]:
+        try:
+            if not isinstance(content := _content(file, settings), Table):
+                return runs.pieces(file.path, _mended(content, settings, scratch), frames)
+            parts.extend(joining.parts_of(file.path, tables.tracks_in(content, settings, len(paths) > 1), disk))
+        except NoRows as error:
+            if len(paths) == 1:
+                raise
+            note(f"{error}, so the file was left out")
+        return []
+
+    with contextlib.closing(disk), _each_note_once(paths):
+        pieces = list(read_files(settings.path, limit, scratch, "a trajectory", pieces_of))
+        if parts:
+            files, recordings = zip(*joining.recordings(parts, settings, disk), strict=True)
+            for path, stacks in zip(files, tracks.stacks(recordings, settings, limit, disk), strict=True):
+                pieces += runs.pieces(path, _mended(stacks, settings, scratch), frames)
+    return pieces

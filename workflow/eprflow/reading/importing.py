@@ -16,11 +16,10 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import CIRCLE, Geometry, ball_volume
 from eprflow.physics.species import Particles
-from eprflow.reading import arrays, formats, kinds, runs
-from eprflow.reading.files import InputFile, read_files
-from eprflow.reading.recording import Arrays, Labelled, Recording, spaced_alike
+from eprflow.reading import arrays, clocks, formats, kinds, runs
+from eprflow.reading.recording import Arrays, Labelled, Recording
 from eprflow.reading.series import import_series
-from eprflow.reading.stacks import RECORDED, Stack, box_edges, in_3d, in_stacks, note
+from eprflow.reading.stacks import RECORDED, Stack, box_edges, in_3d, in_stacks
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.digests import digest
 from eprflow.storage.fields import species_labels
@@ -37,7 +36,7 @@ PHYSICS: tuple[str, ...] = ("system", "v0", "gamma", "eps", "k", "force", "radiu
 PHYSICS += ("chirality", "mass", "walls", "obstacles")
 FROM_THE_FRAMES = {"n_particles", "box", "tilt", "origin", "phi", "open_view", "has_gaps", "has_torques"}
 FROM_THE_FRAMES |= {"radius_range", "dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
-FROM_THE_FRAMES |= {"program", "length_unit", "time_unit", "time_unit_is_frame", "time_unit_is_timestep"}
+FROM_THE_FRAMES |= set(clocks.UNITS)
 VARIABLES = {"x": "x", "orientation": "g", "velocity": "p", "force": "force", "torque": "torque", "tracks": "track"}
 
 Source = Limit | xr.Dataset  # the limit on the size of the files of `data.path`, or a trajectory in their place
@@ -52,24 +51,27 @@ def read_trajectory(
     dt: float = 1.0,
     store: str | Path | None = None,
     max_gb: float = 20.0,
-    positions: str | Sequence[str] = (),
+    positions: str | Sequence[str | int] = (),
     velocity: str | Sequence[str] = (),
-    id: str | None = None,
+    id: str | int | Sequence[str | int] | None = None,
     quaternion: str = "auto",
     body_axis: str = "auto",
     angle_unit: str = "auto",
     run: str | int | None = None,
     force_columns: str | Sequence[str] = (),
     torque: str | Sequence[str] = (),
-    time: str | None = None,
+    time: str | int | None = None,
     mirrored: bool = False,
     gaps: bool = False,
     likelihood: float = 0.6,
     bonds: str | Path | None = None,
     rigid: bool = False,
+    trials: str | int | Sequence[str | int] = (),
+    join: str = "auto",
+    mend: bool = True,
     **physics: Any,
 ) -> xr.Dataset:
-    """Read particles in 2D or 3D from a LAMMPS text dump, GSD, extended XYZ, arrays or a table of tracks.
+    """Read particles in 2D or 3D from the files of a simulator or a tracker.
 
     All lengths and times keep the file's units. docs/formats.md describes each format.
 
@@ -78,14 +80,21 @@ def read_trajectory(
     path
         A file or a glob. The format and the compression are recognised from the content.
     positions, orientation, velocity, id, time
-        The names of columns or arrays, where they are not the usual ones. Two `positions` of 3D data give the
+        The names of columns or arrays, where they are not the usual ones. A table's columns may also be given
+        by their numbers, counted from 1, and several columns may make up an `id`. Two `positions` of 3D data give the
         projection. With `orientation="none"` no orientation is read; tracks and XYZ files need none anyway.
+    trials
+        The columns of a table that label separate recordings, which become replicas; or "none".
+    join
+        What each of several tables holds of one recording: "particles" or "frames". With "none", each is a replica.
+    mend
+        Whether to mend values in tracks that are not data, such as marks for lost points. A warning counts them.
     force_columns, torque
         The names of recorded forces and torques. Here and for `velocity`, "auto" takes the usual names.
     skip, stride
         The first `skip` frames are dropped, and then every `stride`-th frame is kept.
     dt
-        The time per timestep or frame number, for a file that states no times.
+        The time per timestep or frame number. It overrules the times in a table, but not those of a simulator.
     store
         The name of a new Zarr store for the frames. Without it they go into memory, up to 4 GB.
     max_gb
@@ -117,9 +126,13 @@ def read_trajectory(
     """
     if unknown := set(physics) - set(PHYSICS):
         raise EprflowError(f"unknown argument {unknown.pop()!r}; the physical ones are {', '.join(PHYSICS)}")
-    columns = {"positions": positions, "orientation": orientation, "velocity": velocity}
+    columns: dict[str, Any] = {"positions": positions, "orientation": orientation, "velocity": velocity}
     columns |= {"force": force_columns, "torque": torque}
-    options: dict[str, Any] = {key: names if isinstance(names, str) else tuple(names) for key, names in columns.items()}
+    columns |= {"trials": trials}
+    options: dict[str, Any] = {
+        key: names if isinstance(names, str | int) else tuple(names) for key, names in columns.items()
+    }
+    options |= {"join": join, "mend": mend}
     options |= {"id": id, "time": time, "quaternion": quaternion, "body_axis": body_axis, "angle_unit": angle_unit}
     options |= {"run": run, "skip": skip, "stride": stride, "dt": dt, "mirrored": mirrored, "gaps": gaps}
     options |= {"likelihood": likelihood, "bonds": str(bonds) if isinstance(bonds, Path) else bonds, "rigid": rigid}
@@ -220,12 +233,8 @@ def _import(
     if settings.names_bonds and not settings.bond_files:
         raise EprflowError(f"`data.bonds`: no file matches {settings.bonds}")
     with contextlib.closing(runs.ParsedFrames(scratch)) as frames:
-
-        def read(file: InputFile) -> list[runs.Run]:
-            return runs.pieces(file.path, formats.read(file, settings), frames)
-
         if isinstance(source, Limit):
-            limit, pieces = source, list(read_files(where, source, scratch, "a trajectory", read))
+            limit, pieces = source, formats.read(settings, source, scratch, frames)
         else:
             limit = Limit(IN_MEMORY_GB, "on data in memory")
             pieces = runs.pieces(Path(where), _dataset_stacks(source, settings), frames)
@@ -234,9 +243,10 @@ def _import(
     attributes, particles = _describe(recording, physics)
     if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
         raise EprflowError(f"{where}: particles come and go, so system.evidence should be increments")
-    uses_dt = isinstance(source, Limit) and settings.dt != 1  # a dataset has times, but may have lost the file's steps
-    if uses_dt and not spaced_alike(recording.time, recording.steps, settings.dt):
-        note(f"{recording.first.where}: the times in the file were taken, although they disagree with `data.dt`")
+    if isinstance(source, Limit):
+        attributes |= clocks.describe_units(recording.first, recording.steps, recording.time, settings)
+    else:
+        attributes |= {name: source.attrs[name] for name in clocks.UNITS if name in source.attrs}
     return variables, recording.coordinates(particles), attributes
 
 

@@ -11,15 +11,14 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
 from eprflow.physics.species import Particles
-from eprflow.reading import bonds, kinds, orientations, space
+from eprflow.reading import bonds, clocks, kinds, orientations, space
 from eprflow.reading.files import read_files
 from eprflow.reading.runs import ParsedFrames, Run
-from eprflow.reading.stacks import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, in_stacks, note
+from eprflow.reading.stacks import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, note
 from eprflow.storage.sources import Limit
 
 LATER_SAMPLES = 3  # the frames beyond the first two from which conventions are judged
 FEWEST_STEPS = 10  # timesteps between frames; with fewer, the file may just be counting frames
-SAME_SPACING = 1e-4  # the relative difference up to which two times between frames count as equal
 
 Arrays = dict[str, np.ndarray]  # consecutive frames of a store's variables, each on (frame, particle, ...)
 Labelled = dict[str, tuple[tuple[str, ...], Any]]  # the names of each array's axes, and its values
@@ -40,8 +39,8 @@ class Recording:
 
         # Which particles there are.
         starts = [frames.frame(run.numbers[0]) for run in runs]
-        self.track_names, self._renumbering = _common_names(starts)
-        self._slots = _count_slots([*map(self._renumbered, starts)])
+        self.track_names = starts[0].names or []
+        self._slots = _count_slots(starts)
         start, numbers = _with_the_same_properties(starts, settings), runs[0].numbers[settings.skip :]
         later = numbers[2:][:: -max(len(numbers) // LATER_SAMPLES, 1)]
         samples = [self._in_slots(frames.frame(number)) for number in (*numbers[:2], *later)]
@@ -121,18 +120,12 @@ class Recording:
         self.has_turned |= turning.has_turned
         if done > 1 and stack.orientation is not None:
             turning.require(stack.take_frames([stack.n_frames - 1]).where, self.has_gaps)
-        if replica and not spaced_alike(times, self.time):
-            raise EprflowError(f"{first.where}: the frames are spaced otherwise than in {self.first.where}")
-
-    def _renumbered(self, stack: Stack) -> Stack:
-        if (numbers := self._renumbering.get(stack.replica)) is None:
-            return stack
-        if stack.tracks is None:
-            return stack._replace(ids=numbers[stack.ids])
-        return stack._replace(tracks=numbers[stack.tracks])
+        if replica and not clocks.spaced_alike(times, self.time, are_measured=first.from_table):
+            raise EprflowError(
+                f"{first.where}: the frames are spaced otherwise than in {self.first.where}. Analyse the two separately"
+            )
 
     def _in_slots(self, stack: Stack) -> Stack:
-        stack = self._renumbered(stack)
         return stack.with_slots(self._slots) if self._slots else stack
 
     def _reduced(self, stack: Stack) -> Stack:
@@ -180,7 +173,7 @@ class Recording:
         A check only tells that some frame of a stack fails, and its message describes the stack's first frame. So a
         refused stack is halved until the faulty frame is alone. `first` is the first frame of the replica.
         """
-        time = as_read.step.astype(float) * self.settings.dt if as_read.time is None else as_read.time
+        time = clocks.times(as_read, self.settings)
         try:
             _require_same_particles(as_read, self._first_as_read)
             bonds.require_fixed(as_read, self._first_as_read)
@@ -223,15 +216,6 @@ class Recording:
         return arrays if stack.tracks is None else arrays | {"track": stack.tracks.astype(np.int64)}
 
 
-def spaced_alike(times: np.ndarray, others: np.ndarray, unit: float = 1.0) -> bool:
-    """Return whether the intervals of `times` are those of `others`, which count in this `unit`."""
-    for intervals in in_stacks(len(times) - 1, n_particles=1):  # all at once would take much memory
-        ends = slice(intervals.start, intervals.stop + 1)
-        if not np.allclose(np.diff(times[ends]), np.diff(others[ends]) * unit, rtol=SAME_SPACING, atol=0):
-            return False
-    return True
-
-
 def _kept_frames(runs: Sequence[Run], settings: Data) -> slice:
     """Return the frames that every run keeps after `data.skip` and `data.stride`, cut to the shortest run."""
     lengths = [len(range(settings.skip, len(run.steps), settings.stride)) for run in runs]
@@ -247,20 +231,6 @@ def _kept_frames(runs: Sequence[Run], settings: Data) -> slice:
     if len(runs) > 1 and runs[0].replica is None:
         note(f"{settings.path}: holds {len(runs)} different runs, which were taken as replicas")
     return slice(settings.skip, len(shortest.steps), settings.stride)
-
-
-def _common_names(starts: Sequence[Stack]) -> tuple[list[str], dict[int | None, np.ndarray]]:
-    """Return one list of the tracks' names for all files, and each file's map from its ids to places in that list."""
-    if not all(frame.names for frame in starts):
-        if any(frame.names for frame in starts):
-            note("only some files have whole numbers as ids, so the other files' tracks were numbered as they appear")
-        return [], {}
-    numbers: dict[str, int] = {}
-    renumbering = {}
-    for frame in starts:
-        new_ids = [numbers.setdefault(name, len(numbers)) for name in frame.names or ()]
-        renumbering[frame.replica] = np.array([*new_ids, ABSENT])  # the index ABSENT finds the last entry
-    return list(numbers), renumbering
 
 
 def _count_slots(starts: Sequence[Stack]) -> int:

@@ -1,158 +1,246 @@
-"""Tables of tracks: which columns hold what, as trackpy, TrackMate, FastTrack, DeepLabCut and people name them."""
+"""Tables of tracks: deciding which columns hold what, and turning the rows into detections."""
 
+import contextlib
 import itertools
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, orientations, poses, table_files, tracks
+from eprflow.reading import cells, clocks, guessing, labels, orientations, poses, text
+from eprflow.reading import columns as usual
 from eprflow.reading.cells import Blocks, Table
+from eprflow.reading.columns import Columns
+from eprflow.reading.detections import Detections, Tracks
 from eprflow.reading.files import InputFile
-from eprflow.reading.stacks import NoOrientation, Stack, axes_named, note, position_columns
-from eprflow.reading.text import Layout, layout_by_names, plain_name
-from eprflow.reading.tracks import Detections
+from eprflow.reading.labels import finite_range
+from eprflow.reading.stacks import Metadata, NoOrientation, axes_named, note, position_columns
+from eprflow.reading.text import Layout
 
-# Plain names are compared, and the first that is there wins. {} stands for the axis.
-POSITIONS = "{} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{} {}center centre{} {}centre"
-POSITIONS += " {}coord {}coordinate coord{} location{} locationcenter{} {}m {}u r{}"
-IDS = "trackid particle particleid track trackn trackno tracknumber trackindex trajectory trajectoryid id cellid"
-IDS += " animal animalid individual identity fish agent objectid label"
-FRAMES = "frame imagenumber framenumber frameid frameindex frameno slice slicen timestep step"
-TIMES = "time positiont t timestamp"
-ANGLES = "tbody theta angle orientation heading phi"
-DIRECTIONS, QUATERNIONS = "g{} mu{} n{} orientation{} heading{}", "q{} quat{} orientation{}"
-RECORDED = {"velocity": "v{} velocity{} p{}", "force": "f{} force{}", "torque": "tq{} torque{}"}
-PLANAR_TORQUES, TYPES = "torque tqz", "type species"
-
-
-class Columns:
-    """Finds the numbers of columns by their names."""
-
-    def __init__(self, names: Sequence[str], where: str = "") -> None:
-        self.names, self.where = list(names), where
-        self.by_plain_name = {plain_name(name): number for number, name in reversed(list(enumerate(names)))}
-
-    def has(self, names: Sequence[str]) -> bool:
-        return all(plain_name(name) in self.by_plain_name for name in names)
-
-    def named(self, names: Sequence[str], what: str) -> list[int]:
-        if not self.has(names):
-            raise self.missing(what, ", ".join(names))
-        return [self.names.index(n) if n in self.names else self.by_plain_name[plain_name(n)] for n in names]
-
-    def missing(self, what: str, expected: str) -> EprflowError:
-        listed = ", ".join(self.names)[:400]
-        return EprflowError(f"{self.where}: the {what} are missing: expected {expected}, but found {listed}")
-
-    def one(self, usual: str) -> list[int]:
-        """Return the column with the first of the usual names that is there, or no column."""
-        return [self.by_plain_name[name] for name in usual.split() if name in self.by_plain_name][:1]
-
-    def vector(self, usual: str, axes: str = "xy") -> list[int]:
-        """Return the columns of the first usual form that is there for all these axes, or no columns."""
-        choices = ([self.by_plain_name.get(form.format(axis), -1) for axis in axes] for form in usual.split())
-        return next((columns for columns in choices if -1 not in columns), [])
-
-    def wide(self, axes: str = "xy") -> dict[str, list[int]]:
-        """Return each particle's position columns, if the particles stand side by side, as in x1, y1, x2, y2."""
-        labels = [match[1] for name in self.by_plain_name if (match := re.fullmatch(r"x(\d+)", name))]
-        return {label: columns for label in labels if (columns := self.vector("{}" + label, axes))}
+# A program is told by the plain names that its tables all have.
+PROGRAMS = {
+    "TRex": "xwcentroid ywcentroid",
+    "TrackMate": "trackid positionx positiony quality",
+    "FastTrack": "xbody ybody imagenumber",
+    "MTrackJ": "tid pid",
+    "trackpy": "particle frame mass ecc",
+}
+MENTIONS_TIME = r"time|zeit|temps|tiempo|clock"
 
 
 def header_layout(lines: Sequence[str], settings: Data) -> Layout | None:
     """Return the layout of a text table whose header names positions, or None if no line does."""
+    stated = [name for name in settings.positions if not name.isdecimal()]
 
     def is_header(names: list[str]) -> bool:
         columns = Columns(names)
-        has_named = settings.positions and columns.has(settings.positions)
-        return bool(has_named or columns.vector(POSITIONS) or columns.wide() or poses.are_poses(names))
+        return bool((stated and columns.has(stated)) or columns.positions or columns.wide() or poses.are_poses(names))
 
-    return layout_by_names(lines, is_header)
-
-
-def recognises(file: InputFile, settings: Data) -> bool:
-    return table_files.recognises(file) or header_layout(cells.top_lines(file), settings) is not None
+    return text.layout_by_names(lines, is_header)
 
 
-def read(file: InputFile, settings: Data) -> Iterator[Stack]:
-    """Yield the frames of a table in text, in Parquet, or in an NPY array of records."""
+def layout(lines: Sequence[str], settings: Data, where: str) -> Layout | None:
+    """Return the layout of a text table, by the names of its positions or else by the shape of its rows."""
+    if by_names := header_layout(lines, settings):
+        return by_names
+    by_rows = text.layout_by_rows(lines, where)
+    if by_rows and by_rows.first_row and not any(name for name in by_rows.names if name != "index"):
+        numbers = text.split_line(lines[by_rows.first_row - 1], by_rows.separator)
+        if len(numbers) == len(by_rows.names) and "".join(numbers).isdecimal():  # pandas numbers unnamed columns
+            return by_rows._replace(names=numbers)
+    return by_rows
 
-    def find_layout(lines: list[str]) -> Layout:
-        if (layout := header_layout(lines, settings)) is None:
-            raise EprflowError(f"{file.name}: no line names the columns; save the table as UTF-8")
-        return layout
 
-    if table_files.recognises(file):
-        table = table_files.table(file, settings)
-    else:
-        table = cells.from_text(file.blocks(), file.start, find_layout, file.name, file.scratch)
+def from_text(file: InputFile, settings: Data) -> Table | None:
+    """Return the table in a text file, or None if the file is no text or holds no table."""
+    if (found := layout(cells.top_lines(file), settings, file.name)) is None:
+        return None
+    return cells.from_text(file.blocks(), file.start, lambda _: found, file.name, file.scratch)
 
+
+def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
+    """Return the detections in a table. One of several tables needs no column of frames, if it is a single frame."""
+    if not table.lengths:
+        raise cells.NoRows(f"{table.where}: the table has no rows")
     if poses.are_poses(table.names):
-        table, settings = (
-            poses.centres(table, settings),
-            settings.model_copy(update={"positions": (), "orientation": ()}),
-        )
+        table = poses.centres(table, settings)
+        settings = settings.model_copy(update={"positions": (), "orientation": ()})
     columns, named_axes = Columns(table.names, table.where), axes_named(settings.positions)
-    usual = columns.vector(POSITIONS)
-    if columns.wide() and not usual and (named_axes or not settings.positions):
-        return tracks.stacks(_wide(table, columns, settings), file, settings, named_axes)
-    if not (usual or settings.positions):
-        raise columns.missing("positions", "x and y, or columns named in `data.positions`")
-    named = columns.named(settings.positions, "positions")
-    position, named_axes = position_columns(named, usual, next(iter(columns.vector(POSITIONS, "z")), None))
-    if len(position) == 3 and 2 not in named_axes[:2] and not _varies(table.numbers(position[2])):
-        position = position[:2]
-    return tracks.stacks(_long(table, columns, position, settings), file, settings, named_axes)
+    frame, time = _clock_columns(table, columns, settings)
+    clock, ids = frame or time, labels.id_columns(table, columns, settings)
+    is_wide = bool(columns.wide() and not columns.positions and (named_axes or not settings.positions))
+
+    def refusal(what: str, expected: str, positions: Sequence[int]) -> EprflowError:
+        return guessing.with_advice(columns.missing(what, expected), table, clock, ids, positions)
+
+    if is_wide:
+        particles = _wide_columns(table, columns)
+        position, ids = [*itertools.chain(*particles.values())], []
+    else:
+        position, named_axes = _position_columns(table, columns, settings, [*frame, *time, *ids])
+    if not position:
+        raise refusal("positions", "x and y", [])
+    if not (clock or is_wide or _counts_rows(settings) or (is_one_of_several and _is_one_frame(table, ids))):
+        raise refusal("frames", "frame or time; with --time none, each track's rows count as its frames", position)
+
+    movies = labels.movie_columns(table, settings, clock[0] if clock else None, ids, [*position, *frame, *time, *ids])
+    fields = _clock(table, frame, time, settings)
+    if clock and not (ids or movies or is_wide or _has_one_row_a_frame(table, frame, time, settings)):
+        raise refusal("ids", "particle, track or id. The detections must be linked", position)
+    if movies:
+        fields["movie"] = labels.joined(table, movies)
+    if is_wide:
+        blocks = _wide(table, particles, fields)
+    else:
+        fields["ids"] = labels.joined(table, ids) if ids else map(np.zeros, table.lengths)
+        blocks = _long(table, columns, position, fields, settings)
+    if not clock and (is_wide or _counts_rows(settings)):
+        if not _counts_rows(settings):
+            note(f"{table.where}: has no column of frames, so each row was taken for one frame")
+        blocks = _with_counted_frames(blocks)
+    metadata = _metadata(table, columns, position[0], time)
+    return Tracks(
+        table.where, blocks, metadata, named_axes, step_is_time=not frame and bool(time), has_ids=bool(ids) or is_wide
+    )
 
 
-def _range(blocks: Blocks) -> np.ndarray:
-    """Return the least and the greatest of the finite values, or an empty array if there are none."""
-    ends = [[finite.min(), finite.max()] for finite in (block[np.isfinite(block)] for block in blocks) if finite.size]
-    return np.array([np.min(ends), np.max(ends)] if ends else [])
+def _counts_rows(settings: Data) -> bool:
+    return (settings.time or "").lower() in NONE
 
 
 def _varies(blocks: Blocks) -> bool:
-    return len(np.unique(_range(blocks))) > 1
+    return len(np.unique(finite_range(blocks))) > 1
 
 
-def _clock(table: Table, columns: Columns, settings: Data) -> dict[str, Blocks]:
-    """Return each row's step, and its time if the table has that too and `data.dt` does not overrule it."""
-    frame = columns.named([settings.time], "frames") if settings.time else columns.one(FRAMES)
-    time = [] if settings.time else columns.one(TIMES)
-    if not (frame or time):
-        raise columns.missing("frames", "frame, time, or a column named in `data.time`")
-    clock = {"step": table.numbers((frame or time)[0])}
-    return clock | ({"time": table.numbers(time[0])} if frame and time and settings.dt == 1 else {})
-
-
-def _has_one_row_a_frame(steps: Blocks) -> bool:
-    blocks = []
-    for block in map(np.sort, steps):
-        if (block[1:] == block[:-1]).any():  # stopping here keeps a table of many particles out of memory
+def _are_distinct(blocks: Blocks) -> bool:
+    seen = []
+    for block in blocks:
+        if pd.Index(block).has_duplicates:  # stopping here keeps a table of many particles out of memory
             return False
-        blocks.append(block)
-    joined = np.concatenate([[], *blocks])
-    joined.sort()
-    return not (joined[1:] == joined[:-1]).any()
+        seen.append(block)
+    return not pd.Index(np.concatenate(seen)).has_duplicates
 
 
-def _ids(table: Table, columns: Columns, settings: Data) -> Blocks:
-    if not (chosen := columns.named([settings.id], "ids") if settings.id else columns.one(IDS)):
-        if not _has_one_row_a_frame(_clock(table, columns, settings)["step"]):
-            raise columns.missing("ids", "particle, track or id. Link the detections, or name the column in `data.id`")
-        return map(np.zeros, table.lengths)
-    if table.dtypes[chosen[0]] <= set("iu"):  # as floats, long ids would run together
-        return (block.to_numpy() for block in table.cells(chosen[0]))
-    try:
-        span = _range(table.numbers(chosen[0]))
-    except EprflowError:  # the ids are names
-        return (block.str.strip().to_numpy(object, na_value=None) for block in table.cells(chosen[0]))
-    if (np.abs(span) > cells.LARGEST_EXACT).any():
-        raise EprflowError(f"{table.where}: ids of over 15 digits need a column of whole numbers, without blanks")
-    return table.numbers(chosen[0])
+def _is_one_frame(table: Table, ids: list[int]) -> bool:
+    return bool(ids) and _are_distinct(labels.joined(table, ids))
+
+
+def _has_one_row_a_frame(table: Table, frame: list[int], time: list[int], settings: Data) -> bool:
+    """Return whether the rows can be those of one particle. Its times may repeat if they are rounded."""
+    if _are_distinct(_clock(table, frame, time, settings)["step"]):
+        return True
+    return not frame and clocks.frame_numbers(next(_times(table, time[0])), allows_jitter=False) is not None
+
+
+def _unit(table: Table, column: int) -> str:
+    """Return the unit in a column's name, or in the last row of its header."""
+    below = [row[column] for row in table.layout.below if column < len(row) and text.UNIT.fullmatch(row[column])]
+    return text.unit_in(table.names[column]) or "".join(below[-1:]).strip("()[]-=")
+
+
+def _metadata(table: Table, columns: Columns, x: int, time: list[int]) -> Metadata:
+    """Add to what the file states outside its table what the header shows, and a frame interval in a column."""
+    stated = table.metadata
+    for column, name in enumerate(table.names):
+        is_interval = re.fullmatch(f"{clocks.INTERVAL}|{clocks.RATE}|dt", name.strip(), re.IGNORECASE)
+        is_numeric = table.dtypes[column] <= cells.NUMERIC
+        values = np.unique(finite_range(table.numbers(column))) if is_interval and is_numeric else np.empty(0)
+        if len(values) == 1 and stated.frame_interval is None:
+            interval = clocks.stated_above([f"{name} {values[0]}"])
+            stated = stated._replace(time_unit=interval.time_unit, frame_interval=interval.frame_interval)
+    program = next((name for name, marks in PROGRAMS.items() if len(columns.every(marks)) == len(marks.split())), "")
+    time_unit = "s" if time and _holds_dates(table, time[0]) else _unit(table, time[0]) if time else ""
+    return stated._replace(
+        program=stated.program or program,
+        length_unit=_unit(table, x) or stated.length_unit,
+        time_unit=time_unit or stated.time_unit,
+    )
+
+
+def _clock_columns(table: Table, columns: Columns, settings: Data) -> tuple[list[int], list[int]]:
+    """Return the column of frame numbers and that of times. Either may be missing."""
+    if _counts_rows(settings):
+        return [], []
+    frame, time = columns.one(usual.FRAMES), columns.one(usual.TIMES)
+    if settings.time:
+        named = columns.named([settings.time], "frames")[:1]
+        return (named, []) if named[0] in columns.every(usual.FRAMES) else ([], named)
+    if time:
+        return frame, time
+    suspects = [
+        column
+        for column, name in enumerate(table.names)
+        if column not in frame
+        and (re.search(MENTIONS_TIME, name.lower()) or re.fullmatch(clocks.TIME_UNIT, _unit(table, column)))
+    ]
+    if frame and suspects:  # a time of exposure, say, does not rise with the frames
+        sample = guessing.sample_of(table)
+        suspects = [column for column in suspects if guessing.follows(sample[column], sample[frame[0]])]
+    if suspects := suspects[:1] if frame or len(suspects) == 1 else []:
+        note(f"{table.where}: the column {table.names[suspects[0]]!r} was taken for the time")
+    return frame, suspects
+
+
+def _holds_dates(table: Table, column: int) -> bool:
+    if table.dtypes[column] <= cells.NUMERIC:
+        return False
+    first = cells.stripped(next(table.cells(column))).dropna()[:1]
+    return table.dtypes[column] <= set("mM") or first.str.fullmatch(f"{cells.ISO_DATE}|{cells.TIME_OF_DAY}").any()
+
+
+def _times(table: Table, column: int) -> Blocks:
+    return table.seconds(column, since_midnight=True) if _holds_dates(table, column) else table.numbers(column)
+
+
+def _clock(table: Table, frame: list[int], time: list[int], settings: Data) -> dict[str, Blocks]:
+    """Return each row's step, which is its frame number or else its time, and its time if the table has both."""
+    if not frame:
+        return {"step": _times(table, time[0])} if time else {}
+    clock = {"step": table.numbers(frame[0])}
+    for column in time:
+        # Times that `data.dt` overrules need not be readable.
+        with contextlib.suppress(*([EprflowError] if settings.states_dt else [])):
+            clock["time"] = _times(table, column)
+    return clock
+
+
+def _with_counted_frames(blocks: Iterator[Detections]) -> Iterator[Detections]:
+    """Number the rows of each track in their order."""
+    counts = Counter[object]()
+    for block in blocks:
+        keys = [block[name] for name in ("movie", "ids") if name in block]
+        step = np.full(len(block["ids"]), np.nan)
+        for track, rows in pd.Series(step).groupby(keys).indices.items():
+            step[rows] = counts[track] + np.arange(len(rows))
+            counts[track] += len(rows)
+        yield block | {"step": step}
+
+
+def _position_columns(
+    table: Table, columns: Columns, settings: Data, taken: Sequence[int]
+) -> tuple[list[int], tuple[int, ...]]:
+    """Return the columns of the positions, if any are known, and the components among them that the user named."""
+    by_name = columns.positions
+    are_letters = by_name and axes_named(settings.positions) and not columns.has(settings.positions)
+    if are_letters and max(axes_named(settings.positions)) < len(by_name):
+        named = [by_name[axis] for axis in axes_named(settings.positions)]
+    else:
+        named = columns.named(settings.positions, "positions")
+    if not (named or by_name):
+        if columns.lone_x and len(table.names) > len(taken) + 1:
+            note(f"{table.where}: has no y among {columns.listed}, so the data were read as 1D")
+        return columns.lone_x, ()
+    z = by_name[2:] or columns.vector(usual.POSITIONS, "z")
+    position, named_axes = position_columns(named, by_name[:2], z[0] if z else None)
+    if len(position) == 3 and 2 not in named_axes[:2] and not _varies(table.numbers(position[2])):
+        position = position[:2]
+    if not named and "#" in table.names[position[0]]:
+        note(f"{table.where}: the positions are those in {table.names[position[0]]!r}, which is the body's centre")
+    return position, named_axes
 
 
 def _orientation(table: Table, columns: Columns, settings: Data, has_z: bool) -> Blocks | None:
@@ -160,55 +248,58 @@ def _orientation(table: Table, columns: Columns, settings: Data, has_z: bool) ->
         return None
     chosen = columns.named(settings.orientation, "orientations")
     if has_z:
-        chosen = chosen or columns.vector(QUATERNIONS, "wxyz") or columns.vector(DIRECTIONS, "xyz")
-    chosen = chosen or columns.one(ANGLES) or columns.vector(DIRECTIONS)
+        chosen = chosen or columns.vector(usual.QUATERNIONS, "wxyz") or columns.vector(usual.DIRECTIONS, "xyz")
+    chosen = chosen or columns.one(usual.ANGLES) or columns.vector(usual.DIRECTIONS)
     if len(chosen) != 1:
         return table.stacked(chosen) if chosen else None
-    name, span = table.names[chosen[0]], _range(table.numbers(chosen[0]))
+    name, span = table.names[chosen[0]], finite_range(table.numbers(chosen[0]))
     if not span.size:
         raise NoOrientation(f"{table.where}: the orientations are missing: {name!r} is empty")
     says_degrees = settings.angle_unit == "auto" and re.search("deg|°", f"{name} {table.units(chosen[0])}".lower())
-    angles = table.numbers(chosen[0])
+    angles: Blocks = (np.where(np.isinf(block), np.nan, block) for block in table.numbers(chosen[0]))
     if says_degrees or orientations.in_degrees(span[None], settings, table.where):
         angles = map(np.radians, angles)
-    # FastTrack's angles turn anticlockwise on the screen, whose y points down.
+    # FastTrack's angles turn anticlockwise on the screen, whose y points down. `data.mirrored` says just that.
     sign = -1 if name in ("tBody", "tHead", "tTail") and not settings.mirrored else 1
     return (np.stack([np.cos(block), sign * np.sin(block)], -1) for block in angles)
 
 
-def _long(table: Table, columns: Columns, position: list[int], settings: Data) -> Iterator[Detections]:
-    """Read a table that has a row for each particle in each frame."""
-    fields, has_z = _clock(table, columns, settings) | {"x": table.stacked(position)}, len(position) == 3
+def _long(
+    table: Table, columns: Columns, position: list[int], fields: dict[str, Blocks], settings: Data
+) -> Iterator[Detections]:
+    """Read a table that has a row for each particle in each frame. `fields` holds its clock and its labels."""
+    fields, has_z = fields | {"x": table.stacked(position)}, len(position) == 3
     if orientation := _orientation(table, columns, settings, has_z):
         fields["orientation"] = orientation
-    for name, usual in RECORDED.items():
+    for name, usual_names in usual.RECORDED.items():
         if (wanted := getattr(settings, name)) == AUTO:
-            planar = columns.one(PLANAR_TORQUES) if name == "torque" else columns.vector(usual)
-            chosen = (columns.vector(usual, "xyz") if has_z else []) or planar
+            planar = columns.one(usual.PLANAR_TORQUES) if name == "torque" else columns.vector(usual_names)
+            chosen = (columns.vector(usual_names, "xyz") if has_z else []) or planar
         else:
             chosen = columns.named(() if wanted == NONE else wanted[:3], f"{name} columns")
         if chosen:
             fields[name] = table.stacked(chosen)
-    fields["ids"] = _ids(table, columns, settings)
-    for column in columns.one(TYPES):
+    for column in columns.one(usual.TYPES):
         fields["types"] = (block.astype(str).to_numpy(str, na_value="") for block in table.cells(column))
+    flags = list(labels.unseen(table, columns)) if settings.mend else []
     for values in zip(*fields.values(), strict=True):
-        yield dict(zip(fields, values, strict=True))
+        detections = dict(zip(fields, values, strict=True))
+        for is_unseen in flags:
+            detections["x"][next(is_unseen)] = np.nan
+        yield detections
 
 
-def _wide(table: Table, columns: Columns, settings: Data) -> Iterator[Detections]:
-    """Read a table that has a row for each frame."""
+def _wide_columns(table: Table, columns: Columns) -> dict[str, list[int]]:
     particles = columns.wide()
-    if len(with_z := columns.wide("xyz")) == len(particles):
-        heights = itertools.chain.from_iterable(table.numbers(z) for *_, z in with_z.values())
-        particles = with_z if _varies(heights) else particles
-    if settings.time or columns.one(f"{FRAMES} {TIMES}"):
-        clock = _clock(table, columns, settings)
-    else:
-        note(f"{table.where}: has no column of frames, so each row was taken for one frame")
-        bounds = itertools.pairwise(itertools.accumulate(table.lengths, initial=0))
-        clock = {"step": (np.arange(first, end, dtype=float) for first, end in bounds)}
+    if len(with_z := columns.wide("xyz")) < len(particles):
+        return particles
+    heights = itertools.chain.from_iterable(table.numbers(z) for *_, z in with_z.values())
+    return with_z if _varies(heights) else particles
+
+
+def _wide(table: Table, particles: dict[str, list[int]], fields: dict[str, Blocks]) -> Iterator[Detections]:
+    """Read a table that has a row for each frame. `fields` holds its clock and the labels of its recordings."""
     for positions in zip(*map(table.stacked, particles.values()), strict=True):
-        detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in clock.items()}
+        detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in fields.items()}
         ids = np.repeat([float(label) for label in particles], len(positions[0]))
         yield detections | {"ids": ids, "x": np.concatenate(positions)}
