@@ -17,6 +17,8 @@ MOST_CHANGED = 0.1  # the share of the directions whose length may differ from t
 FROZEN = 1e-7  # a smaller change is no turn
 SIGNIFICANT = 5.0  # standard errors, from which on the steps follow an axis of the body
 FULL_TURN = 2.01 * math.pi  # with some room for rounding
+AXES_IN_DEGREES = ((-90, 90), (0, 180))  # the ranges in which programs give the axis of an ellipse
+UNFILLED = 8.0  # degrees, by which angles may fall short of either end of such a range
 ORDERS = {"wxyz": [0, 1, 2, 3], "xyzw": [3, 0, 1, 2]}  # the columns that hold w, i, j and k
 
 
@@ -32,8 +34,15 @@ class Convention(NamedTuple):
     needs_z: bool  # an angle or a vector in the xy plane cannot serve
 
 
+def _finite_or_nan(values: np.ndarray) -> np.ndarray:
+    """Return the values with NaN in place of infinity, of which NumPy would warn."""
+    values = np.asarray(values, np.float64)
+    return np.where(np.isinf(values), np.nan, values)
+
+
 def _turned_axis(quaternions: np.ndarray, order: str, body_axis: str) -> np.ndarray:
     """Return the direction into which each rotation takes one axis of the body, on (..., 3)."""
+    quaternions = _finite_or_nan(quaternions)
     w, vector = quaternions[..., ORDERS[order][0]], quaternions[..., ORDERS[order][1:]]
     axis = np.eye(3)["xyz".index(body_axis[-1])] * (-1 if body_axis.startswith("-") else 1)
     along = (w**2 - (vector**2).sum(-1))[..., None] * axis
@@ -61,7 +70,7 @@ def _followed_by_the_steps(samples: Sequence[Stack], choices: list[tuple[str, st
     """Return the first order and body axis, unless the first steps clearly follow another. In 3D, any axis turns."""
     scores = np.zeros(len(choices))
     if len(samples) > 1 and samples[0].x.shape == samples[1].x.shape:
-        steps = samples[0].nearest_images(samples[1].x - samples[0].x)
+        steps = samples[0].nearest_images(_finite_or_nan(samples[1].x) - _finite_or_nan(samples[0].x))
         error = math.sqrt(np.nansum(steps**2) / 3) or 1.0
         scores = np.array([np.nansum(steps * _turned_axis(samples[0].orientation, *c)) / error for c in choices])
     best = int(scores.argmax()) if scores.max() > max(SIGNIFICANT, 2 * scores[0]) else 0
@@ -74,13 +83,20 @@ def _followed_by_the_steps(samples: Sequence[Stack], choices: list[tuple[str, st
 
 
 def in_degrees(frames: np.ndarray, settings: Data, where: str) -> bool:
-    """Return whether angles on (frame, particle) are stated to be degrees. Angles that only look so are refused."""
+    """Return whether angles on (frame, particle) are degrees.
+
+    They are if that is stated, or if they just fill the range of an axis. Others that look like degrees are refused.
+    """
     if settings.angle_unit != "auto":
         return settings.angle_unit == "degrees"
+    frames = _finite_or_nan(frames)
     angles, first, change = (part[np.isfinite(part)] for part in (frames, frames[0], np.diff(frames[:2], axis=0)))
     starts_as_radians = first.size and np.abs(first).max() <= FULL_TURN and np.ptp(first) > 1
     if np.abs(angles).max(initial=0) <= FULL_TURN or starts_as_radians:
         return False
+    if any(0 <= angles.min() - low < UNFILLED and 0 <= high - angles.max() < UNFILLED for low, high in AXES_IN_DEGREES):
+        note(f"{where}: the angles span {angles.min():.4g} to {angles.max():.4g}, so they were read as degrees")
+        return True
     within_one_turn_of_degrees = angles.min() >= -180 and angles.max() <= 360 and np.ptp(angles) > 120
     jumps = change.size and np.median(np.abs(change)) > math.pi / 2
     if within_one_turn_of_degrees or jumps:
@@ -117,7 +133,7 @@ def _require_steady_length(stack: Stack, first: Stack, is_only_frame: bool) -> N
     """Refuse directions whose length changes. Like dipoles, they may have a few different but constant lengths."""
     if first.orientation is None or stack.orientation.shape[1:] != first.orientation.shape[1:]:
         return
-    now, then = (np.linalg.norm(frames.orientation, axis=-1) for frames in (stack, first))
+    now, then = (np.linalg.norm(_finite_or_nan(frames.orientation), axis=-1) for frames in (stack, first))
     varies = (np.mean(np.abs(now - then) > SAME_LENGTH * then, axis=1) > MOST_CHANGED).any()
     if is_only_frame:
         distinct = np.count_nonzero(np.diff(np.sort(now)) > 1e-3 * now.max())
@@ -132,7 +148,7 @@ def _require_steady_length(stack: Stack, first: Stack, is_only_frame: bool) -> N
 
 def as_vectors(stack: Stack, rules: Convention, first: Stack, is_only_frame: bool) -> np.ndarray:
     """Return g on (frame, particle, axis). `first` is the first frame of the same run."""
-    g, width = np.asarray(stack.orientation, np.float64), stack.orientation_width
+    g, width = _finite_or_nan(stack.orientation), stack.orientation_width
     if width < 3 and rules.needs_z:
         raise NoOrientation(
             f"{stack.where}: the positions are 3D, but the orientations lie in a plane. Name three components or a"

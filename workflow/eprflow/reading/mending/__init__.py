@@ -1,0 +1,41 @@
+"""Finding the values in tracked data that are not data, and dropping or mending them.
+
+Every rule treats a recording and its time reverse alike. A rule that looked only one way would itself make
+equilibrium look irreversible. Each rule first asks whether the recording as a whole has the flaw, so that the rare
+coincidences of a clean recording are left alone.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from eprflow.config.data import Data
+from eprflow.reading.mending import fills, headings, jumps, marks
+from eprflow.reading.mending.spool import Spool
+from eprflow.reading.stacks import Stack
+
+
+def mended(stacks: Iterable[Stack], settings: Data, scratch: Path | None) -> Iterator[Stack]:
+    """Yield the stacks of one recording without lost points, filled rows, impossible jumps and swapped heads.
+
+    A dropped detection becomes a gap. Each kind of mend gets one note that counts it, and a recording of which too
+    little can be trusted is refused. The result does not depend on how the frames are cut into stacks.
+
+    Parameters
+    ----------
+    stacks
+        The consecutive frames of one recording without a box. Whatever fills a slot in two consecutive frames must be
+        one particle.
+    settings
+        They tell the unit of angles, and whether the user named the orientations.
+    scratch
+        The folder in which the frames wait between the passes over them.
+    """
+    with contextlib.closing(Spool(stacks, scratch)) as spool:
+        if spool.n_frames > 1:
+            marks.drop_marks(spool)
+            fills.drop_held(spool)
+            fills.drop_interpolated(spool)
+            jumps.drop_jumps(spool)
+            headings.mend_headings(spool, settings)
+        yield from spool.mended_stacks()

@@ -1,0 +1,179 @@
+"""Headings whose head and tail are swapped, and angles that are only an axis.
+
+Both show as half turns from one frame to the next. Real turns grow rarer with their size, so half turns are flaws
+if they outnumber quarter turns. The head is the end that most frames of a track take for it. It is never chosen by the
+direction of motion, which would make any passive particle look self-propelled.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from eprflow.config.data import Data
+from eprflow.reading.mending.spool import KEEP, Spool
+from eprflow.reading.mending.windows import MARGIN, OWN, Window, dot, norm, own_places, shifted
+from eprflow.reading.orientations import ANGLE, FULL_TURN, QUATERNION
+from eprflow.reading.stacks import NoOrientation
+
+HALF, QUARTER = np.cos(np.radians([135, 67.5]))  # cosines; half and quarter turns each span 45 degrees
+CLEAR = 3.0  # standard errors
+STEADY = 0.9  # the least squared mean length over the mean squared length; a vector that varies more is no heading
+EDGE = 2e-3  # radians, by which a rounded angle may leave its half circle
+SIDES = np.array([[np.cos(angle), np.sin(angle)] for angle in np.radians([0, 45, 90, 135])])  # of half circles
+WRAPPING = 0.02  # the share of half turns that shows an axis, even if the frames are far apart
+HEADLESS = 0.35  # the share of half turns from which on the head is a matter of chance
+MOST_UNCLEAR = 0.05  # the share of quarter turns up to which the frames are close enough to follow the head
+LONGEST_GAP = 3  # frames, across which the head is followed
+
+
+def _vectors(window: Window, half_turn: float) -> np.ndarray:
+    g = window.values[window.dimension :]
+    if len(g) != ANGLE:
+        return g
+    angle = g[0] * (np.pi / half_turn)
+    return np.stack([np.cos(angle), np.sin(angle)])
+
+
+def _directions(window: Window, half_turn: float) -> np.ndarray:
+    g = _vectors(window, half_turn)
+    length = norm(g)
+    return g / np.where(length > 0, length, np.nan)
+
+
+class _Turns:
+    """The turns between consecutive frames. `half_turn` is π, or 180 for angles in degrees."""
+
+    def __init__(self, spool: Spool, half_turn: float) -> None:
+        self.count = self.halves = self.quarters = 0
+        self._lengths = np.zeros(3)  # the sums of their powers 0, 1 and 2
+        self._reversals = np.zeros(2)  # the sum and the sum of squares of how the motion follows each half turn
+        self._reach = np.zeros((2, len(SIDES)))  # how far the directions reach to either side of each half circle
+        self.span = np.array([np.inf, -np.inf])  # of the first component as the file has it
+        for window in spool.windows(with_orientation=True):
+            g, first = _vectors(window, half_turn), window.values[window.dimension, OWN]
+            self.span = np.array(
+                [np.fmin.reduce(first, None, initial=self.span[0]), np.fmax.reduce(first, None, initial=self.span[1])]
+            )
+            length = norm(g)
+            known = length[OWN][length[OWN] > 0]
+            self._lengths += [len(known), known.sum(), known @ known]
+            self._add(window, g / np.where(length > 0, length, np.nan))
+
+    def _add(self, window: Window, g: np.ndarray) -> None:
+        cosine = dot(g[:, OWN], shifted(g, 1))
+        self.count += int(np.count_nonzero(~np.isnan(cosine)))
+        self.quarters += int(np.count_nonzero(np.abs(cosine) < QUARTER))
+        rows, slots = own_places(cosine < HALF)
+        self.halves += len(rows)
+        if len(g) == 2 and self.fill_half_a_circle:
+            along = SIDES @ g[:, OWN].reshape(2, -1)
+            self._reach = np.fmax(self._reach, [np.fmax.reduce(along, 1), -np.fmin.reduce(along, 1)])
+        if len(rows):
+            axes = slice(min(len(g), window.dimension))
+            before = dot(window.steps[axes, rows - 1, slots], g[axes, rows, slots])
+            after = dot(window.steps[axes, rows + 1, slots], g[axes, rows + 1, slots])
+            follows = np.nan_to_num(np.sign(before) * np.sign(after))
+            self._reversals += [follows.sum(), follows @ follows]
+
+    @property
+    def fill_half_a_circle(self) -> bool:
+        """Whether the directions keep to one of the half circles in which programs give an axis."""
+        return bool(self._reach.min() < EDGE)
+
+    @property
+    def are_real(self) -> bool:
+        """Whether the vector may pass through zero, or the particles reverse their motion along with their heading."""
+        count, total, square = self._lengths
+        return bool(total**2 < STEADY * count * square or self._reversals[0] > CLEAR * np.sqrt(self._reversals[1]))
+
+    @property
+    def have_swaps(self) -> bool:
+        return bool(self.halves > self.quarters + CLEAR * np.sqrt(2 * self.quarters)) and not self.are_real
+
+    @property
+    def show_an_axis(self) -> bool:
+        """Whether the angle wraps round at the ends of a half circle, which a heading that stays there never does."""
+        wraps = self.have_swaps or (self.halves > CLEAR + WRAPPING * self.count and not self.are_real)
+        return self.fill_half_a_circle and wraps
+
+
+class _Stretches(NamedTuple):
+    """A window's own detections, grouped into the stretches along which the head can be followed."""
+
+    window: Window
+    numbers: np.ndarray  # (frame, slot): of each detection's stretch, counted through the recording
+    signs: np.ndarray  # (frame, slot): 1 and −1 for the two ends that may be the head, and 0 where absent
+
+
+def _stretches(spool: Spool) -> Iterator[_Stretches]:
+    count, numbers, swaps = 0, np.zeros((1, spool.start.n_particles), int), np.zeros((1, spool.start.n_particles), int)
+    for window in spool.windows(with_orientation=True):
+        g = _directions(window, spool.half_turn)
+        is_present = ~np.isnan(g[0])
+        cosine, is_sought = np.zeros(is_present[OWN].shape), is_present[OWN].copy()
+        for back in range(1, LONGEST_GAP + 2):
+            found = is_sought & shifted(is_present, -back)
+            is_same = found & (window.ids[OWN] == shifted(window.ids, -back))
+            cosine[is_same] = dot(g[:, OWN], shifted(g, -back))[is_same]
+            is_sought &= ~found
+        begins = is_present[OWN] & (np.abs(cosine) < QUARTER)
+        fresh = np.where(begins, count + begins.cumsum().reshape(begins.shape), 0)
+        numbers = np.maximum(numbers[-1:], np.maximum.accumulate(fresh))
+        swaps = swaps[-1:] + np.cumsum(cosine <= -QUARTER, axis=0)
+        count += int(np.count_nonzero(begins))
+        yield _Stretches(window, numbers, np.where(is_present[OWN], 1 - 2 * (swaps % 2), 0))
+
+
+def _turn_to_the_majority(spool: Spool) -> tuple[int, int]:
+    """Return the numbers of detections that were turned round, and that were dropped for want of a majority."""
+    votes = np.zeros(1)
+    for _, numbers, signs in _stretches(spool):
+        votes = np.append(votes, np.zeros(max(numbers.max() + 1 - len(votes), 0)))
+        np.add.at(votes, numbers.ravel(), signs.ravel().astype(float))
+    n_turned = n_dropped = 0
+    for window, numbers, signs in _stretches(spool):
+        rows, slots = np.nonzero(signs * votes[numbers] < 0)
+        n_turned += spool.turn(window.first + MARGIN + rows, slots)
+        rows, slots = np.nonzero((signs != 0) & (votes[numbers] == 0))
+        n_dropped += spool.drop(window.first + MARGIN + rows, slots)
+    return n_turned, n_dropped
+
+
+def _give_up_orientation(spool: Spool, settings: Data, finding: str) -> None:
+    if settings.orientation:
+        raise NoOrientation(
+            f"{spool.start.source}: {finding}. Name a heading in `data.orientation`, or set it to none. {KEEP}"
+        )
+    spool.keeps_orientation = False
+    spool.note(f"{finding}. The positions alone were read")
+
+
+def mend_headings(spool: Spool, settings: Data) -> None:
+    """Turn swapped headings round, and leave out an angle that has no head."""
+    width = spool.start.orientation_width
+    if width in (0, QUATERNION):
+        return
+    spool.half_turn = 180.0 if settings.angle_unit == "degrees" else np.pi
+    turns = _Turns(spool, spool.half_turn)
+    is_planar = width <= 2
+    may_be_degrees = width == ANGLE and settings.angle_unit == "auto" and FULL_TURN < np.abs(turns.span).max() <= 180
+    if may_be_degrees and (in_degrees := _Turns(spool, 180.0)).show_an_axis:
+        turns = in_degrees
+    finding = f"{turns.halves:,} of the {turns.count:,} turns between frames are half turns"
+    if is_planar and turns.show_an_axis:
+        cause = "the angle is an axis without a head, like that of a fitted ellipse: it keeps to half a circle"
+        _give_up_orientation(spool, settings, f"{cause}, and {finding}")
+    elif not turns.have_swaps:
+        return
+    elif turns.halves > HEADLESS * turns.count:
+        _give_up_orientation(spool, settings, f"the orientation has no steady head: {finding}")
+    elif turns.quarters > MOST_UNCLEAR * turns.count:
+        spool.note(f"{finding}, as when head and tail are swapped. The frames are too far apart to mend that")
+    else:
+        n_turned, n_dropped = _turn_to_the_majority(spool)
+        ties = f", and {n_dropped:,} without a majority were dropped" if n_dropped else ""
+        spool.note(
+            f"{finding}, as when head and tail are swapped. {n_turned:,} headings were turned round to agree with most"
+            f" of their track{ties}"
+        )

@@ -1,0 +1,144 @@
+"""A recording that waits on disk for several passes, with a record of what is to be dropped or turned round."""
+
+import bisect
+import functools
+import tempfile
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eprflow.errors import EprflowError
+from eprflow.reading.files import IN_MEMORY_BYTES, DiskList
+from eprflow.reading.mending.windows import MARGIN, Overview, Window, position_axes
+from eprflow.reading.stacks import ABSENT, MEASURED, Stack, note
+
+WINDOW_SIZE = 2**15  # the slots times the frames of a window, whose arrays then fit a processor's cache
+FEWEST_FRAMES = 32  # of a window, or else its margins would take most of the time
+LARGEST = 1e100  # coordinates are capped here, so that their squares do not overflow
+DROPPED, TURNED = 1, 2  # the fates of a detection that does not stay as it is
+KEEP = "`data.mend: false` keeps the values"
+
+
+class Spool:
+    """The stacks of one recording. Each pass sees them without the detections that were dropped before it."""
+
+    def __init__(self, stacks: Iterable[Stack], scratch: Path | None) -> None:
+        self._stacks, self._scratch = DiskList[Stack](scratch), scratch
+        self._load = functools.lru_cache(maxsize=3)(self._stacks.__getitem__)
+        self._bounds = [0]  # the frames at which the stacks start and end
+        for stack in stacks:
+            self._stacks.append(stack)
+            self._bounds.append(self._bounds[-1] + stack.n_frames)
+        self.n_frames, self.close = self._bounds[-1], self._stacks.close
+        self.has_dropped = self.has_turned = False
+        self.keeps_orientation = True
+        self.half_turn = np.pi  # in the unit of the angles
+        self._overview: Overview | None = None
+
+    @functools.cached_property
+    def start(self) -> Stack:
+        return self._load(0).take_frames([0])
+
+    @property
+    def overview(self) -> Overview:
+        if self._overview is None:
+            self._overview = Overview(self.windows(), len(position_axes(self.start)))
+        return self._overview
+
+    @functools.cached_property
+    def _fates(self) -> np.ndarray:
+        """One byte for each frame and slot."""
+        shape = self.n_frames, self.start.n_particles
+        if np.prod(shape) <= IN_MEMORY_BYTES:
+            return np.zeros(shape, np.uint8)
+        with tempfile.TemporaryFile(dir=self._scratch) as file:
+            return np.memmap(file, np.uint8, "w+", shape=shape)
+
+    def windows(self, with_orientation: bool = False) -> Iterator[Window]:
+        """Yield all frames. What is dropped meanwhile stays in sight until the next pass."""
+        length = max(WINDOW_SIZE // max(self.start.n_particles, 1), FEWEST_FRAMES)
+        earlier = None
+        for first in range(0, self.n_frames, length):
+            window = self._window(first - MARGIN, min(first + length, self.n_frames) + MARGIN, with_orientation)
+            if earlier is not None:
+                window.values[:, : 2 * MARGIN] = earlier
+            earlier = window.values[:, -2 * MARGIN :]
+            yield window
+
+    def _window(self, first: int, end: int, with_orientation: bool) -> Window:
+        axes, shape = position_axes(self.start), (end - first, self.start.n_particles)
+        width = self.start.orientation_width if with_orientation else 0
+        values, clock = np.empty((len(axes) + width, *shape)), np.full(shape[0], np.nan)
+        ids = np.broadcast_to(np.arange(shape[1]), shape) if self.start.tracks is None else np.full(shape, ABSENT)
+        low, high = max(first, 0), min(end, self.n_frames)
+        values[:, : low - first] = values[:, high - first :] = np.nan
+        for index in range(bisect.bisect_right(self._bounds, low) - 1, bisect.bisect_left(self._bounds, high)):
+            stack, offset = self._load(index), self._bounds[index]
+            frames = slice(max(low - offset, 0), min(high - offset, stack.n_frames))
+            rows = slice(frames.start + offset - first, frames.stop + offset - first)
+            components = [stack.x[frames, :, axis] for axis in axes]
+            components += [stack.orientation[frames, :, axis] for axis in range(width)]
+            for target, component in zip(values, components, strict=True):
+                target[rows] = component
+            clock[rows] = (stack.step if stack.time is None else stack.time)[frames]
+            if stack.tracks is not None:
+                ids[rows] = stack.tracks[frames]
+        is_absent = np.asarray(~np.isfinite(values).all(0))
+        if self.has_dropped:
+            is_absent[low - first : high - first] |= self._fates[low:high] == DROPPED
+        np.copyto(values, np.nan, where=is_absent)
+        return Window(first, values.clip(-LARGEST, LARGEST, out=values), len(axes), clock, ids)
+
+    def drop(self, frames: np.ndarray, slots: np.ndarray) -> int:
+        """Drop these detections, and return their number."""
+        if len(frames):
+            self._fates[frames, slots] = DROPPED
+            self.has_dropped, self._overview = True, None
+        return len(frames)
+
+    def drop_runs(self, first: np.ndarray, last: np.ndarray, slots: np.ndarray) -> int:
+        """Drop the detections from each first to each last frame, and return their number."""
+        counts = last - first + 1
+        frames = np.arange(counts.sum()) + np.repeat(first - counts.cumsum() + counts, counts)
+        return self.drop(frames, np.repeat(slots, counts))
+
+    def turn(self, frames: np.ndarray, slots: np.ndarray) -> int:
+        """Swap head and tail of these detections, and return their number."""
+        if len(frames):
+            self._fates[frames, slots] = TURNED
+            self.has_turned = True
+        return len(frames)
+
+    def note(self, message: str) -> None:
+        note(f"{self.start.source}: {message}. {KEEP}")
+
+    def refusal(self, cause: str, advice: str) -> EprflowError:
+        return EprflowError(f"{self.start.source}: {cause}, so the tracks cannot be trusted. {advice}. {KEEP}")
+
+    def mended_stacks(self) -> Iterator[Stack]:
+        for first, stack in zip(self._bounds, self._stacks, strict=False):
+            frames = slice(first, first + stack.n_frames)
+            if not self.keeps_orientation:
+                stack = stack._replace(orientation=None)
+            if self.has_turned:
+                stack = _turned(stack, self._fates[frames] == TURNED, self.half_turn)
+            yield _without(stack, self._fates[frames] == DROPPED) if self.has_dropped else stack
+
+
+def _turned(stack: Stack, chosen: np.ndarray, half_turn: float) -> Stack:
+    g = stack.orientation
+    opposite = np.where(g > 0, g - half_turn, g + half_turn) if stack.orientation_width == 1 else -g
+    return stack._replace(orientation=np.where(chosen[..., None], opposite, g))
+
+
+def _without(stack: Stack, dropped: np.ndarray) -> Stack:
+    """Return a stack with gaps, in the form that its reader gives to one whose detections are missing."""
+    measured = stack.arrays(*MEASURED)
+    parts: dict[str, Any] = {name: np.where(dropped[..., None], np.nan, part) for name, part in measured.items()}
+    if stack.tracks is not None:
+        parts["tracks"] = np.where(dropped, ABSENT, stack.tracks)
+    elif stack.from_table and stack.ids is not None:
+        parts |= {"tracks": np.where(dropped, ABSENT, stack.ids), "ids": None}
+    return stack._replace(**parts, gaps=True)
