@@ -71,6 +71,7 @@ def test_spheres_in_a_tilted_box_give_their_parameters_and_are_described(tmp_pat
     measured = system.mobility, system.eps, system.rotational_diffusion, system.radius
     assert measured == pytest.approx((1, 0.1, 1, 1), rel=0.12)
     words = "3D, in a box of 8.55 × 8.55 × 8.55, tilted by xy = 3.42, xz = 0", "x y z mux muy muz fx fy fz tqx tqy tqz"
+    found.contents.trajectory.attrs["program"] = "LAMMPS"
     assert all(part in describe(found) for part in words)
 
 
@@ -187,7 +188,11 @@ def test_the_options_say_what_a_table_is_and_what_its_columns_are(tmp_path):
 def test_a_dump_is_described_with_its_radius_and_what_to_dump_next(tmp_path):
     found = surveyed(ROOT / "tests/data/abp.lammpstrj.gz", tmp_path, dt="1e-4")
     assert found.inferred["system.radius"].value == pytest.approx(0.5, rel=0.1)
-    assert all(words in describe(found) for words in ("1,512", "periodic", "fx fy tqz", "hoomd.write.GSD"))
+    found.contents.trajectory.attrs["program"] = "LAMMPS"
+    assert all(words in describe(found) for words in ("1,512", "periodic", "fx fy tqz"))
+    assert "HOOMD" not in describe(found)
+    found.contents.trajectory.attrs["program"] = "HOOMD-blue"
+    assert "hoomd.write.GSD" in describe(found) and "LAMMPS" not in describe(found)
 
 
 def test_a_directory_resumes_keeps_edits_and_is_never_taken_from_its_owner(tmp_path):

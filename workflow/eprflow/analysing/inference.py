@@ -276,7 +276,7 @@ def _inertial_time(data: Measurements, rows: Rows, variance: float) -> Inferred:
         return Inferred((data.stated("mass") or 1.0) * mobility, "stated")
     if diffusion := data.stated("eps"):
         return Inferred(diffusion / variance, "D over the kinetic temperature")
-    if noise is None:
+    if noise is None or not noise.value > 0:
         raise Unsupported("the frames are too far apart to measure the friction; state system.mobility")
     if friction and friction.value > SIGNIFICANT * friction.stderr and _differs(noise, variance * friction.value):
         return Inferred(1 / friction.value, "measured from the decay of momentum")
@@ -290,7 +290,11 @@ def _inertia(data: Measurements) -> Inferences:
         return inferred
     if "p" not in data.trajectory or data.steps is None:
         raise Unsupported("measuring friction needs velocities in two frames; state system.mobility and system.eps")
+    if np.array_equal(*data.steps.ends("p")):
+        raise Unsupported("the velocities never change, so they show no friction; write them in every frame")
     variance = float(np.mean(data.steps.vectors["p_before"] ** 2))
+    if not variance:
+        raise Unsupported("the particles start at rest, so their velocities show no temperature; give more frames")
     rows = measure_steps(unit_system(data.trajectory, evidence="velocities", mass=1.0), data.trajectory)
     inertial_time, how = _inertial_time(data, rows, variance)
     inferred["system.mobility"] = Inferred(inertial_time / (data.stated("mass") or 1.0), how)

@@ -14,6 +14,7 @@ import xarray as xr
 from eprflow.checks import identities, stationarity, truth
 from eprflow.estimates import Estimate, Rows, Series, correlation_by_chance, estimate, independent_samples, ratio
 from eprflow.estimators import choice
+from eprflow.estimators.units import time_unit_rows
 from eprflow.models import familiarity
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
@@ -35,6 +36,7 @@ def without_model(system: System, trajectory: xr.Dataset) -> Rows:
     """Measure what needs no model: the age, the stationarity and, from a force law, the EPR or the mean speed."""
     time = trajectory["time"].values
     rows = {"age": Estimate(float(time[0]), 0.0), "final_age": Estimate(float(time[-1]), 0.0)}
+    rows |= time_unit_rows(trajectory.attrs)
     if system.family == "series":  # channels have no geometry, and `epr_trend` shows whether they drift
         return rows
     rows |= stationarity.drift(system, trajectory)

@@ -18,12 +18,12 @@ from eprflow.checks.tables import with_retained_gain
 from eprflow.config.stages import Checks
 from eprflow.estimates import IRREVERSIBLE, Estimate, Rows, is_cross_fitted, is_irreversible, with_error
 from eprflow.estimators import WORDS
+from eprflow.estimators.units import COUNTED, UNNAMED, time_unit_in
 from eprflow.storage.atomic import write_text
 from eprflow.storage.tables import read_table, write_table
 
 CHECKS = (*assumptions.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
-UNIT, UNIT_OF_A_SERIES = "k_B per particle and unit of time", "k_B per unit of time"
 ALONE = 1.001  # the mean number of particles, up to which the whole system is a single particle
 LEAST_P = 0.001  # the smallest p-value that is written out
 INDENT = " " * len("  pass  ")
@@ -101,6 +101,10 @@ class Judged:
     @property
     def estimator(self) -> str:
         return next((name for name in WORDS if f"evidence_{name}" in self.levels.get(0.0, {})), "")
+
+    @property
+    def time_unit(self) -> str:
+        return time_unit_in(self.levels.get(0.0, {}))
 
     @property
     def outcome(self) -> Outcome:
@@ -224,6 +228,10 @@ def cautions(summary: pd.DataFrame, limits: Checks) -> list[str]:
 # ----- the answer for an experiment
 
 
+def _rate_unit(is_per_particle: bool, time_unit: str) -> str:
+    return f"k_B per particle and {time_unit}" if is_per_particle else f"k_B per {time_unit}"
+
+
 class Answer(NamedTuple):
     """An experiment's EPR or its bound, and how far to trust it, for the console and the page."""
 
@@ -238,8 +246,12 @@ class Answer(NamedTuple):
         return is_cross_fitted(self.featured.rows)
 
     @property
+    def is_per_particle(self) -> bool:
+        return "whole_system" not in self.featured.rows
+
+    @property
     def unit(self) -> str:
-        return UNIT_OF_A_SERIES if "whole_system" in self.featured.rows else UNIT
+        return _rate_unit(self.is_per_particle, self.featured.time_unit)
 
     @property
     def sentence(self) -> str:
@@ -263,8 +275,13 @@ class Answer(NamedTuple):
 
     @property
     def details(self) -> list[str]:
-        """Further sentences on a bound from the basis."""
-        return list(_details(self.featured)) if self.number and self.is_cross_fitted else []
+        """Further sentences on a bound from the basis, and on a unit of time that is only a count."""
+        sentences = list(_details(self.featured)) if self.number and self.is_cross_fitted else []
+        if self.number and (unit := self.featured.time_unit) in COUNTED:
+            sentences.append(
+                f"The file states no time, so rates are per {unit}. --dt or data.dt gives the time of one."
+            )
+        return sentences
 
     @property
     def other_verdicts(self) -> str:
@@ -280,7 +297,7 @@ def _details(case: Judged) -> Iterator[str]:
         if "epr_estimate" in rows:
             yield f"Extrapolated to zero lag, the EPR is about {with_error(rows['epr_estimate'])}; that is no bound."
         if rows["epr_bound_whole"].value > ALONE * rows["epr_bound"].value:
-            yield f"All particles together give {with_error(rows['epr_bound_whole'])} {UNIT_OF_A_SERIES}."
+            yield f"All particles together give {with_error(rows['epr_bound_whole'])} k_B per {case.time_unit}."
     common = rows.get("epr_common_motion")
     if common and is_irreversible({"epr_bound": common, "p_reversible": rows["p_common_motion"]}):
         yield f"The particles' common motion on its own is irreversible by {with_error(common)} per particle."
@@ -331,12 +348,15 @@ def answers(cases: Sequence[Judged], featured: Mapping[str, str]) -> list[Answer
 def headlines(results: Sequence[Answer]) -> str:
     """Write the answers as the text of headlines.txt, which ends a run."""
     labels = [f"{answer.featured.experiment}/{answer.featured.case}" for answer in results]
-    lines = [f"Results, in {UNIT if any(answer.unit == UNIT for answer in results) else UNIT_OF_A_SERIES}"]
+    time_units = {answer.featured.time_unit for answer in results}
+    shared_unit = time_units.pop() if len(time_units) == 1 else UNNAMED
+    lines = [f"Results, in {_rate_unit(any(answer.is_per_particle for answer in results), shared_unit)}"]
     for answer, label in zip(results, labels, strict=True):
         case, words = answer.featured, answer.quantity
         if answer.number:
-            whose = "" if answer.unit == UNIT else " for the whole system"
-            words += f" {answer.number}{_at_resolution(case.resolution)}{whose}{case.common_motion}"
+            per = "" if case.time_unit == shared_unit else f" per {case.time_unit}"
+            whose = "" if answer.is_per_particle else " for the whole system"
+            words += f" {answer.number}{per}{_at_resolution(case.resolution)}{whose}{case.common_motion}"
         lines.append(f"  {case.verdict}  {label.ljust(max(map(len, labels)))}  {words}")
         lines += [INDENT + sentence for sentence in answer.details]
     return "\n".join([*lines, ""])

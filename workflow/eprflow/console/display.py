@@ -7,6 +7,8 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from eprflow.console import printable
+
 MOST_JOBS = 8  # that are listed
 FIRST_LINE, SLOWEST_LINES = 30.0, 300.0  # seconds; the time between plain lines grows from the one to the other
 
@@ -34,11 +36,6 @@ def clock(seconds: float) -> str:
     minutes, rest = divmod(round(seconds), 60)
     hours, minutes = divmod(minutes, 60)
     return f"{hours}:{minutes:02}:{rest:02}" if hours else f"{minutes}:{rest:02}"
-
-
-def printable(text: str) -> str:
-    """Replace control characters, which a user's file may hold and a terminal would obey."""
-    return "".join(character if character.isprintable() or character == "\n" else "?" for character in text)
 
 
 class Display:

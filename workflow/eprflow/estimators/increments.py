@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from eprflow.estimates import SIGNIFICANT, Estimate, Rows, estimate
+from eprflow.estimates import SIGNIFICANT, Estimate, Rows
 from eprflow.estimators.base import Estimator, Observations
+from eprflow.estimators.drift import common_speed
 from eprflow.estimators.free_rotation import correlation, decay_factor, measure_decay
 from eprflow.estimators.sampling import (
     LONG_STEP,
@@ -238,13 +239,11 @@ def resolves_the_drift(sample: Sample) -> bool:
     return bool(cancels or lasts(before, after, RESOLVED))
 
 
-def _common_drift(steps: Steps) -> Rows:
+def _common_drift(system: Observed, steps: Steps) -> Rows:
     """Measure the speed at which all particles drift together, and the EPR that this would pass for."""
-    velocity, count = steps.vectors["step"] / steps.lag[:, None], np.bincount(steps.pair)[None]
-    means = [estimate(np.bincount(steps.pair, component)[None], count, of=np.divide) for component in velocity.T]
-    speed, error = math.hypot(*(mean.value for mean in means)), max(mean.stderr for mean in means)
-    epr = speed**2 / steps.diffusion["x"].mean()
-    return {"common_drift": Estimate(speed, error), "common_drift_epr": Estimate(float(epr), 0.0)}
+    speed = common_speed(system, steps)
+    epr = speed.value**2 / steps.diffusion["x"].mean()
+    return {"common_drift": speed, "common_drift_epr": Estimate(float(epr), 0.0)}
 
 
 def mirrored(vectors: np.ndarray) -> np.ndarray:
@@ -292,7 +291,7 @@ def measure_steps(system: Observed, trajectory: xr.Dataset) -> Rows:
     if (system.evidence == "recorded" and not resolves_the_drift(samples[0])) or not can_be_followed(system, steps):
         return {name: row for name, row in rows.items() if not name.startswith(("step_noise_x", "v0_measured"))}
     if system.evidence == "increments" and "noise_stated_x" in rows:
-        rows |= _common_drift(steps)
+        rows |= _common_drift(system, steps)
     if system.evidence == "increments" and system.chirality and not system.species:
         turning = measure_decay(system, *steps.ends("g"), steps.lag)
         if "chirality" in turning:

@@ -61,10 +61,12 @@ class Clip(NamedTuple):
     recorded: dict[str, np.ndarray]  # any forces and torques, on (frame, particle, ...)
 
 
-def clips(trajectory: xr.Dataset, least_frames: int = SHORTEST_CLIP, sample: int = SAMPLE) -> Iterator[Clip]:
+def clips(
+    trajectory: xr.Dataset, least_frames: int = SHORTEST_CLIP, sample: int = SAMPLE, most_frames: int = MOST_FRAMES
+) -> Iterator[Clip]:
     """Yield evenly spread clips of about `sample` particle-frames in all, or of `least_frames` if that is more."""
     n, (replicas, frames) = trajectory.sizes["particle"], trajectories.everything(trajectory)
-    wanted = min(max(sample // n, least_frames), MOST_FRAMES)
+    wanted = min(max(sample // n, least_frames), most_frames)
     length = min(max(min(CLIP_SIZE // n, wanted), SHORTEST_CLIP), len(frames))
     starts = frames[: max(len(frames) - 1, 1) : max(length - 1, 1)]
     count = min(len(replicas) * len(starts), math.ceil(wanted / max(length - 1, 1)), MOST_CLIPS)
@@ -156,6 +158,7 @@ class Steps(NamedTuple):
     size: np.ndarray
     species: np.ndarray
     pair: np.ndarray  # the number of the pair of frames
+    particle: np.ndarray  # its place in the store; for a group, that of one of its members
 
     def select(self, rows: np.ndarray) -> "Steps":
         vectors, diffusion = ({name: values[rows] for name, values in named.items()} for named in self[:2])
@@ -213,7 +216,7 @@ def _steps_in_clips(system: Observed, trajectory: xr.Dataset, span: int) -> Iter
         }
         if pair.size:
             species = system.particles.species[particle]
-            steps = Steps(vectors, diffusion, lag[pair], np.ones(len(pair)), species, first_pair + pair)
+            steps = Steps(vectors, diffusion, lag[pair], np.ones(len(pair)), species, first_pair + pair, particle)
             yield steps, x[: len(lag)], followed
         first_pair += len(lag)
 
@@ -228,7 +231,9 @@ def _summed_in_groups(steps: Steps, labels: np.ndarray) -> Steps:
     diffusion = {name: mean(values) for name, values in steps.diffusion.items()}
     species = mean(steps.species)
     species = np.where(np.isclose(mean(steps.species**2), species**2), np.round(species), MIXED)
-    return Steps(vectors, diffusion, mean(steps.lag), size, species, np.round(mean(steps.pair)).astype(int))
+    member = np.empty(len(size), int)
+    member[labels] = np.arange(len(labels))
+    return Steps(vectors, diffusion, mean(steps.lag), size, species, steps.pair[member], steps.particle[member])
 
 
 def steps_of_particles(system: Observed, trajectory: xr.Dataset) -> Steps | None:

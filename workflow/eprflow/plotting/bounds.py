@@ -5,17 +5,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
+from eprflow.estimators.units import UNNAMED, time_unit_in
 from eprflow.physics.state import USUAL_VARIABLES
 from eprflow.plotting.style import COLOURS, GREY, WIDTH, canvas, plain, remark, zero_line
 
 LAGS = {1: "", 2: "_lag2", 3: "_lag3", 4: "_lag4"}  # in frames, with the suffixes of their rows
 SIGNIFICANT, NOTICEABLE = 3, 0.05  # common motion gets a bar beyond so many errors, and beyond this share of the bound
+PLURALS = {UNNAMED: "units of time", "frame": "frames", "timestep": "timesteps"}
 PANEL_WIDTH = 3.6  # inches
 
 
 def _rate_label(rows: pd.DataFrame) -> str:
     extent = "of the whole system" if "whole_system" in rows.index else "per particle"
-    return f"EPR {extent},\nin $k_B$ per unit of time"
+    return f"EPR {extent},\nin $k_B$ per {time_unit_in(rows.index)}"
 
 
 def _parts(rows: pd.DataFrame) -> dict[str, tuple[str, str]]:
@@ -57,7 +59,8 @@ def _rate_against_lag(axis: Axes, rows: pd.DataFrame) -> None:
         value, error = rows["value"]["epr_estimate"], rows["stderr"]["epr_estimate"]
         label = "estimate, which is not a bound"
         axis.errorbar(0, value, 2 * error, fmt="D", color=COLOURS[1], mfc="white", markersize=4.5, label=label)
-    axis.set(xlabel=f"lag, in {'units of time' if interval else 'frames'}", ylabel=_rate_label(rows))
+    unit = time_unit_in(rows.index) if interval else "frame"
+    axis.set(xlabel=f"lag, in {PLURALS.get(unit, unit)}", ylabel=_rate_label(rows))
     axis.set(title="The rate against the lag", xticks=[0, *lags], xlim=(-0.08 * lags[-1], 1.08 * lags[-1]))
     axis.xaxis.set_major_formatter("{x:.4g}")
     if not shown["value"].any():
