@@ -11,8 +11,9 @@ from systems import RING, ROOT, TRAP, periodic
 from eprflow import estimates as errors
 from eprflow import open_store
 from eprflow.checks import identities, stationarity, summary
-from eprflow.checks.verdicts import CHECKS, announcement, findings, verdicts
+from eprflow.checks.verdicts import CHECKS, announcement, answers, findings, headlines, judged, verdicts
 from eprflow.config.stages import Checks, Evaluation, Model, Split, Training
+from eprflow.estimators.units import time_unit_rows
 from eprflow.evaluation.datasets import write_fields
 from eprflow.learning.train import untrained
 from eprflow.models import familiarity
@@ -175,3 +176,21 @@ def test_standard_errors_allow_for_correlation(replicas):
     series = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=(300, replicas, 2000)))
     values, stated = np.array([errors.estimate(one) for one in series]).T
     assert np.sqrt(np.mean(stated**2)) == pytest.approx(values.std(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "attributes, unit",
+    [
+        ({}, "unit of time"),
+        ({"time_unit": "[m$s]"}, "ms"),
+        ({"time_unit_is_frame": True}, "frame"),
+        ({"time_unit_is_timestep": True, "time_unit": "ps"}, "timestep"),
+    ],
+)
+def test_the_answer_names_the_unit_of_time(attributes, unit):
+    gain = 1 + 0.01 * np.random.default_rng(0).normal(size=(2, 50))
+    levels = {0.0: time_unit_rows(attributes) | bound_only(gain, gain)}
+    results = answers(judged(summary.table({"experiment": "e", "case": "c"}, levels), Checks()), {"e": "c"})
+    assert f"k_B per particle and {unit}" in results[0].sentence
+    assert headlines(results).startswith(f"Results, in k_B per particle and {unit}\n")
+    assert (f"rates are per {unit}." in headlines(results)) == (unit in ("frame", "timestep"))

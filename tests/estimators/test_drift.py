@@ -46,6 +46,11 @@ def test_swimmers_that_carry_each_other_along_do_not_drift():
     assert share_found(jams) == 0
 
 
+def test_a_stage_whose_speed_changes_is_found():
+    moved = np.cumsum(LAG * np.linspace([1.6, 0], [2.4, 0], 200), axis=0)[:, None]
+    assert share_found([x + moved for x in recordings()]) > 0.9
+
+
 @pytest.mark.parametrize(
     "recording",
     [{"n": 1, "frames": 1000, "drift": 1.5}, {"drift": 0.6}, {"n": 16, "frames": 12, "v0": 10.0, "drift": 15.0}],

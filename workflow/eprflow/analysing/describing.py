@@ -37,7 +37,8 @@ def _particles(contents: Contents) -> str:
 def _tracks(tracks: TrackLengths, movies: int) -> str:
     shortest, median, longest = np.quantile(tracks.frames, [0, 0.5, 1])
     count = f"{len(tracks.frames):,}" + (f" in {movies:,} movies" if movies > 1 else "")
-    lengths = f"the shortest has {_counted(round(shortest), 'frame')}, the median {median:,.10g} and the longest {longest:,.0f}"
+    lengths = f"the shortest has {_counted(round(shortest), 'frame')},"
+    lengths += f" the median {median:,.10g} and the longest {longest:,.0f}"
     if shortest == longest:
         lengths = f"{'each' if len(tracks.frames) > 1 else 'it'} has {_counted(round(longest), 'frame')}"
     gaps = f"{100 * tracks.gap_share:.2g}% of their frames are gaps" if tracks.gap_share else "there are no gaps"

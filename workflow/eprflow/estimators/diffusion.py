@@ -9,7 +9,8 @@ position, and R is a sixth of the exposure over τ. So C_0 + 2 C_1 = 2Dτ, whate
 and Flyvbjerg, Phys. Rev. E 89, 022726, 2014). The steps show σ and R only through the offset s.
 
 Drift, swimming, inertia and a trap add a velocity that lasts for several frames. Its covariance is taken to decay
-exponentially, and to oscillate if it turns. It is fitted from C_2 on, where the camera adds nothing, and is then taken out of C_0 and C_1.
+exponentially, and to oscillate if it turns. It is fitted from C_2 on, where the camera adds nothing, and is
+then taken out of C_0 and C_1.
 
 `eprflow inspect` prints these values. No bound on the EPR rests on them.
 """

@@ -15,9 +15,10 @@ from eprflow.estimators.sampling import Steps, group_labels, summed_by
 from eprflow.physics.systems.base import System
 
 BLOCKS = 16  # of time
+FEWEST_BLOCKS = 5  # that count as independent in a crowd, so that a drift whose speed changes slowly is still found
 MANY = 8  # particles, from which on their scatter is a better guide than that of the blocks
 FALSE_ALARMS = 1e-4  # how often a speed of zero may be measured at `SIGNIFICANT` errors
-UNLIKE = 0.01  # the p-value below which a few particles differ by more than the blocks of time explain
+UNLIKE = 0.01  # the p-value below which the two errors differ
 
 
 class Scatter(NamedTuple):
@@ -36,6 +37,10 @@ class Scatter(NamedTuple):
         """The error, allowing for its own uncertainty and for the speed being a length. Their ratio² follows F."""
         by_chance = math.sqrt(self.dimension * fdtri(self.dimension, self.freedom, 1 - FALSE_ALARMS))
         return self.error * max(by_chance / SIGNIFICANT, 1)
+
+    def exceeds(self, other: "Scatter") -> bool:
+        """Return whether this error is larger than the other one by more than chance."""
+        return bool(self.error**2 > other.error**2 * fdtri(self.freedom, other.freedom, 1 - UNLIKE))
 
 
 def _shares(deviations: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, float]:
@@ -74,9 +79,10 @@ def common_speed(system: System, steps: Steps) -> Estimate:
     molecules = group_labels(system, np.zeros((*everyone.shape, len(mean))), everyone, reach=0)
     particles = _over_particles(velocity - mean, molecules[steps.particle])
     blocks = _over_time(velocity - mean, steps.pair)
-    if particles.samples >= MANY:
-        error = max(particles.widened, blocks.error)
+    if particles.samples < MANY:
+        error = max(blocks.widened, particles.widened if particles.exceeds(blocks) else particles.error)
+    elif blocks.exceeds(particles):  # they move together, as in a jam, or on a stage whose speed changes
+        error = blocks._replace(samples=max(blocks.samples, FEWEST_BLOCKS)).widened
     else:
-        differ = particles.error**2 > blocks.error**2 * fdtri(particles.freedom, blocks.freedom, 1 - UNLIKE)
-        error = max(blocks.widened, particles.widened if differ else particles.error)
+        error = max(particles.widened, blocks.error)
     return Estimate(float(np.linalg.norm(mean)), error if len(steps.lag) > 1 else math.nan)
