@@ -8,6 +8,7 @@ import numpy as np
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES, CIRCLE, Geometry
+from eprflow.reading import frozen
 from eprflow.reading.stacks import Stack, axes_named, note
 
 PLANE, ALL_AXES = (0, 1), (0, 1, 2)
@@ -28,7 +29,7 @@ def is_level(stack: Stack) -> bool:
     return not (span[2] > LEVEL * span[:2].max(axis=0)).any()
 
 
-def _extent(stacks: Iterable[Stack], size: int) -> tuple[np.ndarray, np.ndarray]:
+def extent(stacks: Iterable[Stack], size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest finite position along each axis."""
     low, high = np.full(size, np.inf), np.full(size, -np.inf)
     for stack in stacks:
@@ -87,7 +88,7 @@ def choose_axes(first: Stack, stacks: Stacks, z_varies: bool, settings: Data) ->
             raise EprflowError(f"{where}: `data.positions` names z, which is the same for all particles. Name x and y")
         return PLANE, False
 
-    low, high = _extent(stacks(), 3)
+    low, high = extent(stacks(), 3)
     if not is_declared_3d and 2 not in named:
         reason, advice = "", ". To keep z, name three columns in `data.positions`, such as x y z"
         if first.dimension == 2:
@@ -96,6 +97,8 @@ def choose_axes(first: Stack, stacks: Stacks, z_varies: bool, settings: Data) ->
             reason = "that is no more than rounding"
         elif spread <= JITTER * (step := _median_step(stacks())):
             reason = f"that is far less than a typical step in the plane ({step:.2g})"
+        elif len(named) != 2 and frozen.never_moves_along_z(stacks()):
+            reason = "no particle ever moves along it"
         if reason:
             note(f"{where}: z varies by {spread:.2g}, but {reason}, so the data were read as 2D{advice}")
             return PLANE, False
@@ -177,7 +180,7 @@ class Placement(NamedTuple):
 
 def field_of_view(stacks: Iterable[Stack], dimension: int, where: str) -> Placement:
     """Return a box without periodic axes that just holds every position."""
-    low, high = _extent(stacks, dimension)
+    low, high = extent(stacks, dimension)
     if not (high > low).all():
         raise EprflowError(f"{where}: the positions do not spread in all of {', '.join(AXES[:dimension])}")
     margin = MARGIN * (high - low)
