@@ -1,11 +1,13 @@
 """GSD files from HOOMD-blue."""
 
+import itertools
 import math
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import gsd.fl
 import gsd.hoomd
 import numpy as np
 from gsd.hoomd import HOOMDTrajectory
@@ -13,9 +15,11 @@ from gsd.hoomd import HOOMDTrajectory
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
-from eprflow.reading.stacks import NoOrientation, Stack, box_edges, note, require_size, single_frame
+from eprflow.reading.stacks import Metadata, NoOrientation, Stack, box_edges, note, require_size, single_frame
 
 MAGIC = bytes.fromhex("df65" * 4)
+DEFAULT_SIDE = 1.0  # of the box in a file that states none
+LOG_ALWAYS = "Log it in every frame"
 
 # In the file layer of GSD, a header points to an index, whose entries point to the chunks.
 HEADER = np.dtype([("magic", "<u8"), ("index_at", "<u8"), ("index_length", "<u8")])
@@ -29,39 +33,114 @@ def recognises(file: InputFile, settings: Data) -> bool:
     return file.start.startswith(MAGIC)
 
 
+class _WithoutLog:
+    """A GSD file that lists no chunks. gsd fails on a log whose keys come and go, so the log is read apart."""
+
+    def __init__(self, file: gsd.fl.GSDFile) -> None:
+        self._file = file
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def find_matching_chunk_names(self, start: str) -> list[str]:
+        return []
+
+
 def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     """Yield the frames of a GSD file, one at a time."""
     with gsd.hoomd.open(_without_cut_frames(file)) as trajectory:
-        chunks = trajectory.file.find_matching_chunk_names("")
+        raw, chunks = trajectory.file, trajectory.file.find_matching_chunk_names("")
+        if not len(trajectory):
+            return
+        for number in range(len(trajectory)):
+            if raw.chunk_exists(number, "particles/N"):
+                require_size(int(raw.read_chunk(number, "particles/N")[0]), f"{file.name}, frame {number}")
         if settings.orientation != NONE:
             _require_orientations(trajectory, file.name)
-        if settings.velocity not in ((), NONE, AUTO) and "particles/velocity" not in chunks:
-            raise EprflowError(
-                f"{file.name}: the velocities are missing; in HOOMD, add 'momentum' to the writer's `dynamic`"
-            )
-        has_velocity = settings.velocity not in ((), NONE) and "particles/velocity" in chunks
+        if lack := _lack(raw, "particles/position"):
+            raise EprflowError(f"{file.name}: {lack}. In HOOMD, add 'property' to the GSD writer's `dynamic`")
+        has_velocity = _has_velocity(raw, chunks, settings, file.name)
         has_steps = "configuration/step" in chunks  # files written by hand often leave every step at 0
         logged, last_step = _logged(trajectory, chunks, settings, file.name), math.inf
+        time_key = _time_key(raw, chunks, settings, file.name)
+        keys = [*itertools.chain(*logged.values(), filter(None, [time_key])), "particles/id"]
+        frames = HOOMDTrajectory(_WithoutLog(raw))
+        has_box = (
+            "configuration/box" in chunks or np.abs(frames[0].particles.position).max(initial=0) <= DEFAULT_SIDE / 2
+        )
         for number in range(len(trajectory)):
-            where = f"{file.name}, frame {number}"
-            if trajectory.file.chunk_exists(number, "particles/N"):
-                require_size(int(trajectory.file.read_chunk(number, "particles/N")[0]), where)
-            frame = trajectory[number]
+            where, frame = f"{file.name}, frame {number}", frames[number]
+            frame.log = {key: values for key in keys if (values := _chunk(raw, number, f"log/{key}")) is not None}
             step = int(frame.configuration.step) if has_steps else number
             yield single_frame(
                 where,
                 step=step,
+                time=float(frame.log[time_key].flat[0]) if time_key else None,
                 counts_timesteps=has_steps,
+                metadata=Metadata("HOOMD-blue"),
                 orientation=None if settings.orientation == NONE else frame.particles.orientation,
                 direction_only=True,
                 velocity=frame.particles.velocity if has_velocity else None,
                 ids=frame.log.get("particles/id"),
                 bonds=None if settings.bonds else _bonds(frame, where),
-                **_positions_and_box(frame),
+                **(_positions_and_box(frame) if has_box else {"x": frame.particles.position}),
                 **{what: _logged_sum(frame, keys) for what, keys in logged.items() if keys},
                 **(_properties(frame.particles) if step <= last_step else {}),
             )
             last_step = step
+
+
+def _chunk(raw: gsd.fl.GSDFile, number: int, name: str) -> np.ndarray | None:
+    """Return a frame's chunk. In GSD, a chunk that is left out stands for that of frame 0."""
+    return next((raw.read_chunk(frame, name) for frame in (number, 0) if raw.chunk_exists(frame, name)), None)
+
+
+def _lack(raw: gsd.fl.GSDFile, name: str) -> str:
+    """Describe the frames that lack a chunk which other frames update, if frame 0 cannot stand in for it.
+
+    Frame 0 can do so if its rows are all alike, as when no force acts. A chunk that no frame updates is left to
+    `frozen.py`.
+    """
+    lacking = [number for number in range(raw.nframes) if not raw.chunk_exists(number, name)]
+    if (first := _chunk(raw, 0, name)) is None:
+        lacking = lacking if name.startswith("log/") else []  # any other chunk has a default
+    elif len(lacking) == raw.nframes - 1 or (first == first[:1]).all():
+        lacking = []
+    else:  # a restart may repeat frame 0 itself
+        start = _chunk(raw, 0, "configuration/step")
+        lacking = [n for n in lacking if not np.array_equal(_chunk(raw, n, "configuration/step"), start)]  # type: ignore[arg-type]
+    return f"{len(lacking):,} of the {raw.nframes:,} frames lack {name}, first frame {lacking[0]}" if lacking else ""
+
+
+def _is_whole(raw: gsd.fl.GSDFile, names: list[str], wanted: tuple[str, ...], where: str, advice: str) -> bool:
+    """Return whether every frame has these chunks. If not, refuse those that the user named."""
+    if not (lack := next(filter(None, (_lack(raw, name) for name in names)), "")):
+        return True
+    if wanted != AUTO:
+        raise EprflowError(f"{where}: {lack}. {advice}")
+    note(f"{where}: {lack}, so it was not read. {advice}")
+    return False
+
+
+def _has_velocity(raw: gsd.fl.GSDFile, chunks: list[str], settings: Data, where: str) -> bool:
+    advice = "add 'momentum' to the writer's `dynamic`"
+    if settings.velocity in ((), NONE):
+        return False
+    if "particles/velocity" in chunks:
+        return _is_whole(raw, ["particles/velocity"], settings.velocity, where, f"In HOOMD, {advice}")
+    if settings.velocity != AUTO:
+        raise EprflowError(f"{where}: the velocities are missing; in HOOMD, {advice}")
+    return False
+
+
+def _time_key(raw: gsd.fl.GSDFile, chunks: list[str], settings: Data, where: str) -> str | None:
+    """Return the log's key for the time. HOOMD logs none itself, but many scripts do."""
+    keys = [chunk.removeprefix("log/") for chunk in chunks if chunk.startswith("log/")]
+    keys = [key for key in keys if key == settings.time or key.lower().rpartition("/")[2] == (settings.time or "time")]
+    if not keys or raw.nframes > 1 and not raw.chunk_exists(1, f"log/{keys[0]}"):
+        return None
+    is_whole = _is_whole(raw, [f"log/{keys[0]}"], AUTO, where, LOG_ALWAYS)
+    return keys[0] if is_whole else None
 
 
 def _without_cut_frames(file: InputFile) -> Path:
@@ -94,6 +173,8 @@ def _require_orientations(trajectory: HOOMDTrajectory, name: str) -> None:
             f"{name}: the orientations are frozen: they are stored in frame 0 alone. Write them in every frame; in"
             " HOOMD, add 'property' to the GSD writer's `dynamic`, and let the particles rotate"
         )
+    if lack := _lack(trajectory.file, "particles/orientation"):
+        raise NoOrientation(f"{name}: {lack}. In HOOMD, add 'property' to the GSD writer's `dynamic`")
 
 
 def _log_keys(chunks: list[str], wanted: tuple[str, ...], what: str, name: str) -> list[str]:
@@ -132,7 +213,11 @@ def _logged(trajectory: HOOMDTrajectory, chunks: list[str], settings: Data, name
             " Log both `forces` and `torques` of `Rigid`"
         )
         return {}
-    return {"force": force, "torque": torque}
+    return {
+        what: keys
+        for what, keys in {"force": force, "torque": torque}.items()
+        if _is_whole(trajectory.file, [f"log/{key}" for key in keys], getattr(settings, what) or AUTO, name, LOG_ALWAYS)
+    }
 
 
 def _logged_sum(frame: gsd.hoomd.Frame, keys: list[str]) -> np.ndarray:

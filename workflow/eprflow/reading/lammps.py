@@ -15,6 +15,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
 from eprflow.reading.files import CutOff, InputFile, as_text
 from eprflow.reading.stacks import (
+    Metadata,
     NoOrientation,
     Stack,
     box_edges,
@@ -40,6 +41,7 @@ ORIENTATIONS = (
     "orientationw orientationx orientationy orientationz",
     "dipolex dipoley dipolez",
     "dipolex dipoley",
+    "dipoleorientationx dipoleorientationy dipoleorientationz",
 )
 LAST_ORIENTATIONS = ("q0 q1 q2 q3", "theta", "angle", "vtheta", "vangle")  # these come after computes like c_q[1]
 RECORDED = {"velocity": ("vx vy vz", "vx vy"), "force": ("fx fy fz", "fx fy"), "torque": ("tqx tqy tqz", "tqz")}
@@ -51,6 +53,10 @@ PROPERTIES = {
     "molecule": ("mol", "molecule", "moleculeid", "moleculeidentifier"),
 }
 
+# The units of length and time in each style that `ITEM: UNITS` may name.
+UNITS = {"lj": ("σ", "τ"), "real": ("Å", "fs"), "metal": ("Å", "ps"), "si": ("m", "s"), "cgs": ("cm", "s")}
+UNITS |= {"electron": ("Bohr", "fs"), "micro": ("µm", "µs"), "nano": ("nm", "ns")}
+
 
 class _Header(NamedTuple):
     where: str
@@ -58,6 +64,7 @@ class _Header(NamedTuple):
     time: float | None
     n_atoms: int
     columns: list[str]
+    units: str  # the style, which only the first frame of a run states
     box: np.ndarray
     origin: np.ndarray
     bounded: tuple[str, ...]
@@ -82,6 +89,7 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     lines, number, rows = file.lines(), 0, 0
     filled_lines = _filled(lines)
     last_columns, last_step = None, math.inf  # of the last frame that had atoms
+    metadata = Metadata("LAMMPS")
     try:
         for first in filled_lines:
             header = _header(first, filled_lines, f"{file.name}, frame {number}")
@@ -90,7 +98,9 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
             starts_run = header.step <= last_step or header.columns != last_columns
             if starts_run:
                 layout = _layout(header, atoms, settings)
-            frame = _frame(header, atoms, layout)._replace(direction_only=not settings.orientation)
+            if header.units in UNITS:
+                metadata = Metadata("LAMMPS", *UNITS[header.units])
+            frame = _frame(header, atoms, layout)._replace(direction_only=not settings.orientation, metadata=metadata)
             yield _with_properties(frame, atoms, layout.properties) if starts_run else frame
             if header.n_atoms:
                 last_columns, last_step = header.columns, header.step
@@ -142,11 +152,12 @@ def _header(first: str, lines: Iterator[str], where: str) -> _Header:
         step, n_atoms = int(items["TIMESTEP"][1][0]), int(items["NUMBER OF ATOMS"][1][0])
         where = f"{where} (timestep {step})"
         time = float(items["TIME"][1][0]) if "TIME" in items else None
+        units = items["UNITS"][1][0] if "UNITS" in items else ""
         box = _box(items["BOX BOUNDS"])
     except (KeyError, IndexError, ValueError) as error:
         raise EprflowError(f"{where}: the header is malformed ({error})") from None
     require_size(n_atoms, where, least=0)  # one processor's share may be empty
-    return _Header(where, step, time, n_atoms, items["ATOMS"][0], *box)
+    return _Header(where, step, time, n_atoms, items["ATOMS"][0], units, *box)
 
 
 class _Atoms:
