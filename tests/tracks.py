@@ -1,8 +1,12 @@
-"""Tracks with known answers, made without eprflow."""
+"""Tracks with known answers, made without eprflow, and reading them back."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
+
+from eprflow import read_trajectory
 
 
 def relaxing(rng, shape, rate, diffusion, lag):
@@ -27,6 +31,14 @@ def brownian(seed=0, n=150, frames=300, eps=0.5, lag=0.1, blur=0.0, missed=0.0, 
     new = (np.diff(particle, prepend=-1) != 0) | (np.diff(frame, prepend=0) > 3)
     table = {"y": x[frame, particle, 1], "x": x[frame, particle, 0], "frame": frame, "particle": np.cumsum(new) - 1}
     return pd.DataFrame(table).sort_values(["frame", "particle"], ignore_index=True)
+
+
+def walkers(seed=0, n=4, frames=20):
+    """Free particles that are far apart and never lost."""
+    rng = np.random.default_rng(seed)
+    x = (400 * rng.random((n, 2)) + rng.normal(size=(frames, n, 2)).cumsum(0)).round(4)
+    frame, particle = np.indices((frames, n)).reshape(2, -1)
+    return pd.DataFrame({"frame": frame, "particle": particle, "x": x[..., 0].ravel(), "y": x[..., 1].ravel()})
 
 
 def trapped_swimmers(
@@ -64,3 +76,17 @@ def saved(data, folder):
         return folder / "data.csv"
     np.savez(folder / "data.npz", **data)
     return folder / "data.npz"
+
+
+def read_noting(path, **options):
+    """The trajectory, and all its warnings as one text. None of them may come from a library."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        trajectory = read_trajectory(path, **options)
+    assert {warning.category for warning in caught} <= {UserWarning}
+    return trajectory, "\n".join(str(warning.message) for warning in caught)
+
+
+def read_table(table, folder, **options):
+    """Save a DataFrame or a text, and return what `read_noting` makes of it."""
+    (folder / "table.csv").write_text(table if isinstance(table, str) else table.to_csv(index=False))
+    return read_noting(folder / "table.csv", **options)
