@@ -55,7 +55,9 @@ def test_the_advice_on_unknown_columns_reads_the_table(form, tmp_path, monkeypat
 
     with pytest.raises(SystemExit, match=re.escape(command)):
         inspected(monkeypatch, capsys, tmp_path / "table.csv")
-    assert re.search(r"(particles|tracks) +4\b", inspected(monkeypatch, capsys, tmp_path / "table.csv", *shlex.split(command)))
+    assert re.search(
+        r"(particles|tracks) +4\b", inspected(monkeypatch, capsys, tmp_path / "table.csv", *shlex.split(command))
+    )
 
 
 def test_a_table_without_a_header_says_so_and_takes_numbers(tmp_path):
@@ -74,7 +76,9 @@ def test_rows_count_as_frames_on_request(tmp_path):
 def test_the_axes_of_an_image_and_a_single_coordinate_are_known(tmp_path):
     table = named("frame", "particle", "centroid-1", "centroid-0").iloc[:, [3, 2, 0, 1]]
     np.testing.assert_allclose(read_table(table, tmp_path)[0]["x"][0], X, atol=1e-4)
-    stack = table.rename(columns={"centroid-0": "centroid-1", "centroid-1": "centroid-2"}).assign(**{"centroid-0": -TABLE.x})
+    stack = table.rename(columns={"centroid-0": "centroid-1", "centroid-1": "centroid-2"}).assign(
+        **{"centroid-0": -TABLE.x}
+    )
     np.testing.assert_allclose(read_table(stack, tmp_path)[0]["x"][0], np.dstack([X, -X[..., 0]]), atol=1e-4)
     np.testing.assert_allclose(read_table(TABLE.drop(columns="y"), tmp_path)[0]["x"][0], X[..., :1], atol=1e-4)
 

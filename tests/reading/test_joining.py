@@ -83,7 +83,10 @@ def test_trex_gives_the_centres_of_each_videos_animals_without_the_rows_it_fille
     for video, table in enumerate(videos):
         for number, rows in table.groupby("particle"):
             columns = {"X#wcentroid (cm)": rows.x, "Y#wcentroid (cm)": rows.y, "X (cm)": rows.x + 5, "Y (cm)": rows.y}
-            columns |= {"ANGLE": np.where(rows.frame == 4, np.inf, rows.frame / 9), "missing": rows.frame.isin([4, 7]) * 1}
+            columns |= {
+                "ANGLE": np.where(rows.frame == 4, np.inf, rows.frame / 9),
+                "missing": rows.frame.isin([4, 7]) * 1,
+            }
             pd.DataFrame({"frame": rows.frame, **columns}).to_csv(tmp_path / f"v{video}_id{number}.csv", index=False)
     trajectory, notes = read_noting(tmp_path / "*")
     for table in videos:

@@ -41,6 +41,8 @@ def prune(directory: Path) -> None:
 
 
 def inspect(data: str, **options: Any) -> None:
+    runtime.limit_threads(1)
+    runtime.collect_less()
     from eprflow.analysing import describing, request, survey  # not before, as they are slow to import
 
     with tempfile.TemporaryDirectory(prefix="eprflow-") as folder:

@@ -38,7 +38,7 @@ from eprflow.storage.fields import FEW
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store
 
-COLUMN_ROLES = ("channels", "angles", "velocities", "trials")  # the keys of `data` that only a series has
+COLUMN_ROLES = ("channels", "angles", "velocities")  # the keys of `data` that only a series has
 SAMPLE, MOST_FRAMES = 100_000, 400  # particle-frames, and frames, from which the particles' kind and size are judged
 SAME_LENGTH = 0.02  # the share by which the length of a unit vector may vary
 # The volume within the closest 1% of nearest distances, over that within the median one. Ideal points give 0.015.
@@ -185,7 +185,7 @@ def _read_particles(request: Request, folder: Path) -> Contents:
     if "g" in trajectory and trajectory.sizes["frame"] > 1:
         _mend_orientations(contents, request, may_drop=not insists_on_orientation)
     contents.inferred["system.kind"] = _kind(contents.trajectory, sample)
-    if trajectory.attrs.get("has_gaps") and "track" not in trajectory:
+    if trajectory.attrs.get("has_gaps") and "step" not in trajectory.coords:  # a table needs no such key
         contents.inferred["data.gaps"] = Inferred(True, "particles at NaN are absent")
     if trajectory.sizes["frame"] >= FEWEST_TO_SKIP and not request.states("data.skip"):
         _skip_the_transient(contents, request)

@@ -51,7 +51,7 @@ class Table:
 
     def __init__(self, names: Sequence[str], where: str, blocks: Iterable[pd.DataFrame], scratch: Path | None) -> None:
         """The index of each block holds its rows' line numbers."""
-        self.names, self.where = list(names), where
+        self.names, self.where, self.scratch = list(names), where, scratch
         self.layout = Layout("", self.names, 0)
         self.metadata = Metadata()
         self.lengths: list[int] = []  # of the blocks

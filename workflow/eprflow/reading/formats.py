@@ -1,6 +1,7 @@
 """The formats of particles, and reading all of a user's files into pieces of runs."""
 
 import contextlib
+import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -11,6 +12,7 @@ from eprflow.reading import arrays, hoomd, joining, lammps, runs, table_files, t
 from eprflow.reading.cells import NoRows, Table
 from eprflow.reading.detections import Detections
 from eprflow.reading.files import DiskList, InputFile, read_files
+from eprflow.reading.mending import mended
 from eprflow.reading.stacks import Stack, note
 from eprflow.storage.sources import Limit, matching_files
 
@@ -31,7 +33,12 @@ def _content(file: InputFile, settings: Data) -> Iterator[Stack] | Table:
 
 
 def _mended(stacks: Iterable[Stack], settings: Data, scratch: Path | None) -> Iterator[Stack]:
-    yield from stacks
+    """Mend each recording that a tracker may have made: one without a box, from a table or from arrays with gaps."""
+    for _, recording in itertools.groupby(stacks, lambda stack: stack.replica):
+        first = next(recording)
+        is_tracked = first.box is None and (first.from_table or first.gaps)
+        whole = itertools.chain([first], recording)  # noqa: B031 (this takes the rest)
+        yield from mended(whole, settings, scratch) if settings.mend and is_tracked else whole
 
 
 @contextlib.contextmanager
