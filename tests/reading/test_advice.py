@@ -92,7 +92,7 @@ def test_the_axes_of_an_image_and_a_single_coordinate_are_known(tmp_path):
         (b'{"tracks": []}', "JSON"),
         (b"Dear colleague,\nhere are the data.\n", "text without a table"),
         (np.random.default_rng(0).bytes(5000), "a binary file"),
-        (b"\x1b[31m\x07 1 red", "a binary file"),
+        (b"\x1b[31m\x07red", "a binary file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -134,6 +134,10 @@ def test_a_network_that_analyse_trained_under_version_2_gives_the_same_summary_a
     model, store = load_model(results / "models/data"), open_store(results / "data/imported/trajectory.zarr")
     summary, verdicts = summarise(model, store, progress=False)
     assert store.attrs["format_version"] == 2
-    pd.testing.assert_frame_equal(summary, pd.read_csv(results / "summary.csv"), check_dtype=False, rtol=1e-3)
+    released = pd.read_csv(results / "summary.csv")
+    is_drift = released["quantity"] == "common_drift"  # that version's error ignored that swimmers keep their direction
+    assert (summary.loc[is_drift, "stderr"] > released.loc[is_drift, "stderr"]).all()
+    released.loc[is_drift, "stderr"] = summary.loc[is_drift, "stderr"]
+    pd.testing.assert_frame_equal(summary, released, check_dtype=False, rtol=1e-3)
     then = pd.read_csv(results / "verdicts.csv", keep_default_na=False)
     assert all(verdicts.loc[0, column] == then.loc[0, column] for column in ("verdict", "claim", "reasons"))

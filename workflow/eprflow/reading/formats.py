@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from eprflow.config.data import Data
-from eprflow.reading import arrays, hoomd, joining, lammps, runs, table_files, tables, tracks, unknown, xyz
+from eprflow.reading import arrays, hoomd, joining, lammps, molecular, runs, table_files, tables, tracks, unknown, xyz
 from eprflow.reading.cells import NoRows, Table
 from eprflow.reading.detections import Detections
 from eprflow.reading.files import DiskList, InputFile, read_files
@@ -17,7 +17,7 @@ from eprflow.reading.stacks import Stack, note
 from eprflow.storage.sources import Limit, matching_files
 
 # A reader of frames is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks.
-READERS = (lammps, hoomd, arrays, xyz)
+READERS = (molecular, lammps, hoomd, arrays, xyz)
 
 
 def _content(file: InputFile, settings: Data) -> Iterator[Stack] | Table:

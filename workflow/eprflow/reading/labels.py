@@ -114,6 +114,8 @@ def movie_columns(
     tracks = _codes(sample, [*movies, *ids], length)
     others = [column for column in free if column not in movies and guessing.is_label(sample[column])]
 
+    if not ids:
+        return movies
     if guessing.share_doubled(tracks, frames) > MOST_DOUBLED:
         for column in others:
             if guessing.share_doubled(tracks, frames, sample[column]) <= guessing.MOST_DOUBLED:
@@ -123,7 +125,7 @@ def movie_columns(
                     f" {guessing.options(table.names, trials=[*movies, column])}. If the particles were seen together,"
                     f" give {guessing.options(table.names, id=[column, *ids])}"
                 )
-    elif ids:
+    else:
         for column in (column for column in others if not _changes_along_tracks(sample[column], tracks, frames)):
             is_text = not table.dtypes[column] <= cells.NUMERIC
             is_few = FEWEST_TRACKS_PER_LABEL * len(pd.unique(sample[column])) <= len(pd.unique(tracks))

@@ -11,7 +11,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
 from eprflow.physics.species import Particles
-from eprflow.reading import bonds, clocks, kinds, orientations, space
+from eprflow.reading import bonds, clocks, frozen, kinds, orientations, space, walls
 from eprflow.reading.files import read_files
 from eprflow.reading.runs import ParsedFrames, Run
 from eprflow.reading.stacks import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, note
@@ -53,6 +53,11 @@ class Recording:
         samples = [*map(self._reduced, samples)]
         first = samples[0]
         self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, settings)
+        self._left_out: set[str] = set()  # the recorded quantities that never change
+        each_run = [map(self._along_axes, self._stacks_of(run)) for run in runs]
+        first_frame = self._along_axes(first)._replace(types=self.start.types)
+        self._left_out = frozen.to_drop(each_run, first_frame, settings, physics)
+        first = first._replace(**dict.fromkeys(self._left_out))
         self.first = self._along_axes(first)
         self.dimension = len(self._axes)
         _require_what_the_system_needs(self.first, first, settings, physics)
@@ -63,10 +68,9 @@ class Recording:
             raise EprflowError(
                 f"{where}: has no box for `system.walls`; leave the walls out, as they need not be known"
             )
-        if self.open_view:
-            self.placement = space.field_of_view(map(self._along_axes, self._all_stacks()), self.dimension, where)
-        else:
-            self.placement = space.in_box(self.first, physics)
+        self.placement = walls.placement(
+            self.first, lambda: map(self._along_axes, self._all_stacks()), physics, self.open_view, where
+        )
 
         # These are filled in while the frames are handed on.
         self.time = np.empty(len(runs[0].steps[self._kept]))
@@ -117,6 +121,9 @@ class Recording:
             if stack.orientation is not None:
                 turning.update(stack.orientation)
             yield self._as_stored(stack)
+        frozen.require_motion(
+            map(self._along_axes, self._stacks_of(self._runs[replica])), self.first, self.settings.path
+        )
         self.has_turned |= turning.has_turned
         if done > 1 and stack.orientation is not None:
             turning.require(stack.take_frames([stack.n_frames - 1]).where, self.has_gaps)
@@ -132,12 +139,14 @@ class Recording:
         return self._bodies.reduced(stack) if self._bodies else stack
 
     def _along_axes(self, stack: Stack) -> Stack:
-        return space.along_axes(stack, self._axes, self._is_projection)
+        return space.along_axes(stack._replace(**dict.fromkeys(self._left_out)), self._axes, self._is_projection)
 
     def _all_stacks(self) -> Iterator[Stack]:
         """Yield the frames of all replicas, unchecked."""
-        for run in self._runs:
-            yield from map(self._reduced, map(self._in_slots, self._frames.stacks(run.numbers[self._kept])))
+        return itertools.chain.from_iterable(map(self._stacks_of, self._runs))
+
+    def _stacks_of(self, run: Run) -> Iterator[Stack]:
+        return map(self._reduced, map(self._in_slots, self._frames.stacks(run.numbers[self._kept])))
 
     def _bonds(self, limit: Limit) -> np.ndarray | None:
         """Return the bonds of `data.bonds`, or else those of the frames, as places along the axis `particle`."""

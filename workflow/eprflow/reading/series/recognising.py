@@ -12,7 +12,7 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, formats, poses, tables, text
+from eprflow.reading import arrays, cells, formats, guessing, poses, tables, text
 from eprflow.reading.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
 from eprflow.reading.grids import stretches
@@ -26,6 +26,7 @@ PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])
 PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 JUDGED_ROWS = 2**18
+FEWEST_COLUMNS, MOST_GUESSED = 4, 32  # that a table of tracks has, and that are searched for its ids
 LEAST_REPEATED = 0.25  # the share of a long table's rows whose frame, or whose id, was in the group of rows before
 LEAST_REGULAR = 0.9  # the share of a faulty table's rows that must start with a number, and be equally wide
 MOST_GROUPS = 0.55  # groups per row; a frame of tracks has two particles or more, and a track has two frames or more
@@ -58,7 +59,20 @@ def _ids_and_times(sheet: Sheet) -> tuple[int, int] | None:
         ids, times = sheet.read_many([column, clock], 0, rows)
         if is_whole(ids) and _repeats(ids) and _varies(ids) and _repeats(times):
             return column, clock
-    return _unnamed_ids(sheet, min(rows, JUDGED_ROWS))
+    return _unnamed_ids(sheet, min(rows, JUDGED_ROWS)) or _ids_in_any_order(sheet, min(rows, guessing.SAMPLE_ROWS))
+
+
+def _ids_in_any_order(sheet: Sheet, rows: int) -> tuple[int, int] | None:
+    """Return the columns of ids and times under which two others are smooth, as positions along a track are."""
+    if len(sheet.columns) < FEWEST_COLUMNS or any(
+        mostly_rises(sheet.read(n, 0, rows), sheet.same_trial) for n in sheet.called(CLOCK)
+    ):
+        return None
+    columns = range(min(len(sheet.columns), MOST_GUESSED))
+    guess = guessing.guess({column: sheet.read(column, 0, rows) for column in columns}, never_ids=sheet.called(TRIAL))
+    if guess is None or guess.id is None or len(guess.positions) < 2:
+        return None
+    return None if mostly_rises(sheet.read(guess.clock, 0, rows), sheet.same_trial) else (guess.id, guess.clock)
 
 
 def _unnamed_ids(sheet: Sheet, rows: int) -> tuple[int, int] | None:
@@ -100,10 +114,12 @@ def refuse_tracks(sheet: Sheet) -> None:
 
 def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
     """Judge a table by its names and its first rows. Constant ids may belong to the first of many tracks."""
+    columns = Columns([column.header for column in sheet.columns])
+    if sheet.settings.trials:  # they are movies of tracks, if another column holds the ids
+        return not (columns.positions and set(columns.one(IDS)) - set(sheet.named("trials")))
     has_constant_ids = not all(_varies(sheet.read(ids)) for ids in sheet.called(PARTICLE))
     if _ids_and_times(sheet) or (has_constant_ids and not is_whole_file):
         return False
-    columns = Columns([column.header for column in sheet.columns])
     if not columns.positions:
         return not columns.wide()
     if poses.are_poses(columns.names) or columns.one(IDS):
@@ -190,14 +206,15 @@ def is_series(settings: Data) -> bool:
     Parameters
     ----------
     settings
-        Its `path` names the files. Stating `positions`, `id`, `bonds` or `rigid` says that they hold particles.
+        Its `path` names the files. Stating `positions`, `id`, `bonds`, `rigid` or `join` says that they hold particles.
 
     Returns
     -------
     False also for a file that cannot be read, so that the import of particles names the cause.
     """
     paths = matching_files(settings.path)
-    if not paths or paths[0].is_dir() or settings.positions or settings.id or settings.names_bonds or settings.rigid:
+    names_particles = settings.positions or settings.id or settings.names_bonds or settings.rigid
+    if not paths or paths[0].is_dir() or names_particles or settings.join != "auto":
         return False
     with (
         contextlib.suppress(EprflowError),
