@@ -1,0 +1,164 @@
+"""Telling from a table's header which columns hold which body part of which animal.
+
+DeepLabCut's header has a row each for the animals, the body parts and the coordinates. Other programs join these into
+one name, as in `head.x`, `nose_likelihood` or `Nose_2_x`. Such names look like those of any vector, such as `force_x`,
+so they count as body parts only on further evidence.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from eprflow.errors import EprflowError
+from eprflow.reading import cells
+from eprflow.reading.cells import Table
+from eprflow.reading.text import is_called, plain_name
+
+LANDMARKS = "single"  # DeepLabCut's individual that holds fixed points, and no animal
+SLEAP_FRAME = "frame_idx"
+LIKELIHOOD = "likelihood|p|prob|probability|conf|confidence"
+SCORE = "score|ncams|error"  # these say how well a part was seen, but on no fixed scale
+JOINED_NAME = re.compile(rf"(.+?)[._ -]([xyz]|{LIKELIHOOD}|{SCORE})(\s*[(\[].*)?", re.IGNORECASE)
+
+# These patterns are for `is_called`.
+SIDE = r"left|right|[lr]|front|fore|hind|back|rear|top|bottom|upper|lower|mid|base|tip|start|end"
+ORGAN = "head|nose|snout|beak|neck|thorax|abdomen|tail|spine|ears?|eyes?|paws?|legs?|wings?|hips?|shoulders?|fins?"
+ANATOMY = rf"({SIDE})?({ORGAN})({SIDE})?\d*"
+QUANTITY = r"(pos|position|vel|velocity|acc|accel|acceleration|force|torque|dir|direction|orientation|heading"
+QUANTITY += r"|bbox|box|size|sigma|std|err|error|ellipse|drift|shift|offset|disp|displacement|delta|gaze|[vfd])"
+ONE_EACH = "head|nose|snout|neck|thorax|cent(er|re|roid)"  # an animal has no two of these
+CREATURE = "animal|individual|mouse|rat|fish|fly|ant|bee|bird|worm|cell|particle|bead|robot|object|track|id"
+
+# Where the animal's name may stand: "inst0.head", "Nose_2", "Animal_1_nose" and "nose_intruder".
+ANIMAL_AND_PART = (
+    r"(?P<animal>[^.]+)\.(?P<part>.+)",
+    r"(?P<part>.+?)[_ -]?(?P<animal>\d+)",
+    r"(?P<animal>[^_ -]+([_ -]\d+)?)[_ -](?P<part>.+)",
+    r"(?P<part>.+)[_ -](?P<animal>[^_ -]+)",
+)
+
+Coordinates = dict[str, int]  # the numbers of the columns x and y, and of any z and likelihood
+
+
+class Header(NamedTuple):
+    """What the columns of a table of poses hold."""
+
+    parts: dict[tuple[str, str], Coordinates]  # by animal and body part; the animal is "" if the header names none
+    others: dict[int, str]  # the names of the remaining columns, by number
+    program: str = ""
+
+
+def has_levels(names: Sequence[str]) -> bool:
+    """Return whether these names are the last row of DeepLabCut's header."""
+    return list(names[:1]) == ["coords"] and {"x", "y"} <= set(names)
+
+
+def has_joined_names(names: Sequence[str]) -> bool:
+    """Return whether the names join body parts and coordinates. A table with a plain x has its positions already."""
+    points = {label: columns for label, columns in _points(names).items() if not is_called(label, QUANTITY)}
+    if not points or "x" in map(plain_name, names):
+        return False
+    if SLEAP_FRAME in names and all(f"{label}.x" in names for label in points):
+        return True
+    is_rated = all(set(columns) - set("xyz") for columns in points.values())
+    has_centre = any(is_called(label, "(location)?cent(er|re|roid)") for label in points)
+    has_position = has_centre or any(is_called(label, "pos|position|location|coord") for label in _points(names))
+    n_organs = sum(1 for _, part in _by_animal(points) if is_called(part, ANATOMY))
+    if is_rated:
+        return n_organs > 0 or len(points) > 1
+    return n_organs > 1 and not has_position
+
+
+def has_a_row_for_each_part(names: Sequence[str]) -> bool:
+    """Return whether these are the names of sleap-io's table of points."""
+    return {SLEAP_FRAME, "node", "x", "y"} <= set(names)
+
+
+def widened(points: Table) -> Table:
+    """Return a table of points with a row for each animal in each frame. All its rows are held in memory."""
+    keys = [name for name in points.names if is_called(name, "frameidx|track|video(path|idx|name)?")]
+    rows = pd.DataFrame({name: pd.concat(points.cells(points.names.index(name))) for name in [*keys, "node"]})
+    for axis in "xy":
+        rows[axis] = np.concatenate([*points.numbers(points.names.index(axis))])
+    rows["instance"] = rows.groupby([*keys, "node"], dropna=False).cumcount()  # it tells untracked animals apart
+    instances = rows.groupby([*keys, "instance"], dropna=False, sort=False).ngroup().to_numpy()
+    places, nodes = pd.factorize(rows.node, use_na_sentinel=False)
+    x = np.full((instances.max() + 1, len(nodes), 2), np.nan)
+    x[instances, places] = rows[["x", "y"]]
+    coordinates = pd.DataFrame(x.reshape(len(x), -1), columns=[f"{node}.{axis}" for node in nodes for axis in "xy"])
+    wide = rows[keys].iloc[np.unique(instances, return_index=True)[1]]
+    return cells.from_blocks([*keys, *coordinates], [wide.reset_index(drop=True).join(coordinates)], points.where, None)
+
+
+def header_of(table: Table) -> Header:
+    """Return the meaning of the columns of a table that has levels or joined names."""
+    if has_levels(table.names):
+        return _from_levels(table)
+    is_from_sleap = SLEAP_FRAME in table.names
+    points = _points(table.names)
+    points = {label: columns for label, columns in points.items() if is_from_sleap or not is_called(label, QUANTITY)}
+    has_a_row_for_each_animal = is_from_sleap and "track" in table.names
+    keys = {("", label): label for label in points} if has_a_row_for_each_animal else _by_animal(points)
+    used = {number for columns in points.values() for number in columns.values()}
+    others = {number: name for number, name in enumerate(table.names) if number not in used}
+    return Header({key: points[label] for key, label in keys.items()}, others, "SLEAP" if is_from_sleap else "")
+
+
+def _from_levels(table: Table) -> Header:
+    levels = {row[0]: row for row in table.layout.above if row}
+    if len(levels.get("bodyparts", ())) < len(table.names):
+        raise EprflowError(f"{table.where}: DeepLabCut's row `bodyparts` is missing or too short")
+    animals = levels.get("individuals", ["0"] * len(table.names))
+    parts: dict[tuple[str, str], Coordinates] = defaultdict(dict)
+    others = {0: "frame"}
+    is_from_sleap = "sleap-io" in levels.get("scorer", ())  # whose likelihoods are only scores
+    for number, (animal, part, name) in enumerate(zip(animals, levels["bodyparts"], table.names, strict=False)):
+        if not name:  # pandas puts the name of an added column into the top row
+            others[number] = "".join(row[number] for row in levels.values() if number < len(row))
+        elif number and animal != LANDMARKS and not (is_from_sleap and name == "likelihood"):
+            parts[animal or "0", part][name] = number
+    if not parts:
+        raise EprflowError(f"{table.where}: holds only DeepLabCut's unique body parts, which belong to no animal")
+    return Header(parts, others, "SLEAP" if is_from_sleap else "DeepLabCut")
+
+
+def _points(names: Sequence[str]) -> dict[str, Coordinates]:
+    """Return the columns of each label that has an x and a y."""
+    points: dict[str, Coordinates] = defaultdict(dict)
+    for number, name in enumerate(names):
+        if match := JOINED_NAME.fullmatch(name):
+            role = "likelihood" if re.fullmatch(LIKELIHOOD, match[2].lower()) else match[2].lower()
+            points[match[1]][role] = number
+    return {label: columns for label, columns in points.items() if {"x", "y"} <= set(columns)}
+
+
+def _by_animal(labels: Collection[str]) -> dict[tuple[str, str], str]:
+    """Return the labels by animal and body part. Among several animals, a label that belongs to none is a landmark."""
+    for form in ANIMAL_AND_PART:
+        keys = {(match["animal"], match["part"]): label for label in labels if (match := re.fullmatch(form, label))}
+        if animals := _animals(keys, len(labels), is_certain=form == ANIMAL_AND_PART[0]):
+            return {key: label for key, label in keys.items() if key[0] in animals}
+    if len(labels) > 1 and all(is_called(label, rf"({CREATURE})?\d+|({CREATURE})[a-z]") for label in labels):
+        return {(label, "position"): label for label in labels}
+    return {("", label): label for label in labels}
+
+
+def _animals(keys: Iterable[tuple[str, str]], n_labels: int, is_certain: bool) -> list[str]:
+    """Return the supposed animals if there are several, each with its own head or centre. Otherwise return none."""
+    parts_of = defaultdict[str, set[str]](set)
+    for animal, part in keys:
+        if not is_called(animal, f"{SIDE}|{ANATOMY}"):
+            parts_of[animal].add(part)
+    animals = [
+        animal
+        for animal, parts in parts_of.items()
+        if is_certain or is_called(animal, rf"({CREATURE})\d+") or any(is_called(part, ONE_EACH) for part in parts)
+    ]
+    if len(animals) < 2:
+        return []
+    shared = set.intersection(*(parts_of[animal] for animal in animals))
+    return animals if len(shared) > 1 or len(shared) * len(animals) == n_labels else []
