@@ -36,6 +36,7 @@ DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x04\x22\x4d\x18": lz4.frame.open,
 }
 ZIP = b"PK"
+OPEN_SPREADSHEET = b"application/vnd.oasis.opendocument.spreadsheet"
 BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 DAMAGE: tuple[type[Exception], ...]  # the errors that libraries raise on a damaged file
 DAMAGE = (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile, zlib.error, lzma.LZMAError, zstd.ZstdError)
@@ -82,11 +83,20 @@ class _Metered(io.RawIOBase):
         return len(data)
 
 
+def is_workbook(archive: zipfile.ZipFile) -> bool:
+    """Return whether a zip archive is a spreadsheet from Excel or LibreOffice."""
+    names = set(archive.namelist())
+    if {"mimetype", "content.xml"} <= names:
+        with archive.open("mimetype") as kind:
+            return kind.read(len(OPEN_SPREADSHEET)) == OPEN_SPREADSHEET
+    return bool(names & {"xl/workbook.xml", "xl/workbook.bin"})
+
+
 def _zip_member(raw: IO[bytes], path: Path) -> IO[bytes]:
-    """Open the only file within a zip archive. An NPZ file is a zip archive too, and is left as it is."""
+    """Open the only file within a zip archive. NPZ files and spreadsheets are archives too, and stay as they are."""
     archive = zipfile.ZipFile(raw)
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
-    if any(name.endswith(".npy") for name in names):
+    if any(name.endswith(".npy") for name in names) or is_workbook(archive):
         raw.seek(0)
         return raw
     if len(names) != 1:

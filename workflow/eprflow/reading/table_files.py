@@ -4,15 +4,29 @@ from eprflow.config.data import Data
 from eprflow.reading import arrays, cells
 from eprflow.reading.cells import Table
 from eprflow.reading.files import InputFile
+from eprflow.reading.trackers import mtrackj, pandas_hdf5, sleap, spreadsheets, trackmate
+
+# Each is a module with `recognises(file)` and `table(file, settings)`.
+TRACKERS = (sleap, trackmate, mtrackj)
+FORMATS = (*TRACKERS, pandas_hdf5, spreadsheets)
 
 
 def recognises(file: InputFile) -> bool:
     """Return whether the file has one of these formats. The file can still be read in any way afterwards."""
-    return file.start.startswith(cells.PARQUET) or arrays.has_named_fields(file)
+    is_records = file.start.startswith(cells.PARQUET) or arrays.has_named_fields(file)
+    return is_records or any(reader.recognises(file) for reader in FORMATS)
+
+
+def holds_tracks(file: InputFile) -> bool:
+    """Return whether the file is a tracker's own, which cannot hold a time series."""
+    return any(reader.recognises(file) for reader in TRACKERS)
 
 
 def table(file: InputFile, settings: Data) -> Table:
     """Return the table in a file that `recognises` accepts."""
+    for reader in FORMATS:
+        if reader.recognises(file):
+            return reader.table(file, settings)
     if file.start.startswith(cells.PARQUET):
         return cells.from_parquet(file)
     return cells.from_records(arrays.mapped(file.seekable, file), file.name, file.scratch)
