@@ -227,24 +227,32 @@ def _time_step(data: Measurements, system: Observed) -> float:
     return time_step
 
 
+def _species_share_the_diffusion(data: Measurements, balance: Rows, diffusion: float) -> bool:
+    """Return whether all species show this common D: bonded ones in their steps, and others in their force balance."""
+    if data.system.bonds is not None:
+        return not _species_that_differ(data.diffusion, "step_noise_x", "eps", diffusion)
+    ratios = (rows["temperature_ratio"] for species, rows in by_species(balance).items() if species)
+    return not any(_differs(ratio, 1) for ratio in ratios)
+
+
 def _diffusion_from_forces(data: Measurements, system: Observed) -> Inferences:
     if data.stated("eps"):
         return {}
     if balanced := _balanced_diffusion(data, system):
         inferred = {"system.eps": _measured(balanced, "by force balance")}
-        may_differ = data.system.bonds is not None and not (
-            data.request.states("system.species") or data.stated("evidence")
-        )
-        if may_differ and _species_that_differ(data.diffusion, "step_noise_x", "eps", balanced.value):
-            raise Unsupported("the bonded species differ in their diffusion coefficients; state each one's eps")
     elif data.steps_show_diffusion:
         inferred = _diffusion_from_steps(data)
     else:
         raise Unsupported("neither the forces nor the steps give the diffusion coefficient precisely; state system.eps")
-    if not (data.stated("mobility") or data.stated("evidence")):  # what the user insists on is left to the verdict
-        rows = measure_temperature(dataclasses.replace(system, eps=inferred["system.eps"].value), data.trajectory)
-        if finding := data.first_finding(rows, observed.wrong_drift):
-            raise Unsupported(f"the file does not record every force: {finding}")
+    if data.stated("evidence"):  # what the user insists on is left to the verdict
+        return inferred
+    diffusion = inferred["system.eps"].value
+    rows = measure_temperature(dataclasses.replace(system, eps=diffusion), data.trajectory)
+    takes_one_value = balanced and not data.request.states("system.species")
+    if takes_one_value and not _species_share_the_diffusion(data, rows, diffusion):
+        raise Unsupported("the species differ in their diffusion coefficients; state each one's eps")
+    if not data.stated("mobility") and (finding := observed.wrong_drift.finding(rows, data.request.typed.checks)):
+        raise Unsupported(f"the file does not record every force: {finding}")
     return inferred
 
 

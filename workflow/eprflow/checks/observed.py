@@ -238,7 +238,7 @@ def untested(rows: Rows) -> Iterator[str]:
     elif "stated_diffusion_used" in rows and "noise_over_stated" in rows:
         if not is_tested("noise_over_stated"):
             yield "the diffusion coefficient D"
-    elif "noise_stated_x" in rows and not diffusion_is_tested("x"):
+    elif "noise_stated_x" in rows and not (diffusion_is_tested("x") or is_tested("temperature_ratio")):
         yield "the diffusion coefficient D"
     if "noise_stated_g" in rows and "rate_stated" not in rows and not diffusion_is_tested("g"):
         yield "the rotational rate"

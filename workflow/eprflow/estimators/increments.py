@@ -195,15 +195,16 @@ def _measure_diffusion(system: Observed, variable: Variable, samples: list[Sampl
     return rows
 
 
-def _measure_bonded_species(system: Observed, by_lag: list[Steps]) -> Rows:
+def _measure_mixed_species(system: Observed, by_lag: list[Steps]) -> Rows:
     """Measure one species' D from its single particles, if their recorded forces hardly change between frames.
 
     A molecule's steps and its force balance show only the mean D of its beads, while the EPR rests on the differences.
+    In a dense mixture without bonds, `recorded.py` balances the forces of each species, and only the stated D is noted.
     """
     rows: Rows = {}
     if system.evidence == "recorded" and len(set(system.by_species("eps"))) > 1 and len(by_lag[0].lag):
         rows["noise_stated_x"] = Estimate(float(by_lag[0].diffusion["x"].mean()), 0.0)
-    if lasts(*by_lag[0].ends("drift"), SLOWLY_VARYING):
+    if system.bonds is not None and lasts(*by_lag[0].ends("drift"), SLOWLY_VARYING):
         rows |= _rows_by_lag("step_noise_x", _fits_by_lag(system, system.variable("x"), by_lag))
     return rows
 
@@ -214,8 +215,8 @@ def _measure_by_species(system: Observed, variable: Variable, samples: list[Samp
         selected = [Sample(*(steps.select(steps.species == number) for steps in sample)) for sample in samples]
         if variable.name == "g" or len(selected[0].groups.lag) >= FEWEST_GROUPS_OF_A_SPECIES:
             measured = _measure_diffusion(system, variable, selected)
-        elif variable.name == "x" and system.bonds is not None and "drift_before" in selected[0].particles.vectors:
-            measured = _measure_bonded_species(system, [sample.particles for sample in selected])
+        elif variable.name == "x" and "drift_before" in selected[0].particles.vectors:
+            measured = _measure_mixed_species(system, [sample.particles for sample in selected])
         else:
             continue
         rows |= {f"{name}[{species.name}]": row for name, row in measured.items()}

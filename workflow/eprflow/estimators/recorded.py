@@ -28,6 +28,7 @@ from eprflow.storage.trajectories import Region
 SAMPLE = 150_000  # particle-frames
 CONTACTS = (0.25, 0.75)  # quantiles of the nearest distance; test functions of these ranges feel little but contacts
 FRAMES_FOR_CONTACTS = 16
+MOST_SPECIES = 4  # up to which each gets a force balance of its own
 
 
 class Recorded(Estimator):
@@ -95,7 +96,13 @@ def _reaches(system: Observed, x: np.ndarray) -> list[float]:
     return [*np.quantile(distances, CONTACTS), *(reach * system.largest_radius for reach in RANGES)]
 
 
-def _gradients(system: Observed, x: np.ndarray, reaches: list[float]) -> Iterator[Gradient]:
+def _gradients(system: Observed, x: np.ndarray, reaches: list[float], species: int | None) -> Iterator[Gradient]:
+    """Yield the test functions. Those of one species depend on no other particles, so they feel only its own D."""
+    if species is not None:
+        is_member = system.particles.species == species
+        for field, divergence in _gradients(system, np.where(is_member[:, None], x, np.nan), reaches, None):
+            yield Gradient(np.where(is_member[:, None], field, 0), np.where(is_member, divergence, 0))
+        return
     yield from contact_gradients(system, x, reaches)
     if (bounded := periodic_sides(system) == 0).any():  # the virial of whatever confines the particles
         from_centre = np.where(bounded, x - np.asarray(system.box) / 2, 0)
@@ -115,7 +122,7 @@ def _ratio_of_means(pushed: np.ndarray, diffused: np.ndarray) -> Estimate | None
     return Estimate(float(ratio), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_pairs)))
 
 
-def temperature_ratios(system: Observed, trajectory: xr.Dataset) -> list[Estimate]:
+def temperature_ratios(system: Observed, trajectory: xr.Dataset, species: int | None = None) -> list[Estimate]:
     """Estimate the temperature over the stated one from several test functions, the most precise first.
 
     In a steady state E[f·b + D ∇·f] = 0 for any gradient f, which needs only snapshots. For Euler's steps the
@@ -125,27 +132,39 @@ def temperature_ratios(system: Observed, trajectory: xr.Dataset) -> list[Estimat
     for clip in clips(trajectory, sample=SAMPLE):
         x, drift = clip.state.x, _drift(system, clip)
         reaches = reaches or _reaches(system, x)
-        halfway = list(_gradients(system, x + drift * system.time_step / 2, reaches))
-        ahead = _gradients(system, x + drift * system.time_step, reaches) if system.time_step else halfway
+        halfway = list(_gradients(system, x + drift * system.time_step / 2, reaches, species))
+        ahead = _gradients(system, x + drift * system.time_step, reaches, species) if system.time_step else halfway
         terms.append([(-dot(a.field, drift), diffusion * b.divergence) for a, b in zip(halfway, ahead, strict=True)])
     ratios = [_ratio_of_means(*sides) for sides in np.concatenate(terms, axis=2)] if terms[0] else []
     return sorted(filter(None, ratios), key=lambda ratio: ratio.stderr)
+
+
+def _best_and_worst(ratios: list[Estimate], suffix: str = "") -> Rows:
+    worst = max(ratios, key=lambda ratio: abs(ratio.value - 1) - SIGNIFICANT * ratio.stderr)
+    return {f"temperature_ratio{suffix}": ratios[0], f"temperature_ratio_worst{suffix}": worst}
+
+
+def _temperatures_of_species(system: Observed, trajectory: xr.Dataset) -> Rows:
+    """Measure the ratios of each species in a mixture. The balance of all particles shows only their mean."""
+    rows: Rows = {}
+    if system.bonds is None and 1 < len(system.species) <= MOST_SPECIES:
+        for number, species in enumerate(system.species):
+            if ratios := temperature_ratios(system, trajectory, number):
+                rows |= _best_and_worst(ratios, f"[{species.name}]")
+    return rows
 
 
 def measure_temperature(system: Observed, trajectory: xr.Dataset) -> Rows:
     """Measure the most precise and the most deviant temperature ratio, and the EPR that a wrong one could feign."""
     if not (ratios := temperature_ratios(system, trajectory)):
         return {}
-    best, worst = ratios[0], max(ratios, key=lambda ratio: abs(ratio.value - 1) - SIGNIFICANT * ratio.stderr)
+    best = ratios[0]
     # In equilibrium, a temperature that is off by the share δ leaves the spurious current velocity v = δ b.
     share = min((abs(best.value - 1) + 2 * best.stderr) / max(best.value, 1e-9), 1)
     drift = _drift(system, next(clips(trajectory, sample=SAMPLE)))
     spurious = share**2 * np.mean((drift**2 / system.by_particle("eps")).sum(-1))
-    return {
-        "temperature_ratio": best,
-        "temperature_ratio_worst": worst,
-        "epr_of_temperature_error": Estimate(float(spurious), 0.0),
-    }
+    rows = _best_and_worst(ratios) | {"epr_of_temperature_error": Estimate(float(spurious), 0.0)}
+    return rows | _temperatures_of_species(system, trajectory)
 
 
 # ----- the motion that the forces and torques predict
