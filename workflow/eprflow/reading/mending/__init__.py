@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from eprflow.config.data import Data
-from eprflow.reading.mending import fills, headings, jumps, marks
+from eprflow.reading.mending import headings, jumps, lines, marks, rests
 from eprflow.reading.mending.spool import Spool
 from eprflow.reading.stacks import Stack
 
@@ -34,8 +34,8 @@ def mended(stacks: Iterable[Stack], settings: Data, scratch: Path | None) -> Ite
     with contextlib.closing(Spool(stacks, scratch)) as spool:
         if spool.n_frames > 1:
             marks.drop_marks(spool)
-            fills.drop_held(spool)
-            fills.drop_interpolated(spool)
+            lines.drop_interpolated(spool)
+            rests.drop_held(spool)
             jumps.drop_jumps(spool)
             headings.mend_headings(spool, settings)
         yield from spool.mended_stacks()

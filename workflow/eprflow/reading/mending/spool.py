@@ -17,7 +17,8 @@ from eprflow.reading.stacks import ABSENT, MEASURED, Stack, note
 WINDOW_SIZE = 2**15  # the slots times the frames of a window, whose arrays then fit a processor's cache
 FEWEST_FRAMES = 32  # of a window, or else its margins would take most of the time
 LARGEST = 1e100  # coordinates are capped here, so that their squares do not overflow
-DROPPED, TURNED = 1, 2  # the fates of a detection that does not stay as it is
+KEPT, TURNED, DROPPED, JUMPED = range(4)  # the fates of a detection; one that jumped is dropped too
+MOST_FILLED = 0.5  # the share of the detections beyond which a recording is refused
 KEEP = "`data.mend: false` keeps the values"
 
 
@@ -63,8 +64,8 @@ class Spool:
         for first in range(0, self.n_frames, length):
             window = self._window(first - MARGIN, min(first + length, self.n_frames) + MARGIN, with_orientation)
             if earlier is not None:
-                window.values[:, : 2 * MARGIN] = earlier
-            earlier = window.values[:, -2 * MARGIN :]
+                window.values[:, : 2 * MARGIN], window.fates[: 2 * MARGIN] = earlier
+            earlier = window.values[:, -2 * MARGIN :], window.fates[-2 * MARGIN :]
             yield window
 
     def _window(self, first: int, end: int, with_orientation: bool) -> Window:
@@ -85,16 +86,15 @@ class Spool:
             clock[rows] = (stack.step if stack.time is None else stack.time)[frames]
             if stack.tracks is not None:
                 ids[rows] = stack.tracks[frames]
-        is_absent = np.asarray(~np.isfinite(values).all(0))
-        if self.has_dropped:
-            is_absent[low - first : high - first] |= self._fates[low:high] == DROPPED
-        np.copyto(values, np.nan, where=is_absent)
-        return Window(first, values.clip(-LARGEST, LARGEST, out=values), len(axes), clock, ids)
+        fates = self._fates[low:high] if self.has_dropped else np.full((high - low, shape[1]), KEPT, np.uint8)
+        fates = np.pad(fates, ((low - first, end - high), (0, 0)))
+        np.copyto(values, np.nan, where=~np.isfinite(values).all(0) | (fates >= DROPPED))
+        return Window(first, values.clip(-LARGEST, LARGEST, out=values), len(axes), clock, ids, fates)
 
-    def drop(self, frames: np.ndarray, slots: np.ndarray) -> int:
+    def drop(self, frames: np.ndarray, slots: np.ndarray, fate: int = DROPPED) -> int:
         """Drop these detections, and return their number."""
         if len(frames):
-            self._fates[frames, slots] = DROPPED
+            self._fates[frames, slots] = fate
             self.has_dropped, self._overview = True, None
         return len(frames)
 
@@ -117,6 +117,14 @@ class Spool:
     def refusal(self, cause: str, advice: str) -> EprflowError:
         return EprflowError(f"{self.start.source}: {cause}, so the tracks cannot be trusted. {advice}. {KEEP}")
 
+    def report_filled(self, n_filled: int, n_detections: int, finding: str) -> None:
+        """Tell of the dropped rows that a tracker had filled in. `finding` says what they do."""
+        finding = f"{n_filled:,} of {n_detections:,} detections {finding}"
+        if n_filled > MOST_FILLED * n_detections:
+            raise self.refusal(finding, "Export the tracks without filling their gaps")
+        if n_filled:
+            self.note(f"{finding}, and were dropped")
+
     def mended_stacks(self) -> Iterator[Stack]:
         for first, stack in zip(self._bounds, self._stacks, strict=False):
             frames = slice(first, first + stack.n_frames)
@@ -124,7 +132,7 @@ class Spool:
                 stack = stack._replace(orientation=None)
             if self.has_turned:
                 stack = _turned(stack, self._fates[frames] == TURNED, self.half_turn)
-            yield _without(stack, self._fates[frames] == DROPPED) if self.has_dropped else stack
+            yield _without(stack, self._fates[frames] >= DROPPED) if self.has_dropped else stack
 
 
 def _turned(stack: Stack, chosen: np.ndarray, half_turn: float) -> Stack:

@@ -14,6 +14,7 @@ LONGEST_KEPT = 256  # steps, at whose ends marks are sought
 ROUNDOFF = 1e-13  # relative to the largest coordinate
 DROPPED_BITS = 50  # of a double. The rest number its bin, so that there are four bins to a factor of two
 EDGES = (np.arange(int(np.array(np.inf).view(np.int64)) >> DROPPED_BITS) << DROPPED_BITS).view(np.float64)
+VOID, WELL_FILLED = 8, 5  # empty bins, and sizes in a bin
 
 Runs = dict[str, np.ndarray]  # each array has one entry for each run
 
@@ -33,9 +34,21 @@ class Histogram:
         """Return the number of sizes in the bins that start from `low` on and below `high`."""
         return int(self.counts[EDGES.searchsorted(low) : EDGES.searchsorted(high)].sum())
 
-    def least_above(self, low: float) -> float:
-        """Return the upper edge of the first bin above `low` that is not empty, or infinity."""
-        return float(EDGES[1:][(self.counts[:-1] > 0) & (EDGES[:-1] >= low)].min(initial=np.inf))
+    @property
+    def total(self) -> int:
+        return self.zeros + int(self.counts.sum())
+
+    def spacing(self, roundoff: float) -> float:
+        """Return a little more than the spacing of the grid on which the sizes lie, or than the least of them.
+
+        A grid that was scaled and rounded again has errors too. Its spacing is a well-filled bin with a void below it.
+        """
+        filled = np.flatnonzero((self.counts[:-1] > 0) & (EDGES[:-1] >= roundoff))
+        if not len(filled):
+            return np.inf
+        with_next = self.counts[filled] + self.counts[filled + 1]
+        after_void = filled[(np.diff(filled, prepend=filled[0]) > VOID) & (with_next >= WELL_FILLED)]
+        return float(EDGES[after_void.max(initial=filled[0]) + 1])
 
     @property
     def median(self) -> float:
@@ -57,15 +70,11 @@ class Window:
     dimension: int
     clock: np.ndarray  # (row,): the times, or else the frame numbers
     ids: np.ndarray  # (row, slot)
+    fates: np.ndarray  # (row, slot): what earlier passes have decided
 
     @property
     def x(self) -> np.ndarray:
         return self.values[: self.dimension]
-
-    @property
-    def frames(self) -> slice:
-        """The numbers of the window's own frames."""
-        return slice(self.first + MARGIN, self.first + len(self.clock) - MARGIN)
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
@@ -139,8 +148,7 @@ class Overview:
             self._keep_longest(window)
         self.magnitude = float(np.abs([self.low, self.high]).max())
         # The spacing of the grid to which positions were rounded. Without rounding it is merely very small.
-        self.resolution = components.least_above(ROUNDOFF * self.magnitude)
-        self.n_steps = self.lengths.zeros + self.lengths.between(0)
+        self.resolution = components.spacing(ROUNDOFF * self.magnitude)
 
     def _keep_longest(self, window: Window) -> None:
         lengths = window.lengths[OWN]
