@@ -39,6 +39,7 @@ class Recording:
 
         # Which particles there are.
         starts = [frames.frame(run.numbers[0]) for run in runs]
+        self._left_out = _lost_by_some(starts, where)  # and, further down, the quantities that never change
         self.track_names = starts[0].names or []
         self._slots = _count_slots(starts)
         start, numbers = _with_the_same_properties(starts, settings), runs[0].numbers[settings.skip :]
@@ -53,11 +54,10 @@ class Recording:
         samples = [*map(self._reduced, samples)]
         first = samples[0]
         self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, settings)
-        self._left_out: set[str] = set()  # the recorded quantities that never change
         each_run = [map(self._along_axes, self._stacks_of(run)) for run in runs]
-        first_frame = self._along_axes(first)._replace(types=self.start.types)
-        self._left_out = frozen.to_drop(each_run, first_frame, settings, physics)
-        first = first._replace(**dict.fromkeys(self._left_out))
+        with_types = self._along_axes(first)._replace(types=self.start.types)
+        self._left_out |= frozen.to_drop(each_run, with_types, settings, physics)
+        first = first.without(self._left_out)
         self.first = self._along_axes(first)
         self.dimension = len(self._axes)
         _require_what_the_system_needs(self.first, first, settings, physics)
@@ -136,10 +136,11 @@ class Recording:
         return stack.with_slots(self._slots) if self._slots else stack
 
     def _reduced(self, stack: Stack) -> Stack:
-        return self._bodies.reduced(stack) if self._bodies else stack
+        """Return the stack with one particle for each rigid body, and without the quantities that are left out."""
+        return (self._bodies.reduced(stack) if self._bodies else stack).without(self._left_out)
 
     def _along_axes(self, stack: Stack) -> Stack:
-        return space.along_axes(stack._replace(**dict.fromkeys(self._left_out)), self._axes, self._is_projection)
+        return space.along_axes(stack, self._axes, self._is_projection)
 
     def _all_stacks(self) -> Iterator[Stack]:
         """Yield the frames of all replicas, unchecked."""
@@ -242,13 +243,20 @@ def _kept_frames(runs: Sequence[Run], settings: Data) -> slice:
     return slice(settings.skip, len(shortest.steps), settings.stride)
 
 
+def _lost_by_some(starts: Sequence[Stack], where: str) -> set[str]:
+    """Return the orientation's name, if it is missing from some tables and not from others."""
+    count = sum(1 for frame in starts if frame.from_table and frame.orientation is None)
+    if not 0 < count < len(starts):
+        return set()
+    note(f"{where}: {count:,} of the {len(starts):,} recordings have no usable orientations, so none were read")
+    return {"orientation"}
+
+
 def _count_slots(starts: Sequence[Stack]) -> int:
     """Return the number of slots if particles come and go, or if tables differ in their ids. Otherwise return 0."""
     ids_differ = any(frame.from_table and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
     if not ids_differ and all(frame.tracks is None for frame in starts):
         return 0
-    if len({frame.n_particles for frame in starts}) > 1 and any(frame.types is not None for frame in starts):
-        raise EprflowError(f"{starts[0].where}: tracks of several types cannot be joined with those of other files")
     return max(frame.n_particles for frame in starts)
 
 

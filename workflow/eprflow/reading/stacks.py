@@ -5,7 +5,7 @@ is therefore read quickly only if many frames are handled together.
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,6 +112,10 @@ class Stack(NamedTuple):
     def arrays(self, *fields: str) -> dict[str, Any]:
         """Return those of the fields that are not None, by name."""
         return {name: values for name in fields if (values := getattr(self, name)) is not None}
+
+    def without(self, fields: Iterable[str]) -> "Stack":
+        emptied: dict[str, Any] = dict.fromkeys(fields)
+        return self._replace(**emptied) if emptied else self
 
     def take_frames(self, rising: Sequence[int] | np.ndarray) -> "Stack":
         """Return the frames with these rising numbers."""

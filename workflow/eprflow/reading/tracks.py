@@ -44,11 +44,12 @@ def stacks(
             f"{settings.path}: its {len(lengths):,} recordings have {min(lengths):,} to {max(lengths):,} frames, so the"
             " shorter ones were filled up with empty frames"
         )
-        lengths = [max(lengths)] * len(lengths)
+        lengths, is_full = [max(lengths)] * len(lengths), False
+    all_stay = is_full and all(np.array_equal(recording.ids, slotted[0].ids) for recording in slotted)
     what = f"with bonds, the slots for all {n_slots:,} ids" if settings.names_bonds else "the frames with their gaps"
     limit.require(sum(lengths) * n_slots * BYTES_PER_SLOT, f"{settings.path}: {what} take")
     return [
-        recording.stacks(counts, length, replica=number, named_axes=tracks.named_axes, names=numbering.names)
+        recording.stacks(counts, length, all_stay, replica=number, named_axes=tracks.named_axes, names=numbering.names)
         for number, (recording, tracks, length) in enumerate(zip(slotted, recordings, lengths, strict=True))
     ]
 
@@ -70,7 +71,8 @@ class _SlottedRecording:
             )
         # A bond joins two slots, so with bonds every id keeps its slot.
         most = {label: self.n_rows if settings.names_bonds else 2 * count for label, count in fullest.items()}
-        self.slots = {label: _Slots(timeline, label, most[label]) for label in most}
+        self.slots = {label: _Slots(timeline, label, most[label]) for label in sorted(most)}
+        self.ids = np.concatenate([of_type.ids for of_type in self.slots.values()])  # all of them, unless they are many
 
     def _stretches(self, length: int) -> Iterator[Stretch]:
         """Yield the recording, and then empty frames up to this length."""
@@ -83,12 +85,14 @@ class _SlottedRecording:
             yield Stretch(self.n_frames, steps, rows_of(stretch.detections, NO_ROWS), NO_ROWS)
 
     def stacks(
-        self, counts: Mapping[str, int], length: int, names: list[str] | None, **constant: Any
+        self, counts: Mapping[str, int], length: int, all_stay: bool, names: list[str] | None, **constant: Any
     ) -> Iterator[Stack]:
-        """Yield `length` frames with so many slots for each type. `constant` holds further fields of every stack."""
+        """Yield `length` frames with so many slots for each type.
+
+        If `all_stay`, each slot holds the same id in every frame. `constant` holds further fields of every stack.
+        """
         timeline, sizes = self.timeline, list(counts.values())
         n_slots, first_slot = sum(sizes), dict(zip(counts, np.cumsum(sizes) - sizes, strict=True))
-        all_stay = self.n_rows == n_slots * length
         for stretch in self._stretches(length):
             detections, places = stretch.detections, np.empty(len(stretch.frames), int)
             types = np.repeat(list(counts), sizes) if "types" in detections else None
@@ -154,18 +158,18 @@ class _Slots:
                 if len(frames[rows]):
                     yield frames[rows], detections["ids"][rows]
 
-        self._most, self._ids = most, NO_ROWS
+        self._most, self.ids = most, NO_ROWS
         for _, ids in rows_of_the_type():
-            if len(self._ids) <= most:
-                self._ids = np.sort(pd.unique(np.append(self._ids, ids)))  # several times faster than `union1d`
+            if len(self.ids) <= most:
+                self.ids = np.sort(pd.unique(np.append(self.ids, ids)))  # several times faster than `union1d`
         self._held = NO_ROWS, NO_ROWS, NO_ROWS  # the frames, ids and slots in the last frame of the previous stretch
         self.count = 1 + max(int(self.assign(*rows).max()) for rows in rows_of_the_type())
         self._held = NO_ROWS, NO_ROWS, NO_ROWS
 
     def assign(self, frames: np.ndarray, ids: np.ndarray) -> np.ndarray:
         """Return each row's slot, which is the lowest that was free. Call this for the stretches in their order."""
-        if len(self._ids) <= self._most:
-            return self._ids.searchsorted(ids)
+        if len(self.ids) <= self._most:
+            return self.ids.searchsorted(ids)
         held_frames, held_ids, held_slots = self._held
         visits, arrivals, departures = _visits(np.append(held_frames, frames), np.append(held_ids, ids))
         n_held, vacated = len(held_slots), departures + 2  # a slot stays empty for the frame after a visit's last
