@@ -56,6 +56,7 @@ def sleap_table():
         "centroid_x centroid_y head_x head_y tail_x tail_y",
         "frame_idx id pos.x pos.y vel.x vel.y",
         "time trap_x trap_y stage_x stage_y",
+        "time trap_x trap_y trap_error bead_x bead_y bead_error",
         "frame id center_x center_y center_score",
     ],
 )
@@ -81,6 +82,17 @@ def test_the_sides_of_one_animal_are_not_taken_for_animals(tmp_path):
     parts = body(x, g) | {"left_ear": x + 1, "right_ear": x - 1, "left_paw": x + 2, "right_paw": x - 2}
     table = side_by_side("{part}_{name}", "error", parts).assign(fnum=np.arange(FRAMES) + 7)
     assert assert_holds(saved(table, tmp_path, index=False), x, g)["time"][0] == 7
+
+
+def test_other_vectors_beside_the_body_parts_do_not_enter_the_mean(tmp_path):
+    x, g = animals(n=1)
+    others = dict.fromkeys(["food", "head_vel", "abdomen_vel", "head_acc", "abdomen_acc"], g)
+    assert_holds(saved(side_by_side("{part}_{name}", "size", body(x, g) | others), tmp_path), x, g)
+
+
+def test_animals_without_names_are_refused(tmp_path):
+    with pytest.raises(EprflowError, match="several columns hold 'head"):
+        read_trajectory(saved(deeplabcut(PARTS).droplevel("individuals", axis=1), tmp_path))
 
 
 def test_sleaps_scores_hide_nothing_and_other_columns_are_passed_on(tmp_path):
@@ -127,6 +139,11 @@ def test_a_part_that_stands_still_is_pointed_out(tmp_path):
 def test_deeplabcuts_frames_may_be_named_by_their_images(tmp_path):
     table = deeplabcut(PARTS).rename(index=lambda frame: f"run2/img{frame + 5:03d}.png")
     assert assert_holds(saved(table[::-1], tmp_path))["time"][0] == 5
+
+
+def test_deeplabcuts_header_may_have_merged_cells(tmp_path):
+    deeplabcut(PARTS).to_excel(tmp_path / "t.xlsx")
+    assert_holds(tmp_path / "t.xlsx")
 
 
 @pytest.mark.parametrize("format", ["fixed", "table"])

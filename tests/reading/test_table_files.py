@@ -163,8 +163,8 @@ def test_a_wrong_cell_is_named_by_its_sheet_and_row(tmp_path):
 
 
 def test_a_stray_cell_cannot_exhaust_the_memory(tmp_path):
-    with pytest.raises(EprflowError, match="column 16,384"):
-        read_trajectory(workbook(tmp_path / "t", beads=[*cells_of(ROWS), {"XFD": 1}]), max_gb=0.01)
+    with pytest.raises(EprflowError, match="stray cell"):
+        read_trajectory(workbook(tmp_path / "t", beads=[*cells_of(ROWS), *[[]] * 7000, {"XFD": 1}]))
 
 
 def test_an_open_document_sheet(tmp_path):

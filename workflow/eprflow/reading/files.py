@@ -36,6 +36,7 @@ DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     b"\x04\x22\x4d\x18": lz4.frame.open,
 }
 ZIP = b"PK"
+ZIP_RECORDS = (ZIP + b"\3\4", ZIP + b"\5\6", ZIP + b"\7\10")  # with which an archive starts, and no text
 OPEN_SPREADSHEET = b"application/vnd.oasis.opendocument.spreadsheet"
 BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 DAMAGE: tuple[type[Exception], ...]  # the errors that libraries raise on a damaged file
@@ -94,6 +95,8 @@ def is_workbook(archive: zipfile.ZipFile) -> bool:
 
 def _zip_member(raw: IO[bytes], path: Path) -> IO[bytes]:
     """Open the only file within a zip archive. NPZ files and spreadsheets are archives too, and stay as they are."""
+    if not zipfile.is_zipfile(raw):
+        raise zipfile.BadZipFile("it starts as a zip archive, an NPZ file or a spreadsheet, but is cut off or damaged")
     archive = zipfile.ZipFile(raw)
     names = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX/")]
     if any(name.endswith(".npy") for name in names) or is_workbook(archive):
@@ -120,7 +123,7 @@ class InputFile(contextlib.ExitStack):
     def _stream(self) -> io.BufferedReader:
         raw = self.enter_context(self.path.open("rb"))
         magic = raw.peek(8)
-        stream: Any = _zip_member(raw, self.path) if magic.startswith(ZIP) else raw
+        stream: Any = _zip_member(raw, self.path) if magic.startswith(ZIP_RECORDS) else raw
         stream = next((unpack(raw) for start, unpack in DECOMPRESSORS.items() if magic.startswith(start)), stream)
         if stream is raw:
             return raw

@@ -74,13 +74,15 @@ def centres(table: Table, settings: Data) -> Table:
             yield pd.DataFrame(dict(enumerate(columns)), index=np.tile(lines, len(poses.animals)))
 
     names = [*poses.axes, *(DIRECTION[:n_axes] if ends else ()), *(name for name, _ in labels)]
-    result = Table(names, table.where, blocks(), None)
+    result = Table(names, table.where, blocks(), table.scratch)
     units = {name: table.units(number) for number, name in poses.header.others.items()}
     result.layout = Layout("", names, 0, table.layout.above, [[units.get(name, "") for name in names]])
     result.metadata = table.metadata._replace(program=table.metadata.program or poses.header.program)
 
     heading = f", heading from {ends[0]} to {ends[1]}" if ends else ""
     gaps = f". {tally['gaps']:,} of {tally['detections']:,} detections lack one of these parts, and are gaps"
+    if len(poses.animals) > 1 and not result.metadata.program:
+        note(f"{table.where}: the names of the columns were taken to tell the animals {', '.join(poses.animals)} apart")
     note(f"{table.where}: each position is the mean of {', '.join(body)}{heading}{gaps if tally['gaps'] else ''}")
     return result
 

@@ -5,8 +5,9 @@ one name, as in `head.x`, `nose_likelihood` or `Nose_2_x`. Such names look like 
 so they count as body parts only on further evidence.
 """
 
+import itertools
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -29,7 +30,9 @@ SIDE = r"left|right|[lr]|front|fore|hind|back|rear|top|bottom|upper|lower|mid|ba
 ORGAN = "head|nose|snout|beak|neck|thorax|abdomen|tail|spine|ears?|eyes?|paws?|legs?|wings?|hips?|shoulders?|fins?"
 ANATOMY = rf"({SIDE})?({ORGAN})({SIDE})?\d*"
 QUANTITY = r"(pos|position|vel|velocity|acc|accel|acceleration|force|torque|dir|direction|orientation|heading"
-QUANTITY += r"|bbox|box|size|sigma|std|err|error|ellipse|drift|shift|offset|disp|displacement|delta|gaze|[vfd])"
+QUANTITY += r"|bbox|box|size|sigma|std|err|error|ellipse|drift|shift|offset|disp|displacement|delta|gaze|speed|[vfd]"
+QUANTITY += r"|raw|smooth|smoothed|filtered|shifted)"
+TRUNK = "(mid)?body|trunk|cent(er|re|roid)"
 ONE_EACH = "head|nose|snout|neck|thorax|cent(er|re|roid)"  # an animal has no two of these
 CREATURE = "animal|individual|mouse|rat|fish|fly|ant|bee|bird|worm|cell|particle|bead|robot|object|track|id"
 
@@ -64,11 +67,10 @@ def has_joined_names(names: Sequence[str]) -> bool:
         return False
     if SLEAP_FRAME in names and all(f"{label}.x" in names for label in points):
         return True
-    is_rated = all(set(columns) - set("xyz") for columns in points.values())
     has_centre = any(is_called(label, "(location)?cent(er|re|roid)") for label in points)
     has_position = has_centre or any(is_called(label, "pos|position|location|coord") for label in _points(names))
     n_organs = sum(1 for _, part in _by_animal(points) if is_called(part, ANATOMY))
-    if is_rated:
+    if all(map(_is_rated, points.values())):
         return n_organs > 0 or len(points) > 1
     return n_organs > 1 and not has_position
 
@@ -91,7 +93,8 @@ def widened(points: Table) -> Table:
     x[instances, places] = rows[["x", "y"]]
     coordinates = pd.DataFrame(x.reshape(len(x), -1), columns=[f"{node}.{axis}" for node in nodes for axis in "xy"])
     wide = rows[keys].iloc[np.unique(instances, return_index=True)[1]]
-    return cells.from_blocks([*keys, *coordinates], [wide.reset_index(drop=True).join(coordinates)], points.where, None)
+    wide = wide.reset_index(drop=True).join(coordinates)
+    return cells.from_blocks(list(wide), [wide], points.where, points.scratch)
 
 
 def header_of(table: Table) -> Header:
@@ -103,7 +106,11 @@ def header_of(table: Table) -> Header:
     points = {label: columns for label, columns in points.items() if is_from_sleap or not is_called(label, QUANTITY)}
     has_a_row_for_each_animal = is_from_sleap and "track" in table.names
     keys = {("", label): label for label in points} if has_a_row_for_each_animal else _by_animal(points)
+    if not is_from_sleap:  # other vectors, such as `head_velocity_x` or `food_x`, may stand beside the body parts
+        rated = {key: label for key, label in keys.items() if _is_rated(points[label])}
+        keys = rated or {key: label for key, label in keys.items() if is_called(key[1], f"{ANATOMY}|{TRUNK}")}
     used = {number for columns in points.values() for number in columns.values()}
+    _require_distinct([name for name in table.names if JOINED_NAME.fullmatch(name)], table.where)
     others = {number: name for number, name in enumerate(table.names) if number not in used}
     return Header({key: points[label] for key, label in keys.items()}, others, "SLEAP" if is_from_sleap else "")
 
@@ -112,18 +119,40 @@ def _from_levels(table: Table) -> Header:
     levels = {row[0]: row for row in table.layout.above if row}
     if len(levels.get("bodyparts", ())) < len(table.names):
         raise EprflowError(f"{table.where}: DeepLabCut's row `bodyparts` is missing or too short")
-    animals = levels.get("individuals", ["0"] * len(table.names))
+    animals = _carried_on(levels.get("individuals", ["0"] * len(table.names)))
+    labels = _carried_on(levels["bodyparts"])
     parts: dict[tuple[str, str], Coordinates] = defaultdict(dict)
     others = {0: "frame"}
-    is_from_sleap = "sleap-io" in levels.get("scorer", ())  # whose likelihoods are only scores
-    for number, (animal, part, name) in enumerate(zip(animals, levels["bodyparts"], table.names, strict=False)):
+    is_from_sleap = "sleap-io" in levels.get("scorer", ())
+    roles = ("x", "y", "z") if is_from_sleap else ("x", "y", "z", "likelihood")  # SLEAP's are only scores
+    columns = list(zip(animals, labels, table.names, strict=False))
+    _require_distinct([f"{part} of {animal}" for animal, part, name in columns if name == "x"], table.where)
+    for number, (animal, part, name) in enumerate(columns):
         if not name:  # pandas puts the name of an added column into the top row
             others[number] = "".join(row[number] for row in levels.values() if number < len(row))
-        elif number and animal != LANDMARKS and not (is_from_sleap and name == "likelihood"):
+        elif name in roles and animal != LANDMARKS:
             parts[animal or "0", part][name] = number
     if not parts:
         raise EprflowError(f"{table.where}: holds only DeepLabCut's unique body parts, which belong to no animal")
     return Header(parts, others, "SLEAP" if is_from_sleap else "DeepLabCut")
+
+
+def _require_distinct(names: Sequence[str], where: str) -> None:
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise EprflowError(
+            f"{where}: several columns hold {repeated[0]!r}. Name the animals, in a row `individuals` above `bodyparts`"
+            " or as in fish1_head_x"
+        )
+
+
+def _is_rated(columns: Coordinates) -> bool:
+    """Return whether a point has a column that says how well it was seen. An error may be that of any measurement."""
+    return bool(set(columns) - {"x", "y", "z", "error"})
+
+
+def _carried_on(level: Sequence[str]) -> list[str]:
+    """Give each empty cell of a header's row the label on its left, as a spreadsheet's merged cells mean it."""
+    return [level[0], *itertools.accumulate(level[1:], lambda left, label: label or left)]
 
 
 def _points(names: Sequence[str]) -> dict[str, Coordinates]:
@@ -151,7 +180,7 @@ def _animals(keys: Iterable[tuple[str, str]], n_labels: int, is_certain: bool) -
     """Return the supposed animals if there are several, each with its own head or centre. Otherwise return none."""
     parts_of = defaultdict[str, set[str]](set)
     for animal, part in keys:
-        if not is_called(animal, f"{SIDE}|{ANATOMY}"):
+        if not is_called(animal, f"{SIDE}|{ANATOMY}|{QUANTITY}"):
             parts_of[animal].add(part)
     animals = [
         animal

@@ -6,7 +6,6 @@ import datetime
 import functools
 import io
 import itertools
-import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
@@ -24,9 +23,7 @@ from eprflow.reading.text import Layout
 from eprflow.reading.trackers import several
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # the start of an .xls file, and of an .xlsx file with a password
-CELL_BYTES = 32  # that calamine takes for each cell of the rectangle around a sheet's contents, even an empty one
-ROW_NUMBER, WIDE_COLUMN = re.compile(rb'row r="(\d+)"'), re.compile(rb' r="([A-Z]{2,3})\d')
-LETTERS = 26
+TOO_LARGE = "Cell limit exceeded"  # calamine refuses to fill a rectangle of over 10⁸ cells
 
 
 def recognises(file: InputFile) -> bool:
@@ -43,7 +40,9 @@ def table(file: InputFile, settings: Data) -> Table:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     if file.start.startswith(ZIP):
-        _require_room(file)
+        with zipfile.ZipFile(file.seekable) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        file.allowance.limit.require(size, f"{file.name} unpacks to")
     with _naming_damage(file.name), file.seekable.open("rb") as stream:
         workbook = CalamineWorkbook.from_filelike(stream)  # from a path, it would go by the file's ending
         titles = [sheet.name for sheet in workbook.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
@@ -80,33 +79,14 @@ def _naming_damage(where: str) -> Iterator[None]:
     except BaseException as error:
         if not isinstance(error, CalamineError) and type(error).__name__ != "PanicException":  # that is Rust's
             raise
+        if TOO_LARGE in str(error):
+            raise EprflowError(
+                f"{where}: a sheet spans too many cells. Delete any stray cell far from the table, or save it as CSV"
+            ) from error
         raise EprflowError(
             f"{where}: cannot be opened as a spreadsheet. It may be damaged, have a password, or be another kind of"
             " Office file. Save it again as .xlsx or CSV"
         ) from error
-
-
-def _require_room(file: InputFile) -> None:
-    """Refuse a sheet that would not fit in memory. A single stray cell in a far corner is enough for that."""
-    with zipfile.ZipFile(file.seekable) as archive:
-        if "xl/workbook.bin" in archive.namelist():
-            raise EprflowError(f"{file.name}: is a binary Excel workbook (.xlsb). Save it as .xlsx or CSV")
-        size = sum(member.file_size for member in archive.infolist())
-        file.allowance.limit.require(size, f"{file.name} unpacks to")
-        for name in filter(re.compile(r"xl/worksheets/[^/]+").fullmatch, archive.namelist()):
-            n_rows, n_columns = 0, LETTERS
-            with archive.open(name) as stream:
-                tail = b""
-                while piece := stream.read(files.BLOCK_BYTES):
-                    piece, tail = tail + piece, piece[-32:]
-                    n_rows = max([n_rows, *map(int, ROW_NUMBER.findall(piece))])
-                    n_columns = max([n_columns, *map(_column_number, set(WIDE_COLUMN.findall(piece)))])
-            what = f"{file.name}: a sheet reaches row {n_rows:,} and column {n_columns:,}, so its cells would take"
-            file.allowance.limit.require(CELL_BYTES * n_rows * n_columns, what)
-
-
-def _column_number(letters: bytes) -> int:
-    return functools.reduce(lambda number, letter: LETTERS * number + letter - ord("A") + 1, letters, 0)
 
 
 def _word(value: Any) -> str:
