@@ -123,6 +123,17 @@ def test_files_that_follow_one_another_are_joined_on_request(tmp_path):
     assert_holds(read_noting(tmp_path / "*", join="frames")[0], TABLE)
 
 
+@pytest.mark.parametrize("header", ["t,x,y,x,y", "t,x,y,t,x,y", "t,x,y,t.1,x.1,y.1"])
+def test_particles_side_by_side_may_repeat_their_names(header, tmp_path):
+    pair = TABLE.query("particle < 2")
+    first, second = (rows[["frame", "x", "y"]].to_numpy() for _, rows in pair.groupby("particle"))
+    if header.count("t") == 2:  # the second particle comes later
+        second, pair = np.roll(second, -3, axis=0), pair.query("particle == 0 or frame > 2")
+        second[-3:] = np.nan
+    rows = pd.DataFrame(np.hstack([first, second[:, 2 - header.count("t") :]])).to_csv(index=False, header=False)
+    assert_holds(read_table(f"{header}\n{rows}", tmp_path)[0], pair)
+
+
 def lineage(seed):
     """Two cells that divide, and a daughter that divides again. Return the rows, with the true branch of each."""
     rng, rows = np.random.default_rng(seed), []

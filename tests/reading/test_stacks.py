@@ -91,5 +91,5 @@ def test_a_long_recording_is_not_handled_frame_by_frame(tmp_path, monkeypatch):
     spots, pieces, append = brownian(n=2, frames=20_000, missed=0.05, side=6), [], DiskList.append
     spots.to_parquet(tmp_path / "t")
     monkeypatch.setattr(DiskList, "append", lambda disk, piece: pieces.append(type(piece)) or append(disk, piece))
-    assert read_trajectory(tmp_path / "t")["x"].count() == 2 * len(spots)
+    assert read_trajectory(tmp_path / "t", mend=False)["x"].count() == 2 * len(spots)
     assert len(pieces) < 30

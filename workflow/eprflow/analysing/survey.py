@@ -200,7 +200,7 @@ def _import(request: Request, folder: Path, **changes: Any) -> Contents:
     physics |= {key: stated[key] for key in ("walls", "obstacles", "species") if key in stated}
     for species in physics.get("species", ()):  # as in `unit_system`, each diffusion coefficient is taken as 1
         species.update({key: 1.0 for key in ("eps", "gamma") if species.get(key)})
-    for attribute, key in (("system", "kind"), ("radius", "radius")):
+    for attribute, key in (("system", "kind"), ("radius", "radius"), ("mass", "mass")):
         if request.system(key):
             physics[attribute] = request.system(key)
     offered = {key: AUTO for key in ("velocity", "force", "torque") if not getattr(data, key)}

@@ -101,6 +101,7 @@ def evened(frames: np.ndarray, stated: np.ndarray, allows_jitter: bool, where: s
     """
     if len(frames) < 3:
         return stated
+    frames = np.arange(len(frames)) if np.array_equal(frames, stated) else frames  # a file may have only times
     centred = frames - frames.mean()
     interval = centred @ (stated - stated.mean()) / (centred @ centred)
     line = stated.mean() + interval * centred

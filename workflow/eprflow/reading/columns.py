@@ -99,7 +99,26 @@ class Columns:
         is_line = self.one(f"{FRAMES} {TIMES}") and not self.vector(POSITIONS, "y")
         return self.vector(POSITIONS, "x") if is_line else []
 
+    def repeats_of(self, column: int) -> list[int]:
+        """Return the columns that have this one's name, also with the suffix .1 or .2 that pandas gives to repeats."""
+        stems = [plain_name(re.sub(r"\.\d+$", "", name)) for name in self.names]
+        return [number for number, stem in enumerate(stems) if stem == stems[column]]
+
     def wide(self, axes: str = "xy") -> dict[str, list[int]]:
-        """Return each particle's position columns, if the particles stand side by side, as in x1, y1, x2, y2."""
-        labels = [match[1] for name in self.by_plain_name if (match := re.fullmatch(r"x(\d+)", name))]
-        return {label: columns for label in labels if (columns := self.vector("{}" + label, axes))}
+        """Return each particle's position columns, if the particles stand side by side: x1, y1, x2, y2 or x, y, x, y."""
+        if not self.positions:
+            labels = [match[1] for name in self.by_plain_name if (match := re.fullmatch(r"x(\d+)", name))]
+            return {label: columns for label in labels if (columns := self.vector("{}" + label, axes))}
+        repeats = [*map(self.repeats_of, self.positions[: len(axes)])]
+        is_one_name = len({self.names[column] for column in repeats[0]}) == 1  # unlike x [px] beside x [µm]
+        is_numbered = all(re.search(r"\.\d+$", self.names[column]) for column in repeats[0][1:])
+        counts = {len(columns) for columns in repeats}
+        if (
+            len(repeats) < len(axes)
+            or len(counts) > 1
+            or counts == {1}
+            or not (is_one_name or is_numbered)
+            or self.one(IDS)
+        ):
+            return {}
+        return {str(number): list(columns) for number, columns in enumerate(zip(*repeats, strict=True), 1)}

@@ -244,6 +244,8 @@ def _import(
     if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
         raise EprflowError(f"{where}: particles come and go, so system.evidence should be increments")
     if isinstance(source, Limit):
+        if recording.first.time is not None and not recording.first.from_table:  # a table's are even by now
+            recording.time = clocks.evened(recording.steps, recording.time, False, where)
         attributes |= clocks.describe_units(recording.first, recording.steps, recording.time, settings)
     else:
         attributes |= {name: source.attrs[name] for name in clocks.UNITS if name in source.attrs}

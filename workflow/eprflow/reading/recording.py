@@ -124,6 +124,9 @@ class Recording:
         frozen.require_motion(
             map(self._along_axes, self._stacks_of(self._runs[replica])), self.first, self.settings.path
         )
+        frozen.require_motion(
+            map(self._along_axes, self._stacks_of(self._runs[replica])), self.first, self.settings.path
+        )
         self.has_turned |= turning.has_turned
         if done > 1 and stack.orientation is not None:
             turning.require(stack.take_frames([stack.n_frames - 1]).where, self.has_gaps)
@@ -276,7 +279,7 @@ def _with_the_same_properties(starts: Sequence[Stack], settings: Data) -> Stack:
 
 def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, physics: Mapping[str, Any]) -> None:
     """Check the first frame against the stated physics. `uncut` is that frame with all of the file's components."""
-    where, dimension = first.where, first.x.shape[-1]
+    where, dimension, is_hoomd = first.where, first.x.shape[-1], first.metadata.program == "HOOMD-blue"
     for name in set(uncut.arrays(*RECORDED)) - set(first.arrays(*RECORDED)):
         if getattr(settings, name) not in (AUTO, NONE):
             raise EprflowError(f"{where}: the positions are 3D, so `data.{name}` should name three components")
@@ -292,15 +295,13 @@ def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, p
             f"{where}: the orientations are missing. Name them in `data.orientation`, or take the kind `tracer`"
         )
     if physics.get("mass") and first.velocity is None:
-        raise EprflowError(
-            f"{where}: the velocities are missing: expected the columns vx vy, `p`, or those in `data.velocity`."
-            " In HOOMD, add 'momentum' to the writer's `dynamic`"
-        )
+        advice = "expected the columns vx vy, `p`, or those in `data.velocity`"
+        advice = "add 'momentum' to the GSD writer's `dynamic`" if is_hoomd else advice
+        raise EprflowError(f"{where}: the velocities are missing: {advice}")
     if physics.get("evidence") == "recorded" and first.force is None:
-        raise EprflowError(
-            f"{where}: the forces are missing: expected the columns fx fy, `force`, forces in HOOMD's log, or"
-            " those in `data.force`"
-        )
+        advice = "expected the columns fx fy, `force`, or those in `data.force`"
+        advice = "log the `forces` of each of HOOMD's forces in the GSD file" if is_hoomd else advice
+        raise EprflowError(f"{where}: the forces are missing: {advice}")
     has_force_law = "experiment" in physics and "evidence" not in physics
     if has_force_law and (first.box is None) != bool(physics["trap_stiffness"]):
         raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")

@@ -66,13 +66,13 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
     """Return the detections in a table. One of several tables needs no column of frames, if it is a single frame."""
     if not table.lengths:
         raise cells.NoRows(f"{table.where}: the table has no rows")
-    if poses.are_poses(table.names):
+    if poses.are_poses(table.names) and not poses.names_columns(table.names, settings):
         table = poses.centres(table, settings)
         settings = settings.model_copy(update={"positions": (), "orientation": ()})
     columns, named_axes = Columns(table.names, table.where), axes_named(settings.positions)
     frame, time = _clock_columns(table, columns, settings)
     clock, ids = frame or time, labels.id_columns(table, columns, settings)
-    is_wide = bool(columns.wide() and not columns.positions and (named_axes or not settings.positions))
+    is_wide = bool(columns.wide() and (named_axes or not settings.positions))
 
     def refusal(what: str, expected: str, positions: Sequence[int]) -> EprflowError:
         return guessing.with_advice(columns.missing(what, expected), table, clock, ids, positions)
@@ -94,7 +94,14 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
     if movies:
         fields["movie"] = labels.joined(table, movies)
     if is_wide:
-        blocks = _wide(table, particles, fields)
+        own_clocks = [columns.repeats_of(column) for column in (*frame, *time)]
+        if not all(len(repeats) == len(particles) for repeats in own_clocks):
+            own_clocks = []
+        clock_of_each = [
+            _clock(table, each[: len(frame)], each[len(frame) :], settings)
+            for each in map(list, zip(*own_clocks, strict=True))
+        ]
+        blocks = _wide(table, particles, fields, clock_of_each)
     else:
         fields["ids"] = labels.joined(table, ids) if ids else map(np.zeros, table.lengths)
         blocks = _long(table, columns, position, fields, settings)
@@ -297,9 +304,13 @@ def _wide_columns(table: Table, columns: Columns) -> dict[str, list[int]]:
     return with_z if _varies(heights) else particles
 
 
-def _wide(table: Table, particles: dict[str, list[int]], fields: dict[str, Blocks]) -> Iterator[Detections]:
-    """Read a table that has a row for each frame. `fields` holds its clock and the labels of its recordings."""
+def _wide(
+    table: Table, particles: dict[str, list[int]], shared: dict[str, Blocks], own_clocks: list[dict[str, Blocks]]
+) -> Iterator[Detections]:
+    """Read a table that has a row for each frame. Its particles share a clock and labels, unless each has a clock."""
     for positions in zip(*map(table.stacked, particles.values()), strict=True):
-        detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in fields.items()}
+        detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in shared.items()}
+        for name in own_clocks[0] if own_clocks else ():
+            detections[name] = np.concatenate([next(clock[name]) for clock in own_clocks])
         ids = np.repeat([float(label) for label in particles], len(positions[0]))
         yield detections | {"ids": ids, "x": np.concatenate(positions)}

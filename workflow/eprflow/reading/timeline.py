@@ -194,6 +194,8 @@ class Timeline:
         if self._settings.states_dt:
             self.metadata = self.metadata._replace(frame_interval=np.polyfit(steps - steps[0], times, 1)[0].item())
             return None
+        if np.array_equal(times, steps):
+            return steps, times
         return steps, clocks.evened(steps, times, self._has_replicas, self.where)
 
     def _interval_along_tracks(self) -> float:

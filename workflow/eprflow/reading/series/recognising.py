@@ -120,10 +120,10 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
     has_constant_ids = not all(_varies(sheet.read(ids)) for ids in sheet.called(PARTICLE))
     if _ids_and_times(sheet) or (has_constant_ids and not is_whole_file):
         return False
-    if not columns.positions:
-        return not columns.wide()
-    if poses.are_poses(columns.names) or columns.one(IDS):
+    if poses.are_poses(columns.names) or columns.wide() or (columns.positions and columns.one(IDS)):
         return False
+    if not columns.positions:
+        return True
     clocks, z = columns.one(f"{FRAMES} {TIMES}"), columns.positions[2:]
     if not (clocks or sheet.settings.time):
         return True
