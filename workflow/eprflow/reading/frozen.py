@@ -78,7 +78,7 @@ def require_motion(stacks: Iterable[Stack], first: Stack, where: str) -> None:
     motion = _Motion(first.x)
     for steps in changes(stacks, "x"):
         motion.update(steps["x"])
-        along_axis, of_particle = motion.has_changed.any(axis=0), motion.has_changed.any(axis=1)
+        along_axis, of_particle = (np.ravel(motion.has_changed.any(axis=axis)) for axis in (0, 1))
         if along_axis.all() and (first.gaps or of_particle.all()):
             return
     if motion.n_steps < FEWEST_STEPS:

@@ -139,8 +139,11 @@ def _time_key(raw: gsd.fl.GSDFile, chunks: list[str], settings: Data, where: str
     keys = [key for key in keys if key == settings.time or key.lower().rpartition("/")[2] == (settings.time or "time")]
     if not keys or raw.nframes > 1 and not raw.chunk_exists(1, f"log/{keys[0]}"):
         return None
-    is_whole = _is_whole(raw, [f"log/{keys[0]}"], AUTO, where, LOG_ALWAYS)
-    return keys[0] if is_whole else None
+    if not _is_whole(raw, [f"log/{keys[0]}"], AUTO, where, LOG_ALWAYS):
+        return None
+    if not settings.time:
+        note(f"{where}: the log's `{keys[0]}` was taken for the time")
+    return keys[0]
 
 
 def _without_cut_frames(file: InputFile) -> Path:

@@ -1,6 +1,7 @@
 """Holding the particles against their walls, and placing the walls of a box whose file does not say where it lies."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ SLIGHT = 0.05  # the share of a side by which a particle may enter a soft wall, 
 FILLED = 0.8  # the share of a side that the particles must span to show where its walls are
 MOST_OUTSIDE = 0.25  # the share of the positions that may lie far beyond a boundary that the file itself declares
 ACROSS = 0.25  # the share of a side within which a step counts as no step, or as one across the whole box
+RARE = 0.25  # the share of the steps up to which long ones count as rare
+JUDGED_STACKS = 8  # from which a file without a box is judged to be wrapped
 STATE_THE_ORIGIN = (
     "shift the positions so that the box starts at 0, or state its corner in the file: in extended XYZ, as"
     ' Origin="x y z" in each comment line'
@@ -28,6 +31,8 @@ def placement(first: Stack, stacks: Stacks, physics: Mapping[str, Any], is_open_
 
     `first` is the first frame, and `stacks` are all frames. Both have only the axes that the store keeps.
     """
+    if first.box is None and first.n_particles > 1 and not (first.from_table or first.gaps):
+        _note_wrapping(first, stacks, where)
     if is_open_view:
         placed = space.field_of_view(stacks(), first.x.shape[-1], where)
     else:
@@ -118,23 +123,42 @@ def _corner(low: float, high: float, side: float, slight: float, axis: str, wher
     )
 
 
-def _require_no_crossings(stacks: Iterable[Stack], sides: np.ndarray, walled: list[int], where: str) -> None:
-    """Refuse particles that leave through one wall and return through the other.
+def _crossings(stacks: Iterable[Stack], sides: np.ndarray) -> np.ndarray:
+    """Count the steps across the whole box along each axis, where they stand out as wrapping makes them do.
 
-    Frames that are far apart in time have steps of any length, so steps across the box must outnumber other long ones.
+    Frames that are far apart in time have steps of any length. So the count is 0 unless long steps are rare, and
+    most of them lead across the box.
     """
-    across, long = np.zeros((2, len(walled)), int)
+    across, long, total = np.zeros((3, len(sides)), int)
     for steps in frozen.changes(stacks, "x"):
-        shares = np.abs(steps["x"][..., walled]) / sides[walled]
-        across += np.count_nonzero(np.abs(shares - 1) < ACROSS / 2, axis=(0, 1))
-        long += np.count_nonzero(shares > ACROSS, axis=(0, 1))
-    for axis, n_across, n_long in zip(walled, across, long, strict=True):
-        if 2 * n_across > n_long:
-            raise EprflowError(
-                f"{where}: in {n_across:,} steps a particle jumps from one wall to the other along {AXES[axis]}, so"
-                " the positions were wrapped as in a periodic box. Save them unwrapped; or, if that axis is periodic,"
-                " mark it so in the file and leave it out of `system.walls`"
-            )
+        for axis, side in enumerate(sides):
+            lengths = np.abs(steps["x"][..., axis])
+            shares = lengths[lengths > ACROSS * side] / side
+            across[axis] += np.count_nonzero(np.abs(shares - 1) < ACROSS / 2)
+            long[axis] += shares.size
+            total[axis] += np.count_nonzero(np.isfinite(lengths))
+    return np.where((2 * across > long) & (long < RARE * total), across, 0)
+
+
+def _require_no_crossings(stacks: Iterable[Stack], sides: np.ndarray, walled: list[int], where: str) -> None:
+    counts = _crossings(stacks, sides)
+    if crossed := [axis for axis in walled if counts[axis]]:
+        raise EprflowError(
+            f"{where}: in {counts[crossed[0]]:,} steps a particle jumps from one wall to the other along"
+            f" {AXES[crossed[0]]}, so the positions were wrapped as in a periodic box. Save them unwrapped; or, if that"
+            " axis is periodic, mark it so in the file and leave it out of `system.walls`"
+        )
+
+
+def _note_wrapping(first: Stack, stacks: Stacks, where: str) -> None:
+    """Warn if a simulation's particles jump across the whole view, as in a periodic box that is not stated."""
+    judged = list(itertools.islice(stacks(), JUDGED_STACKS))
+    low, high = space.extent(judged, first.x.shape[-1])
+    if (counts := _crossings(judged, np.where(high > low, high - low, np.inf))).any():
+        note(
+            f"{where}: states no box, but in at least {counts.max():,} steps a particle jumps across the whole width,"
+            " as in a periodic box. Such steps spoil every rate. Save unwrapped positions, or a format with the box"
+        )
 
 
 def _beyond(stacks: Iterable[Stack], placed: Placement, geometry: Geometry, walls: slice) -> tuple[int, int, float]:

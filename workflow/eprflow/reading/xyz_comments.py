@@ -117,6 +117,8 @@ class Clock:
 
         def name_of(role: str) -> str | None:
             names = [name for name in numbers if numbers[name].role == role and name not in constant]
+            if role == "step":  # `timestep=0.01` may be the length of a step
+                names = [name for name in names if numbers[name].value.is_integer()] or names
             return min(names, key=lambda name: len(name) == 1, default=None)  # a whole word is surer than a letter
 
         self.step, self.time = name_of("step"), name_of("time")
