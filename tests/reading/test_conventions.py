@@ -151,3 +151,9 @@ def test_mixtures_get_a_warning_and_keep_their_species_and_radii(tmp_path):
         assert (trajectory.attrs["n_types"], trajectory.attrs["radius_range"]) == (2, [0.5, 1.5])
         assert np.array_equal(trajectory["radius"], 0.5 + trajectory["species"]) and trajectory["species"][1] == 1
         assert_holds(trajectory, STEPS)
+
+
+def test_a_dump_states_its_units_once(tmp_path):
+    (tmp_path / "d").write_text("ITEM: UNITS\nreal\n" + "".join(f"ITEM: TIME\n{n}\n{dump(n)}" for n in range(3)))
+    attributes = read_trajectory(tmp_path / "d", skip=1).attrs
+    assert [attributes[name] for name in ("program", "length_unit", "time_unit")] == ["LAMMPS", "Å", "fs"]
