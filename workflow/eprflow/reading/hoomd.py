@@ -109,7 +109,7 @@ def _lack(raw: gsd.fl.GSDFile, name: str) -> str:
     else:  # a restart may repeat frame 0 itself
         start = _chunk(raw, 0, "configuration/step")
         lacking = [n for n in lacking if not np.array_equal(_chunk(raw, n, "configuration/step"), start)]  # type: ignore[arg-type]
-    return f"{len(lacking):,} of the {raw.nframes:,} frames lack {name}, first frame {lacking[0]}" if lacking else ""
+    return f"{len(lacking):,} of the {raw.nframes:,} frames lack {name}, such as frame {lacking[0]}" if lacking else ""
 
 
 def _is_whole(raw: gsd.fl.GSDFile, names: list[str], wanted: tuple[str, ...], where: str, advice: str) -> bool:
