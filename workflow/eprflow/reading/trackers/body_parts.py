@@ -5,7 +5,6 @@ one name, as in `head.x`, `nose_likelihood` or `Nose_2_x`. Such names look like 
 so they count as body parts only on further evidence.
 """
 
-import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Sequence
@@ -62,10 +61,10 @@ def has_levels(names: Sequence[str]) -> bool:
 
 def has_joined_names(names: Sequence[str]) -> bool:
     """Return whether the names join body parts and coordinates. A table with a plain x has its positions already."""
-    points = {label: columns for label, columns in _points(names).items() if not is_called(label, QUANTITY)}
+    points = _possible_parts(names)
     if not points or "x" in map(plain_name, names):
         return False
-    if SLEAP_FRAME in names and all(f"{label}.x" in names for label in points):
+    if _is_from_sleap(names):
         return True
     has_centre = any(is_called(label, "(location)?cent(er|re|roid)") for label in points)
     has_position = has_centre or any(is_called(label, "pos|position|location|coord") for label in _points(names))
@@ -101,14 +100,13 @@ def header_of(table: Table) -> Header:
     """Return the meaning of the columns of a table that has levels or joined names."""
     if has_levels(table.names):
         return _from_levels(table)
-    is_from_sleap = SLEAP_FRAME in table.names
-    points = _points(table.names)
-    points = {label: columns for label, columns in points.items() if is_from_sleap or not is_called(label, QUANTITY)}
+    points, is_from_sleap = _possible_parts(table.names), _is_from_sleap(table.names)
     has_a_row_for_each_animal = is_from_sleap and "track" in table.names
     keys = {("", label): label for label in points} if has_a_row_for_each_animal else _by_animal(points)
     if not is_from_sleap:  # other vectors, such as `head_velocity_x` or `food_x`, may stand beside the body parts
         rated = {key: label for key, label in keys.items() if _is_rated(points[label])}
-        keys = rated or {key: label for key, label in keys.items() if is_called(key[1], f"{ANATOMY}|{TRUNK}")}
+        anatomical = {key: label for key, label in keys.items() if is_called(key[1], f"{ANATOMY}|{TRUNK}")}
+        keys = max(rated, anatomical, key=len)
     used = {number for columns in points.values() for number in columns.values()}
     _require_distinct([name for name in table.names if JOINED_NAME.fullmatch(name)], table.where)
     others = {number: name for number, name in enumerate(table.names) if number not in used}
@@ -152,7 +150,10 @@ def _is_rated(columns: Coordinates) -> bool:
 
 def _carried_on(level: Sequence[str]) -> list[str]:
     """Give each empty cell of a header's row the label on its left, as a spreadsheet's merged cells mean it."""
-    return [level[0], *itertools.accumulate(level[1:], lambda left, label: label or left)]
+    labels = list(level)
+    for place in range(2, len(labels)):  # the first cell names the row
+        labels[place] = labels[place] or labels[place - 1]
+    return labels
 
 
 def _points(names: Sequence[str]) -> dict[str, Coordinates]:
@@ -163,6 +164,14 @@ def _points(names: Sequence[str]) -> dict[str, Coordinates]:
             role = "likelihood" if re.fullmatch(LIKELIHOOD, match[2].lower()) else match[2].lower()
             points[match[1]][role] = number
     return {label: columns for label, columns in points.items() if {"x", "y"} <= set(columns)}
+
+
+def _possible_parts(names: Sequence[str]) -> dict[str, Coordinates]:
+    return {label: columns for label, columns in _points(names).items() if not is_called(label, QUANTITY)}
+
+
+def _is_from_sleap(names: Sequence[str]) -> bool:
+    return SLEAP_FRAME in names and all(f"{label}.x" in names for label in _possible_parts(names))
 
 
 def _by_animal(labels: Collection[str]) -> dict[tuple[str, str], str]:
