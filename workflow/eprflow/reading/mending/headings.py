@@ -17,6 +17,8 @@ from eprflow.reading.orientations import ANGLE, FULL_TURN, QUATERNION
 from eprflow.reading.stacks import NoOrientation
 
 HALF, QUARTER = np.cos(np.radians([135, 67.5]))  # cosines; half and quarter turns each span 45 degrees
+PEAK, VALLEY = np.cos(np.radians([150, 105]))  # nearly exact half turns span 30 degrees, as do those from here to HALF
+ALONG = 0.7  # the cosine from which on a step follows the heading
 CLEAR = 3.0  # standard errors
 STEADY = 0.9  # the least squared mean length over the mean squared length; a vector that varies more is no heading
 EDGE = 2e-3  # radians, by which a rounded angle may leave its half circle
@@ -27,57 +29,60 @@ MOST_UNCLEAR = 0.05  # the share of quarter turns up to which the frames are clo
 LONGEST_GAP = 3  # frames, across which the head is followed
 
 
-def _vectors(window: Window, half_turn: float) -> np.ndarray:
+def _directions(window: Window, half_turn: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the unit vectors on (axis, row, slot), and the lengths that the file gives them."""
     g = window.values[window.dimension :]
-    if len(g) != ANGLE:
-        return g
-    angle = g[0] * (np.pi / half_turn)
-    return np.stack([np.cos(angle), np.sin(angle)])
+    if len(g) == ANGLE:
+        angle = g[0] * (np.pi / half_turn)
+        g = np.stack([np.cos(angle), np.sin(angle)])
+    lengths = norm(g)
+    return g / np.where(lengths > 0, lengths, np.nan), lengths
 
 
-def _directions(window: Window, half_turn: float) -> np.ndarray:
-    g = _vectors(window, half_turn)
-    length = norm(g)
-    return g / np.where(length > 0, length, np.nan)
+def _outnumber(many: int, few: int) -> bool:
+    return bool(many > few + CLEAR * np.sqrt(2 * few))
 
 
 class _Turns:
     """The turns between consecutive frames. `half_turn` is π, or 180 for angles in degrees."""
 
     def __init__(self, spool: Spool, half_turn: float) -> None:
-        self.count = self.halves = self.quarters = 0
+        self.count = self.halves = self.quarters = self._in_peak = self._in_valley = 0
+        self.largest_value = 0.0  # of the first component, as the file has it
         self._lengths = np.zeros(3)  # the sums of their powers 0, 1 and 2
-        self._reversals = np.zeros(2)  # the sum and the sum of squares of how the motion follows each half turn
+        self._motion = np.zeros(3)  # the half turns at which it reverses, goes on, and reverses beyond doubt
         self._reach = np.zeros((2, len(SIDES)))  # how far the directions reach to either side of each half circle
-        self.span = np.array([np.inf, -np.inf])  # of the first component as the file has it
         for window in spool.windows(with_orientation=True):
-            g, first = _vectors(window, half_turn), window.values[window.dimension, OWN]
-            self.span = np.array(
-                [np.fmin.reduce(first, None, initial=self.span[0]), np.fmax.reduce(first, None, initial=self.span[1])]
-            )
-            length = norm(g)
-            known = length[OWN][length[OWN] > 0]
+            sizes = np.abs(window.values[window.dimension])
+            self.largest_value = np.fmax.reduce(sizes, None, initial=self.largest_value)
+            g, lengths = _directions(window, half_turn)
+            known = lengths[OWN][lengths[OWN] > 0]
             self._lengths += [len(known), known.sum(), known @ known]
-            self._add(window, g / np.where(length > 0, length, np.nan))
+            self._add(window, g)
 
     def _add(self, window: Window, g: np.ndarray) -> None:
         cosine = dot(g[:, OWN], shifted(g, 1))
         self.count += int(np.count_nonzero(~np.isnan(cosine)))
-        self.quarters += int(np.count_nonzero(np.abs(cosine) < QUARTER))
-        rows, slots = own_places(cosine < HALF)
-        self.halves += len(rows)
-        if len(g) == 2 and self.fill_half_a_circle:
+        large = cosine[cosine < QUARTER]
+        self.halves += int(np.count_nonzero(large < HALF))
+        self.quarters += int(np.count_nonzero(large > -QUARTER))
+        self._in_peak += int(np.count_nonzero(large < PEAK))
+        self._in_valley += int(np.count_nonzero((large >= HALF) & (large < VALLEY)))
+        if len(g) == 2 and self.keep_to_half_a_circle:
             along = SIDES @ g[:, OWN].reshape(2, -1)
             self._reach = np.fmax(self._reach, [np.fmax.reduce(along, 1), -np.fmin.reduce(along, 1)])
+
+        # The two steps on either side of each half turn, along the heading on their side.
+        rows, slots = own_places(cosine < HALF)
         if len(rows):
-            axes = slice(min(len(g), window.dimension))
-            before = dot(window.steps[axes, rows - 1, slots], g[axes, rows, slots])
-            after = dot(window.steps[axes, rows + 1, slots], g[axes, rows + 1, slots])
-            follows = np.nan_to_num(np.sign(before) * np.sign(after))
-            self._reversals += [follows.sum(), follows @ follows]
+            axes, steps = slice(min(len(g), window.dimension)), rows + np.array([[-2], [-1], [1], [2]])
+            along = dot(window.steps[axes, steps, slots], g[axes, rows + np.array([[0], [0], [1], [1]]), slots])
+            least = ALONG * window.lengths[steps, slots]
+            are_sure = (along > least).all(0) | (along < -least).all(0)
+            self._motion += [(along[1] * along[2] > 0).sum(), (along[1] * along[2] < 0).sum(), are_sure.sum()]
 
     @property
-    def fill_half_a_circle(self) -> bool:
+    def keep_to_half_a_circle(self) -> bool:
         """Whether the directions keep to one of the half circles in which programs give an axis."""
         return bool(self._reach.min() < EDGE)
 
@@ -85,17 +90,20 @@ class _Turns:
     def are_real(self) -> bool:
         """Whether the vector may pass through zero, or the particles reverse their motion along with their heading."""
         count, total, square = self._lengths
-        return bool(total**2 < STEADY * count * square or self._reversals[0] > CLEAR * np.sqrt(self._reversals[1]))
+        reverses, goes_on, surely_reverses = self._motion
+        is_likely = reverses - goes_on > CLEAR * np.sqrt(reverses + goes_on)
+        return bool(total**2 < STEADY * count * square or is_likely or 2 * surely_reverses > self.halves)
 
     @property
     def have_swaps(self) -> bool:
-        return bool(self.halves > self.quarters + CLEAR * np.sqrt(2 * self.quarters)) and not self.are_real
+        has_peak = self._in_peak > CLEAR and _outnumber(self._in_peak, self._in_valley)
+        return (_outnumber(self.halves, self.quarters) or has_peak) and not self.are_real
 
     @property
     def show_an_axis(self) -> bool:
         """Whether the angle wraps round at the ends of a half circle, which a heading that stays there never does."""
         wraps = self.have_swaps or (self.halves > CLEAR + WRAPPING * self.count and not self.are_real)
-        return self.fill_half_a_circle and wraps
+        return self.keep_to_half_a_circle and wraps
 
 
 class _Stretches(NamedTuple):
@@ -109,7 +117,7 @@ class _Stretches(NamedTuple):
 def _stretches(spool: Spool) -> Iterator[_Stretches]:
     count, numbers, swaps = 0, np.zeros((1, spool.start.n_particles), int), np.zeros((1, spool.start.n_particles), int)
     for window in spool.windows(with_orientation=True):
-        g = _directions(window, spool.half_turn)
+        g, _ = _directions(window, spool.half_turn)
         is_present = ~np.isnan(g[0])
         cosine, is_sought = np.zeros(is_present[OWN].shape), is_present[OWN].copy()
         for back in range(1, LONGEST_GAP + 2):
@@ -157,7 +165,7 @@ def mend_headings(spool: Spool, settings: Data) -> None:
     spool.half_turn = 180.0 if settings.angle_unit == "degrees" else np.pi
     turns = _Turns(spool, spool.half_turn)
     is_planar = width <= 2
-    may_be_degrees = width == ANGLE and settings.angle_unit == "auto" and FULL_TURN < np.abs(turns.span).max() <= 180
+    may_be_degrees = width == ANGLE and settings.angle_unit == "auto" and FULL_TURN < turns.largest_value <= 180
     if may_be_degrees and (in_degrees := _Turns(spool, 180.0)).show_an_axis:
         turns = in_degrees
     finding = f"{turns.halves:,} of the {turns.count:,} turns between frames are half turns"

@@ -21,8 +21,7 @@ SHORT = np.array([True, True, True, False, False])  # the classes of rests that 
 BRIEF = 7  # steps, the mean length of rests below which they are suspect
 CERTAIN, DOUBTFUL = 8.0, -2.0  # logarithms of the likelihood ratio between holding and resting
 CLEAR = 3.0  # standard errors
-COARSE = 8.0  # grid spacings; if the median step is shorter, repeats are no surprise
-NEAR = 3.0  # steps of up to so many grid spacings tell how many round to zero by chance
+NEAR, FAIRLY_NEAR = 3.0, 10.0  # steps of up to so many grid spacings tell how many round to zero by chance
 FEWEST_STILL = 10  # steps, from which on a particle that never moves is counted
 
 
@@ -77,13 +76,13 @@ class _Evidence:
 
     def held_classes(self, overview: Overview) -> np.ndarray:
         ratio, lengths = self._log_ratio, overview.lengths
-        is_coarse = lengths.median < COARSE * overview.resolution
-        if is_coarse or lengths.between(0, NEAR * overview.resolution) > self._n_enclosed:
+        if lengths.between(0, NEAR * overview.resolution) > self._n_enclosed:  # many steps merely round to zero
             return ratio > CERTAIN
-        # Rounding does not explain the repeats, and a real particle hardly stops dead for an instant.
         if max(ratio.max(), ratio.sum()) > CERTAIN:
             return ratio > np.where(SHORT, -CERTAIN, DOUBTFUL)
-        are_suspect = self._n_repeats < BRIEF * self._n_enclosed and ratio.sum() > DOUBTFUL
+        # Less evidence will do where rounding explains nothing, as a real particle hardly stops dead for an instant.
+        are_surprising = lengths.between(0, FAIRLY_NEAR * overview.resolution) < self._n_enclosed
+        are_suspect = are_surprising and self._n_repeats < BRIEF * self._n_enclosed and ratio.sum() > DOUBTFUL
         return (SHORT | (ratio >= 0)) & are_suspect
 
     def lean(self, classes: np.ndarray) -> float:
