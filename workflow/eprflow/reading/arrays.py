@@ -1,56 +1,25 @@
-"""Arrays of positions: NPY files, NPZ files and Zarr groups. docs/formats.md lists the arrays that they may hold."""
+"""Arrays of frames: an NPY file, or the positions in an NPZ, Zarr, HDF5, NetCDF or MATLAB file."""
 
 import functools
-import math
-import zipfile
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import zarr
 
-from eprflow.config.data import AUTO, NONE, Data
+from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.files import ZIP, InputFile
-from eprflow.reading.stacks import (
-    NoOrientation,
-    Stack,
-    axes_named,
-    box_edges,
-    frames_in_a_stack,
-    in_stacks,
-    require_size,
-)
-from eprflow.storage.stores import open_store
-from eprflow.storage.trajectories import DIMS
+from eprflow.reading.files import InputFile
+from eprflow.reading.groups import Group, Variable, axes, describe, open_group, quantities
+from eprflow.reading.groups.axes import AXIS, FRAME, KEYPOINT, PARTICLE, REPLICA, Field
+from eprflow.reading.groups.numpy_files import Loader, npy_header
+from eprflow.reading.groups.times import Clocks
+from eprflow.reading.groups.variables import PICKLED
+from eprflow.reading.stacks import Stack, box_edges, in_stacks, note, require_size
 
 NPY = b"\x93NUMPY"
 ANGLE = ("angle",)  # as `data.orientation`, it says that the third value in an NPY array is an angle
-MOST_STACKS_AT_ONCE = 8  # that are read from a Zarr array whose chunks are longer than a stack
-OPTIONAL = ("box", "tilt", "time", "id", "type", "species", "radius", "diameter", "bonds")
-RECORDED = {"velocity": ("p", "v", "velocity"), "force": ("force", "forces", "f"), "torque": ("torque", "torques")}
-
-# The pages of a memory map count as the process's memory while it is open, so a file is mapped anew for each block.
-Loader = Callable[[], np.ndarray]
-
-
-class Header(NamedTuple):
-    """What an array declares about itself."""
-
-    shape: tuple[int, ...]
-    is_fortran: bool
-    dtype: np.dtype
-
-    @property
-    def n_bytes(self) -> int:
-        return math.prod(self.shape) * self.dtype.itemsize
-
-
-def npy_header(stream: IO[bytes]) -> Header:
-    major, _ = np.lib.format.read_magic(stream)
-    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-    return Header(*read_header(stream))
 
 
 def mapped(path: Path, file: InputFile) -> Loader:
@@ -59,8 +28,9 @@ def mapped(path: Path, file: InputFile) -> Loader:
         header = npy_header(stream)
     if header.dtype.hasobject:
         raise EprflowError(
-            f"{file.name}: holds pickled Python objects, which could run code and are never opened. If you trust the"
-            " file, load it yourself with allow_pickle=True, and save its numbers as a plain array"
+            f"{file.name}: {PICKLED}. If idtracker.ai wrote it, export HDF5 with `idtrackerai_format SESSION --formats"
+            " h5`. Otherwise, if you trust the file, load it yourself with allow_pickle=True, and save its numbers as"
+            " a plain array"
         )
     file.allowance.spend(header.n_bytes, f"{file.name}: the array declares")
     return functools.partial(np.load, path, mmap_mode="r", allow_pickle=False)
@@ -75,33 +45,34 @@ def has_named_fields(file: InputFile) -> bool:
 
 
 def recognises(file: InputFile, settings: Data) -> bool:
-    is_zarr = any((file.path / name).exists() for name in ("zarr.json", ".zgroup"))
-    return is_zarr or (file.start.startswith((ZIP, NPY)) and not has_named_fields(file))
+    """Return whether the file is a plain NPY array, or a container with an array of frames."""
+    if (group := open_group(file)) is None:
+        return file.start.startswith(NPY) and not has_named_fields(file)
+    return quantities.has_frames(group, settings)
 
 
 def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     """Yield the frames of each replica in turn."""
-    if file.start.startswith(NPY):
-        return _read_positions(file, settings)
-    return _read_group(_Zarr(file.path) if file.path.is_dir() else _Npz(file.seekable), file, settings)
+    group = open_group(file)
+    return _read_npy(file, settings) if group is None else _read_group(group, settings)
 
 
-def _read_positions(file: InputFile, settings: Data) -> Iterator[Stack]:
+def _read_npy(file: InputFile, settings: Data) -> Iterator[Stack]:
     """Read one array on ([replica,] frame, [particle,] axis), with NaN for gaps."""
     load = mapped(file.seekable, file)
-    shape, dtype = load().shape, load().dtype
-    if dtype.kind not in "fiu" or len(shape) not in (2, 3, 4) or shape[-1] not in (2, 3):
-        raise EprflowError(f"{file.name}: holds {dtype} of shape {shape}; it should be (frame, particle, 2 or 3)")
+    array = Variable(load().shape, load().dtype, lambda index: np.asarray(load()[index]))
+    if array.dtype.kind not in "fiu" or not axes.possible_orders([array]):
+        raise EprflowError(
+            f"{file.name}: holds {array.dtype} of shape {array.shape}; it should be (frame, particle, 2 or 3)"
+        )
+    field = axes.arranged([array], None, file.name)
     has_angle = settings.orientation not in ((), NONE)
-    if has_angle and (settings.orientation != ANGLE or shape[-1] != 3):
+    if has_angle and (settings.orientation != ANGLE or field.length(AXIS) != 3):
         raise EprflowError(f"{file.name}: `data.orientation` can only be `angle`, for an array of x, y and an angle")
-    shape = (1, shape[0], 1, shape[1]) if len(shape) == 2 else (1, *shape)[-4:]
-    require_size(shape[2], file.name)
-    for replica in range(shape[0]):
-        for frames in in_stacks(*shape[1:3]):
-            values = np.array(load().reshape(shape)[replica, frames], float)
-            values[~np.isfinite(values).all(-1)] = np.nan
-            numbers = np.arange(frames.start, frames.stop)
+    require_size(field.length(PARTICLE), file.name)
+    for replica in range(field.length(REPLICA)):
+        for frames in in_stacks(field.length(FRAME), field.length(PARTICLE)):
+            values, numbers = _with_gaps(field.block(replica, frames)), np.arange(frames.start, frames.stop)
             yield Stack(
                 file.name,
                 step=numbers,
@@ -114,134 +85,66 @@ def _read_positions(file: InputFile, settings: Data) -> Iterator[Stack]:
             )
 
 
-class _Npz:
-    """An NPZ file whose large arrays are read a stack of frames at a time."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with np.load(path) as archive:
-            self.names = set(archive.files)
-
-    def header(self, name: str) -> Header:
-        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
-            return npy_header(member)
-
-    def whole(self, name: str) -> np.ndarray | None:
-        with np.load(self.path) as archive:
-            return archive[name] if name in self.names else None
-
-    def stacks(self, name: str, leading: int) -> Iterator[np.ndarray]:
-        """Yield each replica's frames in stacks. The first `leading` axes are the replica, if any, and the frame."""
-        with zipfile.ZipFile(self.path) as archive, archive.open(f"{name}.npy") as member:
-            shape, is_fortran, dtype = npy_header(member)
-            can_stream = not is_fortran and dtype.kind in "fiu"
-            whole = None if can_stream else np.asarray(self.whole(name), float)
-            frame_bytes = dtype.itemsize * math.prod(shape[leading:])
-            for replica in np.ndindex(shape[: leading - 1]):
-                for frames in in_stacks(shape[leading - 1], shape[leading]):
-                    if whole is not None:
-                        yield whole[*replica, frames]
-                        continue
-                    size = frame_bytes * (frames.stop - frames.start)
-                    if len(data := member.read(size)) < size:
-                        raise ValueError(f"{name} holds less than the shape {shape} that it declares")
-                    yield np.frombuffer(data, dtype)
+def _with_gaps(values: np.ndarray) -> np.ndarray:
+    """Return floats in which a particle is at NaN wherever any of its components is not finite."""
+    return np.where(np.isfinite(values).all(-1, keepdims=True), values.astype(float, copy=False), np.nan)
 
 
-class _Zarr:
-    """A Zarr group, with the methods of `_Npz`."""
-
-    def __init__(self, path: Path) -> None:
-        self.group: Any = zarr.open_group(path, mode="r")
-        if "eprflow_version" in self.group.attrs:
-            open_store(path)  # which refuses an incomplete store
-        self.names = set(self.group.array_keys())
-        for name in self.names & {"x", "g", "theta"}:
-            array: Any = self.group[name]
-            dims = list(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ()))
-            if set(dims) <= set(DIMS) and dims != [dim for dim in DIMS if dim in dims]:
-                raise EprflowError(f"{path}: {name} is on {tuple(dims)}; transpose it to the order {DIMS}")
-
-    def header(self, name: str) -> Header:
-        return Header(self.group[name].shape, False, self.group[name].dtype)
-
-    def whole(self, name: str) -> np.ndarray | None:
-        value = self.group[name][...] if name in self.names else self.group.attrs.get(name)
-        return None if value is None else np.asarray(value)
-
-    def stacks(self, name: str, leading: int) -> Iterator[np.ndarray]:
-        array = self.group[name]
-        length, count = array.shape[leading - 1 : leading + 1]
-        stacks_in_a_chunk = math.ceil(array.chunks[leading - 1] / frames_in_a_stack(count))
-        at_once = frames_in_a_stack(count) * min(stacks_in_a_chunk, MOST_STACKS_AT_ONCE)
-        for replica in np.ndindex(array.shape[: leading - 1]):
-            for first in range(0, length, at_once):
-                block = array[*replica, first : first + at_once]
-                yield from (block[frames] for frames in in_stacks(len(block), count))
+def _beside(group: Group, x: Field, name: str) -> np.ndarray | None:
+    """Return the array of this name in or above the group of the positions, or else such an attribute of numbers."""
+    if variables := [variable for variable in group.called(name, x.variables[0]) if variable.place[-1] == name]:
+        return group.whole(variables[0])
+    place = x.variables[0].place
+    for depth in reversed(range(len(place))):
+        if (values := np.asarray(group.attributes.get((*place[:depth], name)))).dtype.kind in "fiu":
+            return values
+    return None
 
 
-def _frame_arrays(group: _Npz | _Zarr, where: str, settings: Data) -> dict[str, str]:
-    """Return the array that holds each field of a stack, once sure that the shapes go together."""
-    position = settings.positions[0] if settings.positions and not axes_named(settings.positions) else "x"
-    orientation = next((name for name in (settings.orientation or ("g", "theta")) if name in group.names), None)
-    if position not in group.names or (orientation is None and settings.orientation != NONE):
-        lacking = f"positions `{position}`" if position not in group.names else "orientations, `g` or `theta`,"
-        raise (NoOrientation if position in group.names else EprflowError)(
-            f"{where}, frame 0: the {lacking} are missing; the file holds {', '.join(sorted(group.names))}."
-            " Name other arrays in `data.positions` and `data.orientation`"
-        )
-    shape, other = group.header(position).shape, group.header(orientation or position).shape
-    if len(shape) not in (3, 4) or shape[-1] not in (2, 3):
-        raise EprflowError(f"{where}: {position} has shape {shape}; it should be ([replica,] frame, particle, 2 or 3)")
-    if other[: len(shape) - 1] != shape[:-1] or other[len(shape) - 1 :] not in ((), (1,), (2,), (3,), (4,)):
-        raise EprflowError(f"{where}: {orientation} has shape {other}, which does not fit {position} of shape {shape}")
-
-    arrays = {"x": position} | ({"orientation": orientation} if orientation else {})
-    for field, usual in RECORDED.items():
-        if (wanted := getattr(settings, field)) in ((), NONE):
-            continue
-        names = wanted if len(wanted) == 1 and wanted != AUTO else usual
-        name = next((name for name in names if name in group.names), None)
-        fitting = (shape[:-1], (*shape[:-1], 1), (*shape[:-1], 3)) if field == "torque" else (shape,)
-        if name and group.header(name).shape in fitting:
-            arrays[field] = name
-        elif wanted != AUTO:
-            what = "velocities" if field == "velocity" else f"{field}s"
-            raise EprflowError(f"{where}: the {what} are missing: expected `{names[0]}` of shape {fitting[0]}")
-    return arrays
-
-
-def _vector(group: _Npz | _Zarr, where: str, name: str, length: int) -> np.ndarray | None:
-    values = group.whole(name)
-    if values is not None and values.shape != (length,):
-        raise EprflowError(f"{where}: {name} has shape {values.shape}; it should be ({length},)")
-    return values
-
-
-def _sides_and_tilt(group: _Npz | _Zarr, where: str, length: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the box's sides on (frame, axis), and its tilt."""
-    if (sides := group.whole("box")) is None:
+def _ids(group: Group, x: Field, settings: Data) -> np.ndarray | None:
+    count, named = x.length(PARTICLE), group.named(settings.id) if settings.id else None
+    if settings.id and named is None:
+        raise EprflowError(f"{group.where}: the ids `{settings.id}` are missing; it holds {describe(group)}")
+    ids = group.whole(named) if named else _beside(group, x, "id")
+    if ids is None or (ids.ndim == 0 and not named):  # a single id is that of the file
         return None
+    if ids.shape != (count,):
+        raise EprflowError(f"{group.where}: {settings.id or 'id'} has shape {ids.shape}; it should be ({count},)")
+    return ids
+
+
+def _sides_and_tilt(group: Group, x: Field) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the box's sides on (frame, axis), and its tilt."""
+    if (sides := _beside(group, x, "box")) is None:
+        return None
+    where, length = group.where, x.length(FRAME)
     sides = np.broadcast_to(sides.ravel(), 3) if sides.size == 1 else sides
     if sides.shape[-1] not in (2, 3) or sides.shape[:-1] not in ((), (length,)):
         raise EprflowError(f"{where}: box has shape {sides.shape}; it should hold the length of each side")
-    tilt = np.zeros(1) if (stated := group.whole("tilt")) is None else np.atleast_1d(stated)
+    tilt = np.zeros(1) if (stated := _beside(group, x, "tilt")) is None else np.atleast_1d(stated)
     if tilt.shape not in ((1,), (3,)):
         raise EprflowError(f"{where}: tilt has shape {tilt.shape}; it should hold the length xy, or xy, xz and yz")
     return np.broadcast_to(sides, (length, sides.shape[-1])), tilt
 
 
-def _properties(group: _Npz | _Zarr, where: str, count: int) -> dict[str, Any]:
-    """Return the types and radii. Each may be one value, a value for each particle, or one for each frame too."""
+def _properties(group: Group, x: Field, replica: int, frame: int) -> dict[str, Any]:
+    """Return a frame's types and radii. Each may be one value, a value for each particle, or one for each frame too."""
+    count = x.length(PARTICLE)
 
-    def in_first_frame(name: str) -> np.ndarray | None:
-        values = group.whole(name) if name in group.names else None
-        if values is not None and values.ndim and values.shape[-1] != count:
-            raise EprflowError(f"{where}: {name} has shape {values.shape}; it should end in {count}, the particles")
-        return None if values is None else np.broadcast_to(values, (*values.shape[:-1], count)).reshape(-1, count)[0]
+    def in_the_frame(*names: str) -> np.ndarray | None:
+        variable = next((v for v in group.called(" ".join(names), x.variables[0]) if v.place[-1] in names), None)
+        if variable is None:
+            return None
+        group.charge([variable])
+        if field := axes.alongside([variable], x):
+            return field.block(replica, slice(frame, frame + 1))[0, :, 0]
+        if variable.ndim and variable.shape[-1] != count:
+            raise EprflowError(
+                f"{group.where}: {variable.name} has shape {variable.shape}; it should end in {count}, the particles"
+            )
+        return np.broadcast_to(variable[(0,) * max(variable.ndim - 1, 0)], count)
 
-    types = in_first_frame("type" if "type" in group.names else "species")
-    radius, diameter = in_first_frame("radius"), in_first_frame("diameter")
+    types, radius, diameter = in_the_frame("type", "species"), in_the_frame("radius"), in_the_frame("diameter")
     radii = radius if radius is not None or diameter is None else diameter / 2
     return {"types": None if types is None else types.astype(str), "radii": radii}
 
@@ -258,33 +161,51 @@ def bonds_as_ids(places: np.ndarray | None, ids: np.ndarray | None, count: int, 
     return places if ids is None else ids[places]
 
 
-def _read_group(group: _Npz | _Zarr, file: InputFile, settings: Data) -> Iterator[Stack]:
-    where = file.name
-    arrays = _frame_arrays(group, where, settings)
-    used = {*arrays.values(), settings.id, *OPTIONAL} & group.names
-    file.allowance.spend(sum(group.header(str(name)).n_bytes for name in used), f"{where}: the arrays declare")
-    shape = group.header(arrays["x"]).shape
-    replicas, length, count = (1, *shape)[-4:-1]
+def _read_group(group: Group, settings: Data) -> Iterator[Stack]:
+    where, variables = group.where, quantities.positions(group, settings)
+    group.charge(variables)
+    clocks = Clocks(group, variables[0], settings)
+    x = quantities.by_labels(group, axes.arranged(variables, clocks.length, where))
+    length, count = x.length(FRAME), x.length(PARTICLE)
     require_size(count, where)
-    if settings.id and settings.id not in group.names:
-        raise EprflowError(f"{where}: the ids `{settings.id}` are missing; it holds {', '.join(sorted(group.names))}")
-    time, ids = _vector(group, where, "time", length), _vector(group, where, settings.id or "id", count)
-    box, properties = _sides_and_tilt(group, where, length), _properties(group, where, count)
-    bonds = None if settings.bonds else bonds_as_ids(group.whole("bonds"), ids, count, where)
-    places = ((replica, frames) for replica in range(replicas) for frames in in_stacks(length, count))
-    streams = [group.stacks(name, len(shape) - 2) for name in arrays.values()]
-    for (replica, frames), *values in zip(places, *streams, strict=True):
-        numbers = np.arange(frames.start, frames.stop)
-        fields = {field: part.reshape(len(numbers), count, -1) for field, part in zip(arrays, values, strict=True)}
-        yield Stack(
-            where,
-            step=numbers if time is None else time[frames].astype(float),
-            label=numbers,
-            replica=replica if replicas > 1 else None,
-            box=None if box is None else box_edges(box[0][frames], box[1]),
-            ids=ids,
-            bonds=bonds,
-            gaps=settings.gaps,
-            **fields,
-            **({} if frames.start else properties),
-        )
+    # Arrays in eprflow's own layout come from a simulation, in which NaN or a lack of orientations is a fault.
+    is_own_layout = group.kind in ("NPZ", "Zarr") and x.name == "x"
+    gaps = settings.gaps or not is_own_layout or bool(variables[0].fill_values)
+    orientation = quantities.orientation(group, x, settings, is_needed=is_own_layout)
+    fields = {"x": x} | ({"orientation": orientation} if orientation else {}) | quantities.recorded(group, x, settings)
+    group.charge(variable for field in fields.values() for variable in field.variables)
+    in_degrees = orientation and settings.angle_unit == "auto" and orientation.variables[0].units.startswith("deg")
+    if x.length(KEYPOINT) > 1:
+        note(f"{where}: each position is the mean of {x.length(KEYPOINT)} keypoints, and a gap if any is missing")
+
+    clock, ids, box = clocks.clock(length), _ids(group, x, settings), _sides_and_tilt(group, x)
+    bonds = None if settings.bonds else bonds_as_ids(_beside(group, x, "bonds"), ids, count, where)
+    metadata = clock.metadata
+    if x.name == "trajectories" and ("id_probabilities" in group.variables or group.stated("estimatedaccuracy")):
+        metadata = metadata._replace(program="idtracker.ai", length_unit="px")  # its `length_unit` is a mere factor
+    starts_a_run = np.append(True, clock.step[1:] <= clock.step[:-1])
+    for replica in range(x.length(REPLICA)):
+        streams = [field.stacks(replica) for field in fields.values()]
+        for frames, *blocks in zip(in_stacks(length, count), *streams, strict=True):
+            values = dict(zip(fields, blocks, strict=True))
+            values |= {} if is_own_layout else {"x": _with_gaps(values["x"])}
+            values |= {"orientation": np.radians(values["orientation"])} if in_degrees else {}
+            stack = Stack(
+                where,
+                step=clock.step[frames],
+                time=None if clock.time is None else clock.time[frames],
+                label=np.arange(frames.start, frames.stop),
+                replica=replica if x.length(REPLICA) > 1 else None,
+                box=None if box is None else box_edges(box[0][frames], box[1]),
+                ids=ids,
+                bonds=bonds,
+                gaps=gaps,
+                counts_timesteps=clock.counts_timesteps,
+                metadata=metadata,
+                **values,
+            )
+            # Only a stack's first frame has types and radii, and the first frame of each run needs them.
+            cuts = np.union1d(np.flatnonzero(starts_a_run[frames]), [0, stack.n_frames])
+            for first, end in itertools.pairwise(cuts.tolist()):
+                part, frame = stack.take_frames(range(first, end)), frames.start + first
+                yield part._replace(**_properties(group, x, replica, frame)) if starts_a_run[frame] else part

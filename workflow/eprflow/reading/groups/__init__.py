@@ -1,6 +1,7 @@
 """Containers of named arrays behind one interface: NPZ, Zarr, HDF5, NetCDF and MATLAB files.
 
-`variables` defines the `Group`. The other modules each open one family of formats.
+`variables` defines the `Group`, and `numpy_files`, `hdf5` and `matlab` each open one family of formats. `quantities`
+finds the arrays of the particles, `axes` the order of their axes, and `times` what a group says about time.
 """
 
 from eprflow.reading.files import InputFile

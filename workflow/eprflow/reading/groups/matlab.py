@@ -39,8 +39,8 @@ def is_matlab(file: InputFile) -> bool:
 
 def open_matlab(file: InputFile) -> Group:
     group = Group(file, "MATLAB", separator=".")
-    is_hdf5 = file.start.startswith(MATLAB_HDF5)
-    if is_hdf5 and not hdf5.is_hdf5(file):
+    is_hdf5 = hdf5.is_hdf5(file)
+    if file.start.startswith(MATLAB_HDF5) and not is_hdf5:
         raise EprflowError(f"{file.name}: is not a readable MATLAB file; it is damaged. Save it with -v7 or -v7.3")
     _add(group, (), _Format73(group).contents() if is_hdf5 else _format_5(file), is_charged=not is_hdf5)
     return group

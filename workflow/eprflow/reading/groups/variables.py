@@ -33,7 +33,7 @@ def plain_value(value: Any) -> Any:
 
 @dataclasses.dataclass(eq=False)
 class Variable:
-    """An array that is read only when it is indexed. Packed values come back unpacked, with NaN where they are missing."""
+    """An array that is read only when it is indexed. Its values come back unpacked, with NaN for missing ones."""
 
     shape: tuple[int, ...]
     dtype: np.dtype  # as it is stored

@@ -1,57 +1,52 @@
 """Turning files, arrays and DataFrames into the parts of a sheet, which hold nothing but numbers."""
 
 import contextlib
+import itertools
 import re
-import shutil
-import struct
-import zipfile
-import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells
-from eprflow.reading.arrays import Loader
-from eprflow.reading.cells import Table, stripped
-from eprflow.reading.files import ZIP, InputFile
+from eprflow.reading import arrays, cells, groups, table_files, vectors
+from eprflow.reading.cells import ISO_DATE, TIME_OF_DAY, Table, stripped
+from eprflow.reading.files import InputFile
+from eprflow.reading.groups import Group, Variable
+from eprflow.reading.groups.numpy_files import Loader
+from eprflow.reading.groups.times import metadata as stated_metadata
 from eprflow.reading.series.sheet import DATES, EMPTY, INDEX, MOST_COLUMNS, NUMBERS, TEXT, Column, Part
-from eprflow.reading.stacks import note
-from eprflow.reading.text import TIME, Layout, is_called, layout_by_rows
+from eprflow.reading.stacks import Metadata, note
+from eprflow.reading.text import CLOCK, FRAME, TIME, TRIAL, Layout, is_called, layout_by_rows
 
-FORMATS = "delimited text, Parquet, NPY, NPZ or MATLAB's .mat"
-MATLAB, MATLAB_HDF5 = b"MATLAB ", b"MATLAB 7.3"
-MATLAB_HEADER_BYTES, MATLAB_COMPRESSED = 128, 15
-PACKED_BYTES = 2**14  # that are unpacked at once; they can grow a thousandfold
+FORMATS = "delimited text, a spreadsheet, Parquet, NPY, NPZ, Zarr, HDF5, NetCDF or MATLAB's .mat"
+NO_NUMBERS = "holds no vector or matrix of real numbers, nor an array of them on (trial, time, channel)"
+ADDED_TIME = "relative time"  # a name that a series takes for its time, but that does not make x and y a track
 JUDGED_CELLS = 1000  # at the top of a column, from which its content is told
 LEAST_NUMERIC = 0.1  # a column with a larger share of numbers is numeric, and its text is a flaw
 NEARLY_A_NUMBER = r"[^\w#]*\d[\d.,'’ \xa0\u202f]*([eEdD][-+]?\d+)?\W*[a-zA-Zµ]{0,3}\W*"  # also with groups or a unit
-ISO_DATE, TIME_OF_DAY = r"\d{4}[-/]\d\d[-/]\d\d([T ]\d.*)?", r"(\d+ days? )?\d+:\d\d:\d\d([.,]\d+)?"
 
 
 def is_binary(file: InputFile) -> bool:
-    """Return whether the file has one of the binary formats. A text may start with MATLAB or PK too."""
-    return file.start.startswith((arrays.NPY, ZIP, cells.PARQUET, MATLAB)) and b"\0" in file.top
+    """Return whether the file has one of the binary formats, or is a Zarr store."""
+    return file.start.startswith(arrays.NPY) or groups.is_container(file) or table_files.recognises(file)
 
 
 def from_file(file: InputFile, settings: Data) -> Part:
     """Return what one file holds. The part must be used before the file is closed."""
-    if file.path.is_dir():
-        raise EprflowError(f"{file.name} is a folder; name its files with a glob. A time series can be {FORMATS}")
-    if not is_binary(file):
-        return from_text(file.blocks(), file.start, file.name, file.scratch)
     if file.start.startswith(arrays.NPY):
         return _from_array(arrays.mapped(file.seekable, file), file.name, file.scratch)
-    if file.start.startswith(cells.PARQUET):
-        table = cells.from_parquet(file)
+    if not file.path.is_dir() and table_files.recognises(file):
+        table = table_files.table(file, settings)
         table.names = _without_counting(table.names)
         return _from_table(table)
-    variables = _npz_variables(file) if file.start.startswith(ZIP) else _matlab_variables(file)
-    return _side_by_side(variables, file.name, re.split(r"[,\s]+", " ".join(settings.channels)))
+    if group := groups.open_group(file):
+        return _from_group(group, settings)
+    if file.path.is_dir():
+        raise EprflowError(f"{file.name} is a folder; name its files with a glob. A time series can be {FORMATS}")
+    return from_text(file.blocks(), file.start, file.name, file.scratch)
 
 
 def from_text(pieces: Iterable[bytes], start: bytes, where: str, scratch: Path | None) -> Part:
@@ -94,23 +89,6 @@ def _content(table: Table, column: int) -> str:
     return DATES if words.str.fullmatch(f"{ISO_DATE}|{TIME_OF_DAY}").mean() > 0.5 else TEXT
 
 
-def _seconds(table: Table, column: int) -> Iterator[np.ndarray]:
-    """Convert dates or durations to the seconds since the first."""
-    start = None
-    for times in table.cells(column):
-        if times.dtype.kind not in "mM":
-            words = stripped(times).str.replace(",", ".")
-            if words.str.fullmatch(TIME_OF_DAY).any():
-                times = pd.to_timedelta(words, errors="coerce")
-            else:
-                times = pd.to_datetime(words, format="ISO8601", utc=True, errors="coerce")
-            if len(wrong := words[times.isna()].dropna()):
-                raise EprflowError(f"{table.where}, line {wrong.index[0]}: {wrong.iloc[0][:40]!r} is no date or time")
-        if start is None and times.notna().any():
-            start = times.dropna().iloc[0]
-        yield np.full(len(times), np.nan) if start is None else np.asarray((times - start) / pd.Timedelta(seconds=1))
-
-
 def _from_table(table: Table) -> Part:
     """Convert every column. A column that cannot be converted is refused only once it is known to be needed."""
     columns, streams = [], []
@@ -124,7 +102,7 @@ def _from_table(table: Table) -> Part:
         )
         try:
             if content != TEXT:
-                stream = iter(list(_seconds(table, number))) if content == DATES else table.numbers(number)
+                stream = iter(list(table.seconds(number))) if content == DATES else table.numbers(number)
         except EprflowError as error:
             flaw = str(error)
         columns.append(Column(header, table.units(number), content, flaw))
@@ -132,7 +110,7 @@ def _from_table(table: Table) -> Part:
     blocks = (np.stack(values).T for values in zip(*streams, strict=True))
     lines = np.concatenate([np.empty(0), *table.lines()])
     are_unnamed = all(column.is_called(f"{TIME}|{INDEX}") for column in columns)
-    return Part(table.where, columns, blocks, lines, are_unnamed)
+    return _with_times(Part(table.where, columns, blocks, lines, are_unnamed), table.metadata)
 
 
 def _index_columns(index: pd.Index) -> Iterator[tuple[str, pd.Index]]:
@@ -165,127 +143,136 @@ def _from_dataframe(frame: pd.DataFrame, where: str, scratch: Path | None) -> Pa
 def _from_array(load: Loader, where: str, scratch: Path | None) -> Part:
     if load().dtype.names:
         return _from_table(cells.from_records(load, where, scratch))
-    return _side_by_side({"": load}, where)
+    variable = Variable(load().shape, load().dtype, lambda index: _unmasked(load()[index]))
+    return _side_by_side({"": variable}, where)
 
 
-def _npz_variables(file: InputFile) -> dict[str, Loader]:
-    """Unpack the arrays of an NPZ file into a temporary folder, and return them by name."""
-    variables = {}
-    with zipfile.ZipFile(file.seekable) as archive:
-        for number, member in enumerate(info for info in archive.infolist() if info.filename.endswith(".npy")):
-            name, copy = member.filename.removesuffix(".npy"), file.folder / f"{number}.npy"
-            file.allowance.limit.require(file.allowance.used + member.file_size, f"{file.name}: the arrays unpack to")
-            with archive.open(member) as packed, copy.open("wb") as unpacked:
-                if arrays.npy_header(packed).dtype.hasobject:
-                    note(f"{file.name}: {name} holds pickled Python objects, which are never opened")
-                    continue
-                packed.seek(0)
-                shutil.copyfileobj(packed, unpacked)
-            variables[name] = arrays.mapped(copy, file)
-    return variables
+def _unmasked(values: np.ndarray) -> np.ndarray:
+    return np.ma.filled(values.astype(float), np.nan)
 
 
-def _spend_on_matlab(file: InputFile) -> None:
-    """Count what the file unpacks to, since SciPy sets no limit and a struct does not declare its size."""
-    what = f"{file.name}: the variables unpack to at least"
-    with file.seekable.open("rb") as stream:
-        byte_order = "<" if stream.read(MATLAB_HEADER_BYTES).endswith(b"IM") else ">"
-        while len(tag := stream.read(8)) == 8:
-            kind, size = struct.unpack(f"{byte_order}II", tag)
-            if kind != MATLAB_COMPRESSED:
-                file.allowance.spend(size, what)
-                stream.seek(size, 1)
-                continue
-            unpacker, packed = zlib.decompressobj(), stream.read(size)
-            for start in range(0, len(packed), PACKED_BYTES):
-                file.allowance.spend(len(unpacker.decompress(packed[start : start + PACKED_BYTES])), what)
+def _from_group(group: Group, settings: Data) -> Part:
+    """Return the plain arrays of a container. If it has none, return its records, or its cells as trials."""
+    several = [variable for variable in group.variables.values() if variable.size > 1]
+    plain = [v for v in several if not any(v.place[:depth] in group.lists for depth in range(len(v.place)))]
+    largest = max(plain, key=lambda variable: variable.n_bytes, default=None)
+    if largest and largest.dtype.names:
+        return _from_table(vectors.table(group.file, settings))
+    if not any(variable.is_real for variable in plain):
+        if table := vectors.from_entries(group, settings, are_trials=True):
+            return _from_table(table)
+        raise EprflowError(f"{group.where}: {NO_NUMBERS}. It holds {groups.describe(group)}")
+    for name, reason in group.unread.items():
+        note(f"{group.where}: {name} {reason}")
+    if len(plain) < len(several):
+        note(f"{group.where}: left out {len(several) - len(plain):,} arrays within cell or struct arrays")
+    # The labels along a dimension, such as the numbers of the trials, are no channels.
+    variables = vectors.short_names([v for v in plain if v.dims != v.place[-1:] or v.is_called(CLOCK)] or plain)
+    part = _side_by_side(variables, group.where, re.split(r"[,\s]+", " ".join(settings.channels)), group.charge)
+    has_times = any(column.is_called(TIME) for column in part.columns)
+    return _with_times(part, stated_metadata(group, plain[0], has_times, settings))
 
 
-def _flattened(contents: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield the variables, with the fields of a struct under names such as data.x."""
-    for name, value in contents.items():
-        if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}.")
-        elif not name.startswith("__"):
-            yield prefix + name, value
+def _with_times(part: Part, metadata: Metadata) -> Part:
+    """Add a last column of times, if the file states the time between frames and has no such column."""
+    if not metadata.frame_interval or any(column.is_called(TIME) for column in part.columns):
+        return part
+    interval, blocks = metadata.frame_interval, iter(part.blocks)
+    top = list(itertools.islice(blocks, 1))
+    counters = [number for number, column in enumerate(part.columns) if column.is_called(FRAME)]
+    unnamed = [number for number, column in enumerate(part.columns) if not column.header]
+    if top and (np.diff(top[0][:, unnamed], axis=0) > 0).all(0).any():  # that column may hold the times
+        return part._replace(blocks=itertools.chain(top, blocks))
+
+    def timed() -> Iterator[np.ndarray]:
+        first, length = 0, len(part.lines) // part.trials
+        for block in itertools.chain(top, blocks):
+            frames = block[:, counters[0]] if counters else np.arange(first, first + len(block)) % length
+            yield np.column_stack([block, frames * interval])
+            first += len(block)
+
+    return part._replace(columns=[*part.columns, Column(ADDED_TIME, metadata.time_unit)], blocks=timed())
 
 
-def _matlab_variables(file: InputFile) -> dict[str, Loader]:
-    """Load a MATLAB file, and return its variables by name. A struct's name is left out unless two names clash."""
-    from scipy import io  # slow to import
-
-    if file.start.startswith(MATLAB_HDF5):
-        raise EprflowError(f"{file.name}: is in MATLAB's format 7.3, which is not read. Save it with -v7")
-    _spend_on_matlab(file)
-    try:
-        fields = dict(_flattened(io.loadmat(str(file.seekable), appendmat=False, simplify_cells=True)))
-    except Exception as error:  # a damaged file raises many kinds
-        raise EprflowError(f"{file.name}: is not a readable MATLAB file; it may be cut off or damaged") from error
-    short = [name.rpartition(".")[2] for name in fields]
-    return {
-        name: (value if isinstance(value, np.ndarray) else np.empty(len(value), object)).view
-        for name, value in zip(short if len(set(short)) == len(short) else fields, fields.values(), strict=True)
-        if isinstance(value, np.ndarray | list)
-    }
+def _time_axis(variable: Variable) -> int | None:
+    """Return the axis that runs along time by its name, or by its place in an array on (trial, time, channel)."""
+    named = [axis for axis, dim in enumerate(variable.dims) if is_called(dim, CLOCK)]
+    return named[0] if named else 1 if variable.ndim == 3 else None
 
 
-def _along_time(shapes: Mapping[str, tuple[int, ...]], wanted: Sequence[str]) -> tuple[list[str], int]:
+def _along_time(variables: Mapping[str, Variable], wanted: Sequence[str]) -> tuple[list[str], int]:
     """Return the variables that run along time, and their length: that of a wanted one, of the time, or the longest."""
-    durations = {name: shape[1] if len(shape) == 3 else max(shape) for name, shape in shapes.items()}
+    lengths = {name: v.shape if (axis := _time_axis(v)) is None else (v.shape[axis],) for name, v in variables.items()}
 
     def having(length: int) -> list[str]:
-        return [name for name, shape in shapes.items() if length in (shape[1:2] if len(shape) == 3 else shape)]
+        return [name for name in variables if length in lengths[name]]
 
-    clocks = [name for name in shapes if is_called(name, TIME) and len(having(durations[name])) > 1]
-    length = max(durations[name] for name in [name for name in wanted if name in shapes] or clocks or shapes)
+    clocks = [name for name in variables if is_called(name, TIME) and len(having(max(lengths[name]))) > 1]
+    length = max(max(lengths[name]) for name in [name for name in wanted if name in variables] or clocks or variables)
     return having(length), length
 
 
-def _rows(array: np.ndarray, length: int, start: int, stop: int) -> np.ndarray:
-    """Return rows on (row, column). Trials follow one another, and share any array that has no axis for trials."""
-    if array.ndim == 3:
-        return array[np.divmod(np.arange(start, stop), length)]
-    table = array.reshape(-1, 1) if array.ndim == 1 else array if len(array) == length else array.T
-    return table[start:stop] if stop <= length else table[np.arange(start, stop) % length]
+def _layout(variable: Variable, length: int) -> tuple[int | None, int]:
+    """Return the axis of the trials, if there is one, and that of the time."""
+    along = variable.shape.index(length) if (named := _time_axis(variable)) is None else named
+    others = [axis for axis in range(variable.ndim) if axis != along]
+    trials = [axis for axis in others if variable.dims and is_called(variable.dims[axis], TRIAL)]
+    return next(iter(trials or others[:-1]), None), along
 
 
-def _side_by_side(variables: Mapping[str, Loader], where: str, wanted: Sequence[str] = ()) -> Part:
+def _rows(variable: Variable, length: int, trial: int, rows: slice) -> np.ndarray:
+    """Return rows of a trial on (row, column). All trials share any array that has no axis for trials."""
+    of_trials, along = _layout(variable, length)
+    index = {of_trials: slice(trial, trial + 1), along: rows}
+    values = np.moveaxis(variable[tuple(index.get(axis, slice(None)) for axis in range(variable.ndim))], along, 0)
+    return values.reshape(len(values), -1).astype(float, copy=False)
+
+
+def _side_by_side(
+    variables: Mapping[str, Variable],
+    where: str,
+    wanted: Sequence[str] = (),
+    charge: Callable[[Iterable[Variable]], None] | None = None,
+) -> Part:
     """Make a table of the vectors, matrices and arrays on (trial, time, channel) that have the same length in time.
 
-    If the lengths differ, the variables that are `wanted` by the settings decide. Single numbers are ignored.
+    If the lengths differ, the variables that are `wanted` by the settings decide. Single numbers are ignored. `charge`
+    counts the variables that will be read against the limit on the data's size.
     """
-    every = {name: array for name, load in variables.items() if (array := load()).size > 1}
-    shapes = {name: a.shape for name, a in every.items() if a.dtype.kind in cells.NUMERIC and a.ndim <= 3}
-    described = {name: f"{name} ({array.dtype}, shape {array.shape})".strip() for name, array in every.items()}
-    if not shapes:
+    every = {name: variable for name, variable in variables.items() if variable.size > 1}
+    real = {name: variable for name, variable in every.items() if variable.is_real and variable.ndim <= 3}
+    described = {name: f"{name} ({v.dtype}, shape {v.shape})".strip() for name, v in every.items()}
+    if not real:
         raise EprflowError(
-            f"{where}: holds no vector or matrix of real numbers, nor an array of them on (trial, time, channel)"
-            + (f", but only {', '.join(described.values())[:300]}" if every else "")
-            + ". Save the channels as plain arrays, outside any cell array, table or object"
+            f"{where}: {NO_NUMBERS}" + (f", but only {', '.join(described.values())[:300]}" if every else "")
         )
-    names, length = _along_time(shapes, wanted)
+    names, length = _along_time(real, wanted)
+    if charge:
+        charge(real[name] for name in names)
     if unused := [text for name, text in described.items() if name not in names]:
         note(f"{where}: left out {', '.join(unused)[:300]}, as the channels are real arrays of length {length}")
-    trials = {shapes[name][0] for name in names if len(shapes[name]) == 3}
+    layouts = {name: _layout(real[name], length) for name in names}
+    trials = {real[name].shape[axis] for name, (axis, _) in layouts.items() if axis is not None}
     if len(trials) > 1:
         raise EprflowError(f"{where}: the arrays on (trial, time, channel) differ in their number of trials")
 
-    columns = []
-    for name in names:
-        if len(shapes[name]) == 2 and shapes[name][0] != length and min(shapes[name]) > 1:
-            note(f"{where}: {name or 'the array'} has the shape {shapes[name]}, so each row was taken for a channel")
-        width = _rows(every[name], length, 0, 1).shape[1]
+    columns, n_trials = [], max(trials, default=1)
+    for name, (of_trials, along) in layouts.items():
+        variable = real[name]
+        if variable.ndim == 2 and along == 1 and not variable.is_vector and not any(variable.dims):
+            note(f"{where}: {name or 'the array'} has the shape {variable.shape}, so each row was taken for a channel")
+        width = variable.size // length // (1 if of_trials is None else n_trials)
         if width == 1:
-            columns.append(Column("" if name == "arr_0" else name))
+            columns.append(Column("" if name == "arr_0" else name, variable.units))
         else:
-            columns += [Column(f"{name}[{number}]" if len(names) > 1 else "") for number in range(1, width + 1)]
-    n_rows, step = length * max(trials, default=1), cells.rows_in_a_block(len(columns))
+            headers = (f"{name}[{number}]" if len(names) > 1 else "" for number in range(1, width + 1))
+            columns += [Column(header, variable.units) for header in headers]
+    step = cells.rows_in_a_block(len(columns))
 
     def blocks() -> Iterator[np.ndarray]:
-        for start in range(0, n_rows, step):
-            parts = [_rows(variables[name](), length, start, min(start + step, n_rows)) for name in names]
-            yield np.concatenate([np.ma.filled(part.astype(float), np.nan) for part in parts], axis=1)
+        for trial, start in itertools.product(range(n_trials), range(0, length, step)):
+            yield np.hstack([_rows(real[name], length, trial, slice(start, start + step)) for name in names])
 
     is_one_matrix = len([name for name in names if not is_called(name, TIME)]) == 1
-    interchangeable = is_one_matrix and not trials
-    return Part(where, columns, blocks(), np.arange(1, n_rows + 1), interchangeable, "row", trials=n_rows // length)
+    lines = np.arange(1, length * n_trials + 1)
+    return Part(where, columns, blocks(), lines, is_one_matrix and not trials, "row", trials=n_trials)
