@@ -249,11 +249,11 @@ def from_entries(group: Group, settings: Data, are_trials: bool = False) -> Tabl
     if are_trials:
         added = {"trial": [np.full(length, number) for number, length in enumerate(lengths.values(), 1)]}
     else:
-        if not any(names):
+        if is_unnamed := not any(names):
             names, has_clock = _guessed_names(columns)
-            if all(names) and not settings.positions:
-                note(f"{where}: the columns in each entry of {stem} were taken for {', '.join(names)}")
         added = _frames_and_tracks(dict(zip(names, columns, strict=True)), lengths, stem, has_clock, where)
+        if is_unnamed and all(names) and not settings.positions:
+            note(f"{where}: the columns in each entry of {stem} were taken for {', '.join(names)}")
     whole = _block([np.concatenate(parts) for parts in (*columns, *added.values())])
     step = cells.rows_in_a_block(whole.shape[1])
     blocks = (whole.iloc[first : first + step] for first in range(0, len(whole), step))

@@ -70,6 +70,9 @@ def metadata(
     dt, every = _number(group, DT, near), _number(group, EVERY, near)
     if rate := _number(group, RATE, near):
         return described._replace(frame_interval=1 / rate[1] / spacing, time_unit="s")
+    if near.ndim < 3 and (rate := _number(group, "fs", near)):  # in a simulation of swimmers, that may be a force
+        note(f"{group.where}: {rate[0]} = {rate[1]:g} was taken for the sampling rate")
+        return described._replace(frame_interval=1 / rate[1] / spacing, time_unit="s")
     if stated := _number(group, INTERVAL, near):
         interval, taken = stated[1] / spacing, ""
     elif (stated := dt) is None:
