@@ -317,6 +317,11 @@ def test_vectors_and_a_matrix_are_tables(write, saved):
     assert_read(read_trajectory(saved(write, res=rows), positions=["1", "2"], time="3", id="4"))
 
 
+def test_the_columns_in_cells_are_named_by_number(saved):
+    path = saved(write_matlab, c=[np.c_[X[:, n], np.ones(FRAMES), TIME] for n in range(COUNT)])
+    assert_read(read_trajectory(path, positions=["1", "2"], time="4"))
+
+
 def test_records_are_a_table(saved):
     rows = np.zeros(FRAMES * COUNT, [("time", ">f8"), ("particle", "S1"), ("pos", float, 2)])
     rows["time"], rows["particle"], rows["pos"] = TIME.repeat(COUNT), list("abcde") * FRAMES, X.reshape(-1, 2)
@@ -338,7 +343,10 @@ ENTRIES = {
     "cells of rows": ({"tracks": [np.c_[x, TIME[n:]].T for n, x in enumerate(TRACKS)]}, "taken for x, y, time"),
     "structs": ({"s": [{"t": TIME[n:], "x": x[:, 0], "y": x[:, 1], "by": "me"} for n, x in enumerate(TRACKS)]}, ""),
     "first frames": ({"trx": [{"pos": x, "firstframe": n, "fps": 4} for n, x in enumerate(TRACKS)]}, ""),
-    "three cells": ({"x": [x[:, 0] for x in TRACKS], "y": [x[:, 1] for x in TRACKS], "t": [TIME[n:] for n in range(COUNT)]}, ""),
+    "three cells": (
+        {"x": [x[:, 0] for x in TRACKS], "y": [x[:, 1] for x in TRACKS], "t": [TIME[n:] for n in range(COUNT)]},
+        "",
+    ),
 }
 
 
@@ -354,6 +362,8 @@ def test_matlab_may_have_an_entry_for_each_track(write, form, saved):
 def test_an_entry_for_each_frame_is_no_track(saved):
     with noting("taken for a frame"):
         assert_read(read_trajectory(saved(write_matlab, pos=list(X), fps=4)))
+    with noting("taken for id, x, y"):
+        assert_read(read_trajectory(saved(write_matlab, c=[np.c_[range(COUNT), x] for x in X], fps=4)))
     groups = {f"step_{n}": {"pos": X[n], "id": np.arange(COUNT), "time": TIME[n]} for n in range(FRAMES)}
     assert_read(read_trajectory(saved(write_hdf5, **groups)))
     rng = np.random.default_rng(4)

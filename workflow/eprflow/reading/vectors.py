@@ -1,5 +1,6 @@
 """Containers that hold the columns of a table: vectors, records or a matrix, perhaps in an entry for each track."""
 
+import itertools
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -49,7 +50,8 @@ def table(file: InputFile, settings: Data) -> Table:
     assert group is not None
     for name, reason in group.unread.items():
         note(f"{group.where}: {name} {reason}")
-    return from_entries(group, settings) or _from_columns(group, settings)
+    names_a_vector = any(group.named(name) for name in settings.positions)
+    return (None if names_a_vector else from_entries(group, settings)) or _from_columns(group, settings)
 
 
 def short_names(variables: Sequence[Variable]) -> Entry:
@@ -198,14 +200,24 @@ def _guessed_names(columns: Sequence[Sequence[np.ndarray]]) -> tuple[list[str], 
         return list("xyz"[: len(columns)]) if len(columns) <= 3 else [""] * len(columns), False
     names = ["x", "y"] if len(columns) == 3 else [""] * (len(columns) - 1)
     are_whole = all((part == np.round(part)).all() for part in columns[clock])
+    if are_whole and len(columns) > 1:  # they may count the particles within a frame
+        between_rows, between_entries = _distances(columns[0 if clock else 1])
+        if between_entries < SHORTER * between_rows:
+            return [*names[:clock], "id", *names[clock:]], False
     return [*names[:clock], "frame" if are_whole else "time", *names[clock:]], True
+
+
+def _distances(parts: Sequence[np.ndarray]) -> list[float]:
+    """Return the median change of a coordinate from row to row, and from entry to entry in the same row."""
+    with np.errstate(invalid="ignore"):
+        along = [np.diff(part.astype(float)) for part in parts]
+        across = [a[: len(b)].astype(float) - b[: len(a)] for a, b in itertools.pairwise(parts)]
+    return [pd.Series(np.concatenate([[], *steps])).abs().median() for steps in (along, across)]
 
 
 def _entries_are_frames(parts: Sequence[np.ndarray], where: str) -> bool:
     """Judge by one coordinate whether the particles move from entry to entry, or from row to row."""
-    across = [a[: len(b)].astype(float) - b[: len(a)] for a, b in zip(parts, parts[1:], strict=False)]
-    along = [np.diff(part.astype(float)) for part in parts]
-    between_rows, between_entries = (pd.Series(np.concatenate(steps)).abs().median() for steps in (along, across))
+    between_rows, between_entries = _distances(parts)
     if len(set(map(len, parts))) == 1:
         return bool(between_entries < SHORTER * between_rows)
     if between_rows > SCATTERED * between_entries:
@@ -254,6 +266,7 @@ def from_entries(group: Group, settings: Data, are_trials: bool = False) -> Tabl
         added = _frames_and_tracks(dict(zip(names, columns, strict=True)), lengths, stem, has_clock, where)
         if is_unnamed and all(names) and not settings.positions:
             note(f"{where}: the columns in each entry of {stem} were taken for {', '.join(names)}")
+    names = [f"{name} in the file" if name in added else name for name in names]
     whole = _block([np.concatenate(parts) for parts in (*columns, *added.values())])
     step = cells.rows_in_a_block(whole.shape[1])
     blocks = (whole.iloc[first : first + step] for first in range(0, len(whole), step))
@@ -280,16 +293,12 @@ def _frames_and_tracks(
 
     rows, clocks = [np.arange(length) for length in lengths.values()], called(CLOCK)
     numbers = [np.full(length, key[-1]) for key, length in lengths.items()]
-    added = (
-        {"movie": [np.full(length, key[0]) for key, length in lengths.items()]} if len(next(iter(lengths))) > 1 else {}
-    )
-    has_ids = any(map(varies, called(IDS)))
-    if has_clock or any(map(varies, clocks)):
-        are_frames = False
-    else:
-        x = (called(ANY_X) or list(columns.values()))[0]
-        are_frames = is_called(stem, ENTRY_IS_A_FRAME) or has_ids or _entries_are_frames(x, where)
-    if are_frames:
+    added = {}
+    if len(next(iter(lengths))) > 1:  # the entries lie within other entries
+        added["movie"] = [np.full(length, key[0]) for key, length in lengths.items()]
+    has_ids, has_clock = any(map(varies, called(IDS))), has_clock or any(map(varies, clocks))
+    x = (called(ANY_X) or list(columns.values()))[0]
+    if not has_clock and (is_called(stem, ENTRY_IS_A_FRAME) or has_ids or _entries_are_frames(x, where)):
         if not has_ids and len(set(lengths.values())) > 1:
             raise EprflowError(
                 f"{where}: has an entry for each frame, but no ids, and the number of rows changes. Link the"
@@ -298,7 +307,7 @@ def _frames_and_tracks(
         if not has_ids:
             note(f"{where}: each entry of {stem} was taken for a frame, with the particles in the same order")
         return added | ({} if clocks else {"frame": numbers}) | ({} if has_ids else {"track": rows})
-    if not (has_clock or any(map(varies, clocks))):
+    if not has_clock:
         starts = called(f"{FIRST_FRAME}|frame")
         if not starts:
             note(f"{where}: states no frames, so each entry of {stem} was taken for a track that starts at frame 0")

@@ -59,7 +59,7 @@ def _named_positions(group: Group, settings: Data) -> list[Variable]:
 def _components(group: Group, form: str) -> list[list[Variable]]:
     """Return each set of arrays for x, y and perhaps z whose names have this form."""
     sets = []
-    for x in group.called(form.format("x")):
+    for x in (x for x in group.called(form.format("x")) if not x.is_vector):
         y, z = ([v for v in group.called(form.format(axis), x) if v.shape == x.shape][:1] for axis in "yz")
         sets += [[x, *y, *z]] if y else []
     return sets
@@ -74,6 +74,7 @@ def _usual_positions(group: Group) -> list[list[Variable]]:
     split = (_components(group, form) for form in COMPONENTS.split())
     choices = (list(filter(_holds_frames, sets)) for sets in itertools.chain(whole, split))
     best = next(filter(None, choices), [])
+    best = [variables for variables in best if variables[0].name == "x"] or best
     # An array x whose last axis is too long for components is only one of them, if there is a y like it.
     if best and best[0][0].shape[-1] > 3 and (pairs := list(filter(_holds_frames, _components(group, "{}")))):
         return pairs

@@ -1,6 +1,7 @@
 """A group of named arrays, whatever its format, and the CF conventions by which arrays are packed."""
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,7 @@ import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
-from eprflow.reading.text import is_called
+from eprflow.reading.text import is_called, plain_name
 
 MOST_VARIABLES = 200_000
 MOST_LISTED = 24  # variables in a message
@@ -94,9 +95,13 @@ class Variable:
         is_duration = str(self.attributes.get("dtype")).startswith("timedelta")
         return SECONDS.get(unit, SECONDS.get(unit.removesuffix("s"))) if since or is_duration else None
 
+    @functools.cached_property
+    def _plain_name(self) -> str:
+        return plain_name(self.place[-1])
+
     def is_called(self, pattern: str) -> bool:
         """Return whether the variable's own name, in lower case and without punctuation or unit, matches."""
-        return is_called(self.place[-1], pattern)
+        return bool(re.fullmatch(pattern, self._plain_name))
 
     def __getitem__(self, index: Index) -> np.ndarray:
         values = np.asanyarray(self.stored(index))
@@ -184,6 +189,8 @@ class Group:
         """Return the variable that a user names. The groups around it may be left out if no other has that name."""
         if variable := self.variables.get(name.removeprefix("/")):
             return variable
+        if name.isdecimal():  # the number of a column, and not of a cell
+            return None
         ending = tuple(re.split(r"[./]", name.removeprefix("/")))
         matches = [variable for variable in self.variables.values() if variable.place[-len(ending) :] == ending]
         return matches[0] if len(matches) == 1 else None
@@ -198,12 +205,10 @@ class Group:
             variables = [other for other in variables if other.place[:-1] == near.place[: len(other.place) - 1]]
             variables = [other for other in variables if len(other.place) <= len(near.place) and other is not near]
             variables.sort(key=lambda other: -len(other.place))
-        matches = (
-            variable
-            for pattern in usual.split()
-            for variable in sorted(variables, key=lambda variable: variable.place[-1] != pattern)
-            if variable.is_called(pattern)
-        )
+        matches: list[Variable] = []
+        for pattern in usual.split():
+            alike = [variable for variable in variables if variable.is_called(pattern)]
+            matches += [variable for variable in alike if variable.place[-1] == pattern] + alike  # so x precedes X
         return list(dict.fromkeys(matches))
 
     def stated(self, pattern: str) -> dict[Place, Any]:
