@@ -59,14 +59,25 @@ def test_a_gsd_file_cut_anywhere_gives_its_whole_frames_or_says_why_not(tmp_path
 
 @pytest.mark.parametrize(
     "content",
-    [b"\x89HDF\r\n\x1a\n", b"ATOM 1 CA ALA 0 0 0\n", gzip.compress(b"a,b\n"), b"\xff" * 9],
-    ids=["hdf5", "pdb", "gzipped table", "no text"],  # gzip's bytes hold the time of day
+    [b"\x89PNG\r\n\x1a\n", b"Dear reader,\nhello\n", gzip.compress(b"a,b\n"), b"\xff" * 9],
+    ids=["image", "prose", "gzipped table", "no text"],  # gzip's bytes hold the time of day
 )
 def test_an_unknown_file_gets_the_list_of_formats(content, tmp_path):
     (tmp_path / "d").write_bytes(content)
     for path in (tmp_path / "d", tmp_path):
         with pytest.raises(EprflowError, match="LAMMPS text dump, a GSD file, or NPZ or Zarr"):
             read_trajectory(path)
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [(b"\x89HDF\r\n\x1a\n", "not a readable HDF5 file"), (b"ATOM 1 CA ALA 0 0 0\n", "7 columns without a header")],
+    ids=["hdf5", "pdb"],
+)
+def test_a_file_of_a_known_kind_gets_its_cause(content, cause, tmp_path):
+    (tmp_path / "d").write_bytes(content)
+    with pytest.raises(EprflowError, match=cause):
+        read_trajectory(tmp_path / "d")
 
 
 @pytest.mark.parametrize("huge", ["x", "time"])

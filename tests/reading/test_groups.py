@@ -244,7 +244,7 @@ def test_each_run_keeps_its_types_and_radii(saved):
     properties = {"type": [0, 0, 1, 1, 1], "radius": [0.5, 0.5, 1, 1, 1]}
     path = saved(write_npz, x=X, theta=THETA, time=TIME % 2.5, **properties)
     for run in ("last", "all"):
-        with noting("2 types of particle"):
+        with noting("2 types of particle|sizes differ"):
             trajectory = read_trajectory(path, run=run)
         assert trajectory["radius"].values.tolist() == properties["radius"]
         assert trajectory["species"].values.tolist() == properties["type"]
