@@ -105,7 +105,7 @@ class Columns:
         return [number for number, stem in enumerate(stems) if stem == stems[column]]
 
     def wide(self, axes: str = "xy") -> dict[str, list[int]]:
-        """Return each particle's position columns, if the particles stand side by side: x1, y1, x2, y2 or x, y, x, y."""
+        """Return each particle's position columns, if they stand side by side, as x1, y1, x2, y2 or x, y, x, y."""
         if not self.positions:
             labels = [match[1] for name in self.by_plain_name if (match := re.fullmatch(r"x(\d+)", name))]
             return {label: columns for label in labels if (columns := self.vector("{}" + label, axes))}

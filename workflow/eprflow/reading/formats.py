@@ -8,7 +8,20 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from eprflow.config.data import Data
-from eprflow.reading import arrays, hoomd, joining, lammps, molecular, runs, table_files, tables, tracks, unknown, xyz
+from eprflow.reading import (
+    arrays,
+    hoomd,
+    joining,
+    lammps,
+    molecular,
+    runs,
+    table_files,
+    tables,
+    tracks,
+    unknown,
+    vectors,
+    xyz,
+)
 from eprflow.reading.cells import NoRows, Table
 from eprflow.reading.detections import Detections
 from eprflow.reading.files import DiskList, InputFile, read_files
@@ -27,6 +40,8 @@ def _content(file: InputFile, settings: Data) -> Iterator[Stack] | Table:
     for reader in READERS:
         if reader.recognises(file, settings):
             return reader.read(file, settings)
+    if vectors.recognises(file, settings):
+        return vectors.table(file, settings)
     if (table := tables.from_text(file, settings)) is None:
         raise unknown.refusal(file)
     return table

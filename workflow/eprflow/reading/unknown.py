@@ -1,7 +1,7 @@
 """Saying what a file is that no reader takes, and what to do with it."""
 
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
+from eprflow.reading import cells, groups
 from eprflow.reading.files import InputFile
 
 TRACK_FIRST = "eprflow needs positions, so track the particles first, with trackpy or TrackMate for example"
@@ -45,6 +45,8 @@ MOST_QUOTED = 60  # characters
 
 
 def _what_it_is(file: InputFile) -> tuple[str, str]:
+    if group := groups.open_group(file):
+        return f"in the format {group.kind}, without positions; it holds {groups.describe(group)}", EXPORT
     if file.path.is_dir():
         return "a folder, but no Zarr group", f"Name its files with a glob in quotes, such as {str(file.path / '*')!r}"
     for starts, kind, advice in KNOWN_STARTS:

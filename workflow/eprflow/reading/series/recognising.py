@@ -5,16 +5,15 @@ import contextlib
 import io
 import itertools
 import warnings
-import zipfile
 
 import numpy as np
 import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, formats, guessing, poses, tables, text
+from eprflow.reading import arrays, cells, formats, groups, guessing, poses, table_files, tables, text, vectors
 from eprflow.reading.columns import FRAMES, IDS, TIMES, Columns
-from eprflow.reading.files import TOP_BYTES, ZIP, Allowance, InputFile
+from eprflow.reading.files import TOP_BYTES, Allowance, InputFile
 from eprflow.reading.grids import stretches
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, mostly_rises
@@ -174,19 +173,31 @@ def _preview(file: InputFile, settings: Data) -> Part:
         return sources.from_memory(next(batches, pd.DataFrame()), file.name, None)
 
 
+def _container_holds_tracks(group: groups.Group, file: InputFile, settings: Data) -> bool:
+    """Judge a container by its frames, by the names of its vectors, and by entries that are each a track."""
+    if group.has_its_own_reader or arrays.recognises(file, settings):
+        return True
+    names = [name for variable in group.variables.values() for name in variable.dtype.names or variable.place[-1:]]
+    columns, is_from_trex = Columns(names), any("#" in name for name in names)  # TRex writes a file for each animal
+    if is_from_trex or (columns.positions and columns.one(IDS) and not settings.trials):
+        return True
+    with contextlib.suppress(EprflowError):
+        entries = vectors.from_entries(group, settings)
+        return entries is not None and bool(Columns(entries.names).positions)
+    return False
+
+
 def _binary_is_series(file: InputFile, settings: Data) -> bool:
-    if file.start.startswith(ZIP):
-        with zipfile.ZipFile(file.path) as archive:
-            members = [name for name in archive.namelist() if name.endswith(".npy")]
-            most_axes = max((len(arrays.npy_header(archive.open(name)).shape) for name in members), default=0)
-        is_from_trex = any("#" in name for name in members)  # that tracker writes a file for each animal
-        if is_from_trex or most_axes not in (1, 2):
-            return False
+    is_table = not file.path.is_dir() and table_files.recognises(file)
+    if is_table and table_files.holds_tracks(file):
+        return False
+    if not is_table and (group := groups.open_group(file)) and _container_holds_tracks(group, file, settings):
+        return False
     is_npy = file.start.startswith(arrays.NPY)
     shape, _, dtype = arrays.npy_header(io.BytesIO(file.top)) if is_npy else ((), False, np.dtype(float))
     if is_npy and not dtype.names and (len(shape) not in (1, 2) or shape[1:] == (2,)):
         return False
-    is_table, has_three_columns = bool(dtype.names) or file.start.startswith(cells.PARQUET), shape[1:] == (3,)
+    has_three_columns = shape[1:] == (3,)
     try:
         sheet = Sheet([_preview(file, settings)], settings, file.name, file.folder)
     except EprflowError:  # the file is large, or it has a fault that the import will name
@@ -214,7 +225,7 @@ def is_series(settings: Data) -> bool:
     """
     paths = matching_files(settings.path)
     names_particles = settings.positions or settings.id or settings.names_bonds or settings.rigid
-    if not paths or paths[0].is_dir() or names_particles or settings.join != "auto":
+    if not paths or names_particles or settings.join != "auto":
         return False
     with (
         contextlib.suppress(EprflowError),
