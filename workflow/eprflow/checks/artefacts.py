@@ -10,6 +10,12 @@ from eprflow.estimates import IRREVERSIBLE, Rows, with_error
 LEAST_OPEN_TO_SWAPS = 0.05  # the share of the bound that must rest on the particles' identities, for swaps to matter
 
 
+def exceeds_the_usual_share(rows: Rows) -> bool:
+    """Return whether the particles' mean step gives clearly more of the bound than the 1/N of independent ones."""
+    usual_share = 1 / rows["particles_in_a_frame"].value
+    return rows["epr_common_motion"].value > (usual_share + MINOR) * rows["epr_bound"].value
+
+
 @check(
     "the bound rests on common motion",
     "warn",
@@ -20,10 +26,9 @@ def common_motion(rows: Rows, limits: Checks) -> str | None:
     """Compare the EPR of the particles' mean step with the share 1/N of the bound that independent ones would give."""
     if "epr_common_motion" not in rows or not is_detected(rows) or "common_motion_subtracted" in rows:
         return None
-    common, usual_share = rows["epr_common_motion"], 1 / rows["particles_in_a_frame"].value
-    if rows["p_common_motion"].value >= IRREVERSIBLE or common.value <= (usual_share + MINOR) * rows["epr_bound"].value:
+    if rows["p_common_motion"].value >= IRREVERSIBLE or not exceeds_the_usual_share(rows):
         return None
-    return f"the particles' mean step alone gives an EPR of {with_error(common)} per particle"
+    return f"the particles' mean step alone gives an EPR of {with_error(rows['epr_common_motion'])} per particle"
 
 
 @check(

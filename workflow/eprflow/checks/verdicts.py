@@ -301,6 +301,8 @@ def _details(case: Judged) -> Iterator[str]:
     common = rows.get("epr_common_motion")
     if common and is_irreversible({"epr_bound": common, "p_reversible": rows["p_common_motion"]}):
         yield f"The particles' common motion on its own is irreversible by {with_error(common)} per particle."
+        if not artefacts.exceeds_the_usual_share(rows):
+            yield "Independent swimmers that keep their direction could give as much."
     if "stated_diffusion_used" in rows:
         yield "The bound rests on the stated diffusion coefficient, which tightens it."
     if gain := rows.get("epr_gain_of_network"):

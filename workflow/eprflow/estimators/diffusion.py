@@ -32,7 +32,7 @@ from eprflow.storage import trajectories
 
 LONGEST_LAG = 6  # frames between two steps whose covariance is used
 LEAST_KEPT = 0.5  # the share of the steps that must be followed for that long, or else the longest lag is lowered
-MOST_FRAMES = 100_000
+MOST_FRAMES = 40_000  # these give the D of one bead to about 1%
 BLOCKS, RESAMPLES = 48, 200  # of the bootstrap
 DECAYS = np.geomspace(1e-4, 1.5, 600)  # the rates, per frame, at which a lasting velocity may be lost
 TURNS = np.linspace(0, 1, 101)  # the angles through which it may turn in a frame
