@@ -29,7 +29,7 @@ from eprflow.estimators.sampling import distances_to_unbonded, steps_of_particle
 from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import nearest_distances
 from eprflow.physics.state import State, cross, dot
-from eprflow.reading import kinds
+from eprflow.reading import clocks, kinds
 from eprflow.reading.importing import import_trajectory
 from eprflow.reading.series import import_series, is_series
 from eprflow.reading.stacks import NoOrientation
@@ -46,6 +46,7 @@ HARD_CORE = 0.0625
 SKIPPED_SHARES = (0, 0.1, 0.25)  # of the frames, which may be dropped to reach a steady state
 FEWEST_TO_SKIP = 40  # frames
 DIGITS = 5  # of a measured value in the config
+SAID_ELSEWHERE = (kinds.ALIKE, clocks.UNIT_IS_A_FRAME)  # the description of the data has lines for these warnings
 LIMIT_KEY = "limits.import_gb"
 FIRST_SECTIONS = ("data", "system")
 HEADER = """\
@@ -127,7 +128,7 @@ def noting() -> Iterator[list[str]]:
         warnings.simplefilter("always", UserWarning)
         yield notes
     messages = (str(warning.message) for warning in caught if warning.category is UserWarning)
-    notes += dict.fromkeys(message for message in messages if kinds.ALIKE not in message)
+    notes += dict.fromkeys(message for message in messages if not any(words in message for words in SAID_ELSEWHERE))
 
 
 # ----- time series

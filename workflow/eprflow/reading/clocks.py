@@ -15,6 +15,7 @@ UNITS = ("program", "length_unit", "time_unit", "time_unit_is_frame", "time_unit
 SAME_SPACING = 1e-4  # the relative difference up to which a simulator's times between frames count as equal
 SAME_RATE = 0.01  # likewise for a camera's, which may have been fitted to rounded times
 UNNOTICED = 1e-3  # the share of a frame interval by which times may be moved without a note
+UNIT_IS_A_FRAME = "the unit of time is one frame"
 
 TIME_UNIT = r"[fpnuµμm]?s|m?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?"
 # The names of the time between frames and of its inverse. A `dt` may be an integrator's step, so it comes last.
@@ -89,7 +90,7 @@ def describe_units(first: Stack, steps: np.ndarray, time: np.ndarray, settings: 
         is_timestep, time_unit = first.counts_timesteps, ""
         is_frame = not is_timestep and (first.from_table or steps[1] - steps[0] == settings.stride)
     if is_frame:
-        note(f"{where}: states no times, so the unit of time is one frame. To set it, state `data.dt`")
+        note(f"{where}: states no times, so {UNIT_IS_A_FRAME}. To set it, state `data.dt`")
     values = (program, length_unit, time_unit, bool(is_frame), is_timestep)
     return {name: value for name, value in zip(UNITS, values, strict=True) if value}
 

@@ -24,6 +24,7 @@ from eprflow.storage.sources import Limit, matching_files
 PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])
 PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
+WHOLE_MATLAB_FILE = Limit(1.0, "the size of a preview")  # SciPy loads such a file whole, to list what is in it
 JUDGED_ROWS = 2**18
 FEWEST_COLUMNS, MOST_GUESSED = 4, 32  # that a table of tracks has, and that are searched for its ids
 LEAST_REPEATED = 0.25  # the share of a long table's rows whose frame, or whose id, was in the group of rows before
@@ -232,5 +233,7 @@ def is_series(settings: Data) -> bool:
         warnings.catch_warnings(action="ignore"),
         InputFile(paths[0], Allowance(SMALL), None) as file,
     ):
+        if file.start.startswith(b"MATLAB 5"):
+            file.allowance = Allowance(WHOLE_MATLAB_FILE)
         return (_binary_is_series if sources.is_binary(file) else _text_is_series)(file, settings)
     return False
