@@ -250,11 +250,14 @@ def test_each_run_keeps_its_types_and_radii(saved):
         assert trajectory["species"].values.tolist() == properties["type"]
 
 
-@pytest.mark.parametrize("contents", [{"beads": X, "fitted": X + 1}, {"a": {"pos": X}, "b": {"pos": X + 1}}])
+@pytest.mark.parametrize(
+    "contents",
+    [{"beads": X, "fitted": X + 1}, {"a": {"pos": X}, "b": {"pos": X + 1}}, {"Xa": X[..., 0], "Ya": X[..., 1]}],
+)
 @pytest.mark.parametrize("write", [write_npz, write_matlab])
 def test_the_advice_on_an_unusual_name_works(write, contents, saved):
     path = saved(write, **contents, time=TIME)
-    with pytest.raises(EprflowError, match=r"20 × 5 × 2\), time \(20\)") as refusal:
+    with pytest.raises(EprflowError, match=r"20 × 5( × 2)?\), time \(20\)") as refusal:
         read_trajectory(path)
     assert_read(read_trajectory(path, positions=shlex.split(str(refusal.value).partition("--positions")[2])))
     with noting("beads was taken for the positions"):
@@ -357,6 +360,14 @@ def test_matlab_may_have_an_entry_for_each_track(write, form, saved):
     with noting(note):
         trajectory = read_trajectory(saved(write, **contents))
     assert_read(trajectory, np.where(np.tri(FRAMES, COUNT, dtype=bool)[..., None], X, np.nan))
+
+
+def test_times_may_lie_in_another_group(saved):
+    assert_read(read_trajectory(saved(write_hdf5, beads={"pos": X}, camera={"time": TIME})))
+    tracks = {f"track{n}": {"x": X[:, n, 0], "y": X[:, n, 1]} for n in range(COUNT)}
+    assert_read(read_trajectory(saved(write_hdf5, **tracks, time=TIME)))
+    with noting("taken for a frame"):
+        assert_read(read_trajectory(saved(write_matlab, pos=list(X), t=TIME)))
 
 
 def test_an_entry_for_each_frame_is_no_track(saved):

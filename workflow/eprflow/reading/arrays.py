@@ -119,8 +119,8 @@ def _sides_and_tilt(group: Group, x: Field) -> tuple[np.ndarray, np.ndarray] | N
         return None
     where, length = group.where, x.length(FRAME)
     sides = np.broadcast_to(sides.ravel(), 3) if sides.size == 1 else sides
-    if sides.shape[-1] not in (2, 3) or sides.shape[:-1] not in ((), (length,)):
-        raise EprflowError(f"{where}: box has shape {sides.shape}; it should hold the length of each side")
+    if sides.dtype.kind not in "fiu" or sides.shape[-1] not in (2, 3) or sides.shape[:-1] not in ((), (length,)):
+        raise EprflowError(f"{where}: box has shape {sides.shape}; it should hold the length of each side as a number")
     tilt = np.zeros(1) if (stated := _beside(group, x, "tilt")) is None else np.atleast_1d(stated)
     if tilt.shape not in ((1,), (3,)):
         raise EprflowError(f"{where}: tilt has shape {tilt.shape}; it should hold the length xy, or xy, xz and yz")
@@ -135,6 +135,8 @@ def _properties(group: Group, x: Field, replica: int, frame: int) -> dict[str, A
         variable = next((v for v in group.called(" ".join(names), x.variables[0]) if v.place[-1] in names), None)
         if variable is None:
             return None
+        if not variable.is_real and "type" not in names:
+            raise EprflowError(f"{group.where}: {variable.name} should hold real numbers")
         group.charge([variable])
         if field := axes.alongside([variable], x):
             return field.block(replica, slice(frame, frame + 1))[0, :, 0]

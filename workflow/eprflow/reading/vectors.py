@@ -17,7 +17,7 @@ from eprflow.reading.groups import Group, Variable, describe, open_group, quanti
 from eprflow.reading.groups.axes import SHORTER
 from eprflow.reading.groups.quantities import ANY_X
 from eprflow.reading.stacks import note
-from eprflow.reading.text import CLOCK, TIME, is_called
+from eprflow.reading.text import CLOCK, FRAME, TIME, is_called
 
 # These patterns are for `is_called`.
 IDS = r"(track|particle|trajectory|cell|animal)?ids?|track|particle"
@@ -113,6 +113,8 @@ def _from_columns(group: Group, settings: Data) -> Table:
     """Return the table of the variables that are as long as the positions."""
     tabular = [variable for variable in group.variables.values() if _is_tabular(variable)]
     leading = _leading(tabular, settings)
+    if not settings.positions and not leading.is_called(ANY_X):
+        quantities.refuse_unnamed_components(group, leading)
     timed = [clock.size for clock in group.called(CLOCK) if clock.is_vector and clock.size in leading.shape]
     length = timed[0] if timed and timed[0] > 1 else max(leading.shape)
     fitting = [leading] if leading.dtype.names else [v for v in group.variables.values() if _fits(v, length)]
@@ -251,6 +253,20 @@ def _read_entries(
     return names, columns, kept
 
 
+def _shared_clock(group: Group, lengths: Sequence[int]) -> dict[str, list[np.ndarray]]:
+    """Return the column from a vector of times beside the entries. It has a value for each row, or for each entry."""
+    for clock in group.called(f"{TIME} {FRAME}"):
+        if not (clock.is_vector and clock.is_real) or any(map(NUMBERED.fullmatch, clock.place)):
+            continue
+        values = group.whole(clock).ravel()
+        if set(lengths) == {clock.size} and clock.size != len(lengths):
+            return {clock.place[-1]: [values] * len(lengths)}
+        if clock.size == len(lengths) and set(lengths) != {clock.size}:
+            return {clock.place[-1]: [np.full(length, value) for length, value in zip(lengths, values, strict=True)]}
+        note(f"{group.where}: {clock.name} was left out, as it is not clear which rows its times belong to")
+    return {}
+
+
 def from_entries(group: Group, settings: Data, are_trials: bool = False) -> Table | None:
     """Return the table of a group that has an entry for each track, frame or trial, or None for any other group."""
     entries, stem = _entries(group)
@@ -263,9 +279,13 @@ def from_entries(group: Group, settings: Data, are_trials: bool = False) -> Tabl
     else:
         if is_unnamed := not any(names):
             names, has_clock = _guessed_names(columns)
+        guessed = ", ".join(names) if is_unnamed and all(names) and not settings.positions else ""
+        if not has_clock and not any(is_called(name, CLOCK) for name in names):
+            shared = _shared_clock(group, list(lengths.values()))
+            names, columns = [*names, *shared], [*columns, *shared.values()]
         added = _frames_and_tracks(dict(zip(names, columns, strict=True)), lengths, stem, has_clock, where)
-        if is_unnamed and all(names) and not settings.positions:
-            note(f"{where}: the columns in each entry of {stem} were taken for {', '.join(names)}")
+        if guessed:
+            note(f"{where}: the columns in each entry of {stem} were taken for {guessed}")
     names = [f"{name} in the file" if name in added else name for name in names]
     whole = _block([np.concatenate(parts) for parts in (*columns, *added.values())])
     step = cells.rows_in_a_block(whole.shape[1])

@@ -121,6 +121,17 @@ def positions(group: Group, settings: Data) -> list[Variable]:
     )
 
 
+def refuse_unnamed_components(group: Group, matrix: Variable) -> None:
+    """Say how to read a matrix as positions, if another is named like it with a y for its x."""
+    for letter, other in ("xy", "XY"):
+        partner = group.variables.get(other.join(matrix.name.rsplit(letter, 1)))
+        if partner and partner is not matrix and _holds_frames([matrix, partner]):
+            raise EprflowError(
+                f"{group.where}: the positions are missing; the file holds {describe(group)}. Name their arrays in"
+                f" `data.positions`, as with --positions {shlex.join([matrix.name, partner.name])}"
+            )
+
+
 def by_labels(group: Group, x: Field) -> Field:
     """Put the components in the order x, y, z, if the coordinate of their dimension labels them otherwise."""
     first = x.variables[0]

@@ -105,7 +105,8 @@ def _values(group: Group, variable: Variable) -> np.ndarray | None:
 
 def _vector(group: Group, usual: str, near: Variable) -> tuple[Variable, np.ndarray] | None:
     """Return the first rising vector with a usual name that is as long as some axis. T may well be a temperature."""
-    for variable in group.called(usual, near):
+    elsewhere = group.called(usual)  # a file's only clock counts in whichever group it lies
+    for variable in group.called(usual, near) or (elsewhere if len(elsewhere) == 1 else []):
         values = _values(group, variable) if set(variable.shape) & set(near.shape) else None
         if values is None or len(values) not in near.shape:
             continue

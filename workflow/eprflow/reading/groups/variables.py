@@ -225,8 +225,8 @@ class Group:
         return next((value for value in self.stated(pattern).values() if isinstance(value, str)), "")
 
 
-def printable(name: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in name[:80])
+def printable(name: str, length: int = 80) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in name[:length])
 
 
 def describe(group: Group) -> str:
@@ -235,8 +235,9 @@ def describe(group: Group) -> str:
     entries = []
     for variable in (variable for variable in group.variables.values() if variable in largest):
         shape = " × ".join(map(str, variable.shape)) or "one value"
-        fields = f", with {', '.join(variable.dtype.names)[:200]}" if variable.dtype.names else ""
-        entries.append(f"{printable(variable.name)} ({shape}{fields})")
+        fields = f", with {', '.join(variable.dtype.names)}" if variable.dtype.names else ""
+        content = ", complex" if variable.dtype.kind == "c" else ", text" if variable.dtype.kind in "USOT" else ""
+        entries.append(f"{printable(variable.name)} ({shape}{content}{printable(fields, 200)})")
     if len(group.variables) > MOST_LISTED:
         entries.append(f"and {len(group.variables) - MOST_LISTED:,} more")
     reasons = [f"{printable(name)} {reason}" for name, reason in group.unread.items()][:3]
