@@ -105,7 +105,7 @@ def test_sleaps_scores_hide_nothing_and_other_columns_are_passed_on(tmp_path):
 
 def test_the_columns_of_a_body_part_can_be_named(tmp_path):
     path = saved(sleap_table(), tmp_path, index=False)
-    for positions in ("head",):
+    for positions in ("head", "head.x head.y"):
         trajectory = read_trajectory(path, positions=positions, time="frame_idx")
         np.testing.assert_allclose(trajectory["x"][0], PARTS["head"], atol=1e-4)
 

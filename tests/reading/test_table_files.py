@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 from tracker_files import ANIMALS, FRAMES, animals, long_table, to_hdf
 
 from eprflow import EprflowError, read_trajectory
+from eprflow.config.data import Data
+from eprflow.reading.series.recognising import is_series
 from eprflow.reading.trackers import literals
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -178,6 +180,13 @@ def test_an_open_document_sheet(tmp_path):
         archive.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
         archive.writestr("content.xml", f'<office:body><table:table table:name="a">{rows}</table:table></office:body>')
     assert_holds(tmp_path / "t")
+
+
+def test_a_sheet_or_a_dataframe_may_hold_a_time_series(tmp_path):
+    series = pd.DataFrame({"time": np.arange(FRAMES) / 2, "voltage": X[:, 0, 0]})
+    for frame, expected in [(series, True), (ROWS, False)]:
+        for path in (workbook(tmp_path / "a", a=cells_of(frame)), to_hdf(tmp_path / "b", {"a": frame})):
+            assert is_series(Data(path=str(path))) == expected
 
 
 def test_the_content_and_not_the_name_makes_a_spreadsheet(tmp_path):

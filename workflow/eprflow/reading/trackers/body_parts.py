@@ -189,7 +189,7 @@ def _animals(keys: Iterable[tuple[str, str]], n_labels: int, is_certain: bool) -
     """Return the supposed animals if there are several, each with its own head or centre. Otherwise return none."""
     parts_of = defaultdict[str, set[str]](set)
     for animal, part in keys:
-        if not is_called(animal, f"{SIDE}|{ANATOMY}|{QUANTITY}"):
+        if not is_called(animal, f"{SIDE}|{ANATOMY}|{QUANTITY}") and not re.fullmatch("left|right", part.lower()):
             parts_of[animal].add(part)
     animals = [
         animal

@@ -8,7 +8,7 @@ Nothing is imported or called: whatever any other instruction would build is `UN
 import pickletools
 from typing import Any
 
-UNKNOWN = NotImplemented
+UNKNOWN = object()
 CONSTANTS = {"NONE": None, "NEWTRUE": True, "NEWFALSE": False}
 SCALARS = ("INT", "BININT", "LONG", "FLOAT", "BINFLOAT", "STRING", "BINSTRING", "UNICODE", "BINUNICODE")
 
