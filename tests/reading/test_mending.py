@@ -139,6 +139,19 @@ def test_particles_that_never_move_are_counted_and_kept() -> None:
     assert not result.dropped.any()
 
 
+def test_a_track_that_freezes_for_good_is_counted_and_kept() -> None:
+    x = brownian(default_rng(10), SHAPE)
+    x[200:, 0] = x[200, 0]
+    result = mend(x)
+    assert len(result.notes) == 1 and "1 tracks start or end by repeating" in result.notes[0]
+    assert not result.dropped.any()
+
+
+def test_the_edge_of_an_undeclared_box_is_no_mark() -> None:
+    result = mend((brownian(default_rng(0), (3000, 10)) % 40).round(3))
+    assert "wrap round a box" in only_note(result)
+
+
 @pytest.mark.parametrize("rate", [1.0, 0.1], ids=["single", "runs"])
 @pytest.mark.parametrize("speed", [-1, 0, 1], ids=["backwards", "passive", "forwards"])
 def test_swapped_heads_follow_the_majority_and_not_the_motion(speed: int, rate: float) -> None:

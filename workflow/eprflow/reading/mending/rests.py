@@ -56,14 +56,17 @@ class _Evidence:
 
     def __init__(self, all_rests: Iterable[Runs]) -> None:
         self.has_still = False  # some particle rests for as long as it is seen
-        self._n_enclosed = self._n_repeats = 0
+        self.n_enclosed = self._n_repeats = 0
+        self.n_frozen = 0  # long rests at the start or the end of a track that moves
         likelihood, self._lean, weight = np.zeros((3, len(SHORT)))
         squares, freedom = DIFFUSIVE, 1.0
         for rests in all_rests:
             (step_in, before, *_), (step_out, after, *_) = rests["before"].T, rests["after"].T
             is_still = np.isnan(step_in) & np.isnan(step_out)
             self.has_still |= bool(is_still.any())
-            self._n_enclosed += int(np.count_nonzero(~np.isnan(step_in + step_out)))
+            self.n_enclosed += int(np.count_nonzero(~np.isnan(step_in + step_out)))
+            is_open = np.isnan(step_in) != np.isnan(step_out)
+            self.n_frozen += int(np.count_nonzero(is_open & (_lengths(rests) >= FEWEST_STILL)))
             self._n_repeats += int(_lengths(rests)[~is_still].sum())
             squares, freedom = (rests["before"] + rests["after"])[:, 2:].sum(0) + np.array([squares, freedom])
             known = ~np.isnan(before + after)
@@ -76,13 +79,13 @@ class _Evidence:
 
     def held_classes(self, overview: Overview) -> np.ndarray:
         ratio, lengths = self._log_ratio, overview.lengths
-        if lengths.between(0, NEAR * overview.resolution) > self._n_enclosed:  # many steps merely round to zero
+        if lengths.between(0, NEAR * overview.resolution) > self.n_enclosed:  # many steps merely round to zero
             return ratio > CERTAIN
         if max(ratio.max(), ratio.sum()) > CERTAIN:
             return ratio > np.where(SHORT, -CERTAIN, DOUBTFUL)
         # Less evidence will do where rounding explains nothing, as a real particle hardly stops dead for an instant.
-        are_surprising = lengths.between(0, FAIRLY_NEAR * overview.resolution) < self._n_enclosed
-        are_suspect = are_surprising and self._n_repeats < BRIEF * self._n_enclosed and ratio.sum() > DOUBTFUL
+        are_surprising = lengths.between(0, FAIRLY_NEAR * overview.resolution) < self.n_enclosed
+        are_suspect = are_surprising and self._n_repeats < BRIEF * self.n_enclosed and ratio.sum() > DOUBTFUL
         return (SHORT | (ratio >= 0)) & are_suspect
 
     def lean(self, classes: np.ndarray) -> float:
@@ -103,6 +106,11 @@ def drop_held(spool: Spool) -> None:
     if evidence.has_still:
         _note_still_particles(spool)
     if not (is_held := evidence.held_classes(overview)).any():
+        if evidence.n_frozen and not evidence.n_enclosed:  # no step shows whether the particle moved on unseen
+            note(
+                f"{spool.start.source}: {evidence.n_frozen:,} tracks start or end by repeating one position exactly."
+                " They were kept; if the tracker had lost the particle there, remove those rows"
+            )
         return
     lean, n_held = evidence.lean(is_held), 0
     for rests in _rests(spool):
