@@ -73,6 +73,7 @@ def test_ordinary_vectors_are_no_body_parts(names):
         ("track_{animal}.{part}.{name}", "score"),
     ],
 )
+@pytest.mark.slow
 def test_animals_side_by_side_are_not_averaged_together(form, rating, tmp_path):
     assert_holds(saved(side_by_side(form, rating), tmp_path))
 
@@ -95,6 +96,7 @@ def test_animals_without_names_are_refused(tmp_path):
         read_trajectory(saved(deeplabcut(PARTS).droplevel("individuals", axis=1), tmp_path))
 
 
+@pytest.mark.slow
 def test_sleaps_scores_hide_nothing_and_other_columns_are_passed_on(tmp_path):
     table = sleap_table().assign(time=lambda rows: rows.frame_idx / 4)
     trajectory = assert_holds(saved(table, tmp_path, index=False))
@@ -110,6 +112,7 @@ def test_the_columns_of_a_body_part_can_be_named(tmp_path):
         np.testing.assert_allclose(trajectory["x"][0], PARTS["head"], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_row_for_each_body_part(tmp_path):
     table = sleap_table().set_index(["frame_idx", "track"])
     table.columns = pd.MultiIndex.from_tuples([name.split(".") for name in table], names=["node", None])
@@ -141,6 +144,7 @@ def test_deeplabcuts_frames_may_be_named_by_their_images(tmp_path):
     assert assert_holds(saved(table[::-1], tmp_path))["time"][0] == 5
 
 
+@pytest.mark.slow
 def test_deeplabcuts_header_may_have_merged_cells(tmp_path):
     deeplabcut(PARTS).to_excel(tmp_path / "t.xlsx")
     assert_holds(tmp_path / "t.xlsx")
@@ -165,6 +169,7 @@ def test_sleaps_analysis_file_in_any_order_of_axes(order, states_order, tmp_path
     assert_holds(sleap_analysis(tmp_path / "t", PARTS, order.split(), ["a", "a", "b"], states_order))
 
 
+@pytest.mark.slow
 def test_an_analysis_file_without_tracks_holds_one_animal(tmp_path):
     order = ["track", "xy", "node", "frame"]
     assert_holds(sleap_analysis(tmp_path / "t", body(X[:, :1], G[:, :1]), order, []), X[:, :1], G[:, :1])

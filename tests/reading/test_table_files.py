@@ -45,6 +45,7 @@ def assert_holds(path, x=X, interval=1, **options):
         (TIMED, 60),
     ],
 )
+@pytest.mark.slow
 def test_a_dataframe_gives_its_index_and_its_columns(frame, interval, format, tmp_path):
     assert_holds(to_hdf(tmp_path / "t", {"a/b": frame}, format, compression="gzip"), interval=interval)
 
@@ -89,6 +90,7 @@ SCALARS = st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False)
 
 @settings(max_examples=25)
 @given(st.dictionaries(SCALARS, st.lists(SCALARS | st.tuples(SCALARS, SCALARS), max_size=3), max_size=3))
+@pytest.mark.slow
 def test_literals_are_read_off_any_pickle_and_nothing_else_is_built(value):
     for protocol in range(pickle.HIGHEST_PROTOCOL + 1):
         assert literals.literal(pickle.dumps([value, Tripwire(), value], protocol)) == [value, literals.UNKNOWN, value]
@@ -137,6 +139,7 @@ def test_a_sheet_may_have_titles_units_remarks_and_numbers_as_text(tmp_path):
 
 
 @pytest.mark.parametrize("as_cell", [lambda time: time, pd.Timestamp.time, lambda time: time - TIMED.time[0]])
+@pytest.mark.slow
 def test_dates_times_and_durations_in_cells(as_cell, tmp_path):
     rows = [["y", "x", "particle", "time"], *([y, x, who, as_cell(when)] for y, x, _, who, when in cells_of(TIMED)[1:])]
     assert isinstance(rows[1][-1], datetime.date | datetime.time | datetime.timedelta)
@@ -148,6 +151,7 @@ def test_sheets_with_the_same_header_are_separate_recordings(tmp_path):
         assert_holds(workbook(tmp_path / "t", a=cells_of(ROWS), b=cells_of(long_table(X + 1))), [X, X + 1])
 
 
+@pytest.mark.slow
 def test_a_merged_cell_labels_all_its_rows(tmp_path):
     rows = [[], *([None, *row] for row in cells_of(ROWS.sort_values("particle")))]
     book = openpyxl.load_workbook(workbook(tmp_path / "t.xlsx", beads=rows))
@@ -164,6 +168,7 @@ def test_a_wrong_cell_is_named_by_its_sheet_and_row(tmp_path):
         read_trajectory(workbook(tmp_path / "t", beads=rows))
 
 
+@pytest.mark.slow
 def test_a_stray_cell_cannot_exhaust_the_memory(tmp_path):
     with pytest.raises(EprflowError, match="stray cell"):
         read_trajectory(workbook(tmp_path / "t", beads=[*cells_of(ROWS), *[[]] * 7000, {"XFD": 1}]))
@@ -182,6 +187,7 @@ def test_an_open_document_sheet(tmp_path):
     assert_holds(tmp_path / "t")
 
 
+@pytest.mark.slow
 def test_a_sheet_or_a_dataframe_may_hold_a_time_series(tmp_path):
     series = pd.DataFrame({"time": np.arange(FRAMES) / 2, "voltage": X[:, 0, 0]})
     for frame, expected in [(series, True), (ROWS, False)]:
