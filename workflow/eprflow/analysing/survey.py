@@ -178,7 +178,8 @@ def _read_particles(request: Request, folder: Path) -> Contents:
     count = int(np.clip(SAMPLE // trajectory.sizes["particle"], 2, MOST_FRAMES))
     region = trajectories.thinned(trajectories.everything(trajectory), count)
     sample = trajectories.flat(trajectories.read(trajectory, region))
-    contents.typical_count = float(is_present(sample.x).sum(-1).mean())
+    counts = is_present(sample.x).sum(-1)
+    contents.typical_count = float(counts.sum() / max(np.count_nonzero(counts), 1))  # short movies end in empty frames
     trajectory = trajectory.assign_attrs(system=request.system("kind") or _kind(trajectory, sample).value)
     radius = contents.inferred["system.radius"] = _radius(trajectory, sample.x)
     contents.trajectory = trajectory.assign_attrs(radius=request.system("radius") or radius.value)

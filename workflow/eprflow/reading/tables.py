@@ -81,7 +81,7 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
         particles = _wide_columns(table, columns)
         position, ids = [*itertools.chain(*particles.values())], []
     else:
-        position, named_axes = _position_columns(table, columns, settings, [*frame, *time, *ids])
+        position, named_axes = _position_columns(table, columns, settings)
     if not position:
         raise refusal("positions", "x and y", [])
     if not (clock or is_wide or _counts_rows(settings) or (is_one_of_several and _is_one_frame(table, ids))):
@@ -200,7 +200,12 @@ def _holds_dates(table: Table, column: int) -> bool:
 
 
 def _times(table: Table, column: int) -> Blocks:
-    return table.seconds(column, since_midnight=True) if _holds_dates(table, column) else table.numbers(column)
+    return table.seconds(column, since_midnight=True) if _holds_dates(table, column) else _finite(table, column)
+
+
+def _finite(table: Table, column: int) -> Blocks:
+    """Return a column's numbers, with NaN for the infinities by which some trackers mark a lost point."""
+    return (np.where(np.isinf(block), np.nan, block) for block in table.numbers(column))
 
 
 def _clock(table: Table, frame: list[int], time: list[int], settings: Data) -> dict[str, Blocks]:
@@ -227,9 +232,7 @@ def _with_counted_frames(blocks: Iterator[Detections]) -> Iterator[Detections]:
         yield block | {"step": step}
 
 
-def _position_columns(
-    table: Table, columns: Columns, settings: Data, taken: Sequence[int]
-) -> tuple[list[int], tuple[int, ...]]:
+def _position_columns(table: Table, columns: Columns, settings: Data) -> tuple[list[int], tuple[int, ...]]:
     """Return the columns of the positions, if any are known, and the components among them that the user named."""
     by_name = columns.positions
     are_letters = by_name and axes_named(settings.positions) and not columns.has(settings.positions)
@@ -238,7 +241,7 @@ def _position_columns(
     else:
         named = columns.named(settings.positions, "positions")
     if not (named or by_name):
-        if columns.lone_x and len(table.names) > len(taken) + 1:
+        if columns.lone_x:
             note(f"{table.where}: has no y among {columns.listed}, so the data were read as 1D")
         return columns.lone_x, ()
     z = by_name[2:] or columns.vector(usual.POSITIONS, "z")
@@ -263,7 +266,7 @@ def _orientation(table: Table, columns: Columns, settings: Data, has_z: bool) ->
     if not span.size:
         raise NoOrientation(f"{table.where}: the orientations are missing: {name!r} is empty")
     says_degrees = settings.angle_unit == "auto" and re.search("deg|°", f"{name} {table.units(chosen[0])}".lower())
-    angles: Blocks = (np.where(np.isinf(block), np.nan, block) for block in table.numbers(chosen[0]))
+    angles = _finite(table, chosen[0])
     if says_degrees or orientations.in_degrees(span[None], settings, table.where):
         angles = map(np.radians, angles)
     # FastTrack's angles turn anticlockwise on the screen, whose y points down. `data.mirrored` says just that.

@@ -51,7 +51,7 @@ class Layout(NamedTuple):
 
 def plain_name(name: str) -> str:
     """Return a column's name in lower case, without its punctuation or its unit."""
-    return re.sub(r"[\W_]", "", re.sub(UNIT_IN_NAME, "", name.strip().lower()))
+    return re.sub(r"[\W_]", "", re.sub(UNIT_IN_NAME, "", unicodedata.normalize("NFKC", name).strip().lower()))
 
 
 def unit_in(name: str) -> str:

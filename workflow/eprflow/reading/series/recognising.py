@@ -192,8 +192,9 @@ def _binary_is_series(file: InputFile, settings: Data) -> bool:
     is_table = not file.path.is_dir() and table_files.recognises(file)
     if is_table and table_files.holds_tracks(file):
         return False
-    if not is_table and (group := groups.open_group(file)) and _container_holds_tracks(group, file, settings):
-        return False
+    with contextlib.suppress(EprflowError):  # the import of the series names any fault
+        if not is_table and (group := groups.open_group(file)) and _container_holds_tracks(group, file, settings):
+            return False
     is_npy = file.start.startswith(arrays.NPY)
     shape, _, dtype = arrays.npy_header(io.BytesIO(file.top)) if is_npy else ((), False, np.dtype(float))
     if is_npy and not dtype.names and (len(shape) not in (1, 2) or shape[1:] == (2,)):
