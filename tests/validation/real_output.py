@@ -139,7 +139,10 @@ def judge(path):
             data = eprflow.read_trajectory(path.parent / about["path"], **about["options"])
         if about["refusal"]:
             raise Misread("the file should have been refused")
-        compare(data, truth, about)
+        if not about["warning"]:
+            compare(data, truth, about)
+        elif not any(about["warning"] in str(note.message) for note in notes):
+            raise Misread(f"no warning says {about['warning']!r}")
         for note in notes:
             if note.category is not UserWarning or not Path(note.filename).is_relative_to(eprflow.__path__[0]):
                 raise Misread(f"a library warns: {note.message}")
@@ -150,7 +153,7 @@ def judge(path):
         return ("right" if about["refusal"] and about["refusal"] in message else "REFUSED"), message
     except Exception as error:
         return "CRASHED", repr(error)
-    return "right", " ".join(truth) + (f"; notes: {len(notes)}" if notes else "")
+    return "right", (" ".join(truth) or "only the warning was checked") + (f"; notes: {len(notes)}" if notes else "")
 
 
 def main(programs):

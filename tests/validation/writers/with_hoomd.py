@@ -18,7 +18,7 @@ def start(dimension, tilt=(0, 0, 0), bonds=(), types=("A",)):
     rng, snapshot = np.random.default_rng(0), hoomd.Snapshot()
     box = hoomd.Box(9, 10, 8 if dimension == 3 else 0, *tilt)
     snapshot.configuration.box = box
-    particles, x = snapshot.particles, swimmers(1 / 3, 0.01, dimension)[0][0] - 0.5
+    particles, x = snapshot.particles, swimmers(1, 0.01, dimension)[0][0] - 0.5
     particles.N, particles.types = PARTICLES, list(types)
     particles.position[:] = x @ box.to_matrix().T[:dimension]
     particles.velocity[:, :dimension] = rng.normal(size=x.shape)

@@ -1,5 +1,11 @@
-"""LAMMPS runs dipolar spheres in several boxes, and writes each style of dump. The truth is read from its memory."""
+"""LAMMPS runs dipolar spheres in several boxes, and writes each style of dump.
 
+The program `lmp` writes the files, since the Python module leaves XTC files empty. The module takes the same
+deterministic steps, and the truth is read from its memory.
+"""
+
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,29 +15,35 @@ from truth import FRAMES, PARTICLES, expect, record_versions, swimmers
 EVERY, TIMESTEP = 100, 0.002
 ALL = "id type x y z mux muy muz vx vy vz fx fy fz tqx tqy tqz"
 RECORDED = dict(velocity="auto", force_columns="auto", torque="auto")
+QUIET = ["-log", "none", "-screen", "none"]
 GENERAL = np.array([[8.0, 4.0, 1.0], [-3.0, 9.0, 2.0], [1.0, -1.0, 10.0]])
 
 
 def run(dumps, dimension=3, boundary="p p p", region="block -6 6 -6 6 -6 6", is_general=False):
     """Return the truth of a run with these dumps, which map a file to its style, its columns and its modifiers."""
-    engine = lammps(cmdargs=["-log", "none", "-screen", "none"])
-    engine.commands_string(f"dimension {dimension}\nboundary {boundary}\natom_style hybrid sphere dipole")
-    engine.command("atom_modify map array sort 10 2.0")  # so that the atoms come in a changing order
+    engine, script = lammps(cmdargs=QUIET), []
+
+    def command(lines):
+        script.append(lines)
+        engine.commands_string(lines)
+
+    command(f"dimension {dimension}\nboundary {boundary}\natom_style hybrid sphere dipole")
+    command("atom_modify map array sort 10 2.0")  # so that the atoms come in a changing order
     if is_general:
         edges = " ".join(f"a{n + 1} {x} {y} {z}" for n, (x, y, z) in enumerate(GENERAL))
-        engine.command(f"lattice custom {1 / np.linalg.det(GENERAL)} {edges} basis 0 0 0 triclinic/general")
-        engine.command("create_box 1 NULL 0 1 0 1 0 1")
+        command(f"lattice custom {1 / np.linalg.det(GENERAL)} {edges} basis 0 0 0 triclinic/general")
+        command("create_box 1 NULL 0 1 0 1 0 1")
     else:
-        engine.commands_string(f"region box {region}\ncreate_box 1 box")
+        command(f"region box {region}\ncreate_box 1 box")
     low, high, xy, yz, xz, periodic, _ = engine.extract_box()
     cell = np.diag(np.subtract(high, low)) + [[0, 0, 0], [xy, 0, 0], [xz, yz, 0]]
-    x, g = (np.pad(values[0], [(0, 0), (0, 3 - dimension)]) for values in swimmers(1 / 3, 0.02, dimension))
+    x, g = (np.pad(values[0], [(0, 0), (0, 3 - dimension)]) for values in swimmers(1, 0.02, dimension))
     x[:, 2] += 0.5 if dimension == 2 else 0
     for number, position in enumerate(low + x @ cell):
-        engine.command("create_atoms 1 single {} {} {} units box".format(*position))
-        engine.command("set atom {} dipole {} {} {}".format(number + 1, *g[number]))
+        command("create_atoms 1 single {} {} {} units box".format(*position))
+        command("set atom {} dipole {} {} {}".format(number + 1, *g[number]))
     walls = " ".join(f"{axis}lo EDGE {axis}hi EDGE" for axis, wraps in zip("xyz", periodic, strict=True) if not wraps)
-    engine.commands_string(f"""
+    command(f"""
         set type 1 mass 1
         velocity all create 1.5 1
         pair_style lj/cut/dipole/cut 4
@@ -43,17 +55,20 @@ def run(dumps, dimension=3, boundary="p p p", region="block -6 6 -6 6 -6 6", is_
     """)
     for number, (path, (style, columns, modifiers)) in enumerate(dumps.items()):
         Path(path).parent.mkdir(exist_ok=True)
-        engine.command(f"dump {number} all {style} {EVERY} {path} {columns}")
+        script.append(f"dump {number} all {style} {EVERY} {path} {columns}")
         if modifiers:
-            engine.command(f"dump_modify {number} {modifiers}")
+            script.append(f"dump_modify {number} {modifiers}")
 
     names, frames, time = {"x": "x", "g": "mu", "p": "v", "force": "f", "torque": "torque"}, [], []
     for frame in range(FRAMES):
-        engine.command(f"run {EVERY if frame else 0}")
+        command(f"run {EVERY if frame else 0}")
         order = np.argsort(engine.numpy.extract_atom("id")[:PARTICLES])
         frames.append([engine.numpy.extract_atom(name)[order, :3] for name in names.values()])
         time.append(engine.get_thermo("time"))
     engine.close()
+    subprocess.run(
+        [Path(sys.executable).with_name("lmp"), *QUIET], input="\n".join([*script, ""]), text=True, check=True
+    )
     truth = {name: values[..., :dimension] for name, values in zip(names, np.swapaxes(frames, 0, 1), strict=True)}
     if dimension == 2:
         truth["torque"] = np.array(frames)[:, -1, :, 2]

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.io
 from truth import FRAMES, PARTICLES, expect, record_versions, swimmers
 
-x, _ = swimmers(spacing=4, step=0.1)
+x, _ = swimmers(width=12, step=0.1)
 time = 0.25 * np.arange(FRAMES)
 bead = {"x": x[:, 0, 0], "y": x[:, 0, 1], "t": time}
 frame, particle = np.indices((FRAMES, PARTICLES)).reshape(2, -1, 1)

@@ -5,7 +5,7 @@ import numpy as np
 from truth import FRAMES, PARTICLES, expect, record_versions, swimmers
 
 INTERVAL, EVERY = 0.5, 250
-x, g = swimmers(spacing=4, step=0.2, dimension=3)
+x, g = swimmers(width=12, step=0.2, dimension=3)
 universe = mda.Universe.empty(PARTICLES, trajectory=True, velocities=True, forces=True)
 universe.add_TopologyAttr("elements", ["Ar"] * PARTICLES)
 state, time = universe.trajectory.ts, INTERVAL * np.arange(FRAMES)

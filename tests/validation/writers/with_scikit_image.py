@@ -6,8 +6,8 @@ from skimage.draw import ellipse
 from skimage.measure import regionprops, regionprops_table
 from truth import FRAMES, expect, record_versions, swimmers
 
-images = np.zeros((FRAMES, 240, 240), int)
-for image, positions, directions in zip(images, *swimmers(spacing=80, step=2), strict=True):
+images = np.zeros((FRAMES, 320, 320), int)
+for image, positions, directions in zip(images, *swimmers(width=320, step=2), strict=True):
     for label, ((x, y), (gx, gy)) in enumerate(zip(positions, directions, strict=True), 1):
         image[ellipse(y, x, 3, 8, image.shape, rotation=-np.arctan2(gy, gx))] = label
 x = [[region.centroid[::-1] for region in regionprops(image)] for image in images]

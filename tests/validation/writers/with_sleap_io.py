@@ -12,7 +12,9 @@ tracks = [sio.Track(f"track_{number}") for number in range(PARTICLES)]
 
 def instances(poses):
     return [
-        sio.PredictedInstance.from_numpy(pose, skeleton, point_scores=np.full(3, 0.9), score=0.9, track=track)
+        sio.PredictedInstance.from_numpy(
+            pose, skeleton, point_scores=np.full(3, 0.9), score=0.9, track=track, tracking_score=0.9
+        )
         for pose, track in zip(poses, tracks, strict=True)
         if np.isfinite(pose).all()
     ]

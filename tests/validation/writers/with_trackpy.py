@@ -9,9 +9,9 @@ from trackpy.artificial import draw_spots
 from truth import FRAMES, expect, from_table, record_versions, swimmers
 
 tp.quiet()
-x, _ = swimmers(spacing=60, step=1.5)
+x, _ = swimmers(width=240, step=1.5)
 seen = [np.delete(spots, 2, 0) if frame in (4, 5) else spots for frame, spots in enumerate(x)]
-images = [draw_spots((180, 180), spots[:, ::-1], size=3) for spots in seen]
+images = [draw_spots((240, 240), spots[:, ::-1], size=3) for spots in seen]
 features = tp.batch(images, 11, minmass=500, processes=1, engine="python")
 linking = dict(search_range=8, memory=3, link_strategy="recursive")
 tracks = tp.link(features, **linking)

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from truth import FRAMES, expect, record_versions, swimmers
 
-x, g = swimmers(spacing=4, step=0.1)
+x, g = swimmers(width=12, step=0.1)
 time, dimensions = 0.25 * np.arange(FRAMES), ("time", "particle", "axis")
 data = xr.Dataset({"x": (dimensions, x), "g": (dimensions, g)}, {"time": time, "axis": ["x", "y"]})
 packing = {"x": {"dtype": "int16", "scale_factor": 0.001, "add_offset": 6.0, "_FillValue": -32768}}
