@@ -7,6 +7,8 @@ dependencies:
   - pip:
       - annotated-types==0.8.0
       - backports-zstd==1.9.0
+      - certifi==2026.10.19.post1
+      - cftime==1.6.7
       - cloudpickle==3.1.3
       - contourpy==1.3.3
       - cycler==0.12.1
@@ -29,6 +31,7 @@ dependencies:
       - mmtf-python==1.1.3
       - mrcfile==1.5.4
       - msgpack==1.2.4
+      - netcdf4==1.7.6
       - numba==0.68.1
       - numcodecs==0.16.6
       - numpy==2.4.6

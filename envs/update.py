@@ -9,7 +9,7 @@ from packaging.utils import canonicalize_name
 FOLDER = Path(__file__).parent
 PYTHON, PIP = "3.12.8", "25.0.1"
 SHARED = ["jaxtyping", "numpy", "pandas", "pydantic", "pyyaml", "tqdm", "xarray", "zarr"]
-READERS = ["backports-zstd", "defusedxml", "gsd", "h5py", "lz4", "mdanalysis", "pyarrow", "python-calamine"]
+READERS = ["backports-zstd", "defusedxml", "gsd", "h5py", "lz4", "mdanalysis", "netcdf4", "pyarrow", "python-calamine"]
 ENVIRONMENTS = {
     "compute": [*SHARED, "diffrax", "equinox", "filelock", "jax", "numba", "optax", "scipy"],
     "analysis": [*SHARED, *READERS, "numba", "scipy"],

@@ -13,7 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import decimals, files, lammps
+from eprflow.reading import files
+from eprflow.reading.simulators import decimals, lammps
 
 
 @settings(max_examples=200)

@@ -6,7 +6,7 @@ import pytest
 from tracker_files import ANIMALS, FRAMES, animals, body, deeplabcut, sleap_analysis, sleap_project, to_hdf
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import poses
+from eprflow.reading.trackers import poses
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 X, G = animals()

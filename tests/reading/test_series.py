@@ -19,9 +19,10 @@ from tracks import brownian
 
 from eprflow import EprflowError
 from eprflow.config.data import Data
-from eprflow.reading import files, text
+from eprflow.reading import files
 from eprflow.reading.grids import fit_grid
 from eprflow.reading.series import import_series, is_series
+from eprflow.reading.tabular import text
 from eprflow.storage.digests import digest
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store

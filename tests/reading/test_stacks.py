@@ -15,7 +15,7 @@ FRAMES = 50
 
 def use_short_stacks(patch):
     patch.setattr("eprflow.reading.stacks.STACK_SIZE", 15)
-    patch.setattr("eprflow.reading.timeline.STRETCH", 11)
+    patch.setattr("eprflow.reading.tracks.timeline.STRETCH", 11)
     patch.setattr("eprflow.storage.stores.CHUNK_BYTES", 200)
 
 

@@ -12,8 +12,9 @@ from tracks import brownian
 
 from eprflow import EprflowError, read_trajectory
 from eprflow.config.data import Data
-from eprflow.reading import files, tracks
-from eprflow.reading.detections import StoredRows, Tracks
+from eprflow.reading import files
+from eprflow.reading.tracks import slots
+from eprflow.reading.tracks.detections import StoredRows, Tracks
 from eprflow.storage.sources import Limit
 
 DETECTIONS = brownian(n=5, frames=9, missed=0.2).round(4).assign(theta=lambda t: np.round(np.sin(t.x * t.y) * 3, 4))
@@ -79,9 +80,9 @@ SAVED = {
 def read_in_small_blocks(patch):
     """As a table of many millions of rows is."""
     patch.setattr(files, "TOP_BYTES", 301)
-    patch.setattr("eprflow.reading.text.LONGEST_TITLE", 5)
+    patch.setattr("eprflow.reading.tabular.text.LONGEST_TITLE", 5)
     patch.setattr(files, "BLOCK_BYTES", 97)
-    patch.setattr("eprflow.reading.timeline.STRETCH", 7)
+    patch.setattr("eprflow.reading.tracks.timeline.STRETCH", 7)
 
 
 @pytest.mark.filterwarnings("ignore:.*lack an id")
@@ -163,7 +164,7 @@ def test_slots_are_few_and_never_change_hands_between_consecutive_frames(seed, c
     if len(set(ids)) == len(ids):
         return
     disk = files.DiskList(None)
-    (stacks,) = tracks.stacks([Tracks("t", StoredRows(disk, [rows]))], Data(path=""), Limit(1, ""), disk)
+    (stacks,) = slots.stacks([Tracks("t", StoredRows(disk, [rows]))], Data(path=""), Limit(1, ""), disk)
     held = np.concatenate([stack.tracks for stack in stacks])
     assert held.shape[1] <= 2 * np.bincount(frame).max() and (held >= 0).sum() == len(ids)
     both = (held[1:] >= 0) & (held[:-1] >= 0)

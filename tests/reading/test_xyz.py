@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eprflow import EprflowError, read_trajectory
-from eprflow.reading import xyz_comments
+from eprflow.reading.simulators import xyz_comments
 
 FRAMES, N = 5, 4
 X = (3 + np.random.default_rng(0).normal(0, 0.2, (FRAMES, N, 2)).cumsum(0)).round(4)

@@ -10,7 +10,7 @@ import numpy as np
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile, as_text, plain_text
 from eprflow.reading.stacks import Stack, note
-from eprflow.reading.text import LONGEST_TITLE, NUMBER, SEPARATORS, is_comment, plain_name, split_line, trimmed
+from eprflow.reading.tabular.text import LONGEST_TITLE, NUMBER, SEPARATORS, is_comment, plain_name, split_line, trimmed
 
 JUDGED_ROWS = 40  # from which a table's separator and width are judged
 # The names of the two columns of ids, where a table has more. {} stands for a stem that both names share.

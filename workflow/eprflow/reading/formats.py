@@ -8,25 +8,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from eprflow.config.data import Data
-from eprflow.reading import (
-    arrays,
-    hoomd,
-    joining,
-    lammps,
-    molecular,
-    runs,
-    table_files,
-    tables,
-    tracks,
-    unknown,
-    vectors,
-    xyz,
-)
-from eprflow.reading.cells import NoRows, Table
-from eprflow.reading.detections import Detections
+from eprflow.reading import arrays, runs, unknown
 from eprflow.reading.files import DiskList, InputFile, read_files
 from eprflow.reading.mending import mended
+from eprflow.reading.simulators import hoomd, lammps, molecular, xyz
 from eprflow.reading.stacks import Stack, note
+from eprflow.reading.tabular import table_files, vectors
+from eprflow.reading.tabular.cells import NoRows, Table
+from eprflow.reading.tracks import joining, slots, tables
+from eprflow.reading.tracks.detections import Detections
 from eprflow.storage.sources import Limit, matching_files
 
 # A reader of frames is a module with `recognises(file, settings)` and `read(file, settings)`, which yields stacks.
@@ -97,6 +87,6 @@ def read(settings: Data, limit: Limit, scratch: Path | None, frames: runs.Parsed
         pieces = list(read_files(settings.path, limit, scratch, "a trajectory", pieces_of))
         if parts:
             files, recordings = zip(*joining.recordings(parts, settings, disk), strict=True)
-            for path, stacks in zip(files, tracks.stacks(recordings, settings, limit, disk), strict=True):
+            for path, stacks in zip(files, slots.stacks(recordings, settings, limit, disk), strict=True):
                 pieces += runs.pieces(path, _mended(stacks, settings, scratch), frames)
     return pieces

@@ -1,8 +1,9 @@
 """Saying what a file is that no reader takes, and what to do with it."""
 
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, groups
+from eprflow.reading import groups
 from eprflow.reading.files import InputFile
+from eprflow.reading.tabular import cells
 
 TRACK_FIRST = "eprflow needs positions, so track the particles first, with trackpy or TrackMate for example"
 EXPORT = "Export the positions as a table, with the columns frame, particle, x and y"

@@ -9,7 +9,7 @@ import numpy as np
 
 from eprflow.reading.groups.variables import Variable
 from eprflow.reading.stacks import frames_in_a_stack, in_stacks, note
-from eprflow.reading.text import CLOCK, is_called
+from eprflow.reading.tabular.text import CLOCK, is_called
 
 REPLICA, FRAME, PARTICLE, KEYPOINT, AXIS = ROLES = "replica", "frame", "particle", "keypoint", "axis"
 DIMENSIONS = {  # the names that people give to each, as patterns for `is_called`

@@ -12,7 +12,7 @@ from eprflow.reading.groups import axes
 from eprflow.reading.groups.axes import AXIS, FRAME, PARTICLE, Field
 from eprflow.reading.groups.variables import Group, Variable, describe
 from eprflow.reading.stacks import NoOrientation, axes_named, note
-from eprflow.reading.text import is_called
+from eprflow.reading.tabular.text import is_called
 
 # These patterns are for `Group.called`, so the first that is there wins. {} stands for the axis.
 POSITIONS = "x positions? pos trajector(y|ies) trajs? coord(inate)?s? xyz? r tracks centroids? xs"

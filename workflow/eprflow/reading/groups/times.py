@@ -12,7 +12,7 @@ from eprflow.errors import EprflowError
 from eprflow.reading import clocks
 from eprflow.reading.groups.variables import Group, Variable, describe
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.text import FRAME, TIME
+from eprflow.reading.tabular.text import FRAME, TIME
 
 # These patterns are for `is_called`.
 TIMES, TIMESTEPS = f"time {TIME} ts|tvec|timepoints", r"(time)?steps?|iter(ation)?s?"

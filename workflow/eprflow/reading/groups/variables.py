@@ -11,7 +11,7 @@ import numpy as np
 
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
-from eprflow.reading.text import is_called, plain_name
+from eprflow.reading.tabular.text import is_called, plain_name
 
 MOST_VARIABLES = 200_000
 MOST_LISTED = 24  # variables in a message

@@ -9,7 +9,7 @@ from eprflow.reading.series import roles
 from eprflow.reading.series.roles import Channel, Summary
 from eprflow.reading.series.rows import Timeline, even_grid, mostly_rises
 from eprflow.reading.series.sheet import DATES, INDEX, TEXT, Sheet, is_whole
-from eprflow.reading.text import CLOCK, TIME, TRIAL
+from eprflow.reading.tabular.text import CLOCK, TIME, TRIAL
 
 KEYS = ("channels", "angles", "velocities", "trials")
 SMALLEST_SPAN, LARGEST_VALUE = 1e-30, 1e30  # that float32 holds with digits to spare

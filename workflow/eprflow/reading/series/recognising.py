@@ -11,14 +11,17 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, formats, groups, guessing, poses, table_files, tables, text, vectors
-from eprflow.reading.columns import FRAMES, IDS, TIMES, Columns
+from eprflow.reading import arrays, formats, groups
 from eprflow.reading.files import TOP_BYTES, Allowance, InputFile
 from eprflow.reading.grids import stretches
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, mostly_rises
 from eprflow.reading.series.sheet import NUMBERS, RECORDING, TEXT, Part, Sheet, is_whole, present
-from eprflow.reading.text import CLOCK, TRIAL
+from eprflow.reading.tabular import cells, table_files, text, vectors
+from eprflow.reading.tabular.text import CLOCK, TRIAL
+from eprflow.reading.trackers import poses
+from eprflow.reading.tracks import guessing, tables
+from eprflow.reading.tracks.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.storage.sources import Limit, matching_files
 
 PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])

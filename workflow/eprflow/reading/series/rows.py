@@ -13,7 +13,7 @@ import numpy as np
 from eprflow.errors import EprflowError
 from eprflow.reading.grids import REGULAR_GAPS, Grid, fit_grid, stretches
 from eprflow.reading.series.sheet import DATES, EMPTY, LINE, NUMBERS, TEXT, Sheet, is_whole, present
-from eprflow.reading.text import FRAME, TIME, TRIAL, is_called
+from eprflow.reading.tabular.text import FRAME, TIME, TRIAL, is_called
 
 TOP_ROWS = 1000  # these rows are tested before a whole column is read
 MOST_RESTARTS = 0.2  # the share of a clock's steps that may go back

@@ -12,7 +12,7 @@ from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading.grids import stretches
 from eprflow.reading.stacks import note
-from eprflow.reading.text import is_called, plain_name
+from eprflow.reading.tabular.text import is_called, plain_name
 
 MOST_COLUMNS = 2500
 KEYWORDS = ("all", "none", "auto")  # a setting may hold one of these in place of columns

@@ -11,15 +11,16 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, cells, groups, table_files, vectors
-from eprflow.reading.cells import ISO_DATE, TIME_OF_DAY, Table, stripped
+from eprflow.reading import arrays, groups
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable
 from eprflow.reading.groups.numpy_files import Loader
 from eprflow.reading.groups.times import metadata as stated_metadata
 from eprflow.reading.series.sheet import DATES, EMPTY, INDEX, MOST_COLUMNS, NUMBERS, TEXT, Column, Part
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.text import CLOCK, FRAME, TIME, TRIAL, Layout, is_called, layout_by_rows
+from eprflow.reading.tabular import cells, table_files, vectors
+from eprflow.reading.tabular.cells import ISO_DATE, TIME_OF_DAY, Table, stripped
+from eprflow.reading.tabular.text import CLOCK, FRAME, TIME, TRIAL, Layout, is_called, layout_by_rows
 
 FORMATS = "delimited text, a spreadsheet, Parquet, NPY, NPZ, Zarr, HDF5, NetCDF or MATLAB's .mat"
 NO_NUMBERS = "holds no vector or matrix of real numbers, nor an array of them on (trial, time, channel)"

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
-from eprflow.reading.cells import Table
-from eprflow.reading.text import is_called, plain_name
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
+from eprflow.reading.tabular.text import is_called, plain_name
 
 LANDMARKS = "single"  # DeepLabCut's individual that holds fixed points, and no animal
 SLEAP_FRAME = "frame_idx"

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
 from eprflow.reading.files import InputFile
+from eprflow.reading.tabular import cells
 from eprflow.reading.trackers import hdf5
 from eprflow.reading.trackers.hdf5 import EXPORT
 from eprflow.reading.trackers.literals import literal

@@ -6,10 +6,11 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, files
-from eprflow.reading.cells import Table
+from eprflow.reading import files
 from eprflow.reading.files import InputFile
 from eprflow.reading.stacks import Metadata, note
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
 from eprflow.reading.trackers.several import distinct
 
 FIRST_LINE, LAST_LINE = re.compile(r"\s*MTrackJ\s+\S+\s+Data\s+File"), "End of MTrackJ Data File"

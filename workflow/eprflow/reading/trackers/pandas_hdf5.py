@@ -12,12 +12,12 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
-from eprflow.reading.cells import Table
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups.hdf5 import is_hdf5
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.text import CLOCK, Layout, is_called, plain_name
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
+from eprflow.reading.tabular.text import CLOCK, Layout, is_called, plain_name
 from eprflow.reading.trackers import hdf5, several
 from eprflow.reading.trackers.dataframes import FORMATS, Label, StoredFrame, attribute
 from eprflow.reading.trackers.hdf5 import EXPORT

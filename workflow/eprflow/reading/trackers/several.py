@@ -8,12 +8,12 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import tables
-from eprflow.reading.cells import Table
-from eprflow.reading.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.reading.files import InputFile
 from eprflow.reading.stacks import note
-from eprflow.reading.text import is_called
+from eprflow.reading.tabular.cells import Table
+from eprflow.reading.tabular.text import is_called
+from eprflow.reading.tracks import tables
+from eprflow.reading.tracks.columns import FRAMES, IDS, TIMES, Columns
 
 MOST_LISTED = 8  # names in a message
 

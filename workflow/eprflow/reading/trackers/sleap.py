@@ -10,11 +10,11 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
-from eprflow.reading.cells import Table
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups.hdf5 import is_hdf5
 from eprflow.reading.stacks import Metadata, note
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
 from eprflow.reading.trackers import hdf5
 from eprflow.reading.trackers.body_parts import SLEAP_FRAME
 from eprflow.reading.trackers.several import distinct

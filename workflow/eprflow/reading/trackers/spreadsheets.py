@@ -15,12 +15,14 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, files, tables, text
-from eprflow.reading.cells import Table
+from eprflow.reading import files
 from eprflow.reading.files import ZIP, InputFile
 from eprflow.reading.stacks import note
-from eprflow.reading.text import Layout
+from eprflow.reading.tabular import cells, text
+from eprflow.reading.tabular.cells import Table
+from eprflow.reading.tabular.text import Layout
 from eprflow.reading.trackers import several
+from eprflow.reading.tracks import tables
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1"  # the start of an .xls file, and of an .xlsx file with a password
 TOO_LARGE = "Cell limit exceeded"  # calamine refuses to fill a rectangle of over 10⁸ cells

@@ -11,10 +11,10 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
-from eprflow.reading.cells import Table
 from eprflow.reading.files import InputFile
 from eprflow.reading.stacks import Metadata, note
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
 
 PROGRAM = "TrackMate"
 SESSION = re.compile(r"<TrackMate[\s>]")

@@ -1,9 +1,10 @@
 """The formats that hold a table, other than delimited text. Both tracks and time series may come in any of them."""
 
 from eprflow.config.data import Data
-from eprflow.reading import arrays, cells
-from eprflow.reading.cells import Table
+from eprflow.reading import arrays
 from eprflow.reading.files import InputFile
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
 from eprflow.reading.trackers import mtrackj, pandas_hdf5, sleap, spreadsheets, trackmate
 
 # Each is a module with `recognises(file)` and `table(file, settings)`.

@@ -10,14 +10,14 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells
-from eprflow.reading.cells import Table
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable, describe, open_group, quantities, times
 from eprflow.reading.groups.axes import SHORTER
 from eprflow.reading.groups.quantities import ANY_X
 from eprflow.reading.stacks import note
-from eprflow.reading.text import CLOCK, FRAME, TIME, is_called
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Table
+from eprflow.reading.tabular.text import CLOCK, FRAME, TIME, is_called
 
 # These patterns are for `is_called`.
 IDS = r"(track|particle|trajectory|cell|animal)?ids?|track|particle"

@@ -11,15 +11,18 @@ import pandas as pd
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, clocks, guessing, labels, orientations, poses, text
-from eprflow.reading import columns as usual
-from eprflow.reading.cells import Blocks, Table
-from eprflow.reading.columns import Columns
-from eprflow.reading.detections import Detections, Tracks
+from eprflow.reading import clocks, orientations
 from eprflow.reading.files import InputFile
-from eprflow.reading.labels import finite_range
 from eprflow.reading.stacks import Metadata, NoOrientation, axes_named, note, position_columns
-from eprflow.reading.text import Layout
+from eprflow.reading.tabular import cells, text
+from eprflow.reading.tabular.cells import Blocks, Table
+from eprflow.reading.tabular.text import Layout
+from eprflow.reading.trackers import poses
+from eprflow.reading.tracks import columns as usual
+from eprflow.reading.tracks import guessing, labels
+from eprflow.reading.tracks.columns import Columns
+from eprflow.reading.tracks.detections import Detections, Tracks
+from eprflow.reading.tracks.labels import finite_range
 
 # A program is told by the plain names that its tables all have.
 PROGRAMS = {

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from eprflow.errors import EprflowError
-from eprflow.reading.text import plain_name
+from eprflow.reading.tabular.text import plain_name
 
 # Plain names are compared, and the first that is there wins. {} stands for the axis. TRex's X and Y are the head.
 POSITIONS = "{}wcentroid {}pcentroid {} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{}"

@@ -13,10 +13,11 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from eprflow.errors import EprflowError
-from eprflow.reading import clocks, files, text
+from eprflow.reading import clocks, files
 from eprflow.reading.files import DiskList, InputFile
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.text import BLANKS, MISSING, Layout
+from eprflow.reading.tabular import text
+from eprflow.reading.tabular.text import BLANKS, MISSING, Layout
 
 PARQUET = b"PAR1"
 PARQUET_BUFFER = 2**16  # bytes of each column

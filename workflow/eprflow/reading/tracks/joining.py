@@ -13,10 +13,10 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.cells import NoRows
-from eprflow.reading.detections import Detections, StoredRows, Tracks, as_text, rows_of
 from eprflow.reading.files import DiskList
 from eprflow.reading.stacks import ABSENT, note
+from eprflow.reading.tabular.cells import NoRows
+from eprflow.reading.tracks.detections import Detections, StoredRows, Tracks, as_text, rows_of
 
 TREX_ANIMAL = r"_(id|fish)\d+$"  # what TRex appends to the video's name in the file of each animal
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from eprflow.reading.detections import Detections, Numbering, StoredRows
 from eprflow.reading.stacks import note
+from eprflow.reading.tracks.detections import Detections, Numbering, StoredRows
 
 # A daughter appears within this share of the positions' spread from her mother, or within so many typical steps.
 NEAR, NEAR_IN_STEPS = 0.2, 10

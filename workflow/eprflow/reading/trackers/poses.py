@@ -14,11 +14,11 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading.cells import NUMERIC, Table, stripped
-from eprflow.reading.columns import Columns
 from eprflow.reading.stacks import note
-from eprflow.reading.text import CLOCK, Layout, is_called
+from eprflow.reading.tabular.cells import NUMERIC, Table, stripped
+from eprflow.reading.tabular.text import CLOCK, Layout, is_called
 from eprflow.reading.trackers import body_parts
+from eprflow.reading.tracks.columns import Columns
 
 WELL_SEEN = 0.9  # a body part counts if it is seen this often, relative to the part that is seen most
 STILL = 0.02  # a part may be a landmark if its mean step is this short, relative to that of the fastest part

@@ -7,13 +7,14 @@ import pandas as pd
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import cells, guessing
-from eprflow.reading.cells import Blocks, Table, stripped
-from eprflow.reading.columns import ID_GROUPS, IDS, SEEN, UNSEEN, Columns
-from eprflow.reading.detections import as_text
-from eprflow.reading.guessing import Sample
 from eprflow.reading.stacks import note
-from eprflow.reading.text import TRIAL, is_called
+from eprflow.reading.tabular import cells
+from eprflow.reading.tabular.cells import Blocks, Table, stripped
+from eprflow.reading.tabular.text import TRIAL, is_called
+from eprflow.reading.tracks import guessing
+from eprflow.reading.tracks.columns import ID_GROUPS, IDS, SEEN, UNSEEN, Columns
+from eprflow.reading.tracks.detections import as_text
+from eprflow.reading.tracks.guessing import Sample
 
 MOVIE = rf"(metadata)?({TRIAL}|(video|film|clip|well|plate|fov|field|fieldofview|site|position|scene|series|stack|file"
 MOVIE += r"|arena|chamber|dish|sample|dataset|exp|acquisition)(n|no|nr|num|number|id|idx|index|name|label|path)?)"

@@ -10,10 +10,11 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import branches, clocks
-from eprflow.reading.detections import Detections, Numbering, StoredRows, Tracks, rows_of
+from eprflow.reading import clocks
 from eprflow.reading.files import DiskList
 from eprflow.reading.stacks import note
+from eprflow.reading.tracks import branches
+from eprflow.reading.tracks.detections import Detections, Numbering, StoredRows, Tracks, rows_of
 
 STRETCH = 2**16  # about so many rows are sorted at once
 SAMPLES = 2**10  # rows that are drawn from each STRETCH of rows, to tell where the stretches should end

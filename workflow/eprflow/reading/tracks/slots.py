@@ -15,10 +15,10 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading.detections import Detections, Numbering, Tracks, rows_of
 from eprflow.reading.files import DiskList
 from eprflow.reading.stacks import ABSENT, MEASURED, Stack, in_stacks, note, require_size
-from eprflow.reading.timeline import Stretch, Timeline
+from eprflow.reading.tracks.detections import Detections, Numbering, Tracks, rows_of
+from eprflow.reading.tracks.timeline import Stretch, Timeline
 from eprflow.storage.sources import Limit
 
 NO_ROWS = np.empty(0, np.int64)

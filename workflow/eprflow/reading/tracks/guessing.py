@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from eprflow.errors import EprflowError
-from eprflow.reading.cells import Table
+from eprflow.reading.tabular.cells import Table
 
 SAMPLE_ROWS = 2**14
 MOST_CANDIDATES = 12  # columns that are tried as ids, and as frames

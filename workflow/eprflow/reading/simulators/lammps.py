@@ -169,7 +169,7 @@ class _Atoms:
         text.writelines(itertools.islice(lines, count))
         self.text, self.parsed = text.getvalue(), None
         if is_large:
-            from eprflow.reading import decimals  # slow to import
+            from eprflow.reading.simulators import decimals  # slow to import
 
             self.parsed = decimals.parse(self.text, count, self.width)
         if self.parsed is not None:

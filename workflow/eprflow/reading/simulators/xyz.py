@@ -13,11 +13,11 @@ import numpy as np
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES
-from eprflow.reading import xyz_comments
-from eprflow.reading.elements import MASSES
 from eprflow.reading.files import Allowance, CutOff, InputFile, as_text
+from eprflow.reading.simulators import xyz_comments
+from eprflow.reading.simulators.elements import MASSES
+from eprflow.reading.simulators.xyz_comments import QUOTED, Clock, Comment, as_float, items
 from eprflow.reading.stacks import RECORDED, Stack, axes_named, in_3d, note, require_size, single_frame
-from eprflow.reading.xyz_comments import QUOTED, Clock, Comment, as_float, items
 from eprflow.storage.sources import matching_files
 
 PLAIN_PROPERTIES, PLAIN_WIDTH = "species:S:1:pos:R:3", 4

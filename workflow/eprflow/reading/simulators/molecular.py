@@ -14,9 +14,9 @@ import numpy as np
 
 from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import molecular_arrays
 from eprflow.reading.files import CutOff, InputFile
-from eprflow.reading.molecular_arrays import JUDGED_FRAMES, as_typed, cell_edges, informative_clocks
+from eprflow.reading.simulators import molecular_arrays
+from eprflow.reading.simulators.molecular_arrays import JUDGED_FRAMES, as_typed, cell_edges, informative_clocks
 from eprflow.reading.stacks import RECORDED, Metadata, NoOrientation, Stack, note, require_size, single_frame
 
 XTC, TRR, LARGE_XTC = (number.to_bytes(4, "big") for number in (1995, 1993, 2023))

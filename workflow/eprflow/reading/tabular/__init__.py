@@ -1,0 +1,1 @@
+"""Turning text and other files into a `cells.Table`, whatever its columns mean. Tracks and series both start here."""
