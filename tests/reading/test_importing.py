@@ -96,7 +96,7 @@ def test_errors_name_the_file_the_frame_and_the_cause(second, cause, tmp_path):
     [
         (b"", {}, "no whole frame"),
         (b"a,b\n1,2\n", {}, "found the columns a, b"),
-        (b"PK nonsense", {}, "not readable"),
+        (b"PK\3\4 nonsense", {}, "not readable"),
         (dump(1).encode(), {"max_gb": 1e-9}, "past the limit"),
         (dump(1).encode(), {"stride": 0}, "stride"),
         (dump(1).encode(), {"radius": 9}, "data's units"),

@@ -27,6 +27,7 @@ FAR = 5  # times the largest later step: a first number so far from the next is 
 
 NUMBER = re.compile(r"[-+−]?((\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?|[iI]nf)")
 GROUPED_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*([eE][-+]?\d+)?")  # it may have marks of thousands too
+NOTHING_BUT_NUMBERS = re.compile(r"([\d\W]|(?<=[\d.])[eE])*")
 UNIT = re.compile(r"[(\[].*[)\]]|[-=]+|.+/.+|[pnuµμmck]?([smVAN]|Hz)|sec|min|rad|deg(rees)?|°C?|px|pixels?|a\.?u\.?")
 UNIT_IN_NAME = r"\s*[(\[].*|[\s_/]+(px|pix(els?)?|[nuµμmc]?m|microns?|m?s|sec(onds)?|min|deg(rees)?|rad(ians)?)$"
 PREAMBLE = re.compile(r"^[#%!\s]*(FIELDS|(?i:columns?|fields):)")  # some programs put this before the names
@@ -95,9 +96,11 @@ def layout_by_names(lines: Sequence[str], is_header: Callable[[list[str]], bool]
     """Return the layout under the line whose cells `is_header` accepts. If a title has those names too, skip it."""
     top, separator, names = 0, "", list[str]()
     for number, line in enumerate(lines[:LONGEST_TITLE]):
-        splits = {mark: split_line(line, mark) for mark in SEPARATORS}
-        if names and _has_number(splits[separator]):
+        if names and _has_number(split_line(line, separator)):
             break
+        if NOTHING_BUT_NUMBERS.fullmatch(line):
+            continue
+        splits = {mark: split_line(line, mark) for mark in SEPARATORS}
         mark = next((mark for mark, cells in splits.items() if is_header(cells)), None)
         if mark and len(splits[mark]) != len(names):  # a row of the same width only repeats the header, as in TrackMate
             top, separator, names = number, mark, splits[mark]
