@@ -1,6 +1,6 @@
 """Versions of the package and of what it stores."""
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # Raise this only together with a tested migration: every older store and model must keep opening.
 # Version 2 adds velocities, species, radii and walls, whose absence means what it did; so 1 opens as it is.
