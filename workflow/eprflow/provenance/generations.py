@@ -15,7 +15,7 @@ from eprflow.progress import log
 from eprflow.provenance import adoption, records
 from eprflow.provenance.records import RESULTS, Record, under
 from eprflow.storage.atomic import fingerprint
-from eprflow.storage.digests import DROPPINGS
+from eprflow.storage.digests import BOOKKEEPING, DROPPINGS, LABELS, digest
 from eprflow.version import __version__
 
 PREVIOUS = RESULTS / ".previous"  # earlier releases kept one generation for each preset directly in this folder
@@ -95,8 +95,9 @@ def _serves(job: Job, root: Path, record: Record, wanted: Record) -> bool:
 def prefer_kept_equal(job: Job) -> None:
     """If the job has made again what was kept, go on with the kept copy, to which models and checkpoints are tied."""
     made = records.output_digests(job)
+    as_earlier_releases_made_it = [digest(output, ignored=BOOKKEEPING + LABELS) for output in job.outputs]
     for root, _ in _generations(job):
-        if records.output_digests(job, root) == made:
+        if records.output_digests(job, root) in (made, as_earlier_releases_made_it):
             _link_outputs(job, root, RESULTS)
             return
 
