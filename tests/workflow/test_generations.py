@@ -22,7 +22,7 @@ def test_an_import_that_only_gained_its_units_stays_the_store_that_models_are_ti
     read_trajectory("dump", store=output)
     shutil.copytree(output, kept)
     attributes = zarr.open_group(kept).attrs
-    del attributes["program"], attributes["time_unit_is_timestep"]
+    del attributes["program"]
     attributes.update({"time_unit": kept_unit} if kept_unit else {})
     generations.prefer_kept_equal(SimpleNamespace(outputs=[output]))
     assert ("program" not in open_store(output).attrs) == is_taken
