@@ -127,8 +127,7 @@ def read_trajectory(
     if unknown := set(physics) - set(PHYSICS):
         raise EprflowError(f"unknown argument {unknown.pop()!r}; the physical ones are {', '.join(PHYSICS)}")
     columns: dict[str, Any] = {"positions": positions, "orientation": orientation, "velocity": velocity}
-    columns |= {"force": force_columns, "torque": torque}
-    columns |= {"trials": trials}
+    columns |= {"force": force_columns, "torque": torque, "trials": trials}
     options: dict[str, Any] = {
         key: names if isinstance(names, str | int) else tuple(names) for key, names in columns.items()
     }
@@ -142,9 +141,8 @@ def read_trajectory(
         raise EprflowError("; ".join(f"{e['loc'][0]} = {e['input']!r}: {e['msg']}" for e in error.errors())) from None
     limit = Limit(max_gb, "max_gb")
     if store is None:
-        return xr.Dataset(*_import(_settings_to_read_with(settings, physics, limit), physics, limit)).assign_attrs(
-            stamp()
-        )
+        effective = _settings_to_read_with(settings, physics, limit)
+        return xr.Dataset(*_import(effective, physics, limit)).assign_attrs(stamp())
     if Path(store).exists():
         raise EprflowError(f"{store} already exists: remove it, or choose another name")
     import_trajectory(settings, physics, store, limit)
@@ -244,8 +242,6 @@ def _import(
     if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
         raise EprflowError(f"{where}: particles come and go, so system.evidence should be increments")
     if isinstance(source, Limit):
-        if recording.first.time is not None and not recording.first.from_table:  # a table's are even by now
-            recording.time = clocks.evened(recording.steps, recording.time, False, where)
         attributes |= clocks.describe_units(recording.first, recording.steps, recording.time, settings)
     else:
         attributes |= {name: source.attrs[name] for name in clocks.UNITS if name in source.attrs}
@@ -292,14 +288,15 @@ def _in_chunks(stacks: Iterable[Arrays], length: int) -> Iterator[Arrays]:
 
 def _describe(recording: Recording, physics: Mapping[str, Any]) -> tuple[dict[str, Any], Particles | None]:
     """Return the attributes of a recording that has been read, and its particles if they differ."""
-    settings, n_particles, dimension = recording.settings, recording.first.n_particles, recording.dimension
-    differences, particles = kinds.describe_particles(recording.start, physics, recording.has_turned)
+    settings, population = recording.settings, recording.population
+    n_particles, dimension = recording.first.x.shape[1:]
+    differences, particles = kinds.describe_particles(population.start, physics, recording.has_turned)
     attributes = {"seed": 0, **physics, **differences, "n_particles": n_particles, "dimension": dimension}
     attributes |= {"dt": settings.dt, "resolution": 0.0}
     attributes |= {name: True for name in ("open_view", "has_gaps", "has_torques") if getattr(recording, name)}
     if recording.first.force is not None and recording.time_step:
         attributes["step_of_the_file"] = recording.time_step
-    attributes |= {"track_names": recording.track_names} if recording.track_names else {}
+    attributes |= {"track_names": population.track_names} if population.track_names else {}
     geometry, origin = recording.placement.geometry, recording.placement.origin
     if geometry.box is None:
         return attributes, particles

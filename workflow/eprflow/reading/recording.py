@@ -1,7 +1,8 @@
 """A user's frames as replicas of equal length, which are checked and converted as they are handed to the store."""
 
-import functools
+import contextlib
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,14 +12,14 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
 from eprflow.physics.species import Particles
-from eprflow.reading import bonds, clocks, frozen, kinds, orientations, space, walls
-from eprflow.reading.files import read_files
+from eprflow.reading import clocks, frozen, orientations, space, walls
+from eprflow.reading.population import Population
 from eprflow.reading.runs import ParsedFrames, Run
-from eprflow.reading.stacks import ABSENT, MEASURED, PROPERTIES, RECORDED, NoOrientation, Stack, note
+from eprflow.reading.stacks import MEASURED, RECORDED, NoOrientation, Stack, note
 from eprflow.storage.sources import Limit
 
-LATER_SAMPLES = 3  # the frames beyond the first two from which conventions are judged
 FEWEST_STEPS = 10  # timesteps between frames; with fewer, the file may just be counting frames
+RARE = 0.05  # the share of the intervals between frames up to which odd ones count as rare
 
 Arrays = dict[str, np.ndarray]  # consecutive frames of a store's variables, each on (frame, particle, ...)
 Labelled = dict[str, tuple[tuple[str, ...], Any]]  # the names of each array's axes, and its values
@@ -33,48 +34,28 @@ class Recording:
     def __init__(
         self, frames: ParsedFrames, runs: Sequence[Run], settings: Data, physics: Mapping[str, Any], limit: Limit
     ) -> None:
-        self._frames, self.settings = frames, settings
+        self._frames, self._runs, self.settings = frames, runs, settings
         self._kept = _kept_frames(runs, settings)
-        self._runs, where = runs, settings.path
+        self._left_out = _lost_by_some(frames, runs, settings.path)  # the quantities that are not stored
+        self.population = Population(frames, runs, settings, limit)
+        samples = [sample.without(self._left_out) for sample in self.population.samples]
 
-        # Which particles there are.
-        starts = [frames.frame(run.numbers[0]) for run in runs]
-        self._left_out = _lost_by_some(starts, where)  # and, further down, the quantities that never change
-        self.track_names = starts[0].names or []
-        self._slots = _count_slots(starts)
-        start, numbers = _with_the_same_properties(starts, settings), runs[0].numbers[settings.skip :]
-        later = numbers[2:][:: -max(len(numbers) // LATER_SAMPLES, 1)]
-        samples = [self._in_slots(frames.frame(number)) for number in (*numbers[:2], *later)]
-        self._first_as_read = samples[0]
-        self._bodies = kinds.rigid_bodies(start, samples, settings)
-        self.start = self._reduced(start)  # it holds the types and radii
-        self.bonds = self._bonds(limit)
+        self._axes, self._is_projection = space.choose_axes(samples[0], self._all_stacks, frames.z_varies, settings)
+        self._left_out |= self._frozen_quantities(samples[0], physics)
+        with_all_axes = samples[0].without(self._left_out)
+        self.first = self._along_axes(with_all_axes)
+        _require_what_the_system_needs(self.first, with_all_axes, settings, physics)
 
-        # The space in which they move.
-        samples = [*map(self._reduced, samples)]
-        first = samples[0]
-        self._axes, self._is_projection = space.choose_axes(first, self._all_stacks, frames.z_varies, settings)
-        each_run = [map(self._along_axes, self._stacks_of(run)) for run in runs]
-        with_types = self._along_axes(first)._replace(types=self.start.types)
-        self._left_out |= frozen.to_drop(each_run, with_types, settings, physics)
-        first = first.without(self._left_out)
-        self.first = self._along_axes(first)
-        self.dimension = len(self._axes)
-        _require_what_the_system_needs(self.first, first, settings, physics)
         system = physics.get("system")
         self._convention = orientations.convention(samples, settings, system, self._axes, self._is_projection)
         self.open_view = self.first.box is None and "evidence" in physics
-        if self.open_view and physics.get("walls"):
-            raise EprflowError(
-                f"{where}: has no box for `system.walls`; leave the walls out, as they need not be known"
-            )
         self.placement = walls.placement(
-            self.first, lambda: map(self._along_axes, self._all_stacks()), physics, self.open_view, where
+            self.first, lambda: map(self._along_axes, self._all_stacks()), physics, self.open_view, settings.path
         )
 
         # These are filled in while the frames are handed on.
-        self.time = np.empty(len(runs[0].steps[self._kept]))
-        self.has_turned = np.full(first.n_particles, len(self.time) == 1 or first.orientation is None)
+        self.time = np.empty(len(self.steps))
+        self.has_turned = np.full(self.first.n_particles, len(self.time) == 1 or self.first.orientation is None)
         self.has_gaps = self.has_torques = False
 
     @property
@@ -99,48 +80,63 @@ class Recording:
     def coordinates(self, particles: Particles | None) -> Labelled:
         """Return the store's coordinates. They are known once the frames have been read."""
         coordinates: Labelled = {"time": (("frame",), self.time)}
-        if not self._slots:
+        if not self.population.n_slots:
             coordinates["id"] = ("particle",), self.first.ids
         if self.first.from_table:
             coordinates["step"] = ("replica", "frame"), np.stack([run.steps[self._kept] for run in self._runs])
         if particles:
             coordinates |= {name: (("particle",), values) for name, values in particles._asdict().items()}
-        if self.bonds is not None:
-            coordinates["bonds"] = ("bond", "end"), self.bonds
+        if self.population.bonds is not None:
+            coordinates["bonds"] = ("bond", "end"), self.population.bonds
         return coordinates
 
     def stacks(self, replica: int) -> Iterator[Arrays]:
         """Yield a replica's frames as a store holds them. The first replica must be read first."""
-        numbers, turning = self._runs[replica].numbers[self._kept], orientations.Turning(len(self.has_turned))
-        first, done = self._reduced(self._in_slots(self._frames.frame(numbers[0]))), 0
-        times = np.empty_like(self.time) if replica else self.time
-        for as_read in map(self._in_slots, self._frames.stacks(numbers)):
+        run, in_slots = self._runs[replica], self.population.in_slots
+        numbers, turning = run.numbers[self._kept], orientations.Turning(len(self.has_turned))
+        first = self._reduced(in_slots(self._frames.frame(numbers[0])))
+        times, done = np.empty_like(self.time) if replica else self.time, 0
+        for as_read in map(in_slots, self._frames.stacks(numbers)):
             stack = self._checked(as_read, first, times[done - 1] if done else None)
             times[done : done + stack.n_frames] = stack.time
             done += stack.n_frames
             if stack.orientation is not None:
                 turning.update(stack.orientation)
             yield self._as_stored(stack)
-        frozen.require_motion(
-            map(self._along_axes, self._stacks_of(self._runs[replica])), self.first, self.settings.path
-        )
-        frozen.require_motion(
-            map(self._along_axes, self._stacks_of(self._runs[replica])), self.first, self.settings.path
-        )
+        frozen.require_motion(map(self._along_axes, self._stacks_of(run)), self.first, self.settings.path)
         self.has_turned |= turning.has_turned
         if done > 1 and stack.orientation is not None:
             turning.require(stack.take_frames([stack.n_frames - 1]).where, self.has_gaps)
-        if replica and not clocks.spaced_alike(times, self.time, are_measured=first.from_table):
+        self._settle_times(replica, times, first)
+
+    def _settle_times(self, replica: int, stated: np.ndarray, first: Stack) -> None:
+        """Even out a replica's times if they are rounded. The first replica's are kept, and the others must agree."""
+        run, times = self._runs[replica], stated
+        if first.time is not None and not first.from_table:  # a table's are even by now
+            with warnings.catch_warnings(action="ignore") if replica else contextlib.nullcontext():
+                times = _evened(run.steps[self._kept], stated, first.counts_timesteps, self.settings.path)
+        if (repeated := np.flatnonzero(times[1:] == times[:-1])).size:
+            frame = self._frames.frame(run.numbers[self._kept][repeated[0] + 1])
+            raise EprflowError(
+                f"{frame.where}: time stands still at {times[repeated[0]]:g}. Save the times with more digits, or"
+                " leave out the frames that were written twice"
+            )
+        is_fitted = first.from_table or times is not stated
+        if not replica:
+            self.time = times
+        elif not clocks.spaced_alike(times, self.time, are_measured=is_fitted):
             raise EprflowError(
                 f"{first.where}: the frames are spaced otherwise than in {self.first.where}. Analyse the two separately"
             )
 
-    def _in_slots(self, stack: Stack) -> Stack:
-        return stack.with_slots(self._slots) if self._slots else stack
+    def _frozen_quantities(self, first: Stack, physics: Mapping[str, Any]) -> set[str]:
+        each_run = [map(self._along_axes, self._stacks_of(run)) for run in self._runs]
+        with_types = self._along_axes(first)._replace(types=self.population.start.types)
+        return frozen.to_drop(each_run, with_types, self.settings, physics)
 
     def _reduced(self, stack: Stack) -> Stack:
         """Return the stack with one particle for each rigid body, and without the quantities that are left out."""
-        return (self._bodies.reduced(stack) if self._bodies else stack).without(self._left_out)
+        return self.population.reduced(stack).without(self._left_out)
 
     def _along_axes(self, stack: Stack) -> Stack:
         return space.along_axes(stack, self._axes, self._is_projection)
@@ -150,35 +146,7 @@ class Recording:
         return itertools.chain.from_iterable(map(self._stacks_of, self._runs))
 
     def _stacks_of(self, run: Run) -> Iterator[Stack]:
-        return map(self._reduced, map(self._in_slots, self._frames.stacks(run.numbers[self._kept])))
-
-    def _bonds(self, limit: Limit) -> np.ndarray | None:
-        """Return the bonds of `data.bonds`, or else those of the frames, as places along the axis `particle`."""
-        pairs, ids, where = self._first_as_read.bonds, self._first_as_read.ids, self._first_as_read.where
-        body_of = self._bodies.group_of if self._bodies else None
-        if not self.settings.names_bonds:
-            return None if pairs is None else bonds.as_places(pairs, ids, body_of, where)
-        where, ids = str(self.settings.bonds), self._id_in_each_slot() if self._slots else ids
-        read = functools.partial(bonds.read, ids=ids[ids != ABSENT], names=self.track_names)
-        pairs = np.concatenate([np.empty((0, 2), int), *read_files(where, limit, None, "bonds", read)])
-        if (places := bonds.as_places(pairs, ids, body_of, where)) is None:
-            cause = "all bonds lie within rigid bodies" if pairs.size else "holds no bonds"
-            raise EprflowError(f"{where}: {cause}. {bonds.IGNORE}")
-        return places
-
-    def _id_in_each_slot(self) -> np.ndarray:
-        """Return the one track that holds each slot. A bond joins two slots, so they must never change hands."""
-        ids, is_shared = np.full(self._slots, ABSENT), False
-        for stack in itertools.chain.from_iterable(self._frames.stacks(run.numbers) for run in self._runs):
-            tracks = self._in_slots(stack).tracks
-            ids = np.where(ids == ABSENT, tracks.max(0), ids)
-            is_shared = is_shared or bool(((tracks != ids) & (tracks != ABSENT)).any())
-        if is_shared or len(np.unique(ids[ids != ABSENT])) < np.count_nonzero(ids != ABSENT):
-            raise EprflowError(
-                f"{self.settings.path}: the recordings differ in their tracks, or a track changes its type, so one"
-                f" list of bonds cannot serve all frames. Analyse each file separately. {bonds.IGNORE}"
-            )
-        return ids
+        return map(self._reduced, map(self.population.in_slots, self._frames.stacks(run.numbers[self._kept])))
 
     def _checked(self, as_read: Stack, first: Stack, time_before: float | None) -> Stack:
         """Return the frames with their times and their g, or refuse the earliest frame that is at fault.
@@ -188,9 +156,9 @@ class Recording:
         """
         time = clocks.times(as_read, self.settings)
         try:
-            _require_same_particles(as_read, self._first_as_read)
-            bonds.require_fixed(as_read, self._first_as_read)
-            if self._first_as_read.x.shape[-1] < 3 and as_read.x.shape[-1] == 3 and not space.is_level(as_read):
+            self.population.require_in(as_read)
+            gains_z = self.population.first_as_read.x.shape[-1] < as_read.x.shape[-1] == 3
+            if gains_z and not space.is_level(as_read):
                 raise EprflowError(f"{as_read.where}: the data are 3D (z varies), but the first frame has no z")
             stack = self._along_axes(self._reduced(as_read))
             measured = stack.arrays(*MEASURED)
@@ -203,7 +171,7 @@ class Recording:
                 g = orientations.as_vectors(stack, self._convention, first, is_only_frame=len(self.time) == 1)
                 stack = stack._replace(orientation=g * [1, -1, 1][: g.shape[-1]] if self.settings.mirrored else g)
             times = time if time_before is None else np.append(time_before, time)
-            if not (times[1:] > times[:-1]).all():
+            if not (times[1:] >= times[:-1]).all():  # rounded times may repeat
                 raise EprflowError(f"{stack.where}: time runs backwards, from {times[0]:g} to {times[1]:g}")
         except EprflowError as error:
             fault = error
@@ -246,41 +214,38 @@ def _kept_frames(runs: Sequence[Run], settings: Data) -> slice:
     return slice(settings.skip, len(shortest.steps), settings.stride)
 
 
-def _lost_by_some(starts: Sequence[Stack], where: str) -> set[str]:
+def _evened(steps: np.ndarray, times: np.ndarray, counts_timesteps: bool, where: str) -> np.ndarray:
+    """Return a simulator's times without their rounding.
+
+    A frame that is missing or written twice, in a file without steps, is no rounding: it is rare, and shifts the time
+    by a whole interval.
+    """
+    if len(times) < 3:
+        return times
+    frames = (steps - steps[0]) / np.diff(steps).min()
+    intervals = np.diff(times) / np.diff(frames)
+    n_odd = np.count_nonzero(np.abs(intervals - np.median(intervals)) > np.median(intervals) / 2)
+    if not counts_timesteps and 0 < n_odd <= max(1, RARE * len(intervals)):
+        return times
+    return clocks.evened(frames, times, False, where)
+
+
+def _lost_by_some(frames: ParsedFrames, runs: Sequence[Run], where: str) -> set[str]:
     """Return the orientation's name, if it is missing from some tables and not from others."""
+    starts = (frames.as_written(run.numbers[:1]) for run in runs)
     count = sum(1 for frame in starts if frame.from_table and frame.orientation is None)
-    if not 0 < count < len(starts):
+    if not 0 < count < len(runs):
         return set()
-    note(f"{where}: {count:,} of the {len(starts):,} recordings have no usable orientations, so none were read")
+    note(f"{where}: {count:,} of the {len(runs):,} recordings have no usable orientations, so none were read")
     return {"orientation"}
 
 
-def _count_slots(starts: Sequence[Stack]) -> int:
-    """Return the number of slots if particles come and go, or if tables differ in their ids. Otherwise return 0."""
-    ids_differ = any(frame.from_table and not np.array_equal(frame.ids, starts[0].ids) for frame in starts)
-    if not ids_differ and all(frame.tracks is None for frame in starts):
-        return 0
-    return max(frame.n_particles for frame in starts)
-
-
-def _with_the_same_properties(starts: Sequence[Stack], settings: Data) -> Stack:
-    """Return the largest of the runs' first frames, once sure that they describe the same particles."""
-    has_bodies = settings.rigid or any(frame.has_centres for frame in starts)
-    names = PROPERTIES if has_bodies else ("types", "radii")
-    for frame in starts:
-        differ = not all(np.array_equal(getattr(frame, name), getattr(starts[0], name)) for name in names)
-        if differ and frame.n_particles == starts[0].n_particles:
-            raise EprflowError(
-                f"{frame.where}: the particles' bodies, types or radii differ from those in {starts[0].where}, so"
-                " the runs cannot be replicas. Analyse each run separately"
-            )
-    return starts[0] if has_bodies else max(starts, key=lambda frame: frame.n_particles)
-
-
-def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, physics: Mapping[str, Any]) -> None:
-    """Check the first frame against the stated physics. `uncut` is that frame with all of the file's components."""
+def _require_what_the_system_needs(
+    first: Stack, with_all_axes: Stack, settings: Data, physics: Mapping[str, Any]
+) -> None:
+    """Check the first frame against the stated physics. `with_all_axes` is that frame before any projection."""
     where, dimension, is_hoomd = first.where, first.x.shape[-1], first.metadata.program == "HOOMD-blue"
-    for name in set(uncut.arrays(*RECORDED)) - set(first.arrays(*RECORDED)):
+    for name in set(with_all_axes.arrays(*RECORDED)) - set(first.arrays(*RECORDED)):
         if getattr(settings, name) not in (AUTO, NONE):
             raise EprflowError(f"{where}: the positions are 3D, so `data.{name}` should name three components")
         note(f"{where}: the positions are 3D, but the {name} lacks a component, so it was not read")
@@ -305,15 +270,3 @@ def _require_what_the_system_needs(first: Stack, uncut: Stack, settings: Data, p
     has_force_law = "experiment" in physics and "evidence" not in physics
     if has_force_law and (first.box is None) != bool(physics["trap_stiffness"]):
         raise EprflowError(f"{settings.path}: the data need a `box`, or else system.trap_stiffness, not both")
-
-
-def _require_same_particles(stack: Stack, first: Stack) -> None:
-    if stack.n_particles != first.n_particles:
-        raise EprflowError(
-            f"{stack.where}: the number of particles changes from {first.n_particles} to {stack.n_particles}."
-            " If each processor wrote a file, dump `id` too, and name all the files with a glob"
-        )
-    if (stack.ids[1:] == stack.ids[:-1]).any():
-        raise EprflowError(f"{stack.where}: a particle id appears twice")
-    if not np.array_equal(stack.ids, first.ids):
-        raise EprflowError(f"{stack.where}: the particle ids differ from those of the first frame")

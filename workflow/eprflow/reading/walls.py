@@ -33,6 +33,8 @@ def placement(first: Stack, stacks: Stacks, physics: Mapping[str, Any], is_open_
     """
     if first.box is None and first.n_particles > 1 and not (first.from_table or first.gaps):
         _note_wrapping(first, stacks, where)
+    if is_open_view and physics.get("walls"):
+        raise EprflowError(f"{where}: has no box for `system.walls`; leave the walls out, as they need not be known")
     if is_open_view:
         placed = space.field_of_view(stacks(), first.x.shape[-1], where)
     else:
