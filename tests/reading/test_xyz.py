@@ -156,3 +156,19 @@ def test_what_cannot_be_read_is_named(tmp_path):
     }.items():
         with pytest.raises(EprflowError, match=cause):
             written(tmp_path, comment)
+
+
+@pytest.mark.parametrize("row", ["Ar {x} {y}", "1 {x} {y}", "{x} {y} 0"])
+def test_plain_rows_may_lack_z_or_the_species(row, tmp_path):
+    trajectory, notes = written(tmp_path, "my run", row)
+    np.testing.assert_allclose(trajectory["x"][0], X)
+    assert not notes
+
+
+def test_an_id_in_the_place_of_x_is_refused_with_advice_that_works(tmp_path):
+    with pytest.raises(EprflowError, match="second column holds whole numbers") as refusal:
+        written(tmp_path, "", "Ar 7 {x} {y} 0")
+    comment = str(refusal.value).split()[-1]
+    rows = ("".join(f"Ar {n} {x} {y} 0\n" for n, (x, y) in enumerate(positions)) for positions in X)
+    (tmp_path / "a").write_text("".join(f"{N}\n{comment}\n{lines}" for lines in rows))
+    np.testing.assert_allclose(read(tmp_path / "a")[0]["x"][0], X)

@@ -53,7 +53,9 @@ def recognises(file: InputFile, settings: Data) -> bool:
     names_columns = r'.*(Properties|Lattice)"?[ \t]*='
     has_long_comment = r"(?=.{900}).*=.*\Z"  # so long that the rest of it lies beyond the file's start
     has_particle = rf".*\n\s*(\w+|{QUOTED})([ \t]+[-+.\d]\S*){{3}}"
-    pattern = rf"\s*\d+[ \t]*\n({names_columns}|{has_long_comment}|{has_particle})"
+    heads_a_table = r"[ \t#]*([^\s=:]+[ \t]+){2}[^\s=:]+[ \t]*\n"
+    has_short_particle = rf"(?!{heads_a_table}).*\n[ \t]*[-+.\w]+([ \t]+[-+.\d][^\s,;]*){{2}}[ \t]*\n"
+    pattern = rf"\s*\d+[ \t]*\n({names_columns}|{has_long_comment}|{has_particle}|{has_short_particle})"
     return bool(re.match(pattern, file.start_as_text, re.IGNORECASE))
 
 
@@ -67,6 +69,7 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     in_names = _numbers_in_names(settings.path, file.allowance) if len(first) == 1 else {}
     is_quiet = file.path in in_names and file.path != next(iter(in_names))  # one note serves a file for each step
     clock = Clock([text.comment for text in first], settings.time, file.name, is_quiet)
+    _require_positions_after_species(first)
     if not is_quiet:
         with _naming_malformed(first[0].where):
             _note_what_is_left_out(first[0], settings, file.name)
@@ -140,9 +143,33 @@ def _cells(row: str) -> list[str]:
     return [cell.strip('"') for cell in re.findall(rf"{QUOTED}(?!\S)|\S+", row)]
 
 
+def _plain_properties(rows: list[str]) -> str:
+    """Return the columns of a frame that names none. People's own programs often leave out the species or z."""
+    if len(_cells(rows[0])) != PLAIN_WIDTH - 1:
+        return PLAIN_PROPERTIES
+    has_species = all(re.match(r"\s*(\d+\s|[^-+.\d\s])", row) for row in rows)
+    return "species:S:1:pos:R:2" if has_species else "pos:R:3"
+
+
+def _require_positions_after_species(first: list[_Text]) -> None:
+    """Refuse unnamed columns in which an id or a type stands in the place of x."""
+    if "properties" in first[0].comment.structure or len(_cells(first[0].rows[0])) <= PLAIN_WIDTH:
+        return
+    rows = [cells for text in first for cells in map(_cells, text.rows) if len(cells) > PLAIN_WIDTH]
+    if (
+        len(first) > 1
+        and all(cells[1].isdecimal() for cells in rows)
+        and not all(cells[2].isdecimal() for cells in rows)
+    ):
+        raise EprflowError(
+            f"{first[0].where}: the second column holds whole numbers, such as ids or types, where XYZ has x. Name all"
+            " columns in each comment line, as in Properties=species:S:1:id:I:1:pos:R:3"
+        )
+
+
 def _properties(text: _Text) -> Properties:
     declared = text.comment.structure.get("properties")
-    words = "".join(items(declared or PLAIN_PROPERTIES)).split(":")
+    words = "".join(items(declared or _plain_properties(text.rows))).split(":")
     if len(words) % 3 or not all(map(str.isdecimal, words[2::3])):
         raise ValueError("`Properties` should list a name, a type and a count for each, as in species:S:1:pos:R:3")
     ends = [0, *itertools.accumulate(map(int, words[2::3]))]
