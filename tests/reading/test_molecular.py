@@ -113,3 +113,60 @@ def test_netcdf_in_reduced_units_with_scale_factors_and_an_origin(tmp_path):
     trajectory = read_trajectory(tmp_path / "d", **OFFERED)
     assert_holds(trajectory, 0.002 * STEPS)
     np.testing.assert_allclose([trajectory["p"][0], trajectory["g"][0]], [DATA.p, DATA.g], atol=1e-5)
+
+
+def amber(path, times, form="NETCDF3_64BIT_DATA"):
+    library = pytest.importorskip("netCDF4")
+    x = np.random.default_rng(len(path.name)).normal(size=(len(times), N, 3)).cumsum(0)
+    with library.Dataset(path, "w", format=form) as file:
+        file.Conventions = "AMBER"
+        for name, size in {"frame": None, "atom": N, "spatial": 3}.items():
+            file.createDimension(name, size)
+        file.createVariable("time", "f4", ("frame",))[:] = times
+        file.createVariable("coordinates", "f8", ("frame", "atom", "spatial"))[:] = x
+    return x
+
+
+def test_cdf5_is_read_unless_it_is_cut_off_or_its_library_is_missing(tmp_path, monkeypatch):
+    x = amber(tmp_path / "d", STEPS / 8)
+    trajectory = read_trajectory(tmp_path / "d")
+    np.testing.assert_allclose(trajectory["x"][0], x)
+    np.testing.assert_allclose(trajectory["time"], STEPS / 8)
+    (tmp_path / "cut").write_bytes((tmp_path / "d").read_bytes()[:-2])
+    with pytest.raises(EprflowError, match="cut off"):
+        read_trajectory(tmp_path / "cut")
+    monkeypatch.setitem(sys.modules, "netCDF4", None)
+    with pytest.raises(EprflowError, match="CDF-5.*pip install netcdf4"):
+        read_trajectory(tmp_path / "d")
+
+
+@pytest.mark.parametrize("start", [1e5, 1e6], ids=["uneven", "repeating"])
+def test_times_in_single_precision_are_evened_in_each_replica(start, tmp_path):
+    for name, offset in {"a": 0, "bb": 0.03}.items():
+        amber(tmp_path / name, start + offset + 0.02 * np.arange(100))
+    with pytest.warns(UserWarning, match="are rounded|taken as replicas"):
+        trajectory = read_trajectory(tmp_path / "*")
+    assert trajectory.sizes["replica"] == 2
+    np.testing.assert_allclose(np.diff(trajectory["time"]), 0.02, rtol=0.005)
+
+
+def test_a_missing_or_doubled_frame_is_not_taken_for_rounding(tmp_path):
+    amber(tmp_path / "d", times := np.delete(np.arange(100), 50))
+    assert (read_trajectory(tmp_path / "d")["time"] == times).all()
+    amber(tmp_path / "d", np.insert(np.arange(100), 50, 50))
+    with pytest.raises(EprflowError, match="frame 51: time stands still at 50"):
+        read_trajectory(tmp_path / "d")
+
+
+def test_dt_overrules_times_that_count_the_frames_and_says_so(tmp_path):
+    amber(tmp_path / "d", np.arange(FRAMES), "NETCDF3_CLASSIC")
+    with pytest.warns(UserWarning, match="overrules the file, which states 1 for each frame"):
+        np.testing.assert_allclose(np.diff(read_trajectory(tmp_path / "d", dt=0.1)["time"]), 0.1)
+
+
+@pytest.mark.parametrize("kind", ["XTC", "TRR"])
+def test_damage_within_a_file_is_not_taken_for_its_end(kind, tmp_path):
+    content = xdr(tmp_path / "d", kind).read_bytes()
+    (tmp_path / "d").write_bytes(content + bytes(200) + content)
+    with pytest.raises(EprflowError, match=f"frame {FRAMES}.*damaged"):
+        read_trajectory(tmp_path / "d")

@@ -1,19 +1,20 @@
-"""HDF5 files, which include NetCDF 4, and the older NetCDF 3."""
+"""HDF5 files, which include NetCDF 4, and NetCDF 3 with its variant CDF-5."""
 
 import contextlib
-import functools
+import mmap
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups.variables import DEEPEST, Group, Index, Place, Variable, plain_value
 
 HDF5, USER_BLOCK_BYTES = b"\x89HDF\r\n\x1a\n", 512
-NETCDF3, NETCDF_64_BIT_DATA = (b"CDF\x01", b"CDF\x02"), b"CDF\x05"
+NETCDF3, CDF5 = (b"CDF\x01", b"CDF\x02"), b"CDF\x05"
 ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 NETCDF_UNWRITTEN = 9.969209968386869e36  # what NetCDF holds in place of floats that were never written
 ELSEWHERE = "lies in another file, which is never opened"
@@ -24,7 +25,7 @@ def is_hdf5(file: InputFile) -> bool:
 
 
 def is_netcdf3(file: InputFile) -> bool:
-    return file.start.startswith((*NETCDF3, NETCDF_64_BIT_DATA))
+    return file.start.startswith((*NETCDF3, CDF5))
 
 
 @contextlib.contextmanager
@@ -122,40 +123,59 @@ def open_hdf5(file: InputFile) -> Group:
     return group
 
 
-def open_netcdf3(file: InputFile) -> Group:
-    from scipy.io import netcdf_file  # slow to import
+def _cdf5_store(file: InputFile) -> xr.backends.NetCDF4DataStore:
+    """Open a file in the format CDF-5, which SciPy does not read.
 
-    if file.start.startswith(NETCDF_64_BIT_DATA):
-        raise EprflowError(
-            f"{file.name}: is in NetCDF's format CDF-5, which is not read. Convert it with nccopy -k nc4"
-        )
-    stream = file.enter_context(file.seekable.open("rb"))
+    The library gets the content, and not the name. It would take some names for addresses on the web, and it would
+    read zeros beyond the end of a file that is cut off.
+    """
     try:
-        source = netcdf_file(stream, mmap=True)
-    except Exception as error:  # a damaged file raises many kinds
-        raise EprflowError(f"{file.name}: is not a readable NetCDF file; it may be cut off or damaged") from error
+        import netCDF4
+    except ImportError:
+        raise EprflowError(
+            f"{file.name}: is in NetCDF's format CDF-5, which eprflow reads through netCDF4 (its extra `molecular`)."
+            " Install that with: pip install netcdf4"
+        ) from None
+    with file.seekable.open("rb") as stream:
+        content = mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ)
+    return xr.backends.NetCDF4DataStore(netCDF4.Dataset("content", memory=content))
 
-    @file.callback
+
+def _netcdf3_variable(array: xr.Variable) -> Variable:
+    def part(index: Index) -> np.ndarray:
+        return np.array(array[index].values)
+
+    def labels(index: Index) -> np.ndarray:
+        """Join the letters along the last axis, as NetCDF 3 has no type for text."""
+        return part(()).view(f"S{array.shape[-1]}")[..., 0][index]
+
+    if array.size:
+        part((-1,) * array.ndim)  # this fails if the file is cut off
+    dims = tuple(map(str, array.dims))
+    if array.dtype.kind == "S" and dims:
+        return Variable(array.shape[:-1], np.dtype(f"S{array.shape[-1]}"), labels, dims[:-1])
+    attributes = {key: plain_value(value) for key, value in array.attrs.items()}
+    return Variable(array.shape, array.dtype, part, dims, _with_netcdf_fill(attributes, array.dtype))
+
+
+def open_netcdf3(file: InputFile) -> Group:
     def close() -> None:
         with warnings.catch_warnings(action="ignore"):  # of arrays that the traceback of an error still holds
-            source.close()
+            store.close()
 
-    def part(name: str, index: Index) -> np.ndarray:
-        return np.array(source.variables[name].data[index])
-
-    def labels(name: str, index: Index) -> np.ndarray:
-        """Join the letters along the last axis, as NetCDF 3 has no type for text."""
-        letters = part(name, ())
-        return letters.view(f"S{letters.shape[-1]}")[..., 0][index]
-
-    group = Group(file, "NetCDF")
-    group.add_attributes((), source._attributes)
-    for name, array in source.variables.items():
-        shape, dtype, dims = array.data.shape, array.data.dtype, array.dimensions
-        attributes = _with_netcdf_fill({key: plain_value(value) for key, value in array._attributes.items()}, dtype)
-        if dtype.kind == "S" and shape:
-            variable = Variable(shape[:-1], np.dtype(f"S{shape[-1]}"), functools.partial(labels, name), dims[:-1])
-        else:
-            variable = Variable(shape, dtype, functools.partial(part, name), dims, attributes)
-        group.add((name,), variable)
+    group, store = Group(file, "NetCDF"), xr.backends.AbstractDataStore()
+    file.callback(close)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            if file.start.startswith(CDF5):
+                store = _cdf5_store(file)
+            else:
+                store = xr.backends.ScipyDataStore(str(file.seekable), mmap=True)
+            group.add_attributes((), store.get_attrs())
+            for name, array in store.get_variables().items():
+                group.add((name,), _netcdf3_variable(array))
+    except EprflowError:
+        raise
+    except Exception as error:  # a damaged file raises many kinds
+        raise EprflowError(f"{file.name}: is not a readable NetCDF file; it may be cut off or damaged") from error
     return group

@@ -135,8 +135,12 @@ def _has_velocity(raw: gsd.fl.GSDFile, chunks: list[str], settings: Data, where:
 
 def _time_key(raw: gsd.fl.GSDFile, chunks: list[str], settings: Data, where: str) -> str | None:
     """Return the log's key for the time. HOOMD logs none itself, but many scripts do."""
-    keys = [chunk.removeprefix("log/") for chunk in chunks if chunk.startswith("log/")]
-    keys = [key for key in keys if key == settings.time or key.lower().rpartition("/")[2] == (settings.time or "time")]
+    logged = [chunk.removeprefix("log/") for chunk in chunks if chunk.startswith("log/")]
+    keys = [key for key in logged if (settings.time or "time") in (key, key.lower().rpartition("/")[2])]
+    if settings.time and not keys:
+        raise EprflowError(
+            f"{where}: `data.time` should name a key of the log, which has {', '.join(logged) or 'none'}"
+        )
     if not keys or raw.nframes > 1 and not raw.chunk_exists(1, f"log/{keys[0]}"):
         return None
     if not _is_whole(raw, [f"log/{keys[0]}"], AUTO, where, LOG_ALWAYS):

@@ -4,6 +4,7 @@ MDAnalysis decodes the frames. Only its layer of files is used, which needs no t
 writes nor reads the caches of offsets that its readers keep beside a trajectory.
 """
 
+import contextlib
 import importlib
 import itertools
 import warnings
@@ -16,7 +17,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.files import CutOff, InputFile
 from eprflow.reading.simulators import molecular_arrays
-from eprflow.reading.simulators.molecular_arrays import JUDGED_FRAMES, as_typed, cell_edges, informative_clocks
+from eprflow.reading.simulators.molecular_arrays import Clocks, as_typed, cell_edges
 from eprflow.reading.stacks import RECORDED, Metadata, NoOrientation, Stack, note, require_size, single_frame
 
 XTC, TRR, LARGE_XTC = (number.to_bytes(4, "big") for number in (1995, 1993, 2023))
@@ -24,6 +25,8 @@ DCD = tuple((84).to_bytes(4, order) + b"CORD" for order in ("little", "big"))  #
 TRR_VERSION = b"GMX_trn_file"
 AKMA = 0.04888821  # picoseconds in the unit of time of CHARMM, which NAMD, OpenMM and MDAnalysis write too
 DCD_PROGRAMS = {"LAMMPS": "LAMMPS", "HOOMD": "HOOMD-blue", "OpenMM": "OpenMM", "NAMD": "NAMD"}  # by a word in the title
+GROMACS_UNITS = Metadata(length_unit="nm", time_unit="ps")
+JUDGED_FRAMES = 8  # from which it is judged what the frames hold, and whether their steps and times mean anything
 
 Frame = dict[str, Any]  # fields of a stack, without the frame's axis
 
@@ -50,12 +53,10 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
     if not (first := list(itertools.islice(frames, JUDGED_FRAMES))):
         return
     unwanted = _unwanted(first, settings, f"{file.name}: this {kind} file")
-    has_steps, has_times = informative_clocks(*([frame[name] for frame in first] for name in ("step", "time")))
+    clocks = Clocks.judged(*([frame[name] for frame in first] for name in ("step", "time")))
     for number, frame in enumerate(itertools.chain(first, frames)):
-        frame = frame | dict.fromkeys(unwanted) | {"counts_timesteps": has_steps}
-        frame |= {} if has_steps else {"step": number}
-        frame |= {} if has_times else {"time": None, "metadata": frame["metadata"]._replace(time_unit="")}
-        yield single_frame(f"{file.name}, frame {number}", **frame)
+        timing = clocks.fields(frame["step"], frame["time"], number, frame["metadata"], settings)
+        yield single_frame(f"{file.name}, frame {number}", **frame | dict.fromkeys(unwanted) | timing)
 
 
 def _library(name: str, file: InputFile) -> Any:
@@ -117,20 +118,26 @@ def _dcd_frames(file: InputFile) -> Iterator[Frame]:
         period, time_step = max(header["nsavc"], 1), float(as_typed(np.float32(header["delta"])))
         if program in ("LAMMPS", "HOOMD-blue"):  # they keep their own units, and HOOMD states no time step
             metadata = Metadata(program)
+        elif period == time_step == 1:  # VMD and MDTraj write these in place of a time
+            metadata, time_step = Metadata(program, "Å"), 0
         else:
-            is_placeholder = period == time_step == 1  # as VMD and MDTraj write it
-            metadata, time_step = (
-                Metadata(program, "Å", "ps"),
-                0 if is_placeholder else float(f"{time_step * AKMA:.6g}"),
-            )
+            metadata, time_step = Metadata(program, "Å", "ps"), float(f"{time_step * AKMA:.6g}")
         for number in range(len(dcd)):
             x, cell = dcd.read()
             step, edges = header["istart"] + number * period, _dcd_edges(np.array(cell))
             frame = {"step": step, "time": step * time_step if time_step > 0 else None, "metadata": metadata}
             frame |= {"x": np.array(x[:, :3]), "box": edges}
             yield _from_hoomd(frame) if program == "HOOMD-blue" and edges is not None else frame
-        if file.seekable.stat().st_size != dcd._header_size + dcd._firstframesize + (len(dcd) - 1) * dcd._framesize:
-            raise CutOff
+    if not _ends_with_a_whole_record(file):
+        raise CutOff
+
+
+def _ends_with_a_whole_record(file: InputFile) -> bool:
+    """Return whether a DCD file does. As in all of Fortran's files, each record's length stands before and after it."""
+    content = np.memmap(file.seekable, np.uint8, "r")
+    mark = content[-4:].tobytes()
+    length = int.from_bytes(mark, "little" if file.start[0] else "big")
+    return length > 0 and content[-length - 8 : -length - 4].tobytes() == mark
 
 
 def _from_hoomd(frame: Frame) -> Frame:
@@ -141,29 +148,30 @@ def _from_hoomd(frame: Frame) -> Frame:
     return frame | {"x": (x - origin)[:, :2], "origin": origin, "orientation": x[:, 2:] if x[:, 2].any() else None}
 
 
+def _until_the_end(xdr: Any, file: InputFile, kind: str) -> Iterator[Any]:
+    """Yield the library's frames. One that cannot be read is cut off if nothing follows it, and otherwise damaged."""
+    try:
+        yield from xdr
+    except OSError:
+        number = xdr.tell()
+        with contextlib.suppress(OSError):
+            if next(xdr, None) is None:
+                raise CutOff from None
+        raise EprflowError(f"{file.name}, frame {number}: the {kind} file is damaged here") from None
+
+
 def _xdr_frames(file: InputFile, kind: str) -> Iterator[Frame]:
     if file.start.startswith(LARGE_XTC):
         raise EprflowError(f"{file.name}: is in the form of XTC for very large systems, which is not read")
-    size = file.seekable.stat().st_size
+    without_positions = 0
     with getattr(_library("libmdaxdr", file), f"{kind}File")(str(file.seekable)) as xdr:
         require_size(xdr.n_atoms, file.name)
-        without_positions = 0
-        while xdr._bytes_tell() < size:
-            try:
-                frame = xdr.read()
-            except (OSError, StopIteration):
-                if xdr._bytes_tell() >= size:
-                    raise CutOff from None
-                raise EprflowError(f"{file.name}, frame {xdr.tell()}: the {kind} file is damaged here") from None
+        for frame in _until_the_end(xdr, file, kind):
             if kind == "TRR" and not frame.hasx:
                 without_positions += 1
                 continue
             file.allowance.spend(frame.x.nbytes, f"{file.name}: the frames unpack to at least")
-            fields = {
-                "step": frame.step,
-                "time": float(as_typed(np.float32(frame.time))),
-                "metadata": Metadata("", "nm", "ps"),
-            }
+            fields = {"step": frame.step, "time": float(as_typed(np.float32(frame.time))), "metadata": GROMACS_UNITS}
             fields |= {"x": frame.x, "box": frame.box.astype(float) if frame.box.any() else None}
             if kind == "TRR":
                 fields |= {"velocity": frame.v if frame.hasv else None, "force": frame.f if frame.hasf else None}

@@ -1,7 +1,7 @@
 """H5MD and AMBER's NetCDF, which are conventions for the names of arrays.
 
 MDAnalysis's readers of these refuse reduced units, 2D, a fixed box, and the NetCDF of ASE, and they ignore the ids.
-So the arrays come from `groups`, and no extra is needed.
+So the arrays come from `groups`.
 """
 
 import re
@@ -17,7 +17,6 @@ from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable, describe, open_group
 from eprflow.reading.stacks import RECORDED, Metadata, Stack, axes_named, in_3d, in_stacks, note, require_size
 
-JUDGED_FRAMES = 3  # from which it is judged whether the steps and the times mean anything
 RIGHT_ANGLE = 1e-6  # the cosine up to which an angle of the box counts as right
 # The names in either convention, in lower case and without punctuation, the best first.
 USUAL_NAMES = {
@@ -77,15 +76,35 @@ def cell_edges(lengths: np.ndarray, cosines: np.ndarray) -> np.ndarray:
     return np.where(lengths[..., None] == 0, 0.0, lengths[..., None] * directions)
 
 
-def informative_clocks(steps: Any, times: Any) -> tuple[bool, bool]:
-    """Return whether these first steps and times are real. Converters write a constant, or count the frames."""
+class Clocks(NamedTuple):
+    """Whether a file's steps and times are real. In their place, converters write a constant or count the frames."""
 
-    def is_real(values: Sequence[Any] | None) -> bool:
-        return values is not None and values[0] is not None and (len(values) == 1 or len(set(values)) > 1)
+    has_steps: bool
+    has_times: bool
+    times_count_frames: bool
 
-    has_steps = is_real(steps) and not (len(steps) > 1 and list(steps) == list(range(len(steps))))
-    only_counts = is_real(times) and len(times) > 1 and list(times) == list(range(len(times)))
-    return has_steps, is_real(times) and (has_steps or not only_counts)
+    @classmethod
+    def judged(cls, steps: Any, times: Any) -> "Clocks":
+        def varies(values: Any) -> bool:
+            return values is not None and values[0] is not None and (len(values) == 1 or len(set(values)) > 1)
+
+        def counts(values: Any) -> bool:
+            return varies(values) and len(values) > 1 and np.array_equal(values, np.arange(len(values)))
+
+        has_steps = varies(steps) and not counts(steps)
+        times_count_frames = counts(times) and not has_steps
+        return cls(has_steps, varies(times) and not times_count_frames, times_count_frames)
+
+    def fields(self, steps: Any, times: Any, numbers: Any, metadata: Metadata, settings: Data) -> dict[str, Any]:
+        """Return a stack's fields on time, from the frames' steps and times and their numbers within the file."""
+        if self.times_count_frames:  # they may be real after all, so the user is told if `data.dt` overrules them
+            numbers, metadata = times, metadata._replace(frame_interval=1.0 if settings.states_dt else None)
+        return {
+            "step": steps if self.has_steps else numbers,
+            "time": times if self.has_times else None,
+            "counts_timesteps": self.has_steps,
+            "metadata": metadata if self.has_times else metadata._replace(time_unit=""),
+        }
 
 
 def _is_h5md(group: Group) -> bool:
@@ -109,24 +128,21 @@ def read(file: InputFile, settings: Data) -> Iterator[Stack]:
         return
     chosen = {"x": position} | _other_elements(contents.elements, n_particles, settings, group)
     group.charge(element.values for element in chosen.values())
-    first = slice(JUDGED_FRAMES)
-    has_steps, has_times = informative_clocks(*(v if v is None else v[first] for v in (contents.steps, contents.times)))
-    steps = contents.steps if has_steps and contents.steps is not None else np.arange(n_frames)
+    clocks = Clocks.judged(contents.steps, contents.times)
     metadata = contents.metadata._replace(length_unit=contents.metadata.length_unit or position.values.units)
     for frames in in_stacks(n_frames, n_particles):
         fields = _in_order_of_ids({name: element.at(frames) for name, element in chosen.items()}, file.name)
         fields["x"] = fields["x"] - contents.origin[: fields["x"].shape[-1]]
+        numbers = np.arange(frames.start, frames.stop)
+        steps, times = (None if values is None else values[frames] for values in (contents.steps, contents.times))
         yield Stack(
             file.name,
-            step=steps[frames],
-            label=np.arange(frames.start, frames.stop),
-            time=contents.times[frames] if has_times and contents.times is not None else None,
+            label=numbers,
             box=None if contents.edges is None else contents.edges[frames],
             origin=contents.origin,
             bounded=contents.bounded,
-            metadata=metadata if has_times else metadata._replace(time_unit=""),
             direction_only=not settings.orientation,
-            counts_timesteps=has_steps,
+            **clocks.fields(steps, times, numbers, metadata, settings),
             **fields,
         )
 
