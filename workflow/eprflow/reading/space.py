@@ -33,9 +33,9 @@ def extent(stacks: Iterable[Stack], size: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest finite position along each axis."""
     low, high = np.full(size, np.inf), np.full(size, -np.inf)
     for stack in stacks:
-        for axis, x in enumerate(stack.x.T[:size].astype(float)):
-            low[axis] = x.min(initial=low[axis], where=np.isfinite(x))
-            high[axis] = x.max(initial=high[axis], where=np.isfinite(x))
+        for axis, x in enumerate(stack.x.T[:size].astype(float, copy=False)):
+            x = x if np.isfinite(x).all() else x[np.isfinite(x)]
+            low[axis], high[axis] = x.min(initial=low[axis]), x.max(initial=high[axis])
     return low, high
 
 

@@ -78,11 +78,17 @@ def _within_walls(placed: Placement, first: Stack, stacks: Stacks, physics: Mapp
     walled = [number for number in range(len(sides)) if {AXES[number], CIRCLE} & set(geometry.walls)]
     slight = np.maximum(SLIGHT * sides, min(physics.get("radius", 0), ACROSS * sides.min()))
 
-    def positioned() -> Iterable[Stack]:
-        return (stack._replace(x=placed.positions(stack.x)) for stack in stacks())
+    low, high = np.full(len(sides), np.inf), np.full(len(sides), -np.inf)
 
-    _require_no_crossings(positioned(), sides, walled, where)
-    low, high = space.extent(positioned(), len(sides))
+    def measured(stack: Stack) -> Stack:
+        """Widen `low` and `high` on the way, which saves a pass over the frames."""
+        stack = stack._replace(x=placed.positions(stack.x))
+        least, greatest = space.extent([stack], len(sides))
+        np.minimum(low, least, out=low)
+        np.maximum(high, greatest, out=high)
+        return stack
+
+    _require_no_crossings(map(measured, stacks()), sides, walled, where)
     outside = np.maximum(-low, high - sides)
     corner = np.zeros(len(sides))
     for axis in walled:
@@ -167,7 +173,8 @@ def _beyond(stacks: Iterable[Stack], placed: Placement, geometry: Geometry, wall
     """Return how many positions lie beyond these walls of the geometry, out of how many, and the greatest depth."""
     count, total, greatest = 0, 0, 0.0
     for stack in stacks:
-        x = placed.positions(stack.x[np.isfinite(stack.x).all(axis=-1)].astype(float))
+        x = stack.x.reshape(-1, stack.x.shape[-1]).astype(float)
+        x = placed.positions(x if np.isfinite(x).all() else x[np.isfinite(x).all(axis=-1)])
         depth = -geometry.to_walls(x).distance[:, walls].min(axis=-1)
         count += int(np.count_nonzero(depth > ROUNDING * max(geometry.box)))
         total, greatest = total + len(x), float(depth.max(initial=greatest))
