@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 from ovito.io import export_file
 from ovito.pipeline import Pipeline, PipelineSourceInterface, PythonSource
 from truth import FRAMES, PARTICLES, expect, record_versions, swimmers
@@ -46,9 +45,7 @@ for path, kind in exports.items():
     dt = EVERY * TIMESTEP if kind == "xyz" else TIMESTEP  # OVITO writes no timestep into an XYZ file
     expect(path, options=options | {"dt": dt}, **truth)
 export_file(pipeline, "export.nc", "netcdf/amber", columns=columns, multiple_frames=True)
-expect("export.nc", refusal="nccopy -k nc4")  # OVITO writes the format CDF-5
-xr.load_dataset("export.nc", decode_cf=False).to_netcdf("converted.nc", format="NETCDF4")  # as that advice would
 edges = np.where(np.array(cell.pbc)[:, None], truth["cell"], np.nan)  # NetCDF has no place for a wall's edge
-expect("converted.nc", options=options, x=truth["x"], p=truth["p"], time=truth["time"], cell=edges, periodic=cell.pbc)
+expect("export.nc", options=options, x=truth["x"], p=truth["p"], time=truth["time"], cell=edges, periodic=cell.pbc)
 
 record_versions("ovito")
