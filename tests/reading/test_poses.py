@@ -29,7 +29,7 @@ def side_by_side(form, rating, parts=PARTS):
     return pd.DataFrame(
         {
             form.format(animal=animal, part=part, name=name): values
-            for animal in range(parts["head"].shape[1])
+            for animal in range(next(iter(parts.values())).shape[1])
             for part, x in parts.items()
             for name, values in [*zip("xyz", x[:, animal].T, strict=False), (rating, 0.9)]
         }
@@ -191,3 +191,16 @@ def test_in_a_sleap_project_corrections_replace_predictions_and_videos_are_repli
     untracked = [(video, frame, -1, *rest) for video, frame, _, *rest in instances]
     with pytest.raises(EprflowError, match="no tracks"):
         read_trajectory(sleap_project(tmp_path / "t", list(PARTS), untracked))
+
+
+@pytest.mark.parametrize("names", ["p1 p2 p3", "larva1_tail larva2_tail larva3_tail", "D E F", "female juvenile male"])
+def test_particles_side_by_side_are_not_averaged(names, tmp_path):
+    x = 50 * np.arange(1, 4)[:, None] + np.random.default_rng(0).normal(size=(40, 3, 2)).cumsum(0)
+    table = side_by_side("{part}_{name}", "conf", {name: x[:, [n]] for n, name in enumerate(names.split())})
+    np.testing.assert_allclose(read_trajectory(saved(table, tmp_path))["x"][0], x, atol=1e-4)
+
+
+def test_parts_of_unknown_names_are_averaged_if_they_keep_together(tmp_path):
+    x = 50 + np.random.default_rng(0).normal(size=(40, 1, 2)).cumsum(0)
+    table = side_by_side("{part}_{name}", "conf", {"red": x - 1, "green": x + 1})
+    np.testing.assert_allclose(read_trajectory(saved(table, tmp_path))["x"][0], x, atol=1e-4)

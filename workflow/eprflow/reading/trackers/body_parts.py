@@ -19,6 +19,7 @@ from eprflow.reading.tabular.cells import Table
 from eprflow.reading.tabular.text import is_called, plain_name
 
 LANDMARKS = "single"  # DeepLabCut's individual that holds fixed points, and no animal
+WHOLE = "position"  # the only part of a particle that has no body parts
 SLEAP_FRAME = "frame_idx"
 LIKELIHOOD = "likelihood|p|prob|probability|conf|confidence"
 SCORE = "score|ncams|error"  # these say how well a part was seen, but on no fixed scale
@@ -33,6 +34,7 @@ QUANTITY += r"|bbox|box|size|sigma|std|err|error|ellipse|drift|shift|offset|disp
 QUANTITY += r"|raw|smooth|smoothed|filtered|shifted)"
 TRUNK = "(mid)?body|trunk|cent(er|re|roid)"
 ONE_EACH = "head|nose|snout|neck|thorax|cent(er|re|roid)"  # an animal has no two of these
+POINT = "(body)?parts?|bp|(key)?point|kpt?|pt|marker|node|joint|seg(ment)?|landmark|body|midline|skeleton|led"
 CREATURE = "animal|individual|mouse|rat|fish|fly|ant|bee|bird|worm|cell|particle|bead|robot|object|track|id"
 
 # Where the animal's name may stand: "inst0.head", "Nose_2", "Animal_1_nose" and "nose_intruder".
@@ -167,7 +169,12 @@ def _points(names: Sequence[str]) -> dict[str, Coordinates]:
 
 
 def _possible_parts(names: Sequence[str]) -> dict[str, Coordinates]:
-    return {label: columns for label, columns in _points(names).items() if not is_called(label, QUANTITY)}
+    """Return the points other than quantities. Of the particles A to F, D and F have a likelihood, unlike a force."""
+    return {
+        label: columns
+        for label, columns in _points(names).items()
+        if not is_called(label, QUANTITY) or (len(label) == 1 and _is_rated(columns))
+    }
 
 
 def _is_from_sleap(names: Sequence[str]) -> bool:
@@ -180,9 +187,24 @@ def _by_animal(labels: Collection[str]) -> dict[tuple[str, str], str]:
         keys = {(match["animal"], match["part"]): label for label in labels if (match := re.fullmatch(form, label))}
         if animals := _animals(keys, len(labels), is_certain=form == ANIMAL_AND_PART[0]):
             return {key: label for key, label in keys.items() if key[0] in animals}
-    if len(labels) > 1 and all(is_called(label, rf"({CREATURE})?\d+|({CREATURE})[a-z]") for label in labels):
-        return {(label, "position"): label for label in labels}
+    if _are_particles(labels):
+        return {(label, WHOLE): label for label in labels}
     return {("", label): label for label in labels}
+
+
+def _are_particles(labels: Collection[str]) -> bool:
+    """Return whether the labels number particles, as p1, p2 or larva1_tail, larva2_tail do, unlike spine1, spine2."""
+    if len(labels) < 2:
+        return False
+    if all(is_called(label, rf"({CREATURE})?\d+|({CREATURE})[a-z]") for label in labels):
+        return True
+    forms = {tuple(re.split(r"\d+", label)) for label in labels}
+    return len(forms) == 1 and not is_called(forms.pop()[0], f"{ANATOMY}|{POINT}")
+
+
+def names_anatomy(labels: Iterable[str]) -> bool:
+    """Return whether any label is that of an organ or of a point on a body."""
+    return any(re.search(ORGAN, label.lower()) or is_called(label, rf"({POINT}|{TRUNK})\d*") for label in labels)
 
 
 def _animals(keys: Iterable[tuple[str, str]], n_labels: int, is_certain: bool) -> list[str]:

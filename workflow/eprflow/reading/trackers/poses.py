@@ -22,6 +22,8 @@ from eprflow.reading.tracks.columns import Columns
 
 WELL_SEEN = 0.9  # a body part counts if it is seen this often, relative to the part that is seen most
 STILL = 0.02  # a part may be a landmark if its mean step is this short, relative to that of the fastest part
+APART = 0.03  # points are no body if the variance of their distance exceeds this share of that of their positions
+FEWEST_JUDGED = 20  # rows from which that is judged
 LOST_MARKS = (0, -1)  # some programs give a lost body part one of these for every coordinate
 REAR, FRONT = "tail|abdomen", "head|snout|nose"
 IMAGE_NAME = r"(?P<movie>.*?)(?P<frame>\d+)\.[a-zA-Z]+"
@@ -56,6 +58,10 @@ def centres(table: Table, settings: Data) -> Table:
     if body_parts.has_a_row_for_each_part(table.names):
         table = body_parts.widened(table)
     poses = _Poses(table, settings)
+    if poses.move_independently():
+        poses.take_parts_for_animals()
+    elif len(poses.animals) > 1 and not (table.metadata.program or poses.header.program):
+        note(f"{table.where}: the names of the columns were taken to tell the animals {', '.join(poses.animals)} apart")
     body, ends = poses.chosen_parts()
     labels = poses.labels(has_heading=bool(ends))
     n_axes, tally = len(poses.axes), Counter[str]()
@@ -81,9 +87,8 @@ def centres(table: Table, settings: Data) -> Table:
 
     heading = f", heading from {ends[0]} to {ends[1]}" if ends else ""
     gaps = f". {tally['gaps']:,} of {tally['detections']:,} detections lack one of these parts, and are gaps"
-    if len(poses.animals) > 1 and not result.metadata.program:
-        note(f"{table.where}: the names of the columns were taken to tell the animals {', '.join(poses.animals)} apart")
-    note(f"{table.where}: each position is the mean of {', '.join(body)}{heading}{gaps if tally['gaps'] else ''}")
+    if list(body) != [body_parts.WHOLE] or tally["gaps"]:
+        note(f"{table.where}: each position is the mean of {', '.join(body)}{heading}{gaps if tally['gaps'] else ''}")
     return result
 
 
@@ -121,6 +126,31 @@ class _Poses:
                     is_seen &= ~is_marked
                 parts[part][place, is_seen] = x[is_seen]
             yield parts, is_present
+
+    def move_independently(self) -> bool:
+        """Return whether the supposed parts of a lone animal, by their names and their first rows, are no body."""
+        has_ids = any(is_called(name, ANIMAL) for name in self.header.others.values())
+        is_chosen = self.settings.positions or self.settings.orientation not in ((), NONE)
+        labels = [part for _, part in self.header.parts]
+        if len(self.animals) > 1 or has_ids or is_chosen or body_parts.names_anatomy(labels):
+            return False
+        points = [pd.DataFrame(x[0]) for x in next(self.blocks())[0].values()]
+        points = [x for x in points if x[0].count() >= FEWEST_JUDGED]
+        shares = []
+        for one, other in itertools.pairwise(points):
+            least, most = sorted(x.var().sum() for x in (one, other))
+            if least > STILL**2 * most:  # neither is a landmark
+                shares.append(pd.Series(np.linalg.norm(one - other, axis=1)).var() / (least + most))
+        return bool(pd.Series(shares, dtype=float).median() > APART)
+
+    def take_parts_for_animals(self) -> None:
+        self.animals = [part for _, part in self.header.parts]
+        parts = {(part, body_parts.WHOLE): columns for (_, part), columns in self.header.parts.items()}
+        self.header = self.header._replace(parts=parts)
+        note(
+            f"{self.table.where}: {', '.join(self.animals)} do not keep their distances, so each was taken for a"
+            " particle. If they are parts of one body, name them in `data.positions`"
+        )
 
     def chosen_parts(self) -> tuple[Sequence[str], Sequence[str]]:
         """Return the parts whose mean is the position, and the two parts, if any, that give the heading."""
