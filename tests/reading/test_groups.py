@@ -16,8 +16,11 @@ from scipy.io import savemat
 
 from eprflow import EprflowError, read_trajectory
 from eprflow.config.data import Data
+from eprflow.reading.files import Allowance, InputFile
+from eprflow.reading.groups import open_group
 from eprflow.reading.series import import_series, is_series
 from eprflow.reading.stacks import NoOrientation
+from eprflow.reading.tabular.vectors import holds_tracks
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store
 
@@ -405,3 +408,60 @@ def test_trials_come_from_named_dimensions_and_from_cells(saved, tmp_path):
 def test_a_stated_interval_does_not_make_a_series_a_track(tmp_path):
     np.savetxt(path := tmp_path / "a.txt", CHANNELS[0], header="dt = 0.5\nx y")
     assert is_series(Data(path=str(path))) and as_series(path)[1]["dt"] == 0.5
+
+
+@pytest.mark.parametrize(
+    "contents, are_tracks",
+    [
+        ({"data": CHANNELS}, False),
+        ({"x": CHANNELS.cumsum(1), "t": np.arange(40)}, False),
+        ({"ch1": CHANNELS[0], "ch2": CHANNELS[1]}, False),
+        ({"trials": list(CHANNELS)}, False),
+        ({"data": X}, True),
+        ({"pos": X.swapaxes(0, 1)}, True),
+        ({"fish1": X[:, 0], "fish2": X[:, 1]}, True),
+    ],
+)
+def test_trials_of_two_channels_are_not_taken_for_particles(contents, are_tracks, saved):
+    path = saved(write_matlab, **contents)
+    with InputFile(path, Allowance(Limit(1, "a limit")), None) as file, warnings.catch_warnings(action="ignore"):
+        assert holds_tracks(open_group(file), Data(path=str(path))) == are_tracks
+
+
+def test_a_file_for_each_frame_or_particle(tmp_path):
+    for frame in range(4):
+        np.save(tmp_path / f"frame{frame + 8}.npy", X[frame])
+        np.savez(tmp_path / f"snapshot{frame}.npz", pos=X[frame], t=TIME[frame])
+        np.save(tmp_path / f"fish{frame}.npy", X[:, frame])
+    with noting("taken for its frame|joined as the"):
+        assert_read(read_trajectory(tmp_path / "frame*"), X[:4], interval=1)
+        assert_read(read_trajectory(tmp_path / "snapshot*"), X[:4])
+        assert_read(read_trajectory(tmp_path / "fish*", join="particles"), X[:, :4], interval=1)
+    assert read_trajectory(tmp_path / "fish*").sizes["replica"] == 4
+
+
+def test_the_columns_of_an_npy_matrix_are_named_by_number(tmp_path):
+    np.save(tmp_path / "a.npy", np.c_[X.reshape(-1, 2), TIME.repeat(COUNT), np.tile(np.arange(COUNT), FRAMES)])
+    assert_read(read_trajectory(tmp_path / "a.npy", positions=[1, 2], time=3, id=4))
+
+
+def test_times_and_first_frames_may_be_attributes(tmp_path):
+    with h5py.File(tmp_path / "frames", "w") as frames, h5py.File(tmp_path / "tracks", "w") as tracks:
+        for n in range(COUNT):
+            frames[f"step{100 * n}/pos"], tracks[f"track{n}/xy"] = X[n], TRACKS[n]
+            frames[f"step{100 * n}"].attrs["time"], tracks[f"track{n}"].attrs["start_frame"] = TIME[n], n
+        tracks.attrs["frame_interval"] = "250 ms"
+    with h5py.File(tmp_path / "array", "w") as file:
+        file.create_dataset("pos", data=X).attrs["times"] = TIME
+    assert_read(read_trajectory(tmp_path / "array"))
+    with noting("taken for a frame"):
+        assert_read(read_trajectory(tmp_path / "frames"), X[:COUNT])
+    trajectory = read_trajectory(tmp_path / "tracks")
+    assert_read(trajectory, np.where(np.tri(FRAMES, COUNT, dtype=bool)[..., None], X, np.nan), interval=250)
+    assert trajectory.attrs["time_unit"] == "ms"
+
+
+def test_times_that_count_frames_take_the_stated_rate(saved):
+    tracks = [{"X": X[:, n, 0], "Y": X[:, n, 1], "T": np.arange(FRAMES)} for n in range(COUNT)]
+    assert_read(read_trajectory(saved(write_matlab, tracks=tracks, fps=4)))
+    assert_read(read_trajectory(saved(write_npz, **tracks[0], fps=4)), X[:, :1])

@@ -1,9 +1,7 @@
 """Arrays of frames: an NPY file, or the positions in an NPZ, Zarr, HDF5, NetCDF or MATLAB file."""
 
-import functools
 import itertools
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,41 +11,19 @@ from eprflow.errors import EprflowError
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable, axes, describe, open_group, quantities
 from eprflow.reading.groups.axes import AXIS, FRAME, KEYPOINT, PARTICLE, REPLICA, Field
-from eprflow.reading.groups.numpy_files import Loader, npy_header
+from eprflow.reading.groups.numpy_files import NPY, has_named_fields, mapped
+from eprflow.reading.groups.numpy_files import npy_header as npy_header
 from eprflow.reading.groups.times import Clocks
-from eprflow.reading.groups.variables import PICKLED
 from eprflow.reading.stacks import Stack, box_edges, in_stacks, note, require_size
+from eprflow.reading.tabular import matrices
 
-NPY = b"\x93NUMPY"
 ANGLE = ("angle",)  # as `data.orientation`, it says that the third value in an NPY array is an angle
-
-
-def mapped(path: Path, file: InputFile) -> Loader:
-    """Return the loader of an NPY array at `path`, which came out of `file`. It never unpickles."""
-    with path.open("rb") as stream:
-        header = npy_header(stream)
-    if header.dtype.hasobject:
-        raise EprflowError(
-            f"{file.name}: {PICKLED}. If idtracker.ai wrote it, export HDF5 with `idtrackerai_format SESSION --formats"
-            " h5`. Otherwise, if you trust the file, load it yourself with allow_pickle=True, and save its numbers as"
-            " a plain array"
-        )
-    file.allowance.spend(header.n_bytes, f"{file.name}: the array declares")
-    return functools.partial(np.load, path, mmap_mode="r", allow_pickle=False)
-
-
-def has_named_fields(file: InputFile) -> bool:
-    """Return whether the file is an NPY array of records, which is read as a table."""
-    if not file.start.startswith(NPY):
-        return False
-    with file.seekable.open("rb") as stream:
-        return bool(npy_header(stream).dtype.names)
 
 
 def recognises(file: InputFile, settings: Data) -> bool:
     """Return whether the file is a plain NPY array, or a container with an array of frames."""
     if (group := open_group(file)) is None:
-        return file.start.startswith(NPY) and not has_named_fields(file)
+        return file.start.startswith(NPY) and not (has_named_fields(file) or matrices.recognises(file, settings))
     return quantities.has_frames(group, settings)
 
 

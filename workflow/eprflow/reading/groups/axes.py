@@ -117,6 +117,16 @@ def _by_continuity(variables: Sequence[Variable], orders: list[Order]) -> tuple[
     return (usual, best) if may_be_a_chain or typical[best] > SHORTER * typical[usual] else (best, None)
 
 
+def runs_along_second_axis(variable: Variable, n_times: int | None) -> bool:
+    """Return whether an array of three unnamed axes can lie on (trial, time, channel), by its times or its steps."""
+    if variable.ndim != 3 or any(variable.dims) or variable.shape[-1] not in (2, 3):
+        return False
+    if variable.shape[:2].count(n_times or 0) == 1:
+        return variable.shape[1] == n_times
+    by_trial, by_frame = (PARTICLE, FRAME, AXIS), (FRAME, PARTICLE, AXIS)
+    return variable.shape[1] >= FEWEST_FRAMES and _by_continuity([variable], [by_trial, by_frame]) == (by_trial, None)
+
+
 def _listed(order: Order) -> str:
     return f"({', '.join(order)})"
 

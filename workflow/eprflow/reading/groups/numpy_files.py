@@ -14,10 +14,12 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import zarr
 
+from eprflow.errors import EprflowError
 from eprflow.reading.files import BLOCK_BYTES, IN_MEMORY_BYTES, ZIP, InputFile
 from eprflow.reading.groups.variables import PICKLED, Group, Index, Variable
 from eprflow.storage.stores import open_store
 
+NPY = b"\x93NUMPY"
 ZIP_ENTRY = struct.Struct("<26xHH")  # precedes a member of a zip archive, and ends with the lengths of two more fields
 
 # The pages of a memory map count as the process's memory while it is open, so a file is mapped anew for each block.
@@ -40,6 +42,28 @@ def npy_header(stream: IO[bytes]) -> Header:
     major, _ = np.lib.format.read_magic(stream)
     read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
     return Header(*read_header(stream))
+
+
+def mapped(path: Path, file: InputFile) -> Loader:
+    """Return the loader of an NPY array at `path`, which came out of `file`. It never unpickles."""
+    with path.open("rb") as stream:
+        header = npy_header(stream)
+    if header.dtype.hasobject:
+        raise EprflowError(
+            f"{file.name}: {PICKLED}. If idtracker.ai wrote it, export HDF5 with `idtrackerai_format SESSION --formats"
+            " h5`. Otherwise, if you trust the file, load it yourself with allow_pickle=True, and save its numbers as"
+            " a plain array"
+        )
+    file.allowance.spend(header.n_bytes, f"{file.name}: the array declares")
+    return functools.partial(np.load, path, mmap_mode="r", allow_pickle=False)
+
+
+def has_named_fields(file: InputFile) -> bool:
+    """Return whether the file is an NPY array of records, which is read as a table."""
+    if not file.start.startswith(NPY):
+        return False
+    with file.seekable.open("rb") as stream:
+        return bool(npy_header(stream).dtype.names)
 
 
 def is_npz(file: InputFile) -> bool:

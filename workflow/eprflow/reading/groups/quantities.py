@@ -10,6 +10,7 @@ from eprflow.config.data import AUTO, NONE, Data
 from eprflow.errors import EprflowError
 from eprflow.reading.groups import axes
 from eprflow.reading.groups.axes import AXIS, FRAME, PARTICLE, Field
+from eprflow.reading.groups.times import Clocks
 from eprflow.reading.groups.variables import Group, Variable, describe
 from eprflow.reading.stacks import NoOrientation, axes_named, note
 from eprflow.reading.tabular.text import is_called
@@ -35,6 +36,19 @@ def has_frames(group: Group, settings: Data) -> bool:
         return True
     has_columns = any(x.is_vector for x in group.called(COMPONENTS.replace("{}", "x")))
     return not has_columns and bool(_other_arrays_of_frames(group))
+
+
+def may_be_trials(group: Group, settings: Data) -> bool:
+    """Return whether the frames can as well be a series on (trial, time, channel), as no name speaks of particles."""
+    choices = _usual_positions(group) or [[variable] for variable in _other_arrays_of_frames(group)]
+    if not choices or len(choices[0]) > 1 or group.called(f"{ORIENTATIONS} box"):
+        return False
+    array = choices[0][0]
+    is_plain_x = group.kind == "MATLAB" and array.is_called("xs?")  # in NPZ and Zarr, x is eprflow's own name
+    if array.is_called(ANY_X) and not is_plain_x:
+        return False
+    group.charge([array])
+    return axes.runs_along_second_axis(array, Clocks(group, array, settings).length)
 
 
 def _holds_frames(variables: Sequence[Variable]) -> bool:

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from eprflow.errors import EprflowError
 from eprflow.reading import clocks
 from eprflow.reading.groups.variables import Group, Variable, describe
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.tabular.text import FRAME, TIME
+from eprflow.reading.tabular.text import FRAME, TIME, is_called
 
 # These patterns are for `is_called`.
 TIMES, TIMESTEPS = f"time {TIME} ts|tvec|timepoints", r"(time)?steps?|iter(ation)?s?"
@@ -20,6 +21,7 @@ RATE = r"fps|framerate(hz)?|framesper(sec(ond)?)?|(sampl(e|ing)|acquisition)(rat
 INTERVAL = r"frame(interval|time|period|duration|dt)|dt(frame|saved?|out(put)?|dump|sample)|(sampling|time)interval"
 DT = r"dt|deltat|timestep"
 EVERY = r"(save|dump|output|write|record)(every|freq(uency)?|interval|period|stride)|sampleevery|stride|stepsperframe"
+WITH_UNIT = re.compile(r"\s*([\d.]+(?:[eE][-+]?\d+)?)\s*([a-zA-Zµμ]*)\s*")  # a number as text, such as "50 ms"
 MOST_RESTARTS = 0.05  # the share of the times that may repeat because a run was restarted
 RISING = 0.75  # the share of its steps in which a vector must not fall, to be taken for a clock by its name
 
@@ -33,21 +35,47 @@ class Clock(NamedTuple):
     metadata: Metadata
 
 
-def _number(group: Group, pattern: str, near: Variable) -> tuple[str, float] | None:
-    """Return the name and value of a positive number with a matching name, from the group nearest to a variable."""
+class Number(NamedTuple):
+    """A single number that a file states."""
+
+    name: str
+    value: float
+    unit: str
+
+
+def _number(group: Group, pattern: str, near: Variable) -> Number | None:
+    """Return a positive number with a matching name, from the group nearest to a variable."""
     stated = group.stated(pattern)
     for place in sorted(stated, key=lambda place: -len(os.path.commonprefix([place, near.place]))):
+        match = WITH_UNIT.fullmatch(str(stated[place]))
         try:
-            value = float(stated[place])
+            value = float(match[1] if match else stated[place])
         except ValueError:
             continue
         if 0 < value < math.inf:
-            return place[-1], value
+            variable = group.variables.get(group.separator.join(place))
+            unit = (match and match[2]) or (variable and variable.units) or _unit_in(place[-1])
+            return Number(place[-1], value, unit)
     return None
 
 
 def _unit_in(name: str) -> str:
     return match[1] if (match := re.search(r"[_(\[ ](ms|s|min)[)\]]?$", name)) else ""
+
+
+def clock_name(group: Group, near: Variable, name: str, parts: Sequence[np.ndarray]) -> str:
+    """Return a column's name, or "frame" if its times rise in steps of 1 although the file states a frame rate."""
+    if not is_called(name, TIME) or _unit_in(name) or parts[0].dtype.kind not in "iuf":
+        return name
+    steps = np.concatenate([np.diff(np.unique(part)) for part in parts])
+    counts_frames = len(steps) and steps.min() == 1 and all((part == np.round(part)).all() for part in parts)
+    return "frame" if counts_frames and _rate(group, near) and not group.called(FRAME) else name
+
+
+def _rate(group: Group, near: Variable) -> float | None:
+    """Return the frames per second."""
+    rate = _number(group, RATE, near)
+    return rate and rate.value * (1000 if rate.unit == "kHz" else 1)
 
 
 def metadata(
@@ -68,29 +96,29 @@ def metadata(
         return described
     spacing = 1.0 if steps is None or len(steps) < 2 else float(np.median(np.diff(steps))) or 1.0
     dt, every = _number(group, DT, near), _number(group, EVERY, near)
-    if rate := _number(group, RATE, near):
-        return described._replace(frame_interval=1 / rate[1] / spacing, time_unit="s")
+    if per_second := _rate(group, near):
+        return described._replace(frame_interval=1 / per_second / spacing, time_unit="s")
     if near.ndim < 3 and (rate := _number(group, "fs", near)):  # in a simulation of swimmers, that may be a force
-        note(f"{group.where}: {rate[0]} = {rate[1]:g} was taken for the sampling rate")
-        return described._replace(frame_interval=1 / rate[1] / spacing, time_unit="s")
+        note(f"{group.where}: {rate.name} = {rate.value:g} was taken for the sampling rate")
+        return described._replace(frame_interval=1 / rate.value / spacing, time_unit="s")
     if stated := _number(group, INTERVAL, near):
-        interval, taken = stated[1] / spacing, ""
+        interval, taken = stated.value / spacing, ""
     elif (stated := dt) is None:
         return described
     elif steps is not None:
-        interval, taken = stated[1], "the time per step. If it is the time between frames"
-    elif every and every[1].is_integer():
-        interval = stated[1] * every[1]
-        taken = f"the integrator's step, with a frame every {every[0]} = {every[1]:g} steps. If that is wrong"
+        interval, taken = stated.value, "the time per step. If it is the time between frames"
+    elif every and every.value.is_integer():
+        interval = stated.value * every.value
+        taken = f"the integrator's step, with a frame every {every.name} = {every.value:g} steps. If that is wrong"
     else:
-        interval, taken = stated[1], "the time between frames. If it is the integrator's step"
+        interval, taken = stated.value, "the time between frames. If it is the integrator's step"
     if taken and not settings.states_dt:
         unit = "frame" if steps is None else "step"
         note(
-            f"{group.where}: {stated[0]} = {stated[1]:g} was taken for {taken}, give the time per {unit} in `data.dt`"
-            " (--dt)"
+            f"{group.where}: {stated.name} = {stated.value:g} was taken for {taken}, give the time per {unit} in"
+            " `data.dt` (--dt)"
         )
-    return described._replace(frame_interval=interval, time_unit=_unit_in(stated[0]) or described.time_unit)
+    return described._replace(frame_interval=interval, time_unit=stated.unit or described.time_unit)
 
 
 def _values(group: Group, variable: Variable) -> np.ndarray | None:
@@ -115,6 +143,19 @@ def _vector(group: Group, usual: str, near: Variable) -> tuple[Variable, np.ndar
     return None
 
 
+def _times_in_attributes(group: Group, near: Variable, has_times: bool) -> Variable | None:
+    """Return the file's attribute `time`, or else times among the attributes of the positions or of their groups."""
+    if np.ndim(times := group.attributes.get(("time",), 0)) == 1:
+        return Variable.in_memory(times)
+    around = {place[-1]: v for place, v in group.attributes.items() if place[:-1] == near.place[: len(place) - 1]}
+    for name, values in () if has_times else {**around, **near.attributes}.items():
+        is_vector = isinstance(values, np.ndarray | list) and len(values) in near.shape and len(values) > 3
+        if is_vector and is_called(name, TIME) and (variable := Variable.in_memory(values)).is_real:
+            variable.name = name
+            return variable
+    return None
+
+
 class Clocks:
     """The vectors of times and of frame numbers that go with the positions in `near`."""
 
@@ -127,8 +168,7 @@ class Clocks:
         stated = group.named(settings.time) if settings.time else group.variables.get("time")
         if settings.time and stated is None:
             raise EprflowError(f"{group.where}: the times `{settings.time}` are missing; it holds {describe(group)}")
-        if np.ndim(attribute := group.attributes.get(("time",), 0)) == 1 and stated is None:
-            stated = Variable.in_memory(attribute)
+        stated = stated or _times_in_attributes(group, near, has_times=self.times is not None)
         # Such a vector is taken whatever its values, and refused if it does not fit. One value may be the file's date.
         if stated and (settings.time or stated.size > 1):
             if (values := _values(group, stated)) is None:
@@ -165,7 +205,7 @@ class Clocks:
         unit = variable.units or _unit_in(variable.name) or stated.time_unit
         are_whole = bool((times == np.round(times)).all())
         says_frames = re.fullmatch("frames?", variable.units or group.text("timeunits?"))
-        has_rate = not unit and (np.diff(times) == 1).all() and _number(group, RATE, self.near)
+        has_rate = not unit and (np.diff(times) == 1).all() and _rate(group, self.near)
         if are_whole and (says_frames or has_rate):
             return Clock(times, None, False, metadata(group, self.near, False, settings))
         stated = stated._replace(time_unit=unit)
@@ -180,10 +220,10 @@ class Clocks:
 
     def _note_unused_dt(self, variable: Variable) -> None:
         dt = _number(self.group, DT, self.near)
-        if dt and dt[1] != 1 and ("eprflow_version",) not in self.group.attributes:
+        if dt and dt.value != 1 and ("eprflow_version",) not in self.group.attributes:
             note(
                 f"{self.group.where}: the whole numbers in {variable.name} were taken for times. If they count steps"
-                f" of {dt[0]} = {dt[1]:g}, give that in `data.dt` (--dt)"
+                f" of {dt.name} = {dt.value:g}, give that in `data.dt` (--dt)"
             )
 
 

@@ -11,14 +11,14 @@ import pandas as pd
 
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, groups
+from eprflow.reading import groups
 from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable
-from eprflow.reading.groups.numpy_files import Loader
+from eprflow.reading.groups.numpy_files import NPY, Loader, mapped
 from eprflow.reading.groups.times import metadata as stated_metadata
 from eprflow.reading.series.sheet import DATES, EMPTY, INDEX, MOST_COLUMNS, NUMBERS, TEXT, Column, Part
 from eprflow.reading.stacks import Metadata, note
-from eprflow.reading.tabular import cells, table_files, vectors
+from eprflow.reading.tabular import cells, entries, table_files, vectors
 from eprflow.reading.tabular.cells import ISO_DATE, TIME_OF_DAY, Table, stripped
 from eprflow.reading.tabular.text import CLOCK, FRAME, TIME, TRIAL, Layout, is_called, layout_by_rows
 
@@ -32,13 +32,13 @@ NEARLY_A_NUMBER = r"[^\w#]*\d[\d.,'’ \xa0\u202f]*([eEdD][-+]?\d+)?\W*[a-zA-Zµ
 
 def is_binary(file: InputFile) -> bool:
     """Return whether the file has one of the binary formats, or is a Zarr store."""
-    return file.start.startswith(arrays.NPY) or groups.is_container(file) or table_files.recognises(file)
+    return file.start.startswith(NPY) or groups.is_container(file) or table_files.recognises(file)
 
 
 def from_file(file: InputFile, settings: Data) -> Part:
     """Return what one file holds. The part must be used before the file is closed."""
-    if file.start.startswith(arrays.NPY):
-        return _from_array(arrays.mapped(file.seekable, file), file.name, file.scratch)
+    if file.start.startswith(NPY):
+        return _from_array(mapped(file.seekable, file), file.name, file.scratch)
     if not file.path.is_dir() and table_files.recognises(file):
         table = table_files.table(file, settings)
         table.names = _without_counting(table.names)
@@ -160,7 +160,7 @@ def _from_group(group: Group, settings: Data) -> Part:
     if largest and largest.dtype.names:
         return _from_table(vectors.table(group.file, settings))
     if not any(variable.is_real for variable in plain):
-        if table := vectors.from_entries(group, settings, are_trials=True):
+        if table := entries.table(group, settings, are_trials=True):
             return _from_table(table)
         raise EprflowError(f"{group.where}: {NO_NUMBERS}. It holds {groups.describe(group)}")
     for name, reason in group.unread.items():

@@ -1,8 +1,8 @@
 """The formats that hold a table, other than delimited text. Both tracks and time series may come in any of them."""
 
 from eprflow.config.data import Data
-from eprflow.reading import arrays
 from eprflow.reading.files import InputFile
+from eprflow.reading.groups.numpy_files import has_named_fields, mapped
 from eprflow.reading.tabular import cells
 from eprflow.reading.tabular.cells import Table
 from eprflow.reading.trackers import mtrackj, pandas_hdf5, sleap, spreadsheets, trackmate
@@ -14,7 +14,7 @@ FORMATS = (*TRACKERS, pandas_hdf5, spreadsheets)
 
 def recognises(file: InputFile) -> bool:
     """Return whether the file has one of these formats. The file can still be read in any way afterwards."""
-    is_records = file.start.startswith(cells.PARQUET) or arrays.has_named_fields(file)
+    is_records = file.start.startswith(cells.PARQUET) or has_named_fields(file)
     return is_records or any(reader.recognises(file) for reader in FORMATS)
 
 
@@ -30,4 +30,4 @@ def table(file: InputFile, settings: Data) -> Table:
             return reader.table(file, settings)
     if file.start.startswith(cells.PARQUET):
         return cells.from_parquet(file)
-    return cells.from_records(arrays.mapped(file.seekable, file), file.name, file.scratch)
+    return cells.from_records(mapped(file.seekable, file), file.name, file.scratch)
