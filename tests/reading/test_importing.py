@@ -156,3 +156,8 @@ def test_exports_keep_ids_coordinates_and_fields(tmp_path):
     assert np.array_equal(again["id"], fields["id"])
     with gsd.hoomd.open(tmp_path / "f.gsd") as file:
         np.testing.assert_allclose(file[1].log["particles/div_v_g_sigma0p1"], table[:, 8], atol=1e-6)
+
+
+def test_a_time_that_the_log_of_a_gsd_file_lacks_is_refused(tmp_path):
+    with pytest.raises(EprflowError, match="`data.time` should name a key of the log, which has none"):
+        read_trajectory(write_gsd(tmp_path / "a.gsd", [0, 10]), time="clock")

@@ -146,7 +146,7 @@ def test_times_in_single_precision_are_evened_in_each_replica(start, tmp_path):
         amber(tmp_path / name, start + offset + 0.02 * np.arange(100))
     with pytest.warns(UserWarning, match="are rounded|taken as replicas"):
         trajectory = read_trajectory(tmp_path / "*")
-    assert trajectory.sizes["replica"] == 2
+    assert trajectory.attrs["replica_names"] == ["a", "bb"]
     np.testing.assert_allclose(np.diff(trajectory["time"]), 0.02, rtol=0.005)
 
 

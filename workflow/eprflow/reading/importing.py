@@ -36,7 +36,7 @@ PHYSICS: tuple[str, ...] = ("system", "v0", "gamma", "eps", "k", "force", "radiu
 PHYSICS += ("chirality", "mass", "walls", "obstacles")
 FROM_THE_FRAMES = {"n_particles", "box", "tilt", "origin", "phi", "open_view", "has_gaps", "has_torques"}
 FROM_THE_FRAMES |= {"radius_range", "dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
-FROM_THE_FRAMES |= set(clocks.UNITS)
+FROM_THE_FRAMES |= {*clocks.UNITS, "replica_names"}
 VARIABLES = {"x": "x", "orientation": "g", "velocity": "p", "force": "force", "torque": "torque", "tracks": "track"}
 
 Source = Limit | xr.Dataset  # the limit on the size of the files of `data.path`, or a trajectory in their place
@@ -236,15 +236,19 @@ def _import(
         else:
             limit = Limit(IN_MEMORY_GB, "on data in memory")
             pieces = runs.pieces(Path(where), _dataset_stacks(source, settings), frames)
-        recording = Recording(frames, runs.replicas(pieces, frames, settings.run), settings, physics, limit)
+        replicas = runs.replicas(pieces, frames, settings.run)
+        recording = Recording(frames, replicas, settings, physics, limit)
         variables = _variables(recording, writer)
     attributes, particles = _describe(recording, physics)
     if recording.has_gaps and "experiment" in physics and physics.get("evidence") != "increments":
         raise EprflowError(f"{where}: particles come and go, so system.evidence should be increments")
     if isinstance(source, Limit):
         attributes |= clocks.describe_units(recording.first, recording.steps, recording.time, settings)
+        attributes |= {"replica_names": runs.names(replicas)} if len(replicas) > 1 else {}
     else:
         attributes |= {name: source.attrs[name] for name in clocks.UNITS if name in source.attrs}
+        if len(names := source.attrs.get("replica_names", ())) == len(replicas):  # else some were selected since
+            attributes["replica_names"] = names
     return variables, recording.coordinates(particles), attributes
 
 

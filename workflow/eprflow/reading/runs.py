@@ -10,6 +10,7 @@ import bisect
 import dataclasses
 import functools
 import itertools
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -169,6 +170,12 @@ def pieces(file: Path, stacks: Iterable[Stack], frames: ParsedFrames) -> list[Ru
         Run(file, where, place, replica, numbers[start:end], np.frombuffer(steps)[start:end])
         for (start, where, place, replica), end in zip(beginnings, ends, strict=True)
     ]
+
+
+def names(runs: Sequence[Run]) -> list[str]:
+    """Return each run's file, without the folders that all share, and its movie's label if it has one."""
+    folder = os.path.commonpath([run.file.parent for run in runs])
+    return [run.where.split(", frame ")[0].removeprefix(folder + os.sep) for run in runs]
 
 
 def replicas(all_pieces: Sequence[Run], frames: ParsedFrames, choice: str | None) -> list[Run]:
