@@ -255,7 +255,12 @@ def test_each_run_keeps_its_types_and_radii(saved):
 
 @pytest.mark.parametrize(
     "contents",
-    [{"beads": X, "fitted": X + 1}, {"a": {"pos": X}, "b": {"pos": X + 1}}, {"Xa": X[..., 0], "Ya": X[..., 1]}],
+    [
+        {"beads": X, "fitted": X + 1},
+        {"a": {"pos": X}, "b": {"pos": X + 1}},
+        {"Xa": X[..., 0], "Ya": X[..., 1]},
+        {"u": X[..., 0], "w": X[..., 1]},
+    ],
 )
 @pytest.mark.parametrize("write", [write_npz, write_matlab])
 def test_the_advice_on_an_unusual_name_works(write, contents, saved):

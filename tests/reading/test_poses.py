@@ -204,3 +204,7 @@ def test_parts_of_unknown_names_are_averaged_if_they_keep_together(tmp_path):
     x = 50 + np.random.default_rng(0).normal(size=(40, 1, 2)).cumsum(0)
     table = side_by_side("{part}_{name}", "conf", {"red": x - 1, "green": x + 1})
     np.testing.assert_allclose(read_trajectory(saved(table, tmp_path))["x"][0], x, atol=1e-4)
+
+
+def test_deeplabcuts_table_without_its_first_column_still_holds_body_parts(tmp_path):
+    assert_holds(saved(deeplabcut(PARTS), tmp_path, index=False))

@@ -136,14 +136,16 @@ def positions(group: Group, settings: Data) -> list[Variable]:
 
 
 def refuse_unnamed_components(group: Group, matrix: Variable) -> None:
-    """Say how to read a matrix as positions, if another is named like it with a y for its x."""
-    for letter, other in ("xy", "XY"):
-        partner = group.variables.get(other.join(matrix.name.rsplit(letter, 1)))
-        if partner and partner is not matrix and _holds_frames([matrix, partner]):
-            raise EprflowError(
-                f"{group.where}: the positions are missing; the file holds {describe(group)}. Name their arrays in"
-                f" `data.positions`, as with --positions {shlex.join([matrix.name, partner.name])}"
-            )
+    """Say how to read a matrix as positions, if another is named like it with a y for its x, or alone has its shape."""
+    named_alike = (group.variables.get(other.join(matrix.name.rsplit(letter, 1))) for letter, other in ("xy", "XY"))
+    partners = [variable for variable in named_alike if variable and variable is not matrix]
+    if not partners and min(matrix.shape) > 3:  # it is then no vector, and its columns are no components
+        partners = [other for other in group.variables.values() if other.shape == matrix.shape and other is not matrix]
+    if len(partners) == 1 and _holds_frames([matrix, *partners]):
+        raise EprflowError(
+            f"{group.where}: the positions are missing; the file holds {describe(group)}. Name their arrays in"
+            f" `data.positions`, as with --positions {shlex.join([matrix.name, partners[0].name])}"
+        )
 
 
 def by_labels(group: Group, x: Field) -> Field:

@@ -57,8 +57,9 @@ class Header(NamedTuple):
 
 
 def has_levels(names: Sequence[str]) -> bool:
-    """Return whether these names are the last row of DeepLabCut's header."""
-    return list(names[:1]) == ["coords"] and {"x", "y"} <= set(names)
+    """Return whether these names are the last row of DeepLabCut's header, which may have lost its first column."""
+    has_repeats = list(names).count("likelihood") > 1
+    return (list(names[:1]) == ["coords"] or has_repeats) and {"x", "y"} <= set(names)
 
 
 def has_joined_names(names: Sequence[str]) -> bool:
@@ -116,13 +117,16 @@ def header_of(table: Table) -> Header:
 
 
 def _from_levels(table: Table) -> Header:
-    levels = {row[0]: row for row in table.layout.above if row}
+    rows = [row for row in table.layout.above if row]
+    levels, others = {row[0]: row for row in rows}, {0: "frame"}
+    if table.names[0] != "coords":  # the rows then have no names, as when pandas saves the table without its index
+        levels = dict(zip(("bodyparts", "individuals"), reversed(rows[1:] or rows), strict=False))
+        others = {number: "frame" for number, name in enumerate(table.names) if name == "coords"}
     if len(levels.get("bodyparts", ())) < len(table.names):
         raise EprflowError(f"{table.where}: DeepLabCut's row `bodyparts` is missing or too short")
     animals = _carried_on(levels.get("individuals", ["0"] * len(table.names)))
     labels = _carried_on(levels["bodyparts"])
     parts: dict[tuple[str, str], Coordinates] = defaultdict(dict)
-    others = {0: "frame"}
     is_from_sleap = "sleap-io" in levels.get("scorer", ())
     roles = ("x", "y", "z") if is_from_sleap else ("x", "y", "z", "likelihood")  # SLEAP's are only scores
     columns = list(zip(animals, labels, table.names, strict=False))
