@@ -58,7 +58,7 @@ class Header(NamedTuple):
 
 def has_levels(names: Sequence[str]) -> bool:
     """Return whether these names are the last row of DeepLabCut's header, which may have lost its first column."""
-    has_repeats = list(names).count("likelihood") > 1
+    has_repeats = list(names).count("likelihood") > 1 and set(names) <= {"coords", "x", "y", "z", "likelihood"}
     return (list(names[:1]) == ["coords"] or has_repeats) and {"x", "y"} <= set(names)
 
 
