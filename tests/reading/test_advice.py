@@ -11,6 +11,8 @@ import pytest
 from tracks import read_noting, read_table, walkers
 
 from eprflow import EprflowError, cli
+from eprflow.config.data import Data
+from eprflow.reading.series import is_series
 
 TABLE = walkers(n=4, frames=20)
 X = TABLE[["x", "y"]].to_numpy().reshape(20, 4, 2)
@@ -101,3 +103,23 @@ def test_any_other_file_is_named_without_its_bytes(content, kind, tmp_path):
     with pytest.raises(EprflowError, match=kind) as refusal:
         read_noting(tmp_path / "d")
     assert str(refusal.value).isprintable() and "\\x" not in str(refusal.value)
+
+
+HEIGHT = walkers(1, n=4, frames=20).x
+MOVIES = pd.concat(walkers(day).set_axis(["n", "who", "u", "v"], axis=1).assign(day=day) for day in (0, 1))
+
+
+@pytest.mark.parametrize(
+    "table, advice",
+    [
+        (named("n", "who", "u", "v").assign(w=HEIGHT), "--positions u v w --time n --id who"),
+        (pd.concat([HEIGHT.rename("area"), named("n", "who", "px_x", "px_y")], axis=1), "--positions px_x px_y --time"),
+        (MOVIES, "u v --time n --id who"),
+        (named("frame", "Parent", "x", "y").assign(ID=TABLE.index), "--id Parent"),
+    ],
+    ids=["3D", "another smooth column", "two movies", "ids of detections"],
+)
+def test_the_advice_finds_the_right_columns(table, advice, tmp_path):
+    with pytest.raises(EprflowError, match=advice):
+        read_table(table, tmp_path)
+    assert not is_series(Data(path=str(tmp_path / "table.csv")))

@@ -1,5 +1,7 @@
 """Which rows belong together: movies in one table, one movie in many files, ids in two columns, cells that divide."""
 
+import csv
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,34 @@ def test_rows_that_were_written_twice_count_once(tmp_path):
     trajectory, notes = read_table(pd.concat([TABLE, TABLE[:30]]), tmp_path)
     assert_holds(trajectory, TABLE)
     assert "30 rows repeat" in notes
+
+
+NAMED = TABLE.assign(particle=TABLE.particle.map("ant {}".format))[["particle", "frame", "x", "y"]]
+
+
+@pytest.mark.parametrize(
+    "table, ending",
+    [
+        (TABLE, ",".join(map(str, TABLE.sum().round(2)))),
+        (TABLE, ",".join(map(str, TABLE.mean().round(3)))),
+        (NAMED, "Total,264,9000,9000\n"),
+        (TABLE, "\nMean,,200,200\nSD,,3,4\nMax,,400,400\n"),
+    ],
+    ids=["sums", "means", "a word among the ids", "words among the frames"],
+)
+def test_totals_under_a_table_are_no_detections(table, ending, tmp_path):
+    trajectory, notes = read_table(table.to_csv(index=False) + ending, tmp_path, dt=1)
+    assert_holds(trajectory, TABLE)
+    assert trajectory["x"].shape == (1, 12, 4, 2) and "dropped" in notes
+
+
+def test_the_row_names_of_r_need_no_name(tmp_path):
+    table = TABLE.set_axis(TABLE.index.astype(str))
+    assert_holds(read_table(table.to_csv(sep=" ", index_label=False, quoting=csv.QUOTE_NONNUMERIC), tmp_path)[0], TABLE)
+
+
+@pytest.mark.parametrize("name, marks", [("dummy", (True, False)), ("status", ("Interpolated", "detected"))])
+def test_a_word_may_mark_a_row_as_filled_in(name, marks, tmp_path):
+    trajectory, notes = read_table(TABLE.assign(**{name: np.where(TABLE.index == 21, *marks)}), tmp_path)
+    assert_holds(trajectory, TABLE.drop(21))
+    assert "marks 1 of 48 rows" in notes

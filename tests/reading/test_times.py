@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from tracks import read_table, walkers
 
-from eprflow import read_trajectory
+from eprflow import EprflowError, read_trajectory
+from eprflow.reading import clocks
 
 TABLE = walkers(n=3, frames=40)
 
@@ -113,3 +114,73 @@ def test_a_note_on_many_files_is_given_once(tmp_path):
     with warnings.catch_warnings(record=True, action="always") as caught:
         read_trajectory(tmp_path / "*.csv")
     assert len(caught) == 1 and "likewise in 2 more files" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "line, interval",
+    [
+        ("exposure time interval: 10 ms", None),
+        ("Exposure frame time 5 ms, 20 fps", 0.05),
+        ("dt: 2024-03-01", None),
+        ("dt: 12/03/2024", None),
+        ("Time interval: 12.03.2024 - 13.03.2024", None),
+        ("confidence interval 95 %", None),
+        ("z interval: 2 um", None),
+        ("pulse 100 fs, 800 nm", None),
+        ("interval: 00:00:30", 30),
+        ("frame interval 1 min 30 s", 90),
+        ("taken with interval 5 s", 5),
+        ("imaged every 5 min", 5),
+        ("dt = 0.001, dump interval = 0.1", 0.1),
+        ("25 fps, background updated every 100 frames", 0.04),
+    ],
+)
+def test_only_what_speaks_of_the_frames_gives_their_interval(line, interval):
+    assert clocks.stated_above([f"# {line}"]).frame_interval == interval and clocks.stride_above([line]) == 1
+
+
+@pytest.mark.parametrize(
+    "title, counter, spacing",
+    [
+        ("dt = 0.001, saved every 100 steps", "frame", 1),
+        ("dump interval = 100 steps, dt = 0.001", "frame", 1),
+        ("fps: 50, every 5th frame", "frame", 1),
+        ("dt=0.001 nsave=100", "step", 100),
+        ("frame interval = 0.1", "step", 100),
+    ],
+)
+def test_a_stride_counts_once(title, counter, spacing, tmp_path):
+    table = TABLE.assign(frame=spacing * TABLE.frame).rename(columns={"frame": counter})
+    trajectory, notes = read_table(f"# {title}\n{table.to_csv(index=False)}", tmp_path)
+    np.testing.assert_allclose(intervals(trajectory), 0.1)
+    assert ("a stride of" in notes) == (spacing == 1)
+
+
+@pytest.mark.parametrize(
+    "columns, seconds",
+    [
+        ({"time": "%d.%m.%Y %H:%M:%S"}, 5),
+        ({"time": "%H:%M:%S"}, 5),
+        ({"date": "%Y-%m-%d", "time": "%H:%M:%S"}, 3600),
+        ({"time": "%M:%S.0"}, 2),
+    ],
+)
+def test_a_clock_on_the_wall_may_pass_midnight(columns, seconds, tmp_path):
+    dates = pd.Timestamp("2024-12-31 23:58") + pd.to_timedelta(seconds * TABLE.frame, "s")
+    table = TABLE.drop(columns="frame").assign(**{name: dates.dt.strftime(form) for name, form in columns.items()})
+    trajectory, _ = read_table(table, tmp_path)
+    np.testing.assert_allclose(intervals(trajectory), seconds)
+    np.testing.assert_allclose(trajectory["x"][0, ..., 0].values.ravel(), TABLE.x, atol=1e-4)
+
+
+def test_a_column_that_rises_with_the_frames_is_pointed_out(tmp_path):
+    table = TABLE.assign(path=np.sqrt(TABLE.frame), image=TABLE.frame + 1, tau=TABLE.frame / 20)
+    assert "--time tau" in read_table(table, tmp_path)[1]
+    np.testing.assert_allclose(intervals(read_table(table, tmp_path, time="tau")[0]), 0.05)
+
+
+def test_a_time_for_each_detection_is_refused_with_advice_that_works(tmp_path):
+    table = TABLE.assign(time=TABLE.frame / 25 + TABLE.particle / 1e4).drop(columns="frame")
+    with pytest.raises(EprflowError, match="--time none and --dt"):
+        read_table(table, tmp_path)
+    assert read_table(table, tmp_path, time="none", dt=0.04)[0]["x"].shape == (1, 40, 3, 2)

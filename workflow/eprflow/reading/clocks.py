@@ -17,33 +17,73 @@ SAME_RATE = 0.01  # likewise for a camera's, which may have been fitted to round
 UNNOTICED = 1e-3  # the share of a frame interval by which times may be moved without a note
 UNIT_IS_A_FRAME = "the unit of time is one frame"
 
-TIME_UNIT = r"[fpnuµμm]?s|m?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?"
+TIME_UNIT = r"[fpnuµμm]?s|(m|milli|micro|nano)?sec(ond)?s?|min(ute)?s?|h|hrs?|hours?|days?"
 # The names of the time between frames and of its inverse. A `dt` may be an integrator's step, so it comes last.
-INTERVAL = r"(frame|time|sampl(e|ing))[ _-]?(interval|period|duration)|frame[ _-]?time|seconds[ _]per[ _]frame|interval"
-RATE = r"fps|frames[ _]per[ _]second|(frame|sampl(e|ing)|acquisition)[ _-]?(rate|freq(uency)?)|fs"
+INTERVAL = r"(frame|time|sampl(e|ing)|acquisition|imaging|lapse)[ _-]?(interval|period|duration)|frame[ _-]?time"
+INTERVAL += r"|seconds[ _]per[ _]frame|(?<![^\W_][ _-])interval"  # but no "confidence interval"
+RATE = r"fps|frames[ _]per[ _]second|(frame|sampl(e|ing)|acquisition)[ _-]?(rate|freq(uency)?)|(?<!\d )fs"
 TIME_STEP = r"dt|[Δδ]t|delta[ _]?t|time[ _-]?step"
+SAVING = r"(sav(ed?|ing)|dump(ed)?|output|writ(e|ten)|print(ed)?|record(ed)?|stored?|sampled?|image[sd]?)[ _-]?"
+STRIDE = rf"stride|n_?(save|every|dump|out|skip)|{SAVING}(every|interval|freq(uency)?|period)"
+STRIDE += r"|(every|interval)(?=[ :=]+\d+ ?(th|nd|rd|(time)?steps))"
+# Some names mean a time, and no stride, only if a unit or decimals follow.
+TIME_IF_MEASURED = (
+    rf"(interval|{SAVING}every)(?=[ :=]+[\d.]+ ?({TIME_UNIT})\b)|{SAVING}(every|interval)(?=[ :=]+\d*\.\d)"
+)
 NUMBER = r"(?P<value>(\d+(\.\d*|,\d+(?![\d.,]))?|\.\d+)(e[-+]?\d+)?)(\s*/\s*(?P<divisor>\d+(\.\d+)?))?"
+# Phrases that hold such a name or number, but say nothing of the frames: a camera's other times, and dates.
+MISLEADING = r"(exposure|shutter|readout|playback)[ _a-z-]*"
+MISLEADING += r"|\d+(?P<mark>[-/.])\d+(?P=mark)\d+|\d+:\d\d(:\d\d)?"
 
 
-def _value_of(name: str, text: str) -> tuple[float, str] | None:
-    """Return the positive number and the unit that follow a name, as in "dt = 40 ms" or "dt (ms): 40"."""
-    unit = rf"{TIME_UNIT}|k?hz|fps"
-    pattern = rf"(?<![^\W_])({name})([ _]?[(\[]?(?P<before>{unit})[)\]]?)?[\"'\s:=,;]+{NUMBER}\s*(?P<after>({unit})\b)?"
-    if not (match := re.search(pattern, text, re.IGNORECASE)):
-        return None
-    value = float(match["value"].replace(",", ".")) / (float(match["divisor"] or 1) or math.inf)
-    return (value, match["before"] or match["after"] or "") if 0 < value < math.inf else None
+def _in_seconds(line: str) -> str:
+    """Rewrite durations such as 00:01:30 and "1 min 30 s" as seconds, where they follow the word "interval"."""
+
+    def seconds(match: re.Match[str]) -> str:
+        hours, minutes, rest = (float(match[part] or 0) for part in ("h", "min", "s"))
+        return f"{match['name']}{3600 * hours + 60 * minutes + rest} s"
+
+    for duration in (r"(?P<h>\d+):(?P<min>\d\d):(?P<s>\d\d(\.\d+)?)", r"(?P<h>)(?P<min>\d+) ?min (?P<s>\d+) ?s\b"):
+        line = re.sub(rf"(?i)(?P<name>interval[\s:=,;]+){duration}(?!\s*(-|to)\s*\d)", seconds, line)
+    return line
 
 
-def stated_above(lines: Sequence[str]) -> Metadata:
-    """Return the frame interval that the comments or the title above a table state, if they do."""
+def _value_of(name: str, lines: Sequence[str]) -> tuple[float, str] | None:
+    """Return the first positive number, and its unit, that follow a name, as in "dt = 40 ms" or "dt (ms): 40"."""
+    unit = rf"{TIME_UNIT}|k?hz|fps|(time)?steps|frames|%"
+    pattern = rf"(?<![^\W_])({name})([ _]?[(\[]?(?P<before>{unit})[)\]]?)?[\"'\s:=,;]+{NUMBER}"
+    pattern += rf"\s*(?P<after>({unit})(?!\w))?"
     for line in lines:
-        if interval := _value_of(INTERVAL, line):
-            return Metadata(time_unit=interval[1], frame_interval=interval[0])
-        if rate := _value_of(RATE, re.sub(r"(?i)(\d[\d.]*)\s*(fps|frames/s)\b", r"fps \1", line)):
-            return Metadata(time_unit="ms" if rate[1].lower() == "khz" else "s", frame_interval=1 / rate[0])
-    step = next(filter(None, (_value_of(TIME_STEP, line) for line in lines)), None)
+        line = re.sub(MISLEADING, "?", _in_seconds(line), flags=re.IGNORECASE)
+        line = re.sub(r"(?i)(\d[\d.]*)\s*(fps|frames/s)\b(?!\s*[:=])", r"fps \1", line)
+        if match := re.search(pattern, line, re.IGNORECASE):
+            value = float(match["value"].replace(",", ".")) / (float(match["divisor"] or 1) or math.inf)
+            if 0 < value < math.inf:
+                return value, match["before"] or match["after"] or ""
+    return None
+
+
+def _interval_above(lines: Sequence[str]) -> tuple[float, str] | None:
+    interval = _value_of(INTERVAL, lines) or _value_of(TIME_IF_MEASURED, lines)
+    return interval if interval and re.fullmatch(f"({TIME_UNIT})?", interval[1], re.IGNORECASE) else None
+
+
+def stated_above(lines: Sequence[str], steps_per_frame: float = 1.0) -> Metadata:
+    """Return the time for each frame or step that the comments or the title above a table state, if they do."""
+    if interval := _interval_above(lines):
+        return Metadata(time_unit=interval[1], frame_interval=interval[0] / steps_per_frame)
+    if rate := _value_of(RATE, lines):
+        return Metadata(time_unit="ms" if rate[1].lower() == "khz" else "s", frame_interval=1 / rate[0])
+    step = _value_of(TIME_STEP, lines)
     return Metadata(time_unit=step[1], frame_interval=step[0]) if step else Metadata()
+
+
+def stride_above(lines: Sequence[str]) -> int:
+    """Return the n of a comment such as "saved every n steps", unless the frames' own interval is stated too."""
+    stride = _value_of(STRIDE, lines)
+    if stride is None or stride[0] % 1 or _interval_above(lines):
+        return 1
+    return int(stride[0])
 
 
 def times(stack: Stack, settings: Data) -> np.ndarray:

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import io
 import itertools
+import re
 import warnings
 
 import numpy as np
@@ -25,6 +26,7 @@ from eprflow.reading.tracks.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.storage.sources import Limit, matching_files
 
 PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])
+LENGTH_UNIT, PLACE = r"[nuµμmc]?m|microns?|px|pix(els?)?", r"pos|cent(er|re|roid)|location"
 PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 WHOLE_MATLAB_FILE = Limit(1.0, "the size of a preview")  # SciPy loads such a file whole, to list what is in it
@@ -75,7 +77,21 @@ def _ids_in_any_order(sheet: Sheet, rows: int) -> tuple[int, int] | None:
     guess = guessing.guess({column: sheet.read(column, 0, rows) for column in columns}, never_ids=sheet.called(TRIAL))
     if guess is None or guess.id is None or len(guess.positions) < 2:
         return None
-    return None if mostly_rises(sheet.read(guess.clock, 0, rows), sheet.same_trial) else (guess.id, guess.clock)
+    times = sheet.read(guess.clock, 0, rows)
+    steps = np.diff(times)
+    are_movies = (steps < 0).any() and np.count_nonzero(steps) <= MOST_GROUPS * rows  # each sorted by its frames
+    return (guess.id, guess.clock) if are_movies or not mostly_rises(times, sheet.same_trial) else None
+
+
+def _groups_if_sorted_by(sheet: Sheet, column: int, rows: int) -> np.ndarray | None:
+    """Number the rows by their value in a column, if each of its values fills one stretch of several rows."""
+    top = sheet.read(column, 0, min(rows, TOP_ROWS))
+    if np.count_nonzero(np.diff(top)) > MOST_GROUPS * len(top):
+        return None
+    keys = sheet.read(column, 0, rows)
+    groups = stretches(np.diff(keys) == 0)
+    count = groups[-1] + 1
+    return groups if 1 < count <= MOST_GROUPS * rows and len(np.unique(keys)) == count else None
 
 
 def _unnamed_ids(sheet: Sheet, rows: int) -> tuple[int, int] | None:
@@ -83,14 +99,9 @@ def _unnamed_ids(sheet: Sheet, rows: int) -> tuple[int, int] | None:
     columns = sorted(set(range(len(sheet.columns))) - set(sheet.called(TRIAL)))
     numeric = {number for number in columns if sheet.columns[number].content == NUMBERS}
     for sorted_by in columns:
-        top = sheet.read(sorted_by, 0, min(rows, TOP_ROWS))
-        if np.count_nonzero(np.diff(top)) > MOST_GROUPS * len(top):
+        if (groups := _groups_if_sorted_by(sheet, sorted_by, rows)) is None:
             continue
-        keys = sheet.read(sorted_by, 0, rows)
-        groups = stretches(np.diff(keys) == 0)
-        count = groups[-1] + 1
-        if not 1 < count <= MOST_GROUPS * rows or len(np.unique(keys)) != count:
-            continue
+        keys, are_long = sheet.read(sorted_by, 0, rows), rows > (groups[-1] + 1) ** 2
         for other in columns:
             values = sheet.read(other, 0, rows)
             if other == sorted_by or not _recurs_across(groups, values):
@@ -98,7 +109,7 @@ def _unnamed_ids(sheet: Sheet, rows: int) -> tuple[int, int] | None:
             by_frame = is_whole(values) and (np.diff(keys) >= 0).all()
             by_id = is_whole(keys) and mostly_rises(values, np.diff(groups) == 0)
             # Long runs with a single measurement are trials, which the restarts of their time will part.
-            are_trials = by_id and len(numeric - {sorted_by, other}) < 2 and rows > count**2
+            are_trials = by_id and are_long and len(numeric - {sorted_by, other}) < 2
             if (by_frame or by_id) and not are_trials:
                 return sorted_by, other
     return None
@@ -125,12 +136,21 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
         return False
     if poses.are_poses(columns.names) or columns.wide() or (columns.positions and columns.one(IDS)):
         return False
-    if not columns.positions:
+    return not _is_one_particle(sheet, columns)
+
+
+def _is_one_particle(sheet: Sheet, columns: Columns) -> bool:
+    """Return whether a table without ids holds positions against a clock.
+
+    A bare t, x, y, z may be any three variables. Frames, a unit of length or a name such as "Position X" tell.
+    """
+    clocks = columns.one(f"{FRAMES} {TIMES}")
+    if not (columns.positions and (clocks or sheet.settings.time)):
+        return False
+    x, z = columns.names[columns.positions[0]], columns.positions[2:]
+    if not z or not _varies(sheet.read(z[0])) or any(_repeats(sheet.read(clock)) for clock in clocks):
         return True
-    clocks, z = columns.one(f"{FRAMES} {TIMES}"), columns.positions[2:]
-    if not (clocks or sheet.settings.time):
-        return True
-    return bool(z) and _varies(sheet.read(z[0])) and not any(_repeats(sheet.read(clock)) for clock in clocks)
+    return bool(columns.one("frame") or re.fullmatch(LENGTH_UNIT, text.unit_in(x)) or re.search(PLACE, x.lower()))
 
 
 def _is_regular(rows: list[str], separator: str) -> bool:

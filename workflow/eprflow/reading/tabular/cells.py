@@ -47,6 +47,12 @@ def stripped(cells: pd.Series) -> pd.Series:
     return words.mask(words.isin(MISSING))
 
 
+def as_iso(cells: pd.Series) -> pd.Series:
+    """Spell dates such as 31.12.2024, and minutes and seconds such as 01:02.5, as ISO 8601 does."""
+    words = stripped(cells).str.replace(",", ".").str.replace(r"^(\d\d)\.(\d\d)\.(\d{4})\b", r"\3-\2-\1", regex=True)
+    return words.str.replace(r"^(\d\d?:\d\d\.\d+)$", r"00:\1", regex=True)
+
+
 class Table:
     """Columns that wait on disk, and come back a block of rows at a time. A column is addressed by its number."""
 
@@ -67,7 +73,13 @@ class Table:
             self._disk.append(block.index)
 
     def _stored(self, column: int) -> Iterator[Any]:
-        return (self._disk[block * (len(self.names) + 1) + column] for block in range(len(self.lengths)))
+        for block, length in enumerate(self.lengths):
+            yield self._disk[block * (len(self.names) + 1) + column][:length]
+
+    def drop_last_row(self) -> None:
+        self.lengths[-1] -= 1
+        if not self.lengths[-1]:
+            self.lengths.pop()
 
     def lines(self) -> Iterator[pd.Index]:
         """Yield the line numbers of each block's rows."""
@@ -76,6 +88,11 @@ class Table:
     def units(self, column: int) -> str:
         """Return what further rows of the header say about a column."""
         return " ".join(row[column] for row in self.layout.below if column < len(row))
+
+    def unit(self, column: int) -> str:
+        """Return the unit in a column's name, or in the last row of its header."""
+        below = [row[column] for row in self.layout.below if column < len(row) and text.UNIT.fullmatch(row[column])]
+        return text.unit_in(self.names[column]) or "".join(below[-1:]).strip("()[]-=")
 
     def cells(self, column: int) -> Iterator[pd.Series]:
         """Yield a column as it was parsed. Its whole numbers become floats if any block holds floats."""
@@ -96,12 +113,16 @@ class Table:
             self._disk.append(_floats(values))
         return map(self._disk.__getitem__, range(first, len(self._disk)))
 
+    def finite(self, column: int) -> Blocks:
+        """Return a column's numbers, with NaN for the infinities by which some trackers mark a lost point."""
+        return (np.where(np.isinf(block), np.nan, block) for block in self.numbers(column))
+
     def seconds(self, column: int, since_midnight: bool = False) -> Blocks:
         """Convert dates or durations to the seconds since the first, or since the start of its day."""
         start = None
         for times in self.cells(column):
             if times.dtype.kind not in "mM":
-                words = stripped(times).str.replace(",", ".")
+                words = as_iso(times)
                 if words.str.fullmatch(TIME_OF_DAY).any():
                     times = pd.to_timedelta(words, errors="coerce")
                 else:
@@ -229,7 +250,7 @@ def from_text(
     kept: DiskList[_Rows] = DiskList(scratch)
 
     def first_reading() -> Iterator[pd.DataFrame]:
-        for block in itertools.chain([body], blocks):
+        for block in _without_summaries(itertools.chain([body], blocks), layout.separator, where):
             rows = _plain_rows(block, layout.separator)
             cells = _parsed_by_arrow(rows, layout, where) if rows else None
             if cells is None and (rows := _checked_rows(block, layout, where)):
@@ -244,8 +265,42 @@ def from_text(
     # A column that holds any text is text throughout, or the id 007 would become 7 in a block without letters.
     if mixed := [column for column, dtypes in enumerate(table.dtypes) if len(dtypes) > 1 and not dtypes <= set("iuf")]:
         table = Table(layout.names, where, (_parsed_by_pandas(rows, layout, where, mixed) for rows in kept), scratch)
-    table.layout, table.metadata = layout, clocks.stated_above(opening.lines[: layout.first_row])
+    table.layout, table.metadata = layout, _stated_above(table, opening.lines[: layout.first_row])
     return table
+
+
+def _without_summaries(blocks: Iterator[_Lines], separator: str, where: str) -> Iterator[_Lines]:
+    """Drop rows such as Total or Mean at the end of a table."""
+    block = next(blocks)
+    for following in blocks:
+        if following.is_last:  # it has only what follows the last newline
+            block = _Lines(block.first, block.lines + following.lines, is_last=True)
+        else:
+            yield block
+            block = following
+    if places := text.summary_lines(block.lines, separator):
+        note(f"{where}: the totals or statistics from line {block.first + places[0]} on were dropped")
+    yield block._replace(lines=block.lines[: min(places)], is_last=False) if places else block
+
+
+def _stated_above(table: Table, lines: list[str]) -> Metadata:
+    """Return what the lines above a table state of the time for each count in its column of frames or steps."""
+    counters = [column for column, name in enumerate(table.names) if text.is_called(name, text.FRAME)]
+    spacing, counts_timesteps = 1.0, False
+    if counters and table.dtypes[counters[0]] <= NUMERIC:
+        steps = np.diff(np.unique(next(table.finite(counters[0]))))
+        spacing = float(steps[steps > 0].min()) if (steps > 0).any() else 1.0
+        counts_timesteps = text.is_called(table.names[counters[0]], "(time)?step|iter(ation)?")
+    stated = clocks.stated_above(lines, spacing if counts_timesteps else 1.0)
+    stride = clocks.stride_above(lines)
+    if not stated.frame_interval or stride == 1 or spacing > 1:
+        return stated
+    if not any(text.is_called(name, text.TIME) for name in table.names):
+        note(
+            f"{table.where}: the comments state steps of {stated.frame_interval:.6g} and a stride of {stride}, so the"
+            f" frames were taken to be {stride} steps apart. If they are not, state `data.dt`"
+        )
+    return stated._replace(frame_interval=stride * stated.frame_interval)
 
 
 class _Rows(NamedTuple):

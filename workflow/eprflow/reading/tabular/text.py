@@ -20,6 +20,7 @@ from eprflow.reading.stacks import note
 BLANKS = " "  # as a separator, any run of white space
 SEPARATORS = ("\t", ";", ",", "|", BLANKS)
 MISSING = ["", "nan", "NaN", "NAN", "-nan", "NA", "N/A", "n/a", "#N/A", "None", "null", "NULL", "<NA>", "missing"]
+MISSING += ["-"]  # EthoVision's mark
 LONGEST_TITLE = 200  # lines above the header
 MOST_HEADERS = 4  # rows of names or units under the header
 SAMPLE_ROWS = 40  # from which a layout is judged
@@ -38,6 +39,7 @@ FRAME = r"(frame|sample)s?(n|no|nr|num|number|id|idx|index)?|imagenumber|slicen?
 CLOCK = f"{TIME}|{FRAME}"
 TRIAL = r"(trial|run|replica|replicate|rep|repeat|repetition|reali[sz]ation|session|sweep|episode|experiment|segment"
 TRIAL += r"|recording|movie|seed)s?(n|no|nr|num|number|id|idx|index|name|label)?"
+SUMMARY = r"(grand)?totals?|sum|mean|average|avg|median|sd|std|stdev|sem|min(imum)?|max(imum)?|count"
 
 
 class Layout(NamedTuple):
@@ -109,7 +111,28 @@ def layout_by_names(lines: Sequence[str], is_header: Callable[[list[str]], bool]
     above = [split_line(line, separator) for line in lines[:top]]
     further = [split_line(line, separator) for line in lines[top + 1 : top + 1 + MOST_HEADERS]]
     below = list(itertools.takewhile(lambda cells: not _has_number(cells), further))
-    return Layout(separator, trimmed(names), top + 1 + len(below), above, below)
+    names, first_row = trimmed(names), top + 1 + len(below)
+    if _have_row_names(lines[first_row : first_row + 3], separator, len(names)):
+        names = ["", *names]
+    return Layout(separator, names, first_row, above, below)
+
+
+def _have_row_names(rows: Sequence[str], separator: str, width: int) -> bool:
+    """Return whether the rows begin with a quoted number that has no name above it, as R's write.table has them."""
+    return bool(rows) and all(re.match(r'"\d+"', row) and len(split_line(row, separator)) == width + 1 for row in rows)
+
+
+def summary_lines(lines: Sequence[str], separator: str) -> list[int]:
+    """Return the places of the last lines that begin with a word such as Total, which no other line has."""
+    places = []
+    for place in reversed(range(len(lines))):
+        if not (filled := [cell for cell in split_line(lines[place], separator) if cell]):
+            continue
+        if not is_called(filled[0], SUMMARY) or sum(1 for line in lines if filled[0] in line) > 1:
+            break
+        places.append(place)
+    is_a_name = len(places) == 1 and "Max" in lines[places[0]]  # an animal may be called so
+    return [] if is_a_name else places[::-1]
 
 
 def layout_by_rows(lines: Sequence[str], where: str) -> Layout | None:

@@ -17,13 +17,14 @@ IDS += " individualid agentid trackobjectslabel label"
 ID_GROUPS = "cid"  # MTrackJ numbers the tracks within each cluster
 FRAMES = "frame imagenumber framenumber frameid frameindex frameno slice slicen timestep step"
 FRAMES += " frameidx framenr framenum frames timepoint timeindex metadataframe"
-TIMES = "time positiont t timestamp times seconds sec elapsed elapsedtime datetime"
+TIMES = "time positiont t timestamp times seconds sec elapsed elapsedtime datetime recordingtime trialtime"
 ANGLES = "tbody theta angle orientation heading phi"
 DIRECTIONS, QUATERNIONS = "g{} mu{} n{} orientation{} heading{}", "q{} quat{} orientation{}"
 RECORDED = {"velocity": "v{} velocity{} p{}", "force": "f{} force{}", "torque": "tq{} torque{}"}
 PLANAR_TORQUES, TYPES = "torque tqz", "type species"
 # A true value in the former, or a false one in the latter, says that the tracker did not see the particle.
 UNSEEN = "missing ismissing lost islost interpolated isinterpolated interp filled gapfilled imputed extrapolated ignore"
+UNSEEN += " dummy"  # btrack's word
 SEEN = "visible isvisible visibility valid isvalid detected isdetected found tracked observed"
 MOST_LISTED = 400  # characters
 

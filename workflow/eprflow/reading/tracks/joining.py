@@ -147,34 +147,49 @@ def _follow_one_another(parts: Sequence[Part]) -> bool:
     return all(earlier[1] < later[0] for earlier, later in itertools.pairwise(spans))
 
 
+def _are_from_trex(parts: Sequence[Part]) -> bool:
+    return all(part.tracks.metadata.program == "TRex" for part in parts)
+
+
+def _videos(parts: Sequence[Part]) -> list[str]:
+    """Return the video that each of TRex's files is from."""
+    return [re.sub(TREX_ANIMAL, "", str(part.path.with_suffix(""))) for part in parts]
+
+
+def _plain_join(parts: Sequence[Part], n_files: int, where: str) -> str:
+    """Return "frames" or "particles" if the files plainly hold those of a recording. Otherwise note any doubt."""
+    if all(part.steps and part.steps[0] == part.steps[1] for part in parts):
+        return "frames"
+    if _are_from_trex(parts) and len(set(_videos(parts))) < n_files:
+        return "particles"
+    if all(part.is_one_track for part in parts):
+        note(
+            f"{where}: each of the {n_files:,} files holds one track, and was taken for a separate recording."
+            " If the particles were seen together, give --join particles (`data.join`)"
+        )
+    elif _follow_one_another(parts):
+        note(
+            f"{where}: the {n_files:,} files follow one another in time, but each was taken for a separate"
+            " recording. If the ids carry on from file to file, give --join frames (`data.join`)"
+        )
+    return "none"
+
+
 def recordings(parts: Sequence[Part], settings: Data, disk: DiskList[Detections]) -> list[tuple[Path, Tracks]]:
     """Return each recording and its first file. `data.join` says what the files hold, where that is not plain."""
-    where, join, n_files = settings.path, settings.join, len({part.path for part in parts})
-    videos = [re.sub(TREX_ANIMAL, "", str(part.path.with_suffix(""))) for part in parts]
-    are_trex = all(part.tracks.metadata.program == "TRex" for part in parts)
+    where, n_files = settings.path, len({part.path for part in parts})
+    join: str = settings.join
     if any(part.steps is None for part in parts):
         join = "frames"
-    elif join == "auto" and n_files > 1:
-        if all(part.steps and part.steps[0] == part.steps[1] for part in parts):
-            join = "frames"
-        elif are_trex and len(set(videos)) < n_files:
-            join = "particles"
-        elif all(part.is_one_track for part in parts):
-            note(
-                f"{where}: each of the {n_files:,} files holds one track, and was taken for a separate recording."
-                " If the particles were seen together, give --join particles (`data.join`)"
-            )
-        elif _follow_one_another(parts):
-            note(
-                f"{where}: the {n_files:,} files follow one another in time, but each was taken for a separate"
-                " recording. If the ids carry on from file to file, give --join frames (`data.join`)"
-            )
-    if join in ("auto", "none"):
+    elif join == "auto":
+        join = _plain_join(parts, n_files, where) if n_files > 1 else "none"
+
+    if join == "none":
         return [(part.path, part.tracks) for part in parts]
-    by_video = are_trex and settings.join == "auto"
-    groups = (
-        _by_frames(parts, where) if join == "frames" else _grouped(parts, videos if by_video else [""] * len(parts))
-    )
+    if join == "frames":
+        groups = _by_frames(parts, where)
+    else:
+        groups = _grouped(parts, _videos(parts) if settings.join == "auto" else [""] * len(parts))
     if n_files > 1:
         count = "one recording" if len(groups) == 1 else f"{len(groups):,} recordings"
         note(f"{where}: the {n_files:,} files were joined as the {join} of {count}")

@@ -1,6 +1,7 @@
 """The columns of a table that say which rows belong together, and which rows the tracker only filled in."""
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from eprflow.reading.tracks.guessing import Sample
 MOVIE = rf"(metadata)?({TRIAL}|(video|film|clip|well|plate|fov|field|fieldofview|site|position|scene|series|stack|file"
 MOVIE += r"|arena|chamber|dish|sample|dataset|exp|acquisition)(n|no|nr|num|number|id|idx|index|name|label|path)?)"
 TRUTH = {"1": 1.0, "true": 1.0, "t": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "f": 0.0, "no": 0.0}
+STATUS = "status source"  # columns that may hold a word such as "interpolated"
 MOST_DOUBLED = 0.1  # the share of the rows that may repeat the id and the frame of another before a cause is sought
 FEWEST_TRACKS_PER_LABEL, MOST_LABELS = 2, 64  # for a column to be suspected of labelling recordings
 
@@ -95,10 +97,11 @@ def _parts_recordings(values: np.ndarray, ids: np.ndarray, frames: np.ndarray) -
 
 
 def movie_columns(
-    table: Table, settings: Data, clock: int | None, ids: Sequence[int], taken: Sequence[int]
+    table: Table, settings: Data, steps: np.ndarray | None, ids: Sequence[int], taken: Sequence[int]
 ) -> list[int]:
     """Return the columns that label separate recordings. `taken` are all the columns that have another role.
 
+    `steps` are the frames or times of the first block of rows, if the table has any.
     A column of an unusual name is never taken for such a label. If it looks like one, the user is told the option.
     """
     columns = Columns(table.names, table.where)
@@ -109,38 +112,44 @@ def movie_columns(
         return []
     sample = guessing.sample_of(table)
     length = len(sample[0])
-    frames, tracks = np.arange(length) if clock is None else sample[clock], _codes(sample, ids, length)
+    frames, tracks = np.arange(length) if steps is None else steps[:length], _codes(sample, ids, length)
     called = [column for column in free if is_called(table.names[column], MOVIE) and _distinct(table, column, 1) > 1]
     movies = [column for column in called if _parts_recordings(sample[column], tracks, frames)]
     tracks = _codes(sample, [*movies, *ids], length)
-    others = [column for column in free if column not in movies and guessing.is_label(sample[column])]
-
-    if not ids:
-        return movies
-    if guessing.share_doubled(tracks, frames) > MOST_DOUBLED:
-        for column in others:
-            if guessing.share_doubled(tracks, frames, sample[column]) <= guessing.MOST_DOUBLED:
-                raise EprflowError(
-                    f"{table.where}: rows share their id and their frame, and only {columns.label(column)!r} tells them"
-                    " apart. If that column labels separate recordings, give"
-                    f" {guessing.options(table.names, trials=[*movies, column])}. If the particles were seen together,"
-                    f" give {guessing.options(table.names, id=[column, *ids])}"
-                )
-    else:
-        for column in (column for column in others if not _changes_along_tracks(sample[column], tracks, frames)):
-            is_text = not table.dtypes[column] <= cells.NUMERIC
-            is_few = FEWEST_TRACKS_PER_LABEL * len(pd.unique(sample[column])) <= len(pd.unique(tracks))
-            if (
-                (is_text or not movies)
-                and is_few
-                and 1 < (count := _distinct(table, column, MOST_LABELS)) <= MOST_LABELS
-            ):
-                note(
-                    f"{table.where}: {columns.label(column)!r} parts the tracks into {count} groups, which were taken"
-                    " to be seen together. If they are separate recordings, give"
-                    f" {guessing.options(table.names, trials=[*movies, column])}"
-                )
+    if ids:
+        others = [column for column in free if column not in movies and guessing.is_label(sample[column])]
+        if guessing.share_doubled(tracks, frames) > MOST_DOUBLED:
+            apart = (n for n in others if guessing.share_doubled(tracks, frames, sample[n]) <= guessing.MOST_DOUBLED)
+            if (column := next(apart, None)) is not None:
+                raise _either_movie_or_id(table, column, movies, ids)
+        else:
+            for column in others:
+                is_constant_along_tracks = not _changes_along_tracks(sample[column], tracks, frames)
+                is_few = FEWEST_TRACKS_PER_LABEL * len(pd.unique(sample[column])) <= len(pd.unique(tracks))
+                if is_constant_along_tracks and is_few:
+                    _point_out_groups(table, column, movies)
     return movies
+
+
+def _either_movie_or_id(table: Table, column: int, movies: list[int], ids: Sequence[int]) -> EprflowError:
+    return EprflowError(
+        f"{table.where}: rows share their id and their frame, and only {Columns(table.names).label(column)!r} tells"
+        " them apart. If that column labels separate recordings, give"
+        f" {guessing.options(table.names, trials=[*movies, column])}. If the particles were seen together,"
+        f" give {guessing.options(table.names, id=[column, *ids])}"
+    )
+
+
+def _point_out_groups(table: Table, column: int, movies: list[int]) -> None:
+    """Say that a column may label recordings. Where those are known already, only a column of text is suspected."""
+    if movies and table.dtypes[column] <= cells.NUMERIC:
+        return
+    if 1 < (count := _distinct(table, column, MOST_LABELS)) <= MOST_LABELS:
+        note(
+            f"{table.where}: {Columns(table.names).label(column)!r} parts the tracks into {count} groups, which were"
+            " taken to be seen together. If they are separate recordings, give"
+            f" {guessing.options(table.names, trials=[*movies, column])}"
+        )
 
 
 def _truth(cells: pd.Series) -> np.ndarray:
@@ -152,17 +161,27 @@ def _truth(cells: pd.Series) -> np.ndarray:
     return np.where(words.isna(), np.nan, words.map(TRUTH).to_numpy(float, na_value=-1))
 
 
-def unseen(table: Table, columns: Columns) -> Iterator[Blocks]:
-    """Yield, for each column of flags, which rows it marks as not seen by the tracker."""
+def _flags(table: Table, columns: Columns) -> Iterator[tuple[int, Callable[[pd.Series], np.ndarray]]]:
+    """Yield each column of flags, and the function that tells which of its cells say "not seen"."""
     for names, mark in ((UNSEEN, 1), (SEEN, 0)):
         for column in columns.every(names):
-            counts = sum(
-                np.array([np.sum(flags == mark), np.sum(flags < 0)]) for flags in map(_truth, table.cells(column))
+            if not any((_truth(block) < 0).any() for block in table.cells(column)):
+                yield column, functools.partial(_is_marked, mark=mark)
+    for column in columns.every(STATUS):
+        yield column, lambda block: stripped(block).str.lower().isin(UNSEEN.split()).to_numpy()
+
+
+def _is_marked(cells: pd.Series, mark: int) -> np.ndarray:
+    return _truth(cells) == mark
+
+
+def unseen(table: Table, columns: Columns) -> Iterator[Blocks]:
+    """Yield, for each column of flags, which rows it marks as not seen by the tracker."""
+    for column, is_unseen in _flags(table, columns):
+        n_marked = sum(np.count_nonzero(is_unseen(block)) for block in table.cells(column))
+        if 0 < n_marked < sum(table.lengths):
+            note(
+                f"{table.where}: {table.names[column]!r} marks {n_marked:,} of {sum(table.lengths):,} rows as"
+                " not seen, so they count as gaps. To keep them, set `data.mend` to false"
             )
-            n_marked, n_other = np.asarray(counts).tolist()
-            if 0 < n_marked < sum(table.lengths) and not n_other:
-                note(
-                    f"{table.where}: {table.names[column]!r} marks {n_marked:,} of {sum(table.lengths):,} rows as"
-                    " not seen, so they count as gaps. To keep them, set `data.mend` to false"
-                )
-                yield map(np.float64(mark).__eq__, map(_truth, table.cells(column)))
+            yield map(is_unseen, table.cells(column))

@@ -1,6 +1,5 @@
 """Tables of tracks: deciding which columns hold what, and turning the rows into detections."""
 
-import contextlib
 import itertools
 import re
 from collections import Counter
@@ -19,10 +18,11 @@ from eprflow.reading.tabular.cells import Blocks, Table
 from eprflow.reading.tabular.text import Layout
 from eprflow.reading.trackers import poses
 from eprflow.reading.tracks import columns as usual
-from eprflow.reading.tracks import guessing, labels
+from eprflow.reading.tracks import guessing, labels, times
 from eprflow.reading.tracks.columns import Columns
 from eprflow.reading.tracks.detections import Detections, Tracks
 from eprflow.reading.tracks.labels import finite_range
+from eprflow.reading.tracks.times import Clock
 
 # A program is told by the plain names that its tables all have.
 PROGRAMS = {
@@ -32,7 +32,9 @@ PROGRAMS = {
     "MTrackJ": "tid pid",
     "trackpy": "particle frame mass ecc",
 }
-MENTIONS_TIME = r"time|zeit|temps|tiempo|clock"
+FEWEST_SUMMED = 8  # rows above a row of totals; fewer may add up by chance
+SAME_TOTAL = 1e-3  # the error of a total that was rounded, as a share of its column's range
+NO_FRAMES = "With --time none, each track's rows count as its frames"
 
 
 def header_layout(lines: Sequence[str], settings: Data) -> Layout | None:
@@ -72,54 +74,102 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
     if poses.are_poses(table.names) and not poses.names_columns(table.names, settings):
         table = poses.centres(table, settings)
         settings = settings.model_copy(update={"positions": (), "orientation": ()})
-    columns, named_axes = Columns(table.names, table.where), axes_named(settings.positions)
-    frame, time = _clock_columns(table, columns, settings)
-    clock, ids = frame or time, labels.id_columns(table, columns, settings)
-    is_wide = bool(columns.wide() and (named_axes or not settings.positions))
+    columns = Columns(table.names, table.where)
+    clock = times.find_clock(table, columns, settings)
+    if columns.wide() and (axes_named(settings.positions) or not settings.positions):
+        return _side_by_side(table, columns, clock, settings)
+    return _one_below_another(table, columns, clock, settings, is_one_of_several)
 
-    def refusal(what: str, expected: str, positions: Sequence[int]) -> EprflowError:
-        return guessing.with_advice(columns.missing(what, expected), table, clock, ids, positions)
 
-    if is_wide:
-        particles = _wide_columns(table, columns)
-        position, ids = [*itertools.chain(*particles.values())], []
-    else:
-        position, named_axes = _position_columns(table, columns, settings)
+def _one_below_another(table: Table, columns: Columns, clock: Clock, settings: Data, is_one_of_several: bool) -> Tracks:
+    """Read a table that has a row for each particle in each frame."""
+    ids = labels.id_columns(table, columns, settings)
+    position, named_axes = _position_columns(table, columns, settings)
+
+    def refusal(problem: object, known_ids: Sequence[int]) -> EprflowError:
+        return guessing.with_advice(str(problem), table, clock.step, known_ids, position)
+
     if not position:
-        raise refusal("positions", "x and y", [])
-    if not (clock or is_wide or _counts_rows(settings) or (is_one_of_several and _is_one_frame(table, ids))):
-        raise refusal("frames", "frame or time; with --time none, each track's rows count as its frames", position)
+        raise refusal(columns.missing("positions", "x and y"), ids)
+    if not (clock.step or times.counts_rows(settings) or (is_one_of_several and _ids_never_recur(table, ids))):
+        raise refusal(f"{columns.missing('frames', 'frame or time')}. {NO_FRAMES}", ids)
+    _drop_totals(table, clock, position, settings)
+    if clock.step and _ids_never_recur(table, ids) and _varies(times.fields(table, clock, settings)["step"]):
+        guessed = guessing.guess_in(table, clock.step, [])
+        if guessed and guessed.id is not None:
+            name = columns.label(ids[-1])
+            raise refusal(f"{table.where}: no id appears in two frames, so {name!r} does not link the detections", [])
 
-    movies = labels.movie_columns(table, settings, clock[0] if clock else None, ids, [*position, *frame, *time, *ids])
-    fields = _clock(table, frame, time, settings)
-    if clock and not (ids or movies or is_wide or _has_one_row_a_frame(table, frame, time, settings)):
-        raise refusal("ids", "particle, track or id. The detections must be linked", position)
-    if movies:
-        fields["movie"] = labels.joined(table, movies)
-    if is_wide:
-        own_clocks = [columns.repeats_of(column) for column in (*frame, *time)]
-        if not all(len(repeats) == len(particles) for repeats in own_clocks):
-            own_clocks = []
-        clock_of_each = [
-            _clock(table, each[: len(frame)], each[len(frame) :], settings)
-            for each in map(list, zip(*own_clocks, strict=True))
-        ]
-        blocks = _wide(table, particles, fields, clock_of_each)
-    else:
-        fields["ids"] = labels.joined(table, ids) if ids else map(np.zeros, table.lengths)
-        blocks = _long(table, columns, position, fields, settings)
-    if not clock and (is_wide or _counts_rows(settings)):
-        if not _counts_rows(settings):
+    fields = _clock_and_movie(table, clock, ids, position, settings)
+    if clock.step and not (ids or "movie" in fields or _has_one_row_a_frame(table, clock, settings)):
+        raise refusal(f"{columns.missing('ids', 'particle, track or id')}. The detections must be linked", [])
+    fields["ids"] = labels.joined(table, ids) if ids else map(np.zeros, table.lengths)
+    blocks = _long(table, columns, position, fields, settings)
+    if times.counts_rows(settings):
+        blocks = _with_counted_frames(blocks)
+    metadata = _metadata(table, columns, position[0], clock)
+    return Tracks(table.where, blocks, metadata, named_axes, step_is_time=clock.has_only_times, has_ids=bool(ids))
+
+
+def _side_by_side(table: Table, columns: Columns, clock: Clock, settings: Data) -> Tracks:
+    """Read a table that has a row for each frame, and columns for each particle."""
+    particles = _wide_columns(table, columns)
+    position = [*itertools.chain(*particles.values())]
+    _drop_totals(table, clock, position, settings)
+    shared = _clock_and_movie(table, clock, [], position, settings)
+    own_clocks = [times.fields(table, own, settings) for own in _own_clocks(columns, clock, len(particles))]
+    blocks = _wide(table, particles, shared, own_clocks)
+    if not clock.step:
+        if not times.counts_rows(settings):
             note(f"{table.where}: has no column of frames, so each row was taken for one frame")
         blocks = _with_counted_frames(blocks)
-    metadata = _metadata(table, columns, position[0], time)
-    return Tracks(
-        table.where, blocks, metadata, named_axes, step_is_time=not frame and bool(time), has_ids=bool(ids) or is_wide
-    )
+    metadata = _metadata(table, columns, position[0], clock)
+    return Tracks(table.where, blocks, metadata, axes_named(settings.positions), step_is_time=clock.has_only_times)
 
 
-def _counts_rows(settings: Data) -> bool:
-    return (settings.time or "").lower() in NONE
+def _own_clocks(columns: Columns, clock: Clock, n_particles: int) -> list[Clock]:
+    """Return each particle's clock if the clock's columns repeat for each, and otherwise none."""
+    frames, stated = ([*itertools.chain(*map(columns.repeats_of, chosen))] for chosen in clock)
+    if {len(frames), len(stated)} - {0} != {n_particles}:
+        return []
+    return [Clock(frames[n : n + 1], stated[n : n + 1]) for n in range(n_particles)]
+
+
+def _clock_and_movie(
+    table: Table, clock: Clock, ids: list[int], position: list[int], settings: Data
+) -> dict[str, Blocks]:
+    """Return the fields that say when each row was seen, and in which recording."""
+    taken = [*position, *clock.frame, *clock.time, *ids]
+    steps = times.fields(table, clock, settings).get("step")
+    movies = labels.movie_columns(table, settings, None if steps is None else next(steps), ids, taken)
+    if not (settings.states_dt or settings.time or table.metadata.frame_interval):
+        times.point_out_a_time(table, clock, [*taken, *movies])
+    return times.fields(table, clock, settings) | ({"movie": labels.joined(table, movies)} if movies else {})
+
+
+def _drop_totals(table: Table, clock: Clock, position: list[int], settings: Data) -> None:
+    """Drop the last row if its step and its position are the sums, or the means, of those above it."""
+    if not clock.step:
+        return
+    kinds = _last_value_sums_up(times.fields(table, clock, settings)["step"])
+    for column in position[:2]:
+        kinds = kinds and kinds & _last_value_sums_up(table.finite(column))
+    if kinds:
+        note(f"{table.where}: the last row holds the {min(kinds)} of the rows above it, and was dropped")
+        table.drop_last_row()
+
+
+def _last_value_sums_up(blocks: Blocks) -> set[str]:
+    """Return "sums" and "means", each if a column's last value is that of the values above it."""
+    total, count, ends = 0.0, 0, list[float]()
+    for block in blocks:
+        total, count = total + np.nansum(block), count + int(np.isfinite(block).sum())
+        ends.extend(finite_range(iter([block])))
+    if count <= FEWEST_SUMMED:
+        return set()
+    last, tolerance = block[-1], SAME_TOTAL * np.ptp(ends)
+    above = {"sums": total - last, "means": (total - last) / (count - 1)}
+    return {kind for kind, value in above.items() if abs(last - value) < tolerance}
 
 
 def _varies(blocks: Blocks) -> bool:
@@ -135,92 +185,31 @@ def _are_distinct(blocks: Blocks) -> bool:
     return not pd.Index(np.concatenate(seen)).has_duplicates
 
 
-def _is_one_frame(table: Table, ids: list[int]) -> bool:
+def _ids_never_recur(table: Table, ids: list[int]) -> bool:
     return bool(ids) and _are_distinct(labels.joined(table, ids))
 
 
-def _has_one_row_a_frame(table: Table, frame: list[int], time: list[int], settings: Data) -> bool:
+def _has_one_row_a_frame(table: Table, clock: Clock, settings: Data) -> bool:
     """Return whether the rows can be those of one particle. Its times may repeat if they are rounded."""
-    if _are_distinct(_clock(table, frame, time, settings)["step"]):
+    if _are_distinct(times.fields(table, clock, settings)["step"]):
         return True
-    return not frame and clocks.frame_numbers(next(_times(table, time[0])), allows_jitter=False) is not None
+    if clock.frame:
+        return False
+    return clocks.frame_numbers(next(times.times(table, clock.time[0])), allows_jitter=False) is not None
 
 
-def _unit(table: Table, column: int) -> str:
-    """Return the unit in a column's name, or in the last row of its header."""
-    below = [row[column] for row in table.layout.below if column < len(row) and text.UNIT.fullmatch(row[column])]
-    return text.unit_in(table.names[column]) or "".join(below[-1:]).strip("()[]-=")
-
-
-def _metadata(table: Table, columns: Columns, x: int, time: list[int]) -> Metadata:
+def _metadata(table: Table, columns: Columns, x: int, clock: Clock) -> Metadata:
     """Add to what the file states outside its table what the header shows, and a frame interval in a column."""
     stated = table.metadata
-    for column, name in enumerate(table.names):
-        is_interval = re.fullmatch(f"{clocks.INTERVAL}|{clocks.RATE}|dt", name.strip(), re.IGNORECASE)
-        is_numeric = table.dtypes[column] <= cells.NUMERIC
-        values = np.unique(finite_range(table.numbers(column))) if is_interval and is_numeric else np.empty(0)
-        if len(values) == 1 and stated.frame_interval is None:
-            interval = clocks.stated_above([f"{name} {values[0]}"])
-            stated = stated._replace(time_unit=interval.time_unit, frame_interval=interval.frame_interval)
+    if stated.frame_interval is None and (in_a_column := times.interval_in_a_column(table)).frame_interval:
+        stated = stated._replace(time_unit=in_a_column.time_unit, frame_interval=in_a_column.frame_interval)
     program = next((name for name, marks in PROGRAMS.items() if len(columns.every(marks)) == len(marks.split())), "")
-    time_unit = "s" if time and _holds_dates(table, time[0]) else _unit(table, time[0]) if time else ""
+    time_unit = times.unit_of_time(table, clock.time[0]) if clock.time else ""
     return stated._replace(
         program=stated.program or program,
-        length_unit=_unit(table, x) or stated.length_unit,
+        length_unit=table.unit(x) or stated.length_unit,
         time_unit=time_unit or stated.time_unit,
     )
-
-
-def _clock_columns(table: Table, columns: Columns, settings: Data) -> tuple[list[int], list[int]]:
-    """Return the column of frame numbers and that of times. Either may be missing."""
-    if _counts_rows(settings):
-        return [], []
-    frame, time = columns.one(usual.FRAMES), columns.one(usual.TIMES)
-    if settings.time:
-        named = columns.named([settings.time], "frames")[:1]
-        return (named, []) if named[0] in columns.every(usual.FRAMES) else ([], named)
-    if time:
-        return frame, time
-    suspects = [
-        column
-        for column, name in enumerate(table.names)
-        if column not in frame
-        and (re.search(MENTIONS_TIME, name.lower()) or re.fullmatch(clocks.TIME_UNIT, _unit(table, column)))
-    ]
-    if frame and suspects:  # a time of exposure, say, does not rise with the frames
-        sample = guessing.sample_of(table)
-        suspects = [column for column in suspects if guessing.follows(sample[column], sample[frame[0]])]
-    if suspects := suspects[:1] if frame or len(suspects) == 1 else []:
-        note(f"{table.where}: the column {table.names[suspects[0]]!r} was taken for the time")
-    return frame, suspects
-
-
-def _holds_dates(table: Table, column: int) -> bool:
-    if table.dtypes[column] <= cells.NUMERIC:
-        return False
-    first = cells.stripped(next(table.cells(column))).dropna()[:1]
-    return table.dtypes[column] <= set("mM") or first.str.fullmatch(f"{cells.ISO_DATE}|{cells.TIME_OF_DAY}").any()
-
-
-def _times(table: Table, column: int) -> Blocks:
-    return table.seconds(column, since_midnight=True) if _holds_dates(table, column) else _finite(table, column)
-
-
-def _finite(table: Table, column: int) -> Blocks:
-    """Return a column's numbers, with NaN for the infinities by which some trackers mark a lost point."""
-    return (np.where(np.isinf(block), np.nan, block) for block in table.numbers(column))
-
-
-def _clock(table: Table, frame: list[int], time: list[int], settings: Data) -> dict[str, Blocks]:
-    """Return each row's step, which is its frame number or else its time, and its time if the table has both."""
-    if not frame:
-        return {"step": _times(table, time[0])} if time else {}
-    clock = {"step": table.numbers(frame[0])}
-    for column in time:
-        # Times that `data.dt` overrules need not be readable.
-        with contextlib.suppress(*([EprflowError] if settings.states_dt else [])):
-            clock["time"] = _times(table, column)
-    return clock
 
 
 def _with_counted_frames(blocks: Iterator[Detections]) -> Iterator[Detections]:
@@ -269,7 +258,7 @@ def _orientation(table: Table, columns: Columns, settings: Data, has_z: bool) ->
     if not span.size:
         raise NoOrientation(f"{table.where}: the orientations are missing: {name!r} is empty")
     says_degrees = settings.angle_unit == "auto" and re.search("deg|°", f"{name} {table.units(chosen[0])}".lower())
-    angles = _finite(table, chosen[0])
+    angles = table.finite(chosen[0])
     if says_degrees or orientations.in_degrees(span[None], settings, table.where):
         angles = map(np.radians, angles)
     # FastTrack's angles turn anticlockwise on the screen, whose y points down. `data.mirrored` says just that.
@@ -280,7 +269,7 @@ def _orientation(table: Table, columns: Columns, settings: Data, has_z: bool) ->
 def _long(
     table: Table, columns: Columns, position: list[int], fields: dict[str, Blocks], settings: Data
 ) -> Iterator[Detections]:
-    """Read a table that has a row for each particle in each frame. `fields` holds its clock and its labels."""
+    """Yield the detections of a long table. `fields` holds its clock and its labels."""
     fields, has_z = fields | {"x": table.stacked(position)}, len(position) == 3
     if orientation := _orientation(table, columns, settings, has_z):
         fields["orientation"] = orientation
@@ -313,7 +302,7 @@ def _wide_columns(table: Table, columns: Columns) -> dict[str, list[int]]:
 def _wide(
     table: Table, particles: dict[str, list[int]], shared: dict[str, Blocks], own_clocks: list[dict[str, Blocks]]
 ) -> Iterator[Detections]:
-    """Read a table that has a row for each frame. Its particles share a clock and labels, unless each has a clock."""
+    """Yield the detections of a wide table. Its particles share a clock and labels, unless each has a clock."""
     for positions in zip(*map(table.stacked, particles.values()), strict=True):
         detections = {name: np.tile(next(blocks), len(particles)) for name, blocks in shared.items()}
         for name in own_clocks[0] if own_clocks else ():

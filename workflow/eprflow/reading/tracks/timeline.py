@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ STRETCH = 2**16  # about so many rows are sorted at once
 SAMPLES = 2**10  # rows that are drawn from each STRETCH of rows, to tell where the stretches should end
 MOST_DOUBLED = 0.2  # the share of rows that may repeat an id within a frame, and be dropped for it
 SPARSEST = 4  # missing frames are put in as empty ones, unless that makes this many times more frames
+FEWEST_JUDGED = 20  # steps along tracks, to tell that the particles do not share their times
+NO_UNIT = ("", "frame", "frames")
 
 
 class Stretch(NamedTuple):
@@ -124,35 +126,56 @@ class Timeline:
     def _number_the_frames(self) -> None:
         """Give frame numbers to a table that has only times, wherever those cannot serve as they are."""
         most = pd.concat(pd.Series(_earlier_repeats(rows)).groupby(rows["step"]).max() for rows in self._stretches)
-        times, counts, settings = most.index.to_numpy(), most.to_numpy() + 1, self._settings
+        times, counts = most.index.to_numpy(), most.to_numpy() + 1  # how often one track has each time, at most
         if len(times) < 2:
             return
-        intervals, is_whole = np.diff(times), not (times % 1).any()
-        has_unit = self.metadata.time_unit.lower() not in ("", "frame", "frames")
-        if is_whole and not has_unit and (settings.states_dt or np.median(intervals) == 1):  # the times count steps
+        self._require_shared_times()
+        if self._times_count_steps(times):
             self._step_is_time = False
-            if (usual := np.median(intervals)) != 1:
-                note(
-                    f"{self.where}: the times are whole numbers, {usual:g} apart, and were taken for steps of"
-                    f" `data.dt`. So the frames are {usual * settings.dt:g} apart"
-                )
-            return
-        frames = clocks.frame_numbers(np.repeat(times, counts), self._has_replicas) if counts.max() > 1 else None
-        has_rounded_repeats = frames is not None
-        if frames is None:
-            if not settings.states_dt and np.allclose(intervals, intervals[0], rtol=clocks.SAME_SPACING, atol=0):
-                return
-            frames = clocks.frame_numbers(times, self._has_replicas or settings.states_dt)
-        if frames is None and not settings.states_dt:
-            return
-        numbers = np.arange(len(times), dtype=float) if frames is None else frames
-        places = np.cumsum(counts) - counts if has_rounded_repeats else np.arange(len(times))
+        elif (
+            counts.max() > 1 and (frames := clocks.frame_numbers(times.repeat(counts), self._has_replicas)) is not None
+        ):
+            # The times are rounded so coarsely that several frames share one. Those are in the order of their rows.
+            first = np.cumsum(counts) - counts
+            self._renumber(lambda rows: frames[first[times.searchsorted(rows["step"])] + _earlier_repeats(rows)])
+        elif (numbers := self._frames_of(times)) is not None:
+            self._renumber(lambda rows: numbers[times.searchsorted(rows["step"])])
 
-        def numbered(rows: Detections) -> Detections:
-            place = places[times.searchsorted(rows["step"])] + (_earlier_repeats(rows) if has_rounded_repeats else 0)
-            return _in_order(rows | {"step": numbers[place], "time": rows["step"]})
+    def _require_shared_times(self) -> None:
+        """Refuse times that were stamped on each detection, so that no track is in two successive frames."""
+        rows = next(iter(self._stretches))
+        frames = pd.Series(np.unique(rows["step"], return_inverse=True)[1])
+        advances = frames.groupby(rows["ids"]).diff().dropna()
+        if len(advances) >= FEWEST_JUDGED and advances.min() > 1:
+            raise EprflowError(
+                f"{self.where}: the particles have different times, so no track is in two successive frames. Add a"
+                " column of frames; or, if no track has gaps and all begin together, give --time none and --dt"
+            )
 
-        self._rewrite(map(numbered, self._stretches))
+    def _times_count_steps(self, times: np.ndarray) -> bool:
+        """Return whether the times are whole numbers without a unit, which count frames or steps of `data.dt`."""
+        if (times % 1).any() or self.metadata.time_unit.lower() not in NO_UNIT:
+            return False
+        usual = np.median(np.diff(times))
+        if usual != 1 and self._settings.states_dt:
+            note(
+                f"{self.where}: the times are whole numbers, {usual:g} apart, and were taken for steps of"
+                f" `data.dt`. So the frames are {usual * self._settings.dt:g} apart"
+            )
+        return usual == 1 or self._settings.states_dt
+
+    def _frames_of(self, times: np.ndarray) -> np.ndarray | None:
+        """Return the frame of each distinct time, or None if the times are to stay: they are even, or on no grid."""
+        if self._settings.states_dt:
+            frames = clocks.frame_numbers(times, allows_jitter=True)
+            return np.arange(len(times), dtype=float) if frames is None else frames
+        intervals = np.diff(times)
+        are_even = np.allclose(intervals, intervals[0], rtol=clocks.SAME_SPACING, atol=0)
+        return None if are_even else clocks.frame_numbers(times, self._has_replicas)
+
+    def _renumber(self, frames_of: Callable[[Detections], np.ndarray]) -> None:
+        """Make each row's step a frame number, and keep its time beside that."""
+        self._rewrite(_in_order(rows | {"step": frames_of(rows), "time": rows["step"]}) for rows in self._stretches)
         self._step_is_time = False
 
     def _without_doubles(self) -> Iterator[Detections]:
@@ -190,7 +213,7 @@ class Timeline:
         if not np.ptp(times):
             note(f"{self.where}: the column of times never changes, so it was left out")
             return None
-        if np.array_equal(times, steps) and self.metadata.time_unit.lower() in ("", "frame", "frames"):
+        if np.array_equal(times, steps) and self.metadata.time_unit.lower() in NO_UNIT:
             return None
         if self._settings.states_dt:
             self.metadata = self.metadata._replace(frame_interval=np.polyfit(steps - steps[0], times, 1)[0].item())
