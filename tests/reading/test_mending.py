@@ -18,7 +18,7 @@ from eprflow import read_trajectory
 from eprflow.config.data import Data
 from eprflow.errors import EprflowError
 from eprflow.reading import orientations
-from eprflow.reading.mending import mended, spool
+from eprflow.reading.mending import mended, stored
 from eprflow.reading.stacks import ABSENT, NoOrientation, Stack
 
 SHAPE = 300, 8
@@ -259,7 +259,7 @@ def test_neither_the_direction_of_time_nor_the_cuts_matter(
 
     forwards = outcome(1, len(x))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(spool, "WINDOW_SIZE", 1)
+        patch.setattr(stored, "WINDOW_SIZE", 1)
         np.testing.assert_equal(outcome(-1, length), forwards)
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from eprflow.config.data import Data
 from eprflow.reading.mending import headings, jumps, lines, marks, rests
-from eprflow.reading.mending.spool import Spool
+from eprflow.reading.mending.stored import StoredRecording
 from eprflow.reading.stacks import Stack
 
 
@@ -31,11 +31,11 @@ def mended(stacks: Iterable[Stack], settings: Data, scratch: Path | None) -> Ite
     scratch
         The folder in which the frames wait between the passes over them.
     """
-    with contextlib.closing(Spool(stacks, scratch)) as spool:
-        if spool.n_frames > 1:
-            marks.drop_marks(spool)
-            lines.drop_interpolated(spool)
-            rests.drop_held(spool)
-            jumps.drop_jumps(spool)
-            headings.mend_headings(spool, settings)
-        yield from spool.mended_stacks()
+    with contextlib.closing(StoredRecording(stacks, scratch)) as recording:
+        if recording.n_frames > 1:
+            marks.drop_marks(recording)
+            lines.drop_interpolated(recording)
+            rests.drop_held(recording)
+            jumps.drop_jumps(recording)
+            headings.mend_headings(recording, settings)
+        yield from recording.mended_stacks()

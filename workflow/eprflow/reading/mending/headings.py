@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eprflow.config.data import Data
-from eprflow.reading.mending.spool import KEEP, Spool
+from eprflow.reading.mending.stored import KEEP, StoredRecording
 from eprflow.reading.mending.windows import MARGIN, OWN, Window, dot, norm, own_places, shifted
 from eprflow.reading.orientations import ANGLE, FULL_TURN, QUATERNION
 from eprflow.reading.stacks import NoOrientation
@@ -46,13 +46,13 @@ def _outnumber(many: int, few: int) -> bool:
 class _Turns:
     """The turns between consecutive frames. `half_turn` is π, or 180 for angles in degrees."""
 
-    def __init__(self, spool: Spool, half_turn: float) -> None:
+    def __init__(self, recording: StoredRecording, half_turn: float) -> None:
         self.count = self.halves = self.quarters = self._in_peak = self._in_valley = 0
         self.largest_value = 0.0  # of the first component, as the file has it
         self._lengths = np.zeros(3)  # the sums of their powers 0, 1 and 2
         self._motion = np.zeros(3)  # the half turns at which it reverses, goes on, and reverses beyond doubt
         self._reach = np.zeros((2, len(SIDES)))  # how far the directions reach to either side of each half circle
-        for window in spool.windows(with_orientation=True):
+        for window in recording.windows(with_orientation=True):
             sizes = np.abs(window.values[window.dimension])
             self.largest_value = np.fmax.reduce(sizes, None, initial=self.largest_value)
             g, lengths = _directions(window, half_turn)
@@ -114,10 +114,14 @@ class _Stretches(NamedTuple):
     signs: np.ndarray  # (frame, slot): 1 and −1 for the two ends that may be the head, and 0 where absent
 
 
-def _stretches(spool: Spool) -> Iterator[_Stretches]:
-    count, numbers, swaps = 0, np.zeros((1, spool.start.n_particles), int), np.zeros((1, spool.start.n_particles), int)
-    for window in spool.windows(with_orientation=True):
-        g, _ = _directions(window, spool.half_turn)
+def _stretches(recording: StoredRecording) -> Iterator[_Stretches]:
+    count, numbers, swaps = (
+        0,
+        np.zeros((1, recording.start.n_particles), int),
+        np.zeros((1, recording.start.n_particles), int),
+    )
+    for window in recording.windows(with_orientation=True):
+        g, _ = _directions(window, recording.half_turn)
         is_present = ~np.isnan(g[0])
         cosine, is_sought = np.zeros(is_present[OWN].shape), is_present[OWN].copy()
         for back in range(1, LONGEST_GAP + 2):
@@ -133,55 +137,55 @@ def _stretches(spool: Spool) -> Iterator[_Stretches]:
         yield _Stretches(window, numbers, np.where(is_present[OWN], 1 - 2 * (swaps % 2), 0))
 
 
-def _turn_to_the_majority(spool: Spool) -> tuple[int, int]:
+def _turn_to_the_majority(recording: StoredRecording) -> tuple[int, int]:
     """Return the numbers of detections that were turned round, and that were dropped for want of a majority."""
     votes = np.zeros(1)
-    for _, numbers, signs in _stretches(spool):
+    for _, numbers, signs in _stretches(recording):
         votes = np.append(votes, np.zeros(max(numbers.max() + 1 - len(votes), 0)))
         np.add.at(votes, numbers.ravel(), signs.ravel().astype(float))
     n_turned = n_dropped = 0
-    for window, numbers, signs in _stretches(spool):
+    for window, numbers, signs in _stretches(recording):
         rows, slots = np.nonzero(signs * votes[numbers] < 0)
-        n_turned += spool.turn(window.first + MARGIN + rows, slots)
+        n_turned += recording.turn(window.first + MARGIN + rows, slots)
         rows, slots = np.nonzero((signs != 0) & (votes[numbers] == 0))
-        n_dropped += spool.drop(window.first + MARGIN + rows, slots)
+        n_dropped += recording.drop(window.first + MARGIN + rows, slots)
     return n_turned, n_dropped
 
 
-def _give_up_orientation(spool: Spool, settings: Data, finding: str) -> None:
+def _give_up_orientation(recording: StoredRecording, settings: Data, finding: str) -> None:
     if settings.orientation:
         raise NoOrientation(
-            f"{spool.start.source}: {finding}. Name a heading in `data.orientation`, or set it to none. {KEEP}"
+            f"{recording.start.source}: {finding}. Name a heading in `data.orientation`, or set it to none. {KEEP}"
         )
-    spool.keeps_orientation = False
-    spool.note(f"{finding}. The positions alone were read")
+    recording.keeps_orientation = False
+    recording.note(f"{finding}. The positions alone were read")
 
 
-def mend_headings(spool: Spool, settings: Data) -> None:
+def mend_headings(recording: StoredRecording, settings: Data) -> None:
     """Turn swapped headings round, and leave out an angle that has no head."""
-    width = spool.start.orientation_width
+    width = recording.start.orientation_width
     if width in (0, QUATERNION):
         return
-    spool.half_turn = 180.0 if settings.angle_unit == "degrees" else np.pi
-    turns = _Turns(spool, spool.half_turn)
+    recording.half_turn = 180.0 if settings.angle_unit == "degrees" else np.pi
+    turns = _Turns(recording, recording.half_turn)
     is_planar = width <= 2
     may_be_degrees = width == ANGLE and settings.angle_unit == "auto" and FULL_TURN < turns.largest_value <= 180
-    if may_be_degrees and (in_degrees := _Turns(spool, 180.0)).show_an_axis:
+    if may_be_degrees and (in_degrees := _Turns(recording, 180.0)).show_an_axis:
         turns = in_degrees
     finding = f"{turns.halves:,} of the {turns.count:,} turns between frames are half turns"
     if is_planar and turns.show_an_axis:
         cause = "the angle is an axis without a head, like that of a fitted ellipse: it keeps to half a circle"
-        _give_up_orientation(spool, settings, f"{cause}, and {finding}")
+        _give_up_orientation(recording, settings, f"{cause}, and {finding}")
     elif not turns.have_swaps:
         return
     elif turns.halves > HEADLESS * turns.count:
-        _give_up_orientation(spool, settings, f"the orientation has no steady head: {finding}")
+        _give_up_orientation(recording, settings, f"the orientation has no steady head: {finding}")
     elif turns.quarters > MOST_UNCLEAR * turns.count:
-        spool.note(f"{finding}, as when head and tail are swapped. The frames are too far apart to mend that")
+        recording.note(f"{finding}, as when head and tail are swapped. The frames are too far apart to mend that")
     else:
-        n_turned, n_dropped = _turn_to_the_majority(spool)
+        n_turned, n_dropped = _turn_to_the_majority(recording)
         ties = f", and {n_dropped:,} without a majority were dropped" if n_dropped else ""
-        spool.note(
+        recording.note(
             f"{finding}, as when head and tail are swapped. {n_turned:,} headings were turned round to agree with most"
             f" of their track{ties}"
         )

@@ -6,7 +6,7 @@ judged by their own pace. The limit on the excess rises for as long as the recor
 
 import numpy as np
 
-from eprflow.reading.mending.spool import JUMPED, Spool
+from eprflow.reading.mending.stored import JUMPED, StoredRecording
 from eprflow.reading.mending.windows import MARGIN, OWN, Histogram, Window, dot, norm, own_places, shifted
 
 LEAST_EXCESS = 10.0  # of a jump. Gaussian steps stay below half of this
@@ -66,13 +66,13 @@ def _stay(window: Window, rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return norm(ends[1] - ends[0]) > window.lengths[rows, slots] / 2
 
 
-def _limit(spool: Spool) -> float:
+def _limit(recording: StoredRecording) -> float:
     """Return the excess beyond which a step is a jump. It is infinite if there are no jumps."""
-    overview, usual = spool.overview, spool.overview.lengths.median
+    overview, usual = recording.overview, recording.overview.lengths.median
     if not overview.lengths.between(0.8 * LEAST_EXCESS * usual):
         return np.inf
     every, darts, hops = Histogram(), Histogram(), Histogram()
-    for window in spool.windows():
+    for window in recording.windows():
         rows, slots, excess = _excess(window, usual)
         is_own = (rows >= MARGIN) & (rows < len(window.clock) - MARGIN)
         rows, slots, excess = rows[is_own], slots[is_own], excess[is_own]
@@ -100,26 +100,26 @@ def _limit(spool: Spool) -> float:
     return np.inf
 
 
-def _periods(spool: Spool) -> np.ndarray:
+def _periods(recording: StoredRecording) -> np.ndarray:
     """Return the extent of each axis along which particles leave at one edge and come back at the other, else inf."""
-    overview = spool.overview
+    overview = recording.overview
     extent = overview.high - overview.low
     wraps = (overview.widest > 0.75 * extent) & (extent > SMALLEST_BOX * overview.lengths.median)
     across, partway = np.zeros((2, len(extent)), int)
-    for window in spool.windows() if wraps.any() else ():
+    for window in recording.windows() if wraps.any() else ():
         shares = np.abs(window.steps[:, OWN]) / np.where(wraps, extent, np.inf)[:, None, None]
         across += np.count_nonzero(shares > 0.75, axis=(1, 2))
         partway += np.count_nonzero((shares > 0.35) & (shares <= 0.75), axis=(1, 2))
     return np.where(across > 4 * partway + 1, extent, np.inf)
 
 
-def _cut(spool: Spool, usual: float, limit: float, periods: np.ndarray) -> np.ndarray:
+def _cut(recording: StoredRecording, usual: float, limit: float, periods: np.ndarray) -> np.ndarray:
     """Drop the detections at jumps. Return the numbers of stray detections, of breaks, and of all that were dropped.
 
     A break costs the detections at both ends of the jump, since to choose one would be to prefer a direction of time.
     """
     counts = np.zeros(3, int)
-    for window in spool.windows():
+    for window in recording.windows():
         jumps = (np.abs(window.steps) > periods[:, None, None] / 2).any(0)
         if np.isfinite(limit):
             rows, slots, excess = _excess(window, usual)
@@ -128,18 +128,18 @@ def _cut(spool: Spool, usual: float, limit: float, periods: np.ndarray) -> np.nd
         is_stray = (jumps | np.roll(jumps, 1, axis=0)) & ~is_plain & ~np.roll(is_plain, 1, axis=0)
         breaks = jumps & ~is_stray & ~np.roll(is_stray, -1, axis=0)
         rows, slots = own_places(is_stray[OWN] | breaks[OWN] | shifted(breaks, -1))
-        counts += [is_stray[OWN].sum(), breaks[OWN].sum(), spool.drop(window.first + rows, slots, JUMPED)]
+        counts += [is_stray[OWN].sum(), breaks[OWN].sum(), recording.drop(window.first + rows, slots, JUMPED)]
     return counts
 
 
-def drop_jumps(spool: Spool) -> None:
+def drop_jumps(recording: StoredRecording) -> None:
     """Drop the detections that lie far off their tracks, and break the tracks that jump and stay."""
-    overview, counts = spool.overview, np.zeros(3, int)
-    n_detections, periods, limit = overview.n_detections, _periods(spool), _limit(spool)
+    overview, counts = recording.overview, np.zeros(3, int)
+    n_detections, periods, limit = overview.n_detections, _periods(recording), _limit(recording)
     if np.isinf(limit) and np.isinf(periods).all():
         return
     for _ in range(ROUNDS):
-        counts += (latest := _cut(spool, overview.lengths.median, limit, periods))
+        counts += (latest := _cut(recording, overview.lengths.median, limit, periods))
         if not latest.any():
             break
     n_stray, n_breaks, n_dropped = counts
@@ -152,5 +152,5 @@ def drop_jumps(spool: Spool) -> None:
     finding, share = ", and ".join(findings), f"{n_dropped:,} of {n_detections:,} detections"
     if n_dropped > MOST_DROPPED * n_detections:
         advice = "Link the detections again, or save unwrapped positions"
-        raise spool.refusal(f"{finding}. That would cost {share}", advice)
-    spool.note(f"{finding}. The tracks were broken there, by dropping {share}")
+        raise recording.refusal(f"{finding}. That would cost {share}", advice)
+    recording.note(f"{finding}. The tracks were broken there, by dropping {share}")

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from eprflow.reading.mending.spool import Spool
+from eprflow.reading.mending.stored import StoredRecording
 from eprflow.reading.mending.windows import ROUNDOFF, Overview, Runs, Window, dot, moves_through, runs
 
 CLEAR = 3.0  # standard errors
@@ -46,7 +46,7 @@ def _tolerance(overview: Overview) -> float | None:
     return found
 
 
-def _lines(spool: Spool, tolerance: float) -> Iterator[Runs]:
+def _lines(recording: StoredRecording, tolerance: float) -> Iterator[Runs]:
     """Yield the runs of detections that lie midway between their neighbours, and that end in corners.
 
     Each end has the bend and the cosine of its corner, the logarithm of the squared ratio of the steps inside and
@@ -64,16 +64,16 @@ def _lines(spool: Spool, tolerance: float) -> Iterator[Runs]:
         corner, next_bend = (window.bends[:, rows + distance * outwards, slots].max(0) for distance in (1, 2))
         return np.stack([corner, cosine, 2 * np.log(inside / outside), next_bend], -1)
 
-    for lines in runs(spool.windows(), is_straight, describe):
+    for lines in runs(recording.windows(), is_straight, describe):
         has_corner = np.fmax(lines["before"][:, 0], lines["after"][:, 0]) > CORNER * tolerance
         yield {name: values[has_corner] for name, values in lines.items()}
 
 
-def _are_interpolated(spool: Spool, tolerance: float) -> bool:
+def _are_interpolated(recording: StoredRecording, tolerance: float) -> bool:
     """Return whether the straight lines were drawn by a tracker, and not run by a swimmer or a free particle."""
     sums = np.zeros(4)  # over the ends that lead to a measured step: 1, the cosine, the slowing and its square
     n_straight, speed_changes, by_length = 0, False, Counter[int]()
-    for lines in _lines(spool, tolerance):
+    for lines in _lines(recording, tolerance):
         _, cosine, slowing, next_bend = np.concatenate([lines["before"], lines["after"]]).T
         known = ~np.isnan(slowing) & (next_bend > tolerance)
         sums += [known.sum(), cosine[known].sum(), slowing[known].sum(), slowing[known] @ slowing[known]]
@@ -81,7 +81,7 @@ def _are_interpolated(spool: Spool, tolerance: float) -> bool:
         n_straight += lengths.sum()
         by_length.update(lengths.tolist())
         speed_changes = speed_changes or bool((np.abs(slowing) > SAME_SPEED).any())
-    are_usual = n_straight > USUAL * spool.overview.bends.total
+    are_usual = n_straight > USUAL * recording.overview.bends.total
     if are_usual and by_length.total() >= FEWEST_REGULAR and max(by_length.values()) > REGULAR * by_length.total():
         return speed_changes  # only every so many frames were measured
     if sums[0] < (FEWEST_ENDS if are_usual else 1):
@@ -94,11 +94,13 @@ def _are_interpolated(spool: Spool, tolerance: float) -> bool:
     return bool(slowing - CLEAR * error < halfway)
 
 
-def drop_interpolated(spool: Spool) -> None:
+def drop_interpolated(recording: StoredRecording) -> None:
     """Drop the detections that were put on a straight line between two real ones."""
-    n_detections, tolerance = spool.overview.n_detections, _tolerance(spool.overview)
-    if tolerance is None or not _are_interpolated(spool, tolerance):
+    n_detections, tolerance = recording.overview.n_detections, _tolerance(recording.overview)
+    if tolerance is None or not _are_interpolated(recording, tolerance):
         return
-    n_filled = sum(spool.drop_runs(lines["first"], lines["last"], lines["slot"]) for lines in _lines(spool, tolerance))
+    n_filled = sum(
+        recording.drop_runs(lines["first"], lines["last"], lines["slot"]) for lines in _lines(recording, tolerance)
+    )
     finding = "lie exactly on a straight line between two others, as when a tracker interpolates"
-    spool.report_filled(n_filled, n_detections, finding)
+    recording.report_filled(n_filled, n_detections, finding)

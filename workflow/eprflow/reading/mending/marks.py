@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from eprflow.reading.mending.spool import Spool
+from eprflow.reading.mending.stored import StoredRecording
 from eprflow.reading.mending.windows import OWN, Histogram, Overview, Window, own_places, shifted
 
 JUMP = 8.0  # a jump is so many times as long as the step beyond it, and as the median step
@@ -91,26 +91,26 @@ class _Visits:
         return bool(means.max() < ALIKE * means.min())
 
 
-def _find_marks(spool: Spool) -> list[Mark]:
-    candidates = [_Visits(mark) for mark in _candidates(spool.overview)]
-    for window in spool.windows() if candidates else ():
+def _find_marks(recording: StoredRecording) -> list[Mark]:
+    candidates = [_Visits(mark) for mark in _candidates(recording.overview)]
+    for window in recording.windows() if candidates else ():
         for visits in candidates:
             visits.update(window)
-    marks = [visits.mark for visits in candidates if visits.show_a_mark(spool.overview)]
+    marks = [visits.mark for visits in candidates if visits.show_a_mark(recording.overview)]
     return [mark for mark in marks if None not in mark] or marks  # a point's coordinates may be real on their own
 
 
-def drop_marks(spool: Spool) -> None:
+def drop_marks(recording: StoredRecording) -> None:
     """Drop the detections that only mark a lost point."""
-    n_detections, n_lost = spool.overview.n_detections, 0
+    n_detections, n_lost = recording.overview.n_detections, 0
     found: list[Mark] = []
-    while len(found) < MOST_MARKS and (marks := _find_marks(spool)):
+    while len(found) < MOST_MARKS and (marks := _find_marks(recording)):
         found += marks
-        for window in spool.windows():
+        for window in recording.windows():
             rows, slots = own_places(np.logical_or.reduce([_is_at(window, mark)[OWN] for mark in marks]))
-            n_lost += spool.drop(window.first + rows, slots)
+            n_lost += recording.drop(window.first + rows, slots)
     if found:
         finding = f"{n_lost:,} of {n_detections:,} detections lie at exactly {' or '.join(map(_spelled, found))}"
         if n_lost > MOST_LOST * n_detections:
-            raise spool.refusal(f"{finding}, which marks a lost point", "Track the particles again")
-        spool.note(f"{finding}, which marks a lost point, and were dropped")
+            raise recording.refusal(f"{finding}, which marks a lost point", "Track the particles again")
+        recording.note(f"{finding}, which marks a lost point, and were dropped")

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from eprflow.reading.mending.spool import Spool
+from eprflow.reading.mending.stored import StoredRecording
 from eprflow.reading.mending.windows import OWN, Overview, Runs, Window, runs
 from eprflow.reading.stacks import note
 
@@ -25,7 +25,7 @@ NEAR, FAIRLY_NEAR = 3.0, 10.0  # steps of up to so many grid spacings tell how m
 FEWEST_STILL = 10  # steps, from which on a particle that never moves is counted
 
 
-def _rests(spool: Spool) -> Iterator[Runs]:
+def _rests(recording: StoredRecording) -> Iterator[Runs]:
     """Yield the runs of steps of no length.
 
     Each end has the length of its step, and the logarithm of that step's squared ratio to the steps beyond it, which
@@ -40,7 +40,7 @@ def _rests(spool: Spool) -> Iterator[Runs]:
         excess = ratios.sum(0) / np.where(count, count, np.nan)
         return np.stack([end, excess, ((ratios - excess) ** 2).sum(0, where=is_plain), np.maximum(count - 1, 0)], -1)
 
-    return runs(spool.windows(), lambda window: window.lengths == 0, describe)
+    return runs(recording.windows(), lambda window: window.lengths == 0, describe)
 
 
 def _lengths(rests: Runs) -> np.ndarray:
@@ -94,46 +94,46 @@ class _Evidence:
         return float(self._lean[classes].sum() / np.sqrt(variance)) if variance else 0.0
 
 
-def drop_held(spool: Spool) -> None:
+def drop_held(recording: StoredRecording) -> None:
     """Drop the repeats of a position that was held while the particle was lost, and count particles that never move.
 
     If the long step is clearly at the same end of all holds, the detection at the other end is real, and stays.
     """
-    overview = spool.overview
+    overview = recording.overview
     if not overview.lengths.zeros:
         return
-    evidence = _Evidence(_rests(spool))
+    evidence = _Evidence(_rests(recording))
     if evidence.has_still:
-        _note_still_particles(spool)
+        _note_still_particles(recording)
     if not (is_held := evidence.held_classes(overview)).any():
         if evidence.n_frozen and not evidence.n_enclosed:  # no step shows whether the particle moved on unseen
             note(
-                f"{spool.start.source}: {evidence.n_frozen:,} tracks start or end by repeating one position exactly."
+                f"{recording.start.source}: {evidence.n_frozen:,} tracks start or end by repeating one position exactly."
                 " They were kept; if the tracker had lost the particle there, remove those rows"
             )
         return
     lean, n_held = evidence.lean(is_held), 0
-    for rests in _rests(spool):
+    for rests in _rests(recording):
         chosen = is_held[_classes(rests)] & ((rests["before"][:, 0] > 0) | (rests["after"][:, 0] > 0))
         first = rests["first"] + 1 if lean > CLEAR else rests["first"]
         last = rests["last"] if lean < -CLEAR else rests["last"] + 1
-        n_held += spool.drop_runs(first[chosen], last[chosen], rests["slot"][chosen])
+        n_held += recording.drop_runs(first[chosen], last[chosen], rests["slot"][chosen])
     finding = "repeat a position exactly, as when a tracker holds a lost particle in place"
-    spool.report_filled(n_held, overview.n_detections, finding)
+    recording.report_filled(n_held, overview.n_detections, finding)
 
 
-def _note_still_particles(spool: Spool) -> None:
+def _note_still_particles(recording: StoredRecording) -> None:
     totals = pd.DataFrame({"count": [], "sum": []})  # of each particle's steps
-    for window in spool.windows():
+    for window in recording.windows():
         lengths = pd.Series(window.lengths[OWN].ravel(), window.ids[OWN].ravel()).dropna()
         totals = totals.add(lengths.groupby(level=0).agg(["count", "sum"]), fill_value=0)
     # Where positions are coarse, a slow particle may stay within its pixel for a while.
     moves = totals["sum"] > 0
-    n_pauses = spool.overview.lengths.zeros - totals["count"][~moves].sum()
+    n_pauses = recording.overview.lengths.zeros - totals["count"][~moves].sum()
     moving = 1 - n_pauses / max(totals["count"][moves].sum(), 1)  # the share of the other particles' steps
-    is_still = ~moves & (totals["count"] * moving**2 >= min(FEWEST_STILL, spool.n_frames / 2))
+    is_still = ~moves & (totals["count"] * moving**2 >= min(FEWEST_STILL, recording.n_frames / 2))
     if is_still.any() and moves.any():
         note(
-            f"{spool.start.source}: {is_still.sum():,} of the {len(totals):,} particles never move at all. They were"
+            f"{recording.start.source}: {is_still.sum():,} of the {len(totals):,} particles never move at all. They were"
             " kept, and lower the averages over particles; remove them if they are dirt or landmarks"
         )

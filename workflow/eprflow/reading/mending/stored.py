@@ -22,7 +22,7 @@ MOST_FILLED = 0.5  # the share of the detections beyond which a recording is ref
 KEEP = "`data.mend: false` keeps the values"
 
 
-class Spool:
+class StoredRecording:
     """The stacks of one recording. Each pass sees them without the detections that were dropped before it."""
 
     def __init__(self, stacks: Iterable[Stack], scratch: Path | None) -> None:
