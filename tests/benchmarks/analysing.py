@@ -1,9 +1,10 @@
 """Seconds and peak memory of `eprflow analyse`, from the command to the page: analysing.py [CASE ...].
 
-It writes results/benchmarks_analysing.csv. It fails where a case is over its time, or where ten times the frames take
-more than twelve times as long, or more memory.
+It also times `eprflow inspect`, and writes results/benchmarks_analysing.csv. It fails where a case is over its time, or
+where ten times the frames take more than twelve times as long, or more memory.
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ from typing import NamedTuple
 import pandas as pd
 
 ROOT = Path(__file__).parents[2]
+EPRFLOW = [sys.executable, "-m", "eprflow"]
 LONGER, MOST_SLOWER = 10, 12
 FLAT = 1.25  # the most that memory may grow for ten times the frames, while buffers fill
 # The data are made by another process, since a child's peak memory starts from that of its parent.
@@ -27,6 +29,7 @@ class Case(NamedTuple):
     dt: float
     seconds: float
     factors: tuple[int, ...] = (1, LONGER)
+    inspect_seconds: float = math.inf
 
 
 def _recording(call):
@@ -34,7 +37,7 @@ def _recording(call):
 
 
 CASES = {
-    "bead": Case(_recording("gyrator(frames=200_000 * {})"), 0.01, 15),
+    "bead": Case(_recording("gyrator(frames=200_000 * {})"), 0.01, 15, inspect_seconds=3),
     "particles": Case(_recording("rotors(n=200, frames=2000 * {})"), 0.05, 30),
     "discs": Case(_recording("two_temperatures(n=200, frames=2000 * {})"), 0.002, 30),
     "channels": Case(_recording("chain(beads=16, frames=10**6 * {})"), 0.01, 30),
@@ -53,13 +56,16 @@ def measure(case, factor):
             ROOT / "tests/validation",
         ]
         data = subprocess.run(making, check=True, stdout=subprocess.PIPE, text=True).stdout.splitlines()[-1]
-        command = [sys.executable, "-m", "eprflow", "analyse", data, "--dt", str(case.dt), "--out", f"{folder}/out"]
+        command = [*EPRFLOW, "analyse", data, "--dt", str(case.dt), "--out", f"{folder}/out"]
         started = time.perf_counter()
         _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
         seconds = time.perf_counter() - started
-    if status:
-        sys.exit(f"eprflow analyse failed on {data}")
-    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+        if status:
+            sys.exit(f"eprflow analyse failed on {data}")
+        started = time.perf_counter()
+        subprocess.run([*EPRFLOW, "inspect", data, "--dt", str(case.dt)], check=True, stdout=subprocess.DEVNULL)
+        inspecting = time.perf_counter() - started
+    return seconds, usage.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), inspecting
 
 
 def misses(table):
@@ -67,6 +73,8 @@ def misses(table):
         usual, longest = runs.iloc[0], runs.iloc[-1]
         if usual["seconds"] > CASES[name].seconds or longest["seconds"] > MOST_SLOWER * usual["seconds"]:
             yield f"the time of {name}"
+        if usual["inspect_seconds"] > CASES[name].inspect_seconds:
+            yield f"the time of inspect on {name}"
         if longest["peak_mb"] > FLAT * usual["peak_mb"]:
             yield f"the memory of {name}"
 
@@ -75,9 +83,13 @@ def main(names):
     rows = []
     for name in names:
         for factor in CASES[name].factors:
-            seconds, peak = measure(CASES[name], factor)
-            print(f"{name}, {factor} × the frames: {seconds:.1f} s, {peak:.0f} MB", flush=True)
-            rows.append({"case": name, "factor": factor, "seconds": seconds, "peak_mb": peak})
+            seconds, peak, inspecting = measure(CASES[name], factor)
+            print(
+                f"{name}, {factor} × the frames: {seconds:.1f} s, {peak:.0f} MB; inspect {inspecting:.1f} s", flush=True
+            )
+            rows.append(
+                {"case": name, "factor": factor, "seconds": seconds, "peak_mb": peak, "inspect_seconds": inspecting}
+            )
     (ROOT / "results").mkdir(exist_ok=True)
     (table := pd.DataFrame(rows)).round(1).to_csv(ROOT / "results/benchmarks_analysing.csv", index=False)
     missed = ", ".join(misses(table))
