@@ -31,12 +31,24 @@ def moments_from(features):
 @given(st.integers(1, 5), st.integers(2, 300), st.sampled_from([1, 7, 5000]))
 def test_stretches_hold_every_step_once_in_even_blocks(replicas, frames, sites):
     trajectory = xr.Dataset(coords={"replica": range(replicas), "frame": range(frames), "particle": range(sites)})
-    stretches = stretches_of(trajectory, SimpleNamespace(from_steps=True, count=2))
+    stretches = stretches_of(trajectory, SimpleNamespace(from_steps=True, are_particles=False, count=2))
     steps = [(stretch.replica, start) for stretch in stretches for start in stretch.starts]
     assert steps == list(itertools.product(range(replicas), range(frames - 1)))
     sizes = np.bincount([stretch.block for stretch in stretches], [len(stretch.starts) for stretch in stretches])
     assert len(sizes) == min(BLOCKS, len(steps))
     assert np.ptp(sizes) <= 1
+
+
+def test_blocks_leave_out_the_frames_that_fill_short_movies_up():
+    lengths, x = [101, 21, 2, 80], np.full((4, 101, 3, 2), np.nan)
+    for replica, length in enumerate(lengths):
+        x[replica, [0, length - 1], 1] = 0
+    trajectory = xr.Dataset({"x": (("replica", "frame", "particle", "axis"), x)})
+    stretches = stretches_of(trajectory, SimpleNamespace(from_steps=True, are_particles=True, count=2))
+    steps = [(stretch.replica, start) for stretch in stretches for start in stretch.starts]
+    assert steps == [(replica, start) for replica, length in enumerate(lengths) for start in range(length - 1)]
+    sizes = np.bincount([stretch.block for stretch in stretches], [len(stretch.starts) for stretch in stretches])
+    assert sizes.tolist() == [10] * BLOCKS
 
 
 def test_shells_share_each_neighbour_between_two_radii():

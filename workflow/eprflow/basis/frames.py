@@ -212,21 +212,37 @@ class Stretch(NamedTuple):
     starts: range  # the frames from which the steps start
 
 
+def _frames_in_use(trajectory: xr.Dataset, replica: int, frames: range) -> range:
+    """Return `frames` without the empty ones that fill a short movie up. At least two frames remain."""
+    length = 1  # most movies reach their last frame
+    while len(frames) > 2:
+        last = frames[2:][-length:]
+        seen = np.flatnonzero(~np.isnan(trajectory["x"][replica, last.start : last.stop].values).all((1, 2)))
+        if seen.size:
+            return range(frames.start, last[seen[-1]] + 1)
+        frames, length = frames[: -len(last)], max(STRETCH_SIZE // trajectory.sizes["particle"], 1)
+    return frames
+
+
 def stretches_of(trajectory: xr.Dataset, layout: Layout, region: Region | None = None) -> list[Stretch]:
     """Cut `region`, or the whole trajectory, into stretches. Blocks are equally long, and run through the replicas."""
     replicas, frames = region or trajectories.everything(trajectory)
-    starts = frames[:-1] if layout.from_steps else frames
-    total = len(replicas) * len(starts)
+    are_movies = layout.are_particles and len(replicas) > 1
+    in_use = [_frames_in_use(trajectory, replica, frames) if are_movies else frames for replica in replicas]
+    starts = [used[:-1] if layout.from_steps else used for used in in_use]
+    replica_edges = np.cumulative_sum([len(each) for each in starts], include_initial=True)
+    total = int(replica_edges[-1])
     block_edges = np.linspace(0, total, min(BLOCKS, total) + 1).round().astype(int)
     longest = STRETCH_SIZE // (trajectory.sizes["particle"] * math.ceil(layout.count / FEW_COMPONENTS))
     longest = max(longest, SHORTEST_STRETCH if layout.from_steps else 1)
     stretches = []
-    for first, end in itertools.pairwise(np.union1d(block_edges, len(starts) * np.arange(len(replicas)))):
-        replica, offset = divmod(int(first), len(starts))
+    for first, end in itertools.pairwise(np.union1d(block_edges, replica_edges)):
+        replica = int(replica_edges.searchsorted(first, "right")) - 1
+        offset = first - replica_edges[replica]
         block = int(block_edges.searchsorted(first, "right")) - 1
         count = max((end - first) // longest, 1)
         cuts = np.linspace(offset, offset + end - first, count + 1).round().astype(int)
-        stretches += [Stretch(block, replicas[replica], starts[a:b]) for a, b in itertools.pairwise(cuts)]
+        stretches += [Stretch(block, replicas[replica], starts[replica][a:b]) for a, b in itertools.pairwise(cuts)]
     return stretches
 
 
