@@ -68,6 +68,28 @@ def test_marks_become_gaps(motion: str, mark: tuple[float | None, ...], share: f
     assert f"{lost.sum():,} of 2,400 detections lie at exactly" in only_note(result)
 
 
+@pytest.mark.parametrize("mark", [0, -1, 9999])
+def test_marked_angles_become_gaps(mark: float) -> None:
+    rng = default_rng(23)
+    angle, lost = headings(rng, SHAPE) % (2 * np.pi), episodes(rng, SHAPE, 0.05)
+    result = mend(swimming(rng, angle), unit(np.where(lost, mark, angle)))
+    np.testing.assert_array_equal(result.dropped, lost)
+    assert f"an angle of exactly {mark}," in only_note(result)
+
+
+def test_a_large_mark_does_not_make_degrees_pass_for_radians() -> None:
+    with pytest.raises(EprflowError, match="exactly 9999"):
+        orientations.in_degrees(np.array([[3.5, 9999]]), Data(path="a.csv"), "a.csv")
+
+
+@pytest.mark.parametrize(("spacing", "rate"), [(1, 1), (1, 0.05), (45, 0.05), (90, 0.05)])
+def test_a_real_angle_of_zero_is_no_mark(spacing: int, rate: float) -> None:
+    rng = default_rng(24)
+    angle = headings(rng, SHAPE) if rate == 1 else tracks.tumbles(rng, SHAPE, rate)
+    degrees = spacing * np.round(np.degrees(angle) / spacing) % 360
+    assert not mend(swimming(rng, np.radians(degrees)), degrees[..., None], angle_unit="degrees").notes
+
+
 def test_two_marks_share_a_note() -> None:
     x = brownian(default_rng(2), SHAPE)
     x[10:40, 0], x[100:103, 1] = 0, 9999
@@ -129,6 +151,22 @@ def test_interpolation_between_key_frames_is_refused() -> None:
     lost = np.broadcast_to(np.arange(300)[:, None] % 4 > 0, SHAPE)
     with pytest.raises(EprflowError, match="interpolates"):
         mend(tracks.interpolated(brownian(default_rng(9), SHAPE), lost).round(3))
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_one_interpolated_stretch_is_found_in_a_few_smooth_tracks(noise: float) -> None:
+    rng, lost = default_rng(19), np.zeros((30, 5), bool)
+    lost[10:16, 2] = True
+    x = tracks.interpolated(swimming(rng, headings(rng, lost.shape), noise), lost).round(2)
+    dropped = mend(x).dropped
+    assert dropped[lost].all() and dropped[~lost].mean() < 0.05  # some are as straight by chance
+
+
+def test_a_few_long_holds_are_counted() -> None:
+    lost = np.zeros((30, 5), bool)
+    lost[10:19, :3] = True
+    (note,) = mend(tracks.held(brownian(default_rng(20), lost.shape), lost).round(3)).notes
+    assert "stop dead in 3 places" in note
 
 
 def test_particles_that_never_move_are_counted_and_kept() -> None:
@@ -193,6 +231,23 @@ def test_real_turns_are_left_alone(turning: str) -> None:
     }.get(turning, headings(rng, SHAPE, 5))
     g = tracks.remembered(tracks.kicks(rng, SHAPE), 0.9) * [1, 0] if turning == "fluctuating length" else unit(angle)
     assert not mend(swimming(rng, angle), g).notes
+
+
+def test_real_reversals_are_kept_where_single_steps_are_too_noisy_to_show_them() -> None:
+    rng = default_rng(21)
+    angle = headings(rng, SHAPE, 0.1) + np.pi * (rng.random(SHAPE) < 0.02).cumsum(0)
+    result = mend(swimming(rng, angle, noise=6), unit(angle))
+    np.testing.assert_array_equal(result.g, unit(angle))
+    assert "the motion tends to reverse with them" in result.notes[0]
+
+
+@pytest.mark.parametrize("turning", ["along a line", "spinning"])
+def test_half_turns_of_the_dynamics_are_no_axis(turning: str) -> None:
+    rng = default_rng(22)
+    angle = np.pi * (rng.random(SHAPE) < 0.05).cumsum(0)
+    if turning == "spinning":
+        angle = headings(rng, SHAPE) + 2.4 * np.arange(SHAPE[0])[:, None]
+    assert not mend(swimming(rng, angle, noise=6), unit(angle)).notes
 
 
 @pytest.mark.parametrize("form", [unit, lambda angle: angle[..., None], lambda angle: np.degrees(angle)[..., None]])

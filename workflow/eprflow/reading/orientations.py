@@ -19,6 +19,7 @@ SIGNIFICANT = 5.0  # standard errors, from which on the steps follow an axis of 
 FULL_TURN = 2.01 * math.pi  # with some room for rounding
 AXES_IN_DEGREES = ((-90, 90), (0, 180))  # the ranges in which programs give the axis of an ellipse
 UNFILLED = 8.0  # degrees, by which angles may fall short of either end of such a range
+LARGE_MARKS = (999, -999, 9999, -9999)  # what programs write for an angle that they did not find
 ORDERS = {"wxyz": [0, 1, 2, 3], "xyzw": [3, 0, 1, 2]}  # the columns that hold w, i, j and k
 
 
@@ -91,6 +92,11 @@ def in_degrees(frames: np.ndarray, settings: Data, where: str) -> bool:
         return settings.angle_unit == "degrees"
     frames = _finite_or_nan(frames)
     angles, first, change = (part[np.isfinite(part)] for part in (frames, frames[0], np.diff(frames[:2], axis=0)))
+    if marks := [mark for mark in LARGE_MARKS if mark in (angles.min(initial=0), angles.max(initial=0))]:
+        raise EprflowError(
+            f"{where}: the angles reach exactly {marks[0]}, which usually marks a lost heading. Replace it by NaN, or"
+            " set `data.orientation` to none. If the angle is real, set `data.angle_unit`"
+        )
     starts_as_radians = first.size and np.abs(first).max() <= FULL_TURN and np.ptp(first) > 1
     if np.abs(angles).max(initial=0) <= FULL_TURN or starts_as_radians:
         return False

@@ -18,6 +18,7 @@ DARTS = 0.1  # likewise for the steps that are part of a dart
 HOPS, FEWEST_HOPS = 0.004, 5  # the share and the number of steps from which on lone hops are the way of moving
 FAR = 0.25  # of the field of view; a longer step is no hop
 SMALLEST_BOX = 6.0  # median steps
+ACROSS, PARTWAY = 0.75, 0.35  # of an axis's extent; steps that wrap go across, and few others go even partway
 ROUNDS = 8  # a crowd of jumps hides some of its members until the others are gone
 MOST_DROPPED = 1 / 3
 
@@ -66,11 +67,9 @@ def _stay(window: Window, rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
     return norm(ends[1] - ends[0]) > window.lengths[rows, slots] / 2
 
 
-def _limit(recording: StoredRecording) -> float:
-    """Return the excess beyond which a step is a jump. It is infinite if there are no jumps."""
+def _long_steps(recording: StoredRecording) -> tuple[Histogram, Histogram, Histogram]:
+    """Return the excess of all long steps, of those in a dart over several frames, and of short hops that stay."""
     overview, usual = recording.overview, recording.overview.lengths.median
-    if not overview.lengths.between(0.8 * LEAST_EXCESS * usual):
-        return np.inf
     every, darts, hops = Histogram(), Histogram(), Histogram()
     for window in recording.windows():
         rows, slots, excess = _excess(window, usual)
@@ -88,7 +87,15 @@ def _limit(recording: StoredRecording) -> float:
         every.add(excess)
         darts.add(excess[stays & goes_on & ~returns])
         hops.add(excess[stays & is_near & ~returns & ~_are_swaps(window, rows, slots)])
+    return every, darts, hops
 
+
+def _limit(recording: StoredRecording) -> float:
+    """Return the excess beyond which a step is a jump. It is infinite if there are no jumps."""
+    overview = recording.overview
+    if not overview.lengths.between(0.8 * LEAST_EXCESS * overview.lengths.median):  # bins are up to a quarter wide
+        return np.inf
+    every, darts, hops = _long_steps(recording)
     limit = LEAST_EXCESS
     while n_beyond := every.between(limit):
         is_tail = every.between(limit / 4, limit) >= TAIL * n_beyond
@@ -104,12 +111,12 @@ def _periods(recording: StoredRecording) -> np.ndarray:
     """Return the extent of each axis along which particles leave at one edge and come back at the other, else inf."""
     overview = recording.overview
     extent = overview.high - overview.low
-    wraps = (overview.widest > 0.75 * extent) & (extent > SMALLEST_BOX * overview.lengths.median)
+    wraps = (overview.widest > ACROSS * extent) & (extent > SMALLEST_BOX * overview.lengths.median)
     across, partway = np.zeros((2, len(extent)), int)
     for window in recording.windows() if wraps.any() else ():
         shares = np.abs(window.steps[:, OWN]) / np.where(wraps, extent, np.inf)[:, None, None]
-        across += np.count_nonzero(shares > 0.75, axis=(1, 2))
-        partway += np.count_nonzero((shares > 0.35) & (shares <= 0.75), axis=(1, 2))
+        across += np.count_nonzero(shares > ACROSS, axis=(1, 2))
+        partway += np.count_nonzero((shares > PARTWAY) & (shares <= ACROSS), axis=(1, 2))
     return np.where(across > 4 * partway + 1, extent, np.inf)
 
 

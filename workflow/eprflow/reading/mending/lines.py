@@ -12,6 +12,7 @@ from eprflow.reading.mending.stored import StoredRecording
 from eprflow.reading.mending.windows import ROUNDOFF, Overview, Runs, Window, dot, moves_through, runs
 
 CLEAR = 3.0  # standard errors
+ROUNDING = 1.25  # the largest bend that rounding gives a straight line, in units of the resolution
 EXACT = 0.1  # the least share of interpolated detections that rounding leaves without any bend
 WORTH_WIDENING = 0.03  # the share of straight detections that a wider tolerance must add
 SHARP = 0.7  # the mean cosine at the corners, below which they may be collisions or tumbles
@@ -22,12 +23,15 @@ STANDING_OUT = ((12, 4), (4, 16), (2, 128))
 CORNER = 4.0  # tolerances; a line must have such a bend at one of its ends
 USUAL = 0.45  # the share of straight detections from which on they are the usual way of moving
 REGULAR, FEWEST_REGULAR = 0.8, 12  # the share of lines of one length, and their number, that show a regular grid
+NOTICEABLE = 0.01  # the share of straight detections from which on single lines are examined
+UNLIKELY = 0.01  # the chance of finding such a line anywhere in a clean recording
+LEAST_SCATTER = 0.1  # added to the sum of squares of the slowing, since a few ends may agree by chance
 SAME_SPEED = 0.05  # the logarithm of a squared ratio of steps
 
 
 def _tolerance(overview: Overview) -> float | None:
     """Return the bend below which there are far more detections than the larger bends suggest, if there is one."""
-    bends, tolerance = overview.bends, 1.25 * overview.resolution
+    bends, tolerance = overview.bends, ROUNDING * overview.resolution
     coarsest = max(tolerance, COARSEST * overview.magnitude)
     n_exact = bends.zeros + bends.between(0, ROUNDOFF * overview.magnitude)
     found = None
@@ -69,6 +73,21 @@ def _lines(recording: StoredRecording, tolerance: float) -> Iterator[Runs]:
         yield {name: values[has_corner] for name, values in lines.items()}
 
 
+def _has_unlikely_line(recording: StoredRecording, tolerance: float) -> bool:
+    """Return whether some line is too long and too straight for chance, though straight detections do not stand out."""
+    bends = recording.overview.bends
+    n_straight = bends.zeros + bends.between(0, tolerance)
+    if not NOTICEABLE * bends.total < n_straight < USUAL * bends.total:
+        return False
+    for lines in _lines(recording, tolerance):
+        lengths = lines["last"] - lines["first"] + 1
+        corners = np.minimum(lines["before"][:, 0], lines["after"][:, 0])
+        chance_of_one = np.maximum(tolerance / np.maximum(corners, tolerance), (n_straight - lengths) / bends.total)
+        if (bends.total * chance_of_one**lengths < UNLIKELY).any():
+            return True
+    return False
+
+
 def _are_interpolated(recording: StoredRecording, tolerance: float) -> bool:
     """Return whether the straight lines were drawn by a tracker, and not run by a swimmer or a free particle."""
     sums = np.zeros(4)  # over the ends that lead to a measured step: 1, the cosine, the slowing and its square
@@ -87,7 +106,7 @@ def _are_interpolated(recording: StoredRecording, tolerance: float) -> bool:
     if sums[0] < (FEWEST_ENDS if are_usual else 1):
         return False
     cosine, slowing, square = sums[1:] / sums[0]
-    error = np.sqrt(max(square - slowing**2, 0) / sums[0])
+    error = np.sqrt((max(square - slowing**2, 0) + LEAST_SCATTER / sums[0]) / sums[0])
     halfway = np.log(max(1 + cosine, ROUNDOFF) / 2) / 2  # to the slowing of a line that cuts one such corner
     if are_usual and cosine < SHARP:  # as in a dilute gas, which has the benefit of the doubt
         return bool(slowing + CLEAR * error < halfway)
@@ -97,7 +116,11 @@ def _are_interpolated(recording: StoredRecording, tolerance: float) -> bool:
 def drop_interpolated(recording: StoredRecording) -> None:
     """Drop the detections that were put on a straight line between two real ones."""
     n_detections, tolerance = recording.overview.n_detections, _tolerance(recording.overview)
-    if tolerance is None or not _are_interpolated(recording, tolerance):
+    if tolerance is None:
+        tolerance = ROUNDING * recording.overview.resolution
+        if not _has_unlikely_line(recording, tolerance):
+            return
+    if not _are_interpolated(recording, tolerance):
         return
     n_filled = sum(
         recording.drop_runs(lines["first"], lines["last"], lines["slot"]) for lines in _lines(recording, tolerance)

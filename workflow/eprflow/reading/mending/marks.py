@@ -40,7 +40,8 @@ def _candidates(overview: Overview) -> list[Mark]:
         if are_jumps.any() or counts.max() > COMMON * len(ends) / 2:
             chosen.append(values[counts.argmax()])
         for value in chosen:
-            marks.add(tuple(map(dict(zip(axes, value.tolist(), strict=True)).get, range(dimension))))
+            by_axis = dict(zip(axes, value.tolist(), strict=True))
+            marks.add(tuple(by_axis.get(axis) for axis in range(dimension)))
     return sorted(marks, key=_spelled)
 
 

@@ -77,9 +77,17 @@ class _Evidence:
         scatter = SCATTER * max(squares / freedom, STEADIEST)
         self._log_ratio, self._variance = likelihood / scatter, weight * scatter
 
+    def _may_be_rounding(self, overview: Overview) -> bool:
+        return overview.lengths.between(0, NEAR * overview.resolution) > self.n_enclosed
+
+    def leaves_doubt(self, overview: Overview) -> bool:
+        """Return whether neither rounding nor the steps around the rests rule out that they are holds."""
+        return self.n_enclosed > 0 and not self._may_be_rounding(overview) and self._log_ratio.sum() > -CERTAIN
+
     def held_classes(self, overview: Overview) -> np.ndarray:
+        """Return whether the rests of each class are taken for holds."""
         ratio, lengths = self._log_ratio, overview.lengths
-        if lengths.between(0, NEAR * overview.resolution) > self.n_enclosed:  # many steps merely round to zero
+        if self._may_be_rounding(overview):
             return ratio > CERTAIN
         if max(ratio.max(), ratio.sum()) > CERTAIN:
             return ratio > np.where(SHORT, -CERTAIN, DOUBTFUL)
@@ -95,7 +103,7 @@ class _Evidence:
 
 
 def drop_held(recording: StoredRecording) -> None:
-    """Drop the repeats of a position that was held while the particle was lost, and count particles that never move.
+    """Drop the repeats of a position that was held while the particle was lost. Count particles that never move.
 
     If the long step is clearly at the same end of all holds, the detection at the other end is real, and stays.
     """
@@ -106,11 +114,7 @@ def drop_held(recording: StoredRecording) -> None:
     if evidence.has_still:
         _note_still_particles(recording)
     if not (is_held := evidence.held_classes(overview)).any():
-        if evidence.n_frozen and not evidence.n_enclosed:  # no step shows whether the particle moved on unseen
-            note(
-                f"{recording.start.source}: {evidence.n_frozen:,} tracks start or end by repeating one position exactly."
-                " They were kept; if the tracker had lost the particle there, remove those rows"
-            )
+        _note_doubtful_rests(recording, evidence)
         return
     lean, n_held = evidence.lean(is_held), 0
     for rests in _rests(recording):
@@ -120,6 +124,17 @@ def drop_held(recording: StoredRecording) -> None:
         n_held += recording.drop_runs(first[chosen], last[chosen], rests["slot"][chosen])
     finding = "repeat a position exactly, as when a tracker holds a lost particle in place"
     recording.report_filled(n_held, overview.n_detections, finding)
+
+
+def _note_doubtful_rests(recording: StoredRecording, evidence: _Evidence) -> None:
+    if evidence.leaves_doubt(recording.overview):
+        finding = f"tracks stop dead in {evidence.n_enclosed:,} places, where they repeat one position exactly"
+    elif evidence.n_frozen and not evidence.n_enclosed:  # no step shows whether the particle moved on unseen
+        finding = f"{evidence.n_frozen:,} tracks start or end by repeating one position exactly"
+    else:
+        return
+    advice = "if the tracker had lost the particle there, remove those rows"
+    note(f"{recording.start.source}: {finding}. They were kept; {advice}")
 
 
 def _note_still_particles(recording: StoredRecording) -> None:
@@ -134,6 +149,6 @@ def _note_still_particles(recording: StoredRecording) -> None:
     is_still = ~moves & (totals["count"] * moving**2 >= min(FEWEST_STILL, recording.n_frames / 2))
     if is_still.any() and moves.any():
         note(
-            f"{recording.start.source}: {is_still.sum():,} of the {len(totals):,} particles never move at all. They were"
+            f"{recording.start.source}: {is_still.sum():,} of the {len(totals):,} particles never move. They were"
             " kept, and lower the averages over particles; remove them if they are dirt or landmarks"
         )
