@@ -204,3 +204,9 @@ def test_a_word_may_mark_a_row_as_filled_in(name, marks, tmp_path):
     trajectory, notes = read_table(TABLE.assign(**{name: np.where(TABLE.index == 21, *marks)}), tmp_path)
     assert_holds(trajectory, TABLE.drop(21))
     assert "marks 1 of 48 rows" in notes
+
+
+def test_each_animal_may_have_columns_of_its_own(tmp_path):
+    names = [f"fish{number}_{axis}" for number in range(4) for axis in "xy"]
+    wide = pd.DataFrame(as_array(TABLE).reshape(12, -1), columns=names).assign(frame=range(12))
+    assert_holds(read_table(wide, tmp_path)[0], TABLE)

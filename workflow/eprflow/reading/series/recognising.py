@@ -12,9 +12,10 @@ import pandas as pd
 
 from eprflow.config.data import NONE, Data
 from eprflow.errors import EprflowError
-from eprflow.reading import arrays, formats, groups
+from eprflow.reading import formats, groups
 from eprflow.reading.files import TOP_BYTES, Allowance, InputFile
 from eprflow.reading.grids import stretches
+from eprflow.reading.groups.numpy_files import NPY, npy_header
 from eprflow.reading.series import sources
 from eprflow.reading.series.rows import TOP_ROWS, mostly_rises
 from eprflow.reading.series.sheet import NUMBERS, RECORDING, TEXT, Part, Sheet, is_whole, present
@@ -185,9 +186,9 @@ def _text_is_series(file: InputFile, settings: Data) -> bool:
 
 def _preview(file: InputFile, settings: Data) -> Part:
     """Return the first rows of an uncompressed NPY or Parquet file, and all rows of any other."""
-    if file.is_compressed or not file.start.startswith((arrays.NPY, cells.PARQUET)):
+    if file.is_compressed or not file.start.startswith((NPY, cells.PARQUET)):
         return sources.from_file(file, settings)
-    if file.start.startswith(arrays.NPY):
+    if file.start.startswith(NPY):
         array = np.load(file.path, mmap_mode="r", allow_pickle=False)
         return sources.from_memory(array[(slice(PREVIEW_ROWS),) * array.ndim], file.name, None)
     from pyarrow import parquet  # slow to import
@@ -197,29 +198,15 @@ def _preview(file: InputFile, settings: Data) -> Part:
         return sources.from_memory(next(batches, pd.DataFrame()), file.name, None)
 
 
-def _container_holds_tracks(group: groups.Group, file: InputFile, settings: Data) -> bool:
-    """Judge a container by its frames, by the names of its vectors, and by entries that are each a track."""
-    if group.has_its_own_reader or arrays.recognises(file, settings):
-        return True
-    names = [name for variable in group.variables.values() for name in variable.dtype.names or variable.place[-1:]]
-    columns, is_from_trex = Columns(names), any("#" in name for name in names)  # TRex writes a file for each animal
-    if is_from_trex or (columns.positions and columns.one(IDS) and not settings.trials):
-        return True
-    with contextlib.suppress(EprflowError):
-        entries = vectors.from_entries(group, settings)
-        return entries is not None and bool(Columns(entries.names).positions)
-    return False
-
-
 def _binary_is_series(file: InputFile, settings: Data) -> bool:
     is_table = not file.path.is_dir() and table_files.recognises(file)
     if is_table and table_files.holds_tracks(file):
         return False
     with contextlib.suppress(EprflowError):  # the import of the series names any fault
-        if not is_table and (group := groups.open_group(file)) and _container_holds_tracks(group, file, settings):
+        if not is_table and (group := groups.open_group(file)) and vectors.holds_tracks(group, settings):
             return False
-    is_npy = file.start.startswith(arrays.NPY)
-    shape, _, dtype = arrays.npy_header(io.BytesIO(file.top)) if is_npy else ((), False, np.dtype(float))
+    is_npy = file.start.startswith(NPY)
+    shape, _, dtype = npy_header(io.BytesIO(file.top)) if is_npy else ((), False, np.dtype(float))
     if is_npy and not dtype.names and (len(shape) not in (1, 2) or shape[1:] == (2,)):
         return False
     has_three_columns = shape[1:] == (3,)

@@ -20,7 +20,6 @@ from eprflow.reading.tabular.variable_columns import IDS, Entry, as_block, colum
 from eprflow.reading.tracks.columns import IDS as ID_COLUMNS
 from eprflow.reading.tracks.columns import Columns
 
-from_entries = entries.table
 # A single number of such a name dates a frame. The names must match exactly, as T may be a temperature.
 TIMES, COUNTERS = ("t", "time"), ("frame", "step")
 

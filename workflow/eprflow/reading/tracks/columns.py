@@ -105,6 +105,13 @@ class Columns:
         stems = [plain_name(re.sub(r"\.\d+$", "", name)) for name in self.names]
         return [number for number, stem in enumerate(stems) if stem == stems[column]]
 
+    def numbered(self, axes: str = "xy") -> dict[str, list[int]]:
+        """Return each particle's position columns, if they are named like fish1_x, fish1_y, fish2_x and fish2_y."""
+        matches = [match for name in self.by_plain_name if (match := re.fullmatch(r"([a-z]+)(\d+)x", name))]
+        if len(matches) < 2 or len({match[1] for match in matches}) > 1 or self.positions or self.one(IDS):
+            return {}
+        return {match[2]: columns for match in matches if (columns := self.vector(match[0][:-1] + "{}", axes))}
+
     def wide(self, axes: str = "xy") -> dict[str, list[int]]:
         """Return each particle's position columns, if they stand side by side, as x1, y1, x2, y2 or x, y, x, y."""
         if not self.positions:

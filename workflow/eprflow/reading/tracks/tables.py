@@ -76,7 +76,7 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
         settings = settings.model_copy(update={"positions": (), "orientation": ()})
     columns = Columns(table.names, table.where)
     clock = times.find_clock(table, columns, settings)
-    if columns.wide() and (axes_named(settings.positions) or not settings.positions):
+    if (columns.wide() or columns.numbered()) and (axes_named(settings.positions) or not settings.positions):
         return _side_by_side(table, columns, clock, settings)
     return _one_below_another(table, columns, clock, settings, is_one_of_several)
 
@@ -292,8 +292,8 @@ def _long(
 
 
 def _wide_columns(table: Table, columns: Columns) -> dict[str, list[int]]:
-    particles = columns.wide()
-    if len(with_z := columns.wide("xyz")) < len(particles):
+    particles = columns.wide() or columns.numbered()
+    if len(with_z := columns.wide("xyz") or columns.numbered("xyz")) < len(particles):
         return particles
     heights = itertools.chain.from_iterable(table.numbers(z) for *_, z in with_z.values())
     return with_z if _varies(heights) else particles
