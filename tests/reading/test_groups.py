@@ -16,11 +16,8 @@ from scipy.io import savemat
 
 from eprflow import EprflowError, read_trajectory
 from eprflow.config.data import Data
-from eprflow.reading.files import Allowance, InputFile
-from eprflow.reading.groups import open_group
 from eprflow.reading.series import import_series, is_series
 from eprflow.reading.stacks import NoOrientation
-from eprflow.reading.tabular.vectors import holds_tracks
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store
 
@@ -428,9 +425,7 @@ def test_a_stated_interval_does_not_make_a_series_a_track(tmp_path):
     ],
 )
 def test_trials_of_two_channels_are_not_taken_for_particles(contents, are_tracks, saved):
-    path = saved(write_matlab, **contents)
-    with InputFile(path, Allowance(Limit(1, "a limit")), None) as file, warnings.catch_warnings(action="ignore"):
-        assert holds_tracks(open_group(file), Data(path=str(path))) == are_tracks
+    assert is_series(Data(path=str(saved(write_matlab, **contents)))) != are_tracks
 
 
 def test_a_file_for_each_frame_or_particle(tmp_path):

@@ -12,7 +12,6 @@ from eprflow.reading.files import InputFile
 from eprflow.reading.groups import Group, Variable, axes, describe, open_group, quantities
 from eprflow.reading.groups.axes import AXIS, FRAME, KEYPOINT, PARTICLE, REPLICA, Field
 from eprflow.reading.groups.numpy_files import NPY, has_named_fields, mapped
-from eprflow.reading.groups.numpy_files import npy_header as npy_header
 from eprflow.reading.groups.times import Clocks
 from eprflow.reading.stacks import Stack, box_edges, in_stacks, note, require_size
 from eprflow.reading.tabular import matrices
