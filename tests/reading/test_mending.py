@@ -241,6 +241,13 @@ def test_real_reversals_are_kept_where_single_steps_are_too_noisy_to_show_them()
     assert "the motion tends to reverse with them" in result.notes[0]
 
 
+def test_one_sharp_swerve_is_no_swap() -> None:
+    rng = default_rng(25)
+    angle = headings(rng, (12, 9), 0.1)
+    angle[3:, 0] += np.radians([140, 320, 440, 490, 490, 490, 490, 490, 490])
+    assert not mend(brownian(rng, angle.shape), unit(angle)).notes
+
+
 @pytest.mark.parametrize("turning", ["along a line", "spinning"])
 def test_half_turns_of_the_dynamics_are_no_axis(turning: str) -> None:
     rng = default_rng(22)

@@ -18,6 +18,7 @@ from eprflow.reading.stacks import NoOrientation, note
 
 HALF, QUARTER = np.cos(np.radians([135, 67.5]))  # cosines; half and quarter turns each span 45 degrees
 PEAK, VALLEY = np.cos(np.radians([150, 105]))  # nearly exact half turns span 30 degrees, as do those from here to HALF
+FEW_HALVES, BY_CHANCE = 3, 0.05  # so many half turns are real if each lies in a swerve, and that is so unlikely
 ALONG = 0.7  # the cosine from which on a step follows the heading
 CLEAR = 3.0  # standard errors
 STEADY = 0.9  # the least squared mean length over the mean squared length; a vector that varies more is no heading
@@ -93,6 +94,7 @@ class _Turns:
     def __init__(self, recording: StoredRecording, half_turn: float) -> None:
         self.count = self.halves = self.quarters = self._slight = self._in_peak = self._in_valley = 0
         self._is_planar = recording.start.orientation_width <= 2
+        self._swerves = self._halves_in_swerves = 0  # a swerve turns the body's axis by over 30 degrees
         self.largest_value = 0.0  # of the first component, as the file has it
         self._lengths = np.zeros(3)  # the sums of their powers 0, 1 and 2
         self._motion = np.zeros(3)  # the half turns at which it reverses, goes on, and reverses beyond doubt
@@ -117,7 +119,11 @@ class _Turns:
         if self.keep_to_half_a_circle:
             along = SIDES @ g[:, OWN].reshape(2, -1)
             self._reach = np.fmax(self._reach, [np.fmax.reduce(along, 1), -np.fmin.reduce(along, 1)])
-        self._add_motion(window, g, *own_places(cosine < HALF))
+        rows, slots = own_places(cosine < HALF)
+        around = rows + np.array([[-1], [0], [1]])
+        self._swerves += int(np.count_nonzero(np.abs(cosine) < -PEAK))
+        self._halves_in_swerves += int((np.abs(dot(g[:, around, slots], g[:, around + 1, slots])) < -PEAK).any(0).sum())
+        self._add_motion(window, g, rows, slots)
 
     def _add_motion(self, window: Window, g: np.ndarray, rows: np.ndarray, slots: np.ndarray) -> None:
         """Compare the two steps on either side of each half turn with the heading on their side."""
@@ -134,13 +140,19 @@ class _Turns:
         return self._is_planar and bool(self._reach.min() < EDGE)
 
     @property
+    def _are_sharp_swerves(self) -> bool:
+        """Whether a few half turns all lie at or beside swerves, as when a normalised vector passes close to zero."""
+        chance = 1 - (1 - self._swerves / max(self.count, 1)) ** 3
+        return self._halves_in_swerves == self.halves <= FEW_HALVES and chance**self.halves < BY_CHANCE
+
+    @property
     def are_real(self) -> bool:
         """Whether half turns are part of the dynamics.
 
         They are if the vector may pass through zero, if it only points forwards or backwards along one line, or if the
         particles reverse their motion along with their heading.
         """
-        if self._is_planar and self._reach.max(0).min() < EDGE:
+        if self._are_sharp_swerves or (self._is_planar and self._reach.max(0).min() < EDGE):
             return True
         count, total, square = self._lengths
         reverses, goes_on, surely_reverses = self._motion
