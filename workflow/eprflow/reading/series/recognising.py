@@ -4,7 +4,6 @@ import collections
 import contextlib
 import io
 import itertools
-import re
 import warnings
 
 import numpy as np
@@ -27,7 +26,6 @@ from eprflow.reading.tracks.columns import FRAMES, IDS, TIMES, Columns
 from eprflow.storage.sources import Limit, matching_files
 
 PARTICLE = "|".join([*IDS.split(), "bead", "cell", "atom", "atomid"])
-LENGTH_UNIT, PLACE = r"[nuµμmc]?m|microns?|px|pix(els?)?", r"pos|cent(er|re|roid)|location"
 PREVIEW_ROWS = 2**13  # `is_series` reads so many rows of an NPY or Parquet file
 SMALL = Limit(0.03, "the size of a preview")  # any other file beyond this is judged by its header alone
 WHOLE_MATLAB_FILE = Limit(1.0, "the size of a preview")  # SciPy loads such a file whole, to list what is in it
@@ -141,17 +139,11 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
 
 
 def _is_one_particle(sheet: Sheet, columns: Columns) -> bool:
-    """Return whether a table without ids holds positions against a clock.
-
-    A bare t, x, y, z may be any three variables. Frames, a unit of length or a name such as "Position X" tell.
-    """
-    clocks = columns.one(f"{FRAMES} {TIMES}")
+    """Return whether a table without ids holds x and y against a clock. With a z, they may be any three variables."""
+    clocks, z = columns.one(f"{FRAMES} {TIMES}"), columns.positions[2:]
     if not (columns.positions and (clocks or sheet.settings.time)):
         return False
-    x, z = columns.names[columns.positions[0]], columns.positions[2:]
-    if not z or not _varies(sheet.read(z[0])) or any(_repeats(sheet.read(clock)) for clock in clocks):
-        return True
-    return bool(columns.one("frame") or re.fullmatch(LENGTH_UNIT, text.unit_in(x)) or re.search(PLACE, x.lower()))
+    return not z or not _varies(sheet.read(z[0])) or any(_repeats(sheet.read(clock)) for clock in clocks)
 
 
 def _is_regular(rows: list[str], separator: str) -> bool:
