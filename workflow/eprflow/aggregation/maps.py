@@ -5,6 +5,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from eprflow.aggregation.cells import Limits, cell_means, range_of
+from eprflow.aggregation.line import line_maps
 from eprflow.aggregation.series import series_maps
 from eprflow.config.stages import Maps
 from eprflow.errors import EprflowError
@@ -14,6 +15,7 @@ from eprflow.storage.fields import (
     is_in_space,
     is_observed,
     is_of_few_beads,
+    is_on_a_line,
     is_series,
     pieces,
     scalars,
@@ -30,7 +32,7 @@ def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
     """Average the fields over the cells of a grid.
 
     Particles are mapped in space, and in 3D as a projection or a slice. The ring is mapped on (x, g), and a custom
-    system on its first two coordinates. For a time series, see `series_maps`.
+    system on its first two coordinates. For a time series, see `series_maps`, and for 1D tracks, `line_maps`.
 
     Parameters
     ----------
@@ -50,6 +52,8 @@ def make_maps(fields: xr.Dataset, settings: Maps) -> xr.Dataset:
         raise EprflowError(f"maps.{next(iter(settings.view))} applies only to particles in 3D: remove it")
     if is_series(fields):
         return series_maps(fields, settings)
+    if is_on_a_line(fields):
+        return line_maps(fields, settings)
     view = View(fields, **settings.view) if is_in_space(fields) else View(xr.Dataset())  # the latter is flat
     limits = _limits(fields, view)
     maps = _maps(fields, settings, view, limits, slice(None))

@@ -15,8 +15,10 @@ FEWEST = 50  # particles that a bin needs for its mean to be reported
 BINS, FEWEST_BINS = 40, 4
 SMOOTHING = 4.0  # radii: the width of the Gaussian over which the packing fraction is averaged
 SMOOTHING_REACH = 4.0  # widths, at which that Gaussian is cut off
-DENSE = {2: 0.6, 3: 0.49}  # by dimension, the packing fraction where the dense phase starts: 2/3 of close packing
-MOST_CELLS = {2: 4096, 3: 128}  # by dimension, along a side of the grid on which the interface is found
+NEIGHBOURS_PER_BIN = {1: 1, 2: 2, 3: 4}  # by dimension, the width of a bin of the local packing fraction
+# By dimension, the packing fraction where the dense phase starts: 2/3 of close packing.
+DENSE = {1: 0.67, 2: 0.6, 3: 0.49}
+MOST_CELLS = {1: 4096, 2: 4096, 3: 128}  # by dimension, along a side of the grid on which the interface is found
 
 
 def make_profiles(fields: xr.Dataset) -> xr.Dataset:
@@ -84,7 +86,7 @@ def _edges(fields: xr.Dataset) -> dict[str, np.ndarray]:
         return {"radius": radius * np.linspace(0, 2 * dimension * particles ** (1 / dimension), BINS + 1)}
     # The local packing fraction counts particles, so its edges lie between whole numbers.
     when_full = PACKING_REACH**dimension
-    neighbours = np.arange(0, 4 * when_full // 3, 2 * (dimension - 1)) + 0.5
+    neighbours = np.arange(0, 4 * when_full // 3, NEIGHBOURS_PER_BIN[dimension]) + 0.5
     edges = {"packing": neighbours / when_full, "depth": radius * np.arange(-30.0, 31, 2)}
     if geometry.has_walls:
         filled = np.clip(fields.sizes["sample"] * particles // (3 * FEWEST), FEWEST_BINS, BINS)

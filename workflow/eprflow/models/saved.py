@@ -146,7 +146,16 @@ def opened(folder: str | Path) -> Iterator[tuple[dict[str, Any], Mapping[str, np
 
 def card_for(attributes: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
     """Return the start of the card of a model with these `settings`, for a store with these `attributes`."""
-    labels = ("experiment", "case", "seed", "resolution", "format_version", "eprflow_version", "track_names")
+    labels = (
+        "experiment",
+        "case",
+        "seed",
+        "resolution",
+        "format_version",
+        "eprflow_version",
+        "track_names",
+        "replica_names",
+    )
     physics = {key: value for key, value in inherited(attributes).items() if key not in labels}
     return {"physics": physics, "model": dict(settings)}
 

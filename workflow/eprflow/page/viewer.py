@@ -11,7 +11,15 @@ from eprflow.config.stages import Style
 from eprflow.page import packing
 from eprflow.physics.geometry import AXES, Geometry, is_present, is_recentred, is_tilted, modulo, recentred
 from eprflow.plotting.panels import SATURATION, colour_scale, diverges
-from eprflow.storage.fields import by_resolution, is_observed, is_of_few_beads, original_ids, radii, species_labels
+from eprflow.storage.fields import (
+    by_resolution,
+    is_observed,
+    is_of_few_beads,
+    is_on_a_line,
+    original_ids,
+    radii,
+    species_labels,
+)
 from eprflow.storage.trajectories import bonds_of
 
 MOST_PARTICLES = 2**17  # of a larger system, only a window is shown
@@ -46,6 +54,15 @@ def _central(frames: xr.Dataset) -> xr.Dataset:
         among_kept = np.searchsorted(kept, bonds[np.isin(bonds, kept).all(1)])
         frames = frames.drop_vars("bonds").assign_coords(bonds=(("bond", "end"), among_kept))
     return frames.load().isel(particle=kept)
+
+
+def _in_the_plane(frames: xr.Dataset) -> xr.Dataset:
+    """Put particles that are tracked along one axis on the line y = 0, in a strip that is one diameter wide."""
+    radius, attributes = float(np.max(radii(frames))), frames.attrs
+    plane = frames.pad(axis=(0, 1), constant_values=0)
+    plane["x"].values[..., 1] = np.where(is_present(frames["x"].values), radius, np.nan)
+    strip = {"box": [*attributes["box"], 2 * radius], "origin": [*attributes.get("origin", [0]), -radius]}
+    return plane.assign_attrs(attributes | strip | {"walls": [*attributes.get("walls", ()), "y"]})
 
 
 def _radii(frames: xr.Dataset) -> np.ndarray:
@@ -121,6 +138,7 @@ def _arrows(frames: xr.Dataset, name: str) -> Json:
 def _clip(frames: xr.Dataset, resolution: float, style: Style) -> Json:
     total = frames.sizes["particle"]
     frames = frames.load() if total <= MOST_PARTICLES else _central(frames)
+    frames = _in_the_plane(frames) if is_on_a_line(frames) else frames
     scene, bonds = _scene(frames, total <= MOST_PARTICLES), bonds_of(frames)
     coordinates = zip(np.moveaxis(frames["x"].values, -1, 0), scene["low"], scene["high"], strict=True)
     # With a single variable, the parts of the EPR would only repeat the sums.

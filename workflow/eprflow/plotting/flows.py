@@ -11,7 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
+from eprflow.plotting import line
 from eprflow.plotting.channels import channel_names
+from eprflow.plotting.line import LOCAL_EPR
 from eprflow.plotting.panels import (
     coarse_current,
     colour_bar,
@@ -26,6 +28,7 @@ from eprflow.plotting.panels import (
 )
 from eprflow.plotting.scenes import title
 from eprflow.plotting.style import COLOURS, EMPTY, LABELS, Stores, canvas, remark, rounded_like, two_rows, zero_line
+from eprflow.storage.fields import is_on_a_line
 from eprflow.storage.views import View
 
 ARROWS, FEWER_ARROWS = 18, 10  # along each side of a map, and of a single particle's small one
@@ -38,7 +41,6 @@ LONGEST_LABEL = 36  # characters of a name along an axis
 ANGLE_TICKS = {0: "0", math.pi: "π", 2 * math.pi: "2π"}
 MARGIN = 0.03  # of a map's side, so that a bead which sticks at its edge stays visible
 NEGLIGIBLE = 0.01  # of the largest EPR among a few particles. Below that, a particle's current is noise
-LOCAL_EPR = "local EPR"
 OUTLINED_ARROWS: dict[str, Any] = {"color": "white", "edgecolor": "black", "linewidth": 0.25}
 OUTLINED_ARROWS |= {"headwidth": 3.5, "headlength": 4, "headaxislength": 3.6}
 
@@ -121,6 +123,8 @@ def _close_ups(axes: Sequence[Axes], store: xr.Dataset, view: View, style: Style
 def beads(style: Style, maps: Stores) -> Figure:
     """Draw the maps of one bead or a few. Several beads may be far apart, so each also gets a close-up."""
     store, view = maps[0].load(), View(maps[0])
+    if is_on_a_line(store):
+        return line.averaged(store)
     if "particle" in store.dims and not has_no_epr(store):
         figure, above, below = two_rows(MAP_HEIGHT, 2)
         _close_ups(below.subplots(1, store.sizes["particle"]), store, view, style)
@@ -164,24 +168,6 @@ def _label_angles(axes: Sequence[Axes], store: xr.Dataset) -> None:
             getattr(axis, f"set_{dim}ticks")(list(ANGLE_TICKS), list(ANGLE_TICKS.values()))
 
 
-def _curves(store: xr.Dataset, label: str) -> Figure:
-    panels = {"probability density": density(store), "current velocity": store["v_x_along_x"]}
-    panels[LOCAL_EPR] = store["epr_total"]
-    if is_blank := has_no_epr(store):
-        del panels["current velocity"]
-    figure, axes = canvas(1, len(panels), 2.2, sharex=True)
-    for axis, (name, values) in zip(axes[0], panels.items(), strict=True):
-        zero_line(axis)
-        axis.set(xlabel=label, ylabel=name)
-        if is_blank and name == LOCAL_EPR:
-            axis.set(yticks=[0], ylim=(-0.05, 1))
-            remark(axis)
-        else:
-            axis.plot(store["x"].values, values.values)
-    _label_angles(axes[0], store)
-    return figure
-
-
 def _weights(axis: Axes, store: xr.Dataset) -> None:
     """Draw what the two coordinates are made of, with each channel in its standard deviations."""
     weights, numbers = (store["weight"] * store["spread"]).values, np.arange(1, store.sizes["channel"] + 1)
@@ -209,7 +195,9 @@ def series(style: Style, maps: Stores) -> Figure:
     names = channel_names(store, LONGEST_LABEL)
     labels = [names[n] + (", in radians" if n in angles else "") for n in shown]
     if count == 1:
-        return _curves(store, labels[0])
+        figure = line.curves(store, labels[0])
+        _label_angles(figure.axes, store)
+        return figure
     if shown:
         figure, (axes,) = canvas(1, 2, MAP_HEIGHT)
     else:

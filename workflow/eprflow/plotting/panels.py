@@ -59,6 +59,12 @@ def finest(store: xr.Dataset) -> xr.Dataset:
     return store.isel(resolution=0, missing_dims="ignore")
 
 
+def maps_by_species(maps: xr.Dataset) -> list[xr.Dataset]:
+    """Return the maps of each species under the plain names, or else those of all particles."""
+    names = {str(key): str(key).removesuffix("_by_species") for key in maps if str(key).endswith("_by_species")}
+    return [maps[list(names)].rename(names).isel(species=n) for n in range(maps.sizes.get("species", 0))] or [maps]
+
+
 def has_no_epr(store: xr.Dataset) -> bool:
     """Return whether a fit to a recording found no entropy production. Any current that the fit gives is then noise."""
     return is_observed(store) and "epr_total" in store and not (store["epr_total"].values > 0).any()

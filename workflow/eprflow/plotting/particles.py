@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from eprflow.config.stages import Style
 from eprflow.physics.geometry import is_recentred, minimum_image, modulo
+from eprflow.plotting import line
 from eprflow.plotting.panels import (
     at_resolution,
     band,
@@ -22,12 +23,13 @@ from eprflow.plotting.panels import (
     colour_scale,
     has_no_epr,
     heat_maps,
+    maps_by_species,
     quiver,
     spacings,
 )
 from eprflow.plotting.scenes import Lines, Snapshot, background, paint, scene, snapshot_view, title
 from eprflow.plotting.style import COLOURS, EMPTY, LABELS, Stores, canvas, describe, nth_colour, plain, remark
-from eprflow.storage.fields import is_observed, radii, species_labels, species_names
+from eprflow.storage.fields import is_observed, is_on_a_line, radii, species_labels, species_names
 from eprflow.storage.views import View
 
 SHADES = {"x": "#444444", "g": "#999999", "p": "#d0d0d0"}
@@ -79,7 +81,10 @@ def snapshot(style: Style, fields: Stores, resolution: float, **choice: Any) -> 
     """Draw the last of the fullest frames three times: by species, by total EPR and by system EPR."""
     store, view = at_resolution(fields[0], resolution), snapshot_view(fields[0], **choice)
     counts = view.contains(store["x"].values).sum(-1)
-    shown = Snapshot(store.isel(sample=np.flatnonzero(counts == counts.max())[-1]), view)
+    fullest = store.isel(sample=np.flatnonzero(counts == counts.max())[-1])
+    if is_on_a_line(store):
+        return line.snapshot(fullest)
+    shown = Snapshot(fullest, view)
     figure, ((first, *others),) = canvas(1, 3, 2.65)
     species = shown.fields["species"].values if "species" in store.coords else np.zeros(len(shown.x), int)
     is_blank = has_no_epr(store)
@@ -120,9 +125,10 @@ def _number_density(cells: xr.Dataset, view: View) -> xr.DataArray:
 def averaged(style: Style, maps: Stores, resolution: float) -> Figure:
     """Draw maps of the density and the mean EPR, in a row for each species and on shared scales."""
     store, view = at_resolution(maps[0], resolution), View(maps[0])
+    if is_on_a_line(store):
+        return line.averaged(store)
     names, is_blank = _captions(store), has_no_epr(store)
-    split = {str(key): str(key).removesuffix("_by_species") for key in store if str(key).endswith("_by_species")}
-    rows = [store[list(split)].rename(split).isel(species=number) for number in range(len(names))] or [store]
+    rows = maps_by_species(store)
     figure, axes = canvas(len(rows), 3, 0.5 + 1.85 * len(rows))
     densities = [_number_density(cells, view) for cells in rows]
     columns = {f"particles per unit {'volume' if view.slab else 'area'}": densities}

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from eprflow.config.stages import Style
+from eprflow.errors import EprflowError
 from eprflow.physics.geometry import ball_volume, recentred
 from eprflow.plotting.panels import (
     SATURATION,
@@ -38,7 +39,7 @@ from eprflow.plotting.style import (
     sigma,
     square_panels,
 )
-from eprflow.storage.fields import is_observed, scalars
+from eprflow.storage.fields import is_observed, is_on_a_line, scalars
 from eprflow.storage.views import View
 
 SHOWN = ("speed_g", "div_v_g")
@@ -164,6 +165,8 @@ def flow(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figu
 def film(style: Style, movie: Stores, **choice: Any) -> Iterator[Figure]:
     """Yield the same figure for each frame of a trajectory, with the particles coloured by two fields."""
     store, view = movie[0], snapshot_view(movie[0], **choice)
+    if is_on_a_line(store):
+        raise EprflowError("tracks along one axis give no movie; the viewer in results/index.html plays them")
     figure, (axes,) = canvas(1, 2, 3.6, 8.0)
     ends, scales = store.isel(sample=[0, -1]), {}
     reach = float(abs(store["x"]).max()) + store.attrs["radius"] if view.geometry.box is None else 0.0

@@ -19,7 +19,15 @@ from eprflow.errors import EprflowError
 from eprflow.physics.geometry import AXES, Geometry, fractional, is_present, sides_of
 from eprflow.physics.species import Particles
 from eprflow.storage.atomic import replacing
-from eprflow.storage.fields import is_in_space, is_series, original_ids, pieces, species_labels, species_names
+from eprflow.storage.fields import (
+    is_in_space,
+    is_on_a_line,
+    is_series,
+    original_ids,
+    pieces,
+    species_labels,
+    species_names,
+)
 from eprflow.storage.trajectories import bonds_of, particles_of
 
 Columns = dict[str, np.ndarray]
@@ -44,7 +52,7 @@ def export(fields: xr.Dataset | Iterable[xr.Dataset], path: str | Path) -> None:
     Parameters
     ----------
     fields
-        The result of `evaluate` or an opened `fields.zarr`, of particles in 2D or 3D or of a time series. It may also
+        The result of `evaluate` or an opened `fields.zarr`, of particles or of a time series. It may also
         be many such datasets, as from a generator, of which only one is held in memory at a time.
     path
         The file, whose suffix chooses the format. `.xyz` and `.gsd` are for OVITO. Both hold the box with any tilt,
@@ -60,14 +68,17 @@ def export(fields: xr.Dataset | Iterable[xr.Dataset], path: str | Path) -> None:
         WRITERS[suffix](_checked(fields if is_many else [fields], suffix), temporary)
 
 
+def _can_be_exported(fields: xr.Dataset) -> bool:
+    return "sample" in fields.dims and (is_in_space(fields) or is_on_a_line(fields) or is_series(fields))
+
+
 def _checked(datasets: Iterable[object], suffix: str) -> Iterator[xr.Dataset]:
     first = None
     for fields in datasets:
-        if not (
-            isinstance(fields, xr.Dataset) and "sample" in fields.dims and (is_in_space(fields) or is_series(fields))
-        ):
+        if not (isinstance(fields, xr.Dataset) and _can_be_exported(fields)):
             raise EprflowError(
-                "only fields of particles in 2D or 3D or of a time series, on (sample, particle, axis), can be exported"
+                "only fields of particles in 2D or 3D, of 1D tracks or of a time series, on (sample, particle, axis),"
+                " can be exported"
             )
         if is_series(fields) and suffix not in TABLES:
             raise EprflowError(
@@ -135,12 +146,19 @@ def _snapshots(datasets: Iterable[xr.Dataset]) -> Iterator[Snapshot]:
                 yield Snapshot(piece, *cell, float(time), present, columns)
 
 
+def _thickened(
+    fields: xr.Dataset, edges: np.ndarray, corner: np.ndarray, dimension: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the edges and the corner of a box of at least this dimension. Each added side is one diameter long."""
+    edges, corner, radius = edges.copy(), corner.copy(), fields.attrs.get("radius", 1.0)
+    for axis in range(fields.sizes["axis"], dimension):
+        edges[axis, axis], corner[axis] = 2 * radius, -radius
+    return edges, corner
+
+
 def _xyz_box(fields: xr.Dataset, edges: np.ndarray, corner: np.ndarray) -> tuple[str, str]:
     """Return the entries of the comment line that give the box, and those that say which axes are periodic."""
-    edges, corner = edges.copy(), corner.copy()
-    if fields.sizes["axis"] < len(AXES):  # the format knows only volumes, so a flat box is one diameter thick
-        radius = fields.attrs.get("radius", 1.0)
-        edges[-1, -1], corner[-1] = 2 * radius, -radius
+    edges, corner = _thickened(fields, edges, corner, len(AXES))  # the format knows only volumes
     periods = Geometry.from_attributes(fields.attrs).periods
     sides = [] if periods is None else sides_of(periods)
     periodic = ["T" if side else "F" for side, _ in itertools.zip_longest(sides, AXES)]
@@ -173,6 +191,7 @@ def _quaternions(g: Float[np.ndarray, "particle 3"]) -> Float[np.ndarray, "parti
 def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
     with gsd.hoomd.open(path, "w") as file:
         for number, (fields, edges, corner, time, present, columns) in enumerate(_snapshots(datasets)):
+            edges, corner = _thickened(fields, edges, corner, 2)  # the format knows no lines
             frame, sides = gsd.hoomd.Frame(), np.diag(edges)
             slopes = edges / np.where(sides > 0, sides, 1)[:, None]  # GSD gives each tilt over its edge's height
             frame.configuration.step, frame.configuration.box = number, [*sides, *slopes[np.tril_indices(3, -1)]]
@@ -191,10 +210,13 @@ def _write_gsd(datasets: Iterable[xr.Dataset], path: Path) -> None:
 
 
 def _time_columns(piece: xr.Dataset) -> Columns:
-    """Return the replica, frame and time of each row of a table."""
+    """Return the replica, frame and time of each row of a table, and the name of its recording if there are several."""
     sources = {"replica": "replica", "frame": "step" if "step" in piece.coords else "frame", "time": "time"}
     sample = np.nonzero(is_present(piece["x"].values))[0]
-    return {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
+    columns = {name: _by_sample(piece, source)[sample] for name, source in sources.items() if source in piece.coords}
+    if "replica" in columns and "replica_names" in piece.attrs:
+        columns["recording"] = np.array(piece.attrs["replica_names"])[columns["replica"]]
+    return columns
 
 
 def _split(columns: Columns, components: Iterable[str]) -> Columns:

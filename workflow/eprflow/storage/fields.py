@@ -27,6 +27,11 @@ def is_in_space(store: xr.Dataset) -> bool:
     return "x" in store and are_particles and store.sizes.get("axis") in (2, 3)
 
 
+def is_on_a_line(store: xr.Dataset) -> bool:
+    """Return whether these are the fields or the maps of particles that are tracked along one axis only."""
+    return is_observed(store) and not is_series(store) and store.attrs.get("dimension") == 1
+
+
 def is_of_few_beads(fields: xr.Dataset) -> bool:
     """Return whether these are the fields of one observed particle, or of a handful."""
     return is_in_space(fields) and is_observed(fields) and fields.sizes["particle"] <= FEW
