@@ -50,7 +50,7 @@ def test_blur_and_a_moving_stage_are_named(tmp_path):
 
 def test_smooth_motion_in_a_box_has_no_diffusion_and_no_programs_commands(tmp_path):
     text = words(surveyed({key: part for key, part in langevin_gas(n=20).items() if key != "p"}, tmp_path))
-    assert "the motion is smooth, so there is no D" in text and "D =" not in text
+    assert "there is no D, because the motion is smooth" in text and "D =" not in text
     assert "record all forces" in text and "LAMMPS" not in text and "HOOMD" not in text
 
 

@@ -47,6 +47,13 @@ def test_the_errors_cover_the_true_diffusion_and_offset(recording):
     assert not any(fit.is_smooth for fit in fits)
 
 
+def test_a_slow_detector_does_not_hide_the_diffusion_of_a_trapped_bead():
+    x, response = filmed(n=1, frames=15_000, trap=1.4)[0], 0.6 * 0.4 ** np.arange(12)
+    fit = fitted(np.apply_along_axis(np.convolve, 0, x, response, "valid"))
+    assert fit.is_filtered and not fit.is_smooth and fit.diffusion.stderr < 0.1 * D
+    assert fit.diffusion.value == pytest.approx(D, abs=2.5 * fit.diffusion.stderr)
+
+
 def test_gaps_bias_nothing():
     x = filmed(n=100, noise=0.3)[0]
     x[np.random.default_rng(1).random(x.shape[:2]) < 0.2] = np.nan

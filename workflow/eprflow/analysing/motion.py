@@ -14,7 +14,11 @@ from eprflow.estimators.increments import can_be_followed
 from eprflow.storage import trajectories
 
 MOST_CHANNELS = 3  # of a time series, up to which each gets its diffusion coefficient
-UNEXPLAINED = "steps are correlated in a way that drift, swimming and a trap do not explain, as with a filter"
+UNEXPLAINED = "successive steps are related in a way that noise, blur, drift, swimming and a trap do not explain"
+FILTERED = (
+    "each step is spread over a few frames, as by a slow detector, smoothing or inertia."
+    " D allows for that, but noise and blur cannot be measured"
+)
 FEW_SWIMMERS = 3  # so many may well keep to one direction by chance
 
 
@@ -22,22 +26,22 @@ def _area_rate(units: Units) -> str:
     return units.rate(f"{units.length}²" if units.length else "")
 
 
-def _no_diffusion(fit: StepStatistics, symbol: str, unit: str) -> str | None:
-    """Say why the steps give no diffusion coefficient, if they give none."""
+def _no_diffusion(fit: StepStatistics, symbol: str, unit: str, step_unit: str) -> str | None:
+    """Say why the steps give no diffusion coefficient, if they give none. `step_unit` is that of one step."""
+    motion, steps, measured = ("turning", "turns", "angles") if symbol == "D_r" else ("motion", "steps", "positions")
     if fit.is_smooth:
-        what = "turning" if symbol == "D_r" else "motion"
-        return f"the {what} is smooth, so there is no {symbol}: it keeps its direction from frame to frame"
+        return f"there is no {symbol}, because the {motion} is smooth: successive {steps} are nearly the same"
     if not fit.mean_square:
-        return f"the steps never vary, so there is no {symbol}"
+        return f"there is no {symbol}, because the {steps} never vary"
     if fit.shows_diffusion:
         return None
+    words = f"there is no clear {symbol} ({with_error(fit.diffusion)}{unit})"
     if fit.is_rough:
-        return f"there is no clear {symbol} ({with_error(fit.diffusion)}{unit}): {UNEXPLAINED}"
-    words = f"{symbol} = {with_error(fit.diffusion)}{unit} cannot be told from zero"
+        return f"{words}: {UNEXPLAINED}"
     if fit.offset.value > DETECTED * fit.offset.stderr:
-        noise = f"a noise of {math.sqrt(fit.offset.value):.2g} in each frame"
-        return f"{words}: steps mostly undo the last one, as with {noise}, or with a trap that relaxes within one"
-    return f"{words} in these frames"
+        jitter = f"{math.sqrt(fit.offset.value):.2g}{step_unit}"
+        return f"{words}: the {measured} jitter by {jitter} from frame to frame, which hides it"
+    return f"{words}: the frames are too few to tell it from zero"
 
 
 def _noise_and_blur(fit: StepStatistics, length: str, is_filmed: bool) -> Iterator[str]:
@@ -60,11 +64,18 @@ def _noise_and_blur(fit: StepStatistics, length: str, is_filmed: bool) -> Iterat
 
 
 def _from_steps(fit: StepStatistics, units: Units, is_filmed: bool) -> Iterator[str]:
-    if why_none := _no_diffusion(fit, "D", _area_rate(units)):
+    if why_none := _no_diffusion(fit, "D", _area_rate(units), units.of_length):
         yield why_none
         return
     yield f"the diffusion coefficient is D = {with_error(fit.diffusion)}{_area_rate(units)}"
-    yield from [UNEXPLAINED] if fit.is_rough else _noise_and_blur(fit, units.of_length, is_filmed)
+    if fit.is_filtered:
+        yield FILTERED
+    elif fit.is_rough:
+        yield f"noise and blur cannot be measured: {UNEXPLAINED}"
+    else:
+        yield from _noise_and_blur(fit, units.of_length, is_filmed)
+    if fit.mostly_lasts and is_filmed and not fit.is_filtered:
+        yield "D leaves out a lasting velocity, which is most of each step. If that comes from smoothing, D is too low"
 
 
 def _of_a_simulation(data: Measurements, name: str) -> Estimate | None:
@@ -94,13 +105,12 @@ def _rotation(data: Measurements, units: Units) -> Iterator[str]:
     needs_a_fit = data.kind == "abp" and not _of_a_simulation(data, "step_noise_g")
     fit = measure_turning(data.system, data.trajectory) if needs_a_fit else None
     name = "rotational diffusion coefficient is D_r" if data.kind == "abp" else "rate at which g decays is γ"
-    if fit and (why_none := _no_diffusion(fit, "D_r", unit)):
+    if fit and (why_none := _no_diffusion(fit, "D_r", unit, " rad")):
         yield why_none
     elif fit:
         offset, error = fit.offset
-        noise = (
-            f"; the angles have a noise of at least {math.sqrt(offset):.2g} rad" if offset > DETECTED * error else ""
-        )
+        is_noisy = offset > DETECTED * error and not fit.is_filtered
+        noise = f"; the angles have a noise of at least {math.sqrt(offset):.2g} rad" if is_noisy else ""
         yield f"the {name} = {with_error(fit.diffusion)}{unit}{noise}"
     elif from_decay:
         is_far = from_decay.value * trajectories.usual_lag(data.trajectory) > CLOSE

@@ -12,6 +12,9 @@ Drift, swimming, inertia and a trap add a velocity that lasts for several frames
 exponentially, and to oscillate if it turns. It is fitted from C_2 on, where the camera adds nothing, and is
 then taken out of C_0 and C_1.
 
+A slow detector or a smoothing filter spreads each step over a few frames, and so adds to C_2 and beyond. It leaves the
+sum C_0 + 2 C_1 + 2 C_2 + ... as it was. If the first fit fails, that sum is taken further, and the decay is fitted after it.
+
 `eprflow inspect` prints these values. No bound on the EPR rests on them.
 """
 
@@ -30,7 +33,16 @@ from eprflow.physics.state import State, cross, dot
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
 
-LONGEST_LAG = 6  # frames between two steps whose covariance is used
+
+
+class Lags(NamedTuple):
+    """Frames between two steps. The camera reaches over fewer than `first_fitted`, and `longest` is the last used."""
+
+    first_fitted: int
+    longest: int
+
+
+UNFILTERED, FILTERED = Lags(2, 6), Lags(5, 16)
 LEAST_KEPT = 0.5  # the share of the steps that must be followed for that long, or else the longest lag is lowered
 MOST_FRAMES = 40_000  # these give the D of one bead to about 1%
 BLOCKS, RESAMPLES = 48, 200  # of the bootstrap
@@ -56,17 +68,25 @@ class StepStatistics(NamedTuple):
     mean_square: float
     lag: float  # τ
     is_rough: bool  # whether the steps are correlated in a way that the fit does not explain
+    is_filtered: bool = False  # whether steps are spread over several frames, so that `offset` tells nothing
 
     @property
     def shows_diffusion(self) -> bool:
         return self.diffusion.value > DETECTED * self.diffusion.stderr
 
     @property
+    def mostly_lasts(self) -> bool:
+        """Whether the lasting velocity makes up most of each step."""
+        return self.lasting.value >= max(MOSTLY * self.mean_square, DETECTED * self.lasting.stderr)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether steps mostly repeat the one before, and no diffusion stands out beside that."""
+        if self.is_filtered:  # that fit is only kept if it shows diffusion
+            return False
         if -self.offset.value - DETECTED * self.offset.stderr > MOSTLY * self.mean_square:
             return True
-        if self.lasting.value < max(MOSTLY * self.mean_square, DETECTED * self.lasting.stderr):
+        if not self.mostly_lasts:
             return False
         is_slight = 2 * self.diffusion.value * self.lag < LEAST_DIFFUSIVE * self.mean_square
         return self.mean_square > 0 and (is_slight or not self.shows_diffusion)
@@ -88,33 +108,33 @@ def _shapes(rates: np.ndarray, count: int) -> Float[np.ndarray, "rate lag"]:
     return shapes.real
 
 
-def _best_fit(covariances: Covariances, rates: np.ndarray) -> Covariances:
-    """Fit the covariances from C_2 on by least squares, with any amplitude and the best of these rates."""
+def _best_fit(covariances: Covariances, rates: np.ndarray, first: int) -> Covariances:
+    """Fit the covariances from the lag `first` on by least squares, with any amplitude and the best of these rates."""
     shapes = _shapes(rates, covariances.shape[1])
-    shapes /= np.linalg.norm(shapes[:, 2:], axis=1, keepdims=True)
-    overlaps = covariances[:, 2:] @ shapes[:, 2:].T
+    shapes /= np.linalg.norm(shapes[:, first:], axis=1, keepdims=True)
+    overlaps = covariances[:, first:] @ shapes[:, first:].T
     best = np.abs(overlaps).argmax(1)
     return overlaps[np.arange(len(best)), best, None] * shapes[best]
 
 
-def _misfit(covariances: Covariances, fitted: Covariances) -> float:
-    """Return the size of what a fit leaves from C_2 on, beyond what chance leaves."""
-    left = (covariances - fitted)[:, 2:]
+def _misfit(covariances: Covariances, fitted: Covariances, first: int) -> float:
+    """Return the size of what a fit leaves from the lag `first` on, beyond what chance leaves."""
+    left = (covariances - fitted)[:, first:]
     return math.sqrt(max(np.sum(left[0] ** 2) - BY_CHANCE * left.var(0).sum(), 0))
 
 
-def _lasting_part(covariances: Covariances) -> Covariances:
+def _lasting_part(covariances: Covariances, first: int) -> Covariances:
     """Fit the covariances of the lasting velocity. It may decay if it stands out, and turn if a decay does not fit."""
-    count = covariances.shape[1] - 2
+    count = covariances.shape[1] - first
     if not count:
         return np.zeros_like(covariances)
-    decaying = _best_fit(covariances, DECAYS)
-    overlaps = covariances[:, 2:] @ decaying[0, 2:]
+    decaying = _best_fit(covariances, DECAYS, first)
+    overlaps = covariances[:, first:] @ decaying[0, first:]
     if count < 2 or not overlaps[0] > DETECTED * overlaps.std():
-        return _best_fit(covariances, DECAYS[:1])
+        return _best_fit(covariances, DECAYS[:1], first)
     swims = decaying[0, 0] > 0 and overlaps[0] > SIGNIFICANT * overlaps.std()
-    if swims and count > 3 and _misfit(covariances, decaying):
-        return _best_fit(covariances, np.add.outer(DECAYS[::6], 1j * TURNS))
+    if swims and count > 3 and _misfit(covariances, decaying, first):
+        return _best_fit(covariances, np.add.outer(DECAYS[::6], 1j * TURNS), first)
     return decaying
 
 
@@ -126,13 +146,13 @@ def _resampled(products: Float[np.ndarray, "step lag"]) -> Covariances:
     return np.concatenate([products.mean(0)[None], means[drawn].mean(1)])
 
 
-def _products(parts: list[Paths]) -> Float[np.ndarray, "step lag"] | None:
+def _products(parts: list[Paths], longest: int) -> Float[np.ndarray, "step lag"] | None:
     """Multiply each step with itself and with the next few, track after track. Return None if there are too few."""
     taken = np.concatenate([steps[np.isfinite(steps).all(-1)] for steps in parts])
     if len(taken) < FEWEST_STEPS:
         return None
     parts, columns = [steps - taken.mean(0) for steps in parts], []  # so even the shortest tracks lose any drift
-    for lag in range(LONGEST_LAG + 1):
+    for lag in range(longest + 1):
         later = (np.pad(steps, ((0, lag), (0, 0), (0, 0)), constant_values=np.nan)[lag:] for steps in parts)
         by_part = [dot(steps, shifted).T.ravel() / steps.shape[-1] for steps, shifted in zip(parts, later, strict=True)]
         columns.append(np.concatenate(by_part))
@@ -144,24 +164,37 @@ def _products(parts: list[Paths]) -> Float[np.ndarray, "step lag"] | None:
     return products[is_followed[:, lags - 1], :lags] if lags > 1 else None
 
 
+def _fitted(products: Float[np.ndarray, "step lag"], lag: float, first: int) -> StepStatistics:
+    """Fit the lasting velocity from the lag `first` on, and sum what it leaves of the earlier covariances."""
+    covariances = _resampled(products)
+    lasting = _lasting_part(covariances, first)
+    left = covariances - lasting
+    systematic = AMPLIFIED * _misfit(covariances, lasting, first)
+
+    def estimated(values: np.ndarray, extra_error: float = 0.0) -> Estimate:
+        return Estimate(float(values[0]), math.hypot(values.std(), extra_error))
+
+    diffusion = estimated((left[:, 0] + 2 * left[:, 1:first].sum(1)) / (2 * lag), systematic / (2 * lag))
+    offset = estimated(-left[:, 1], systematic / 3)
+    return StepStatistics(diffusion, offset, estimated(lasting[:, 0]), float(covariances[0, 0]), lag, systematic > 0)
+
+
 def fit_steps(parts: list[Paths], lag: float) -> StepStatistics | None:
     """Fit the steps of some clips, whose frames are `lag` apart. Return None if too few steps follow one another.
 
     The errors come from a bootstrap. They grow where the lasting velocity does not decay exponentially.
     """
-    if (products := _products(parts)) is None:
+    if (products := _products(parts, UNFILTERED.longest)) is None:
         return None
-    covariances = _resampled(products)
-    lasting = _lasting_part(covariances)
-    left = covariances - lasting
-    systematic = AMPLIFIED * _misfit(covariances, lasting)
-
-    def estimated(values: np.ndarray, extra_error: float = 0.0) -> Estimate:
-        return Estimate(float(values[0]), math.hypot(values.std(), extra_error))
-
-    diffusion = estimated((left[:, 0] + 2 * left[:, 1]) / (2 * lag), systematic / (2 * lag))
-    offset = estimated(-left[:, 1], systematic / 3)
-    return StepStatistics(diffusion, offset, estimated(lasting[:, 0]), float(covariances[0, 0]), lag, systematic > 0)
+    plain = _fitted(products, lag, UNFILTERED.first_fitted)
+    if not plain.is_rough or plain.is_smooth:
+        return plain
+    products = _products(parts, FILTERED.longest)
+    if products is None or products.shape[1] <= FILTERED.longest:  # the tracks are too short
+        return plain
+    filtered = _fitted(products, lag, FILTERED.first_fitted)._replace(is_filtered=True)
+    is_better = filtered.shows_diffusion and filtered.diffusion.stderr < plain.diffusion.stderr
+    return filtered if is_better and not filtered.is_rough else plain
 
 
 # ----- the steps of a trajectory
@@ -170,7 +203,7 @@ def fit_steps(parts: list[Paths], lag: float) -> StepStatistics | None:
 def _sampled(trajectory: xr.Dataset, steps_of: Callable[[State], Paths]) -> tuple[list[Paths], float]:
     """Return the steps in some clips, without those across a missing frame, and the mean time that they take."""
     parts, lags = [], []
-    for clip in clips(trajectory, 2 * LONGEST_LAG, SAMPLE_OF_STEPS, MOST_FRAMES):
+    for clip in clips(trajectory, 2 * UNFILTERED.longest, SAMPLE_OF_STEPS, MOST_FRAMES):
         is_usual = trajectories.is_usual(clip.lag, trajectory)
         parts.append(np.where(is_usual[:, None, None], steps_of(clip.state).astype(float), np.nan))
         lags.append(clip.lag[is_usual])
@@ -222,5 +255,7 @@ def measure_turning(system: System, trajectory: xr.Dataset) -> StepStatistics | 
     if fit is None or not 0 < (chord_squared := components * fit.mean_square) < WIDEST_TURN:
         return None
     factor = -math.log1p(-chord_squared / 2) / (chord_squared / 2) * components / (system.dimension - 1)
-    scaled = (Estimate(factor * value, factor * error) for value, error in (fit.diffusion, fit.offset, fit.lasting))
-    return StepStatistics(next(scaled), next(scaled), next(scaled), factor * fit.mean_square, lag, fit.is_rough)
+    diffusion, offset, lasting = (
+        Estimate(factor * value, factor * error) for value, error in (fit.diffusion, fit.offset, fit.lasting)
+    )
+    return fit._replace(diffusion=diffusion, offset=offset, lasting=lasting, mean_square=factor * fit.mean_square)
