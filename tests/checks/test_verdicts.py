@@ -183,6 +183,7 @@ def test_standard_errors_allow_for_correlation(replicas):
     [
         ({}, "unit of time"),
         ({"time_unit": "[m$s]"}, "ms"),
+        ({"time_unit": "<2,5^-3 s\x1b>"}, "2,5^-3 s"),
         ({"time_unit_is_frame": True}, "frame"),
         ({"time_unit_is_timestep": True, "time_unit": "ps"}, "timestep"),
     ],

@@ -4,6 +4,7 @@ import gsd.hoomd
 import numpy as np
 import pandas as pd
 import pytest
+from beads import as_store, filmed
 from hypothesis import given
 from hypothesis import strategies as st
 from known_fields import of_series, rotations
@@ -43,6 +44,12 @@ def test_tracks_of_several_files_come_back_as_the_rows_that_they_were(tmp_path, 
         assert found.index.tolist() == expected.index.tolist()
         np.testing.assert_allclose(found[["x", "y"]], expected[["x", "y"]], rtol=1e-6)
         np.testing.assert_allclose(found["epr_total"], expected["x"] + expected["y"], rtol=1e-6)
+
+
+def test_each_row_names_its_recording(tmp_path):
+    movies = as_store(filmed(n=2, frames=3)[0], replica_names=["day, b", "day a"]).isel(replica=[0, 0])
+    export(as_fields(movies), tmp_path / "f.csv")
+    assert pd.read_csv(tmp_path / "f.csv")["recording"].tolist() == ["day, b"] * 6 + ["day a"] * 6
 
 
 @pytest.mark.parametrize("suffix", ["xyz", "csv"])

@@ -13,7 +13,8 @@ exponentially, and to oscillate if it turns. It is fitted from C_2 on, where the
 then taken out of C_0 and C_1.
 
 A slow detector or a smoothing filter spreads each step over a few frames, and so adds to C_2 and beyond. It leaves the
-sum C_0 + 2 C_1 + 2 C_2 + ... as it was. If the first fit fails, that sum is taken further, and the decay is fitted after it.
+sum C_0 + 2 C_1 + 2 C_2 + ... as it was. If the first fit fails, that sum is taken further, and the decay is fitted
+after it.
 
 `eprflow inspect` prints these values. No bound on the EPR rests on them.
 """
@@ -32,7 +33,6 @@ from eprflow.estimators.sampling import SAMPLE_OF_STEPS, clips
 from eprflow.physics.state import State, cross, dot
 from eprflow.physics.systems.base import System
 from eprflow.storage import trajectories
-
 
 
 class Lags(NamedTuple):

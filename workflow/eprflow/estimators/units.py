@@ -14,7 +14,7 @@ LONGEST_NAME = 24  # characters
 
 def unit_name(text: object) -> str:
     """Return a unit as a file spells it, without the characters that have a meaning in a row's name or a figure."""
-    return re.sub(r"[^\w ./*()-]", "", str(text))[:LONGEST_NAME].strip()
+    return re.sub(r"[^\w .,/*^%()+-]", "", str(text))[:LONGEST_NAME].strip()
 
 
 def time_unit_of(attributes: Mapping[str, Any]) -> str:

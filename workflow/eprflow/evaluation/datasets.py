@@ -131,6 +131,7 @@ def evaluate(
     levels = [float(level) for level in np.atleast_1d(0.0 if resolution is None else resolution)]
     attributes = trajectories.inherited(model.attributes_for(snapshots.attrs), n_particles=system.n_particles)
     attributes |= _provenance(model, levels, divergence, seed) | stamp()
+    attributes.pop("replica_names", None)  # they go by number, and a selection of replicas is numbered anew
     result = snapshots.copy().drop_attrs(deep=False).assign_attrs(attributes)
     trajectory = _as_a_trajectory(model, in_the_models_view(model, in_order)) if isinstance(model, BasisModel) else None
     region = None if trajectory is None else trajectories.everything(trajectory)

@@ -15,7 +15,8 @@ COARSEST_CLOCK = 2 * 10**9  # nanoseconds: within one tick, a file could change 
 DROPPINGS = (".snakemake_timestamp", ".DS_Store")  # files that other programs leave in a folder
 # These attributes do not make one store differ from another.
 BOOKKEEPING = ("eprflow_version", "format_version", "fingerprint")
-# These say who wrote imported data, in which units and under which names. They change no number, and stores before 0.6.0 lack them.
+# These say who wrote imported data, in which units and under which names. They change no number,
+# and stores before 0.6.0 lack them.
 LABELS = ("program", "length_unit", "time_unit", "time_unit_is_frame", "time_unit_is_timestep", "replica_names")
 
 
