@@ -14,8 +14,11 @@ pytestmark = pytest.mark.slow
 D, SPEED, LAG, STEPS = 0.5, 2.0, 0.02, 20_000
 
 
-@pytest.mark.parametrize("n, figures", [(1, ["data"]), (20, ["data", "data_maps", "data_profiles"])])
-def test_driven_particles_on_a_line_give_their_epr(n, figures, tmp_path):
+@pytest.mark.parametrize(
+    "n, row, figures",  # a crowd's common motion is kept out of the bound, and has a row of its own
+    [(1, "epr_bound", ["data"]), (20, "epr_common_motion", ["data", "data_maps", "data_profiles"])],
+)
+def test_driven_particles_on_a_line_give_their_epr(n, row, figures, tmp_path):
     rng = np.random.default_rng(0)
     x = rng.uniform(50, 150, n) + rng.normal(SPEED * LAG, np.sqrt(2 * D * LAG), (STEPS // n, n)).cumsum(0)
     frame, particle = np.indices(x.shape).reshape(2, -1)
@@ -24,7 +27,7 @@ def test_driven_particles_on_a_line_give_their_epr(n, figures, tmp_path):
     assert analyse(Request.from_options(str(tmp_path / "line.csv"), **options), tmp_path)
 
     results = tmp_path / "results"
-    bound, error = pd.read_csv(results / "summary.csv", index_col="quantity").loc["epr_bound", ["value", "stderr"]]
+    bound, error = pd.read_csv(results / "summary.csv", index_col="quantity").loc[row, ["value", "stderr"]]
     assert bound == pytest.approx(SPEED**2 / D, abs=3 * error) and error < 0.1 * bound
     assert all(imread(results / f"figures/{name}.png").std() > 0.02 for name in figures)
     assert f"{bound:.2f}" in (results / "index.html").read_text()
