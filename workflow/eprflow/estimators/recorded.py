@@ -28,6 +28,7 @@ from eprflow.storage.trajectories import Region
 SAMPLE = 150_000  # particle-frames
 CONTACTS = (0.25, 0.75)  # quantiles of the nearest distance; test functions of these ranges feel little but contacts
 FRAMES_FOR_CONTACTS = 16
+FEWEST_MEMBERS = 16  # of a species with a force balance of its own; among fewer, a single pair may decide it
 MOST_SPECIES = 4  # up to which each gets a force balance of its own
 
 
@@ -109,8 +110,16 @@ def _gradients(system: Observed, x: np.ndarray, reaches: list[float], species: i
         yield Gradient(from_centre, np.full(x.shape[:-1], np.count_nonzero(bounded)))
 
 
-def _ratio_of_means(pushed: np.ndarray, diffused: np.ndarray) -> Estimate | None:
-    """Divide two means over (frame, particle). Return None if the second is not well above its noise."""
+def _ratio_of_means(pushed: np.ndarray, diffused: np.ndarray, members: np.ndarray | None = None) -> Estimate | None:
+    """Divide two means over (frame, particle). Return None if the second is not well above its noise.
+
+    The `members` of one species may keep their neighbours throughout a recording. Blocks of time then understate the
+    error, so it is also taken over those particles.
+    """
+    if members is not None:
+        if np.count_nonzero(members) < FEWEST_MEMBERS:
+            return None
+        pushed, diffused = pushed[:, members], diffused[:, members]
     if np.count_nonzero(diffused) < FEWEST_PARTICLE_FRAMES:
         return None
     if abs(diffused.mean()) < 2 * SIGNIFICANT * diffused.std() * math.sqrt(2 / diffused.size):
@@ -119,7 +128,10 @@ def _ratio_of_means(pushed: np.ndarray, diffused: np.ndarray) -> Estimate | None
     excess = (pushed - ratio * diffused) / diffused.mean()
     # Frames may be correlated, and each pair enters twice. The larger of the two errors allows for either.
     over_pairs = excess.std() * math.sqrt(2 / excess.size)
-    return Estimate(float(ratio), float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_pairs)))
+    error = float(np.fmax(estimate(excess.mean(1)[None]).stderr, over_pairs))
+    if members is not None:
+        error = max(error, float(excess.mean(0).std(ddof=1)) * math.sqrt(2 / excess.shape[1]))
+    return Estimate(float(ratio), error)
 
 
 def temperature_ratios(system: Observed, trajectory: xr.Dataset, species: int | None = None) -> list[Estimate]:
@@ -135,7 +147,9 @@ def temperature_ratios(system: Observed, trajectory: xr.Dataset, species: int | 
         halfway = list(_gradients(system, x + drift * system.time_step / 2, reaches, species))
         ahead = _gradients(system, x + drift * system.time_step, reaches, species) if system.time_step else halfway
         terms.append([(-dot(a.field, drift), diffusion * b.divergence) for a, b in zip(halfway, ahead, strict=True)])
-    ratios = [_ratio_of_means(*sides) for sides in np.concatenate(terms, axis=2)] if terms[0] else []
+    members = None if species is None else system.particles.species == species
+    by_function = np.concatenate(terms, axis=2) if terms[0] else ()
+    ratios = [_ratio_of_means(pushed, diffused, members) for pushed, diffused in by_function]
     return sorted(filter(None, ratios), key=lambda ratio: ratio.stderr)
 
 
