@@ -15,6 +15,7 @@ from eprflow.errors import EprflowError
 from eprflow.physics.systems import NOT_STORED, system_from
 from eprflow.physics.systems.base import System
 from eprflow.storage.atomic import read_card, replacing, write_text
+from eprflow.storage.digests import LABELS
 from eprflow.storage.trajectories import inherited
 from eprflow.version import stamp
 
@@ -59,7 +60,7 @@ class SavedModel(abc.ABC):
 
     def attributes_for(self, attributes: Mapping[str, Any]) -> dict[str, Any]:
         """Fill the gaps in the attributes of snapshots from those of training. A box that states no tilt has none."""
-        trained = dict(self.card["physics"])
+        trained = {key: value for key, value in self.card["physics"].items() if key not in LABELS}
         if "box" in attributes:
             trained.pop("tilt", None)
         return trained | dict(attributes)

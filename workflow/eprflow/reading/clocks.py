@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -133,6 +133,12 @@ def describe_units(first: Stack, steps: np.ndarray, time: np.ndarray, settings: 
         note(f"{where}: states no times, so {UNIT_IS_A_FRAME}. To set it, state `data.dt`")
     values = (program, length_unit, time_unit, bool(is_frame), is_timestep)
     return {name: value for name, value in zip(UNITS, values, strict=True) if value}
+
+
+def units_kept(attributes: Mapping[str, Any], time: np.ndarray) -> dict[str, Any]:
+    """Return a dataset's `UNITS`. Times that the user has rescaled to fractions count no frames or steps."""
+    outdated = ("time_unit_is_frame", "time_unit_is_timestep") if (time % 1).any() else ()
+    return {name: attributes[name] for name in UNITS if name in attributes and name not in outdated}
 
 
 def evened(frames: np.ndarray, stated: np.ndarray, allows_jitter: bool, where: str) -> np.ndarray:

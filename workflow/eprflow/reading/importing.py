@@ -246,7 +246,7 @@ def _import(
         attributes |= clocks.describe_units(recording.first, recording.steps, recording.time, settings)
         attributes |= {"replica_names": runs.names(replicas)} if len(replicas) > 1 else {}
     else:
-        attributes |= {name: source.attrs[name] for name in clocks.UNITS if name in source.attrs}
+        attributes |= clocks.units_kept(source.attrs, recording.time)
         if len(names := source.attrs.get("replica_names", ())) == len(replicas):  # else some were selected since
             attributes["replica_names"] = names
     return variables, recording.coordinates(particles), attributes

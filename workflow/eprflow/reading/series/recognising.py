@@ -129,7 +129,8 @@ def _table_is_series(sheet: Sheet, is_whole_file: bool) -> bool:
     """Judge a table by its names and its first rows. Constant ids may belong to the first of many tracks."""
     columns = Columns([column.header for column in sheet.columns])
     if sheet.settings.trials:  # they are movies of tracks, if another column holds the ids
-        return not (columns.positions and set(columns.one(IDS)) - set(sheet.named("trials")))
+        has_positions = columns.positions or poses.are_poses(columns.names)
+        return not (has_positions and set(columns.one(IDS)) - set(sheet.named("trials")))
     has_constant_ids = not all(_varies(sheet.read(ids)) for ids in sheet.called(PARTICLE))
     if _ids_and_times(sheet) or (has_constant_ids and not is_whole_file):
         return False
@@ -165,7 +166,7 @@ def _text_is_series(file: InputFile, settings: Data) -> bool:
         return not names_positions
     if layout is None or any("\0" in line for line in lines[:TOP_ROWS]):
         return False
-    if names_positions and not Columns(layout.names).positions:
+    if names_positions and not (Columns(layout.names).positions or settings.trials):
         return False
     try:
         part = sources.from_text(["\n".join(lines).encode()], b"", file.name, None)
@@ -194,6 +195,8 @@ def _binary_is_series(file: InputFile, settings: Data) -> bool:
     is_table = not file.path.is_dir() and table_files.recognises(file)
     if is_table and table_files.holds_tracks(file):
         return False
+    if settings.trials and not is_table:  # arrays have trials, but no column of movies
+        return True
     with contextlib.suppress(EprflowError):  # the import of the series names any fault
         if not is_table and (group := groups.open_group(file)) and vectors.holds_tracks(group, settings):
             return False

@@ -51,7 +51,7 @@ def holds_tracks(group: Group, settings: Data) -> bool:
         return not quantities.may_be_trials(group, settings)
     names = [name for variable in group.variables.values() for name in variable.dtype.names or variable.place[-1:]]
     columns = Columns(names)
-    if _is_from_trex(names) or (columns.positions and columns.one(ID_COLUMNS) and not settings.trials):
+    if _is_from_trex(names) or (columns.positions and columns.one(ID_COLUMNS)):
         return True
     has_matrix = any(x.ndim == 2 and not x.is_vector for x in group.called(ANY_X))
     if (columns.positions or has_matrix) and _moment(group, settings):
