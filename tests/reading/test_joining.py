@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from tracks import read_noting, read_table, walkers
 
 from eprflow import EprflowError
+from eprflow.config.data import Data
+from eprflow.reading.series import is_series
 
 TABLE = walkers(n=4, frames=12)
 
@@ -58,6 +60,14 @@ def test_a_column_that_may_label_movies_is_pointed_out(tmp_path):
     assert trajectory.sizes["replica"] == 1 and "--trials day" in notes
     assert_holds(read_table(table, tmp_path, trials="day")[0], *(part for _, part in table.groupby("day")))
     assert_holds(read_table(table.rename(columns={"day": "movie"}), tmp_path, trials="none")[0], TABLE)
+
+
+def test_stated_trials_are_those_of_a_series_unless_the_table_has_tracks(tmp_path):
+    np.save(tmp_path / "pair.npy", TABLE[["x", "y"]].to_numpy())
+    TABLE.assign(day=TABLE.particle // 2).to_csv(tmp_path / "tracks.csv", index=False)
+    assert is_series(Data(path=str(tmp_path / "pair.npy"), trials="all"))
+    assert is_series(Data(path=str(tmp_path / "tracks.csv"), trials="particle"))
+    assert not is_series(Data(path=str(tmp_path / "tracks.csv"), trials="day"))
 
 
 def test_two_columns_make_up_an_id(tmp_path):

@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from tracks import read_table, walkers
 
 from eprflow import EprflowError, read_trajectory
+from eprflow.config.data import Data
 from eprflow.reading import clocks
+from eprflow.reading.importing import imported_again
 
 TABLE = walkers(n=3, frames=40)
 
@@ -106,6 +108,14 @@ def test_whole_times_without_a_unit_count_steps_of_dt(tmp_path):
     trajectory, notes = read_table(TABLE.assign(t=100 * TABLE.frame).drop(columns="frame"), tmp_path, dt=1e-3)
     np.testing.assert_allclose(intervals(trajectory), 0.1)
     assert "frames are 0.1 apart" in notes
+
+
+def test_times_that_the_user_has_rescaled_are_no_longer_called_frames(tmp_path):
+    trajectory, _ = read_table(TABLE, tmp_path)
+    for factor in (1, 0.04):
+        rescaled = trajectory.assign_coords(time=trajectory["time"] * factor)
+        again = imported_again(rescaled, Data(path="t"), {}, tmp_path / f"{factor}.zarr")
+        assert ("time_unit_is_frame" in again.attrs) == (factor == 1)
 
 
 def test_a_note_on_many_files_is_given_once(tmp_path):
