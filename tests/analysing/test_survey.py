@@ -36,8 +36,15 @@ def test_far_frames_do_not_pass_swimming_off_as_noise(tmp_path):
 
 def test_forces_that_leave_out_the_propulsion_are_passed_over(tmp_path):
     data = arrays(swimmers(frames=200))
-    found = surveyed(data | {"force": 0 * data["x"]}, tmp_path)
+    pushes = np.random.default_rng(0).normal(0, 0.01, data["x"].shape)
+    found = surveyed(data | {"force": pushes - pushes.mean(1, keepdims=True)}, tmp_path)
     assert found.choice.estimator == "increments" and "propulsion" in found.choice.passed_over["recorded"]
+
+
+def test_forces_that_are_all_zero_are_not_read(tmp_path):
+    data = arrays(swimmers(frames=200))
+    found = surveyed(data | {"force": 0 * data["x"]}, tmp_path)
+    assert found.choice.estimator == "increments" and "forces are all zero" in "".join(found.contents.notes)
     assert not {"system.eps", "system.rotational_diffusion"} & set(found.inferred)
 
 

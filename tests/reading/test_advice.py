@@ -4,6 +4,7 @@ import ast
 import pickle
 import re
 import shlex
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -41,6 +42,7 @@ UNKNOWN = {
 
 def inspected(monkeypatch, capsys, *arguments):
     monkeypatch.setattr("sys.argv", ["eprflow", "inspect", *map(str, arguments)])
+    monkeypatch.setattr(cli, "runtime", mock.Mock())  # the command would resize the thread pools of all later tests
     cli.main()
     return capsys.readouterr().out
 
