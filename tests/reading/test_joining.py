@@ -49,6 +49,26 @@ def test_movies_may_differ_in_their_types_and_in_the_jitter_of_their_times(tmp_p
     np.testing.assert_allclose(np.diff(trajectory["time"]), 0.04, rtol=0.005)
 
 
+def test_movies_of_several_types_stay_replicas_if_only_one_is_mended(tmp_path):
+    other = walkers(1, n=4, frames=12)
+    marked = other.assign(x=other.x.where(other.index != 25, 9999), movie=1)
+    trajectory, _ = read_table(
+        pd.concat([TABLE.assign(movie=0), marked]).assign(type=lambda t: t.particle % 2), tmp_path
+    )
+    assert_holds(trajectory, TABLE, other.drop(25))
+    assert trajectory["species"].values.tolist() == [0, 1, 0, 1]
+
+
+@pytest.mark.parametrize("names", ["x1 y1 x2 y2", "xmin ymin xmax ymax"])
+@pytest.mark.parametrize("n", [1, 4])
+def test_the_corners_of_a_bounding_box_are_one_particle(names, n, tmp_path):
+    table = walkers(n=n)
+    corners = zip(names.split(), (table.x - 3, table.y - 5, table.x + 3, table.y + 5), strict=True)
+    trajectory, notes = read_table(table[["frame", "particle"]].assign(**dict(corners)), tmp_path)
+    assert_holds(trajectory, table)
+    assert "centre of the box" in notes
+
+
 def test_a_state_or_the_name_of_each_image_is_no_movie(tmp_path):
     table = TABLE.assign(run=(TABLE.frame // 2 + TABLE.particle) % 2, file=TABLE.frame.map("img{}.tif".format))
     assert_holds(read_table(table, tmp_path)[0], TABLE)

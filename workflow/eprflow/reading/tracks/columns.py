@@ -10,6 +10,7 @@ from eprflow.reading.tabular.text import plain_name
 POSITIONS = "{}wcentroid {}pcentroid {} position{} pos{} {}pos {}position {}body centroid{} {}centroid center{}"
 POSITIONS += " {}center centre{} {}centre {}coord {}coordinate coord{} location{} locationcenter{} {}m {}u r{}"
 POSITIONS += " areashapecenter{} {}px {}pix {}pixel {}pixels {}um com{} {}com"
+CORNERS = "{}min {}1", "{}max {}2"  # of the box that a detector draws round a particle
 IMAGE_AXES = "centroid{} centroidweighted{} weightedcentroid{}"  # scikit-image numbers them as ([z,] y, x), from 0
 IDS = "trackid particle particleid track trackn trackno tracknumber trackindex trajectory trajectoryid id cellid"
 IDS += " animal animalid individual identity fish agent objectid tid tracknr trajid traj particleindex beadid fishid"

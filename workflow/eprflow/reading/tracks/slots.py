@@ -100,6 +100,9 @@ class _SlottedRecording:
                 places[rows] = first_slot[label] + self.slots[label].assign(
                     stretch.frames[rows], detections["ids"][rows]
                 )
+            if all_stay:  # frames without gaps are sorted by id later on, so those that gain gaps must be so too
+                order = np.argsort(self.ids, kind="stable")
+                places, types = np.argsort(order)[places], None if types is None else types[order]
             for part in in_stacks(len(stretch.steps), n_slots):
                 first, steps = stretch.first + part.start, stretch.steps[part]
                 rows = slice(*stretch.frames.searchsorted([first, first + len(steps)]))

@@ -76,9 +76,35 @@ def tracks_in(table: Table, settings: Data, is_one_of_several: bool) -> Tracks:
         settings = settings.model_copy(update={"positions": (), "orientation": ()})
     columns = Columns(table.names, table.where)
     clock = times.find_clock(table, columns, settings)
+    if not settings.positions and (corners := _corners_of_boxes(table, columns)):
+        note(f"{table.where}: each position is the centre of the box in {', '.join(map(columns.label, corners))}")
+        table = _with_centres(table, corners)
+        columns = Columns(table.names, table.where)
     if (columns.wide() or columns.numbered()) and (axes_named(settings.positions) or not settings.positions):
         return _side_by_side(table, columns, clock, settings)
     return _one_below_another(table, columns, clock, settings, is_one_of_several)
+
+
+def _corners_of_boxes(table: Table, columns: Columns) -> list[int]:
+    """Return the least and the greatest x and y of each track's bounding box, if the table has no other positions."""
+    corners = [column for names in usual.CORNERS for column in columns.vector(names)]
+    if len(corners) < 4 or columns.positions or not columns.one(usual.IDS) or len(columns.wide()) > 2:
+        return []
+    is_inside_out = any((block[:, :2] > block[:, 2:]).any() for block in table.stacked(corners))
+    return [] if is_inside_out else corners
+
+
+def _with_centres(table: Table, corners: list[int]) -> Table:
+    """Return the table with the columns x and y added at its end."""
+
+    def blocks() -> Iterator[pd.DataFrame]:
+        for box, *others in zip(table.stacked(corners), *map(table.cells, range(len(table.names))), strict=True):
+            x, y = (box[:, :2] + box[:, 2:]).T / 2
+            yield pd.concat(others, axis=1, ignore_index=True).assign(x=x, y=y)
+
+    centred = Table([*table.names, "x", "y"], table.where, blocks(), table.scratch)
+    centred.layout, centred.metadata = table.layout, table.metadata
+    return centred
 
 
 def _one_below_another(table: Table, columns: Columns, clock: Clock, settings: Data, is_one_of_several: bool) -> Tracks:
