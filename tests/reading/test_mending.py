@@ -289,6 +289,19 @@ def test_infinite_orientations_raise_no_warnings() -> None:
         mend(np.where(np.isinf(angles), np.inf, brownian(default_rng(0), (2, 2))), angles)
 
 
+@pytest.mark.parametrize("flaw", ["marks", "held", "interpolated", "misplaced", "wrapped"])
+def test_many_slots_are_mended_in_bands_with_the_same_result(flaw: str, monkeypatch: pytest.MonkeyPatch) -> None:
+    rng = default_rng(26)
+    x = FLAWS[flaw](rng, brownian(rng, SHAPE), episodes(rng, SHAPE, 0.05))
+    g = unit(headings(rng, SHAPE, 0.1) + np.pi * episodes(rng, SHAPE, 0.05))
+    whole = mend(x, g, length=70)
+    monkeypatch.setattr(stored, "WIDEST", 3)
+    in_bands = mend(x, g, length=70)
+    assert whole.dropped.any() and len(whole.notes) == 2 and in_bands.notes == whole.notes
+    np.testing.assert_array_equal(in_bands.x, whole.x)
+    np.testing.assert_array_equal(in_bands.g, whole.g)
+
+
 def test_all_stacks_have_gaps_if_one_has() -> None:
     x = brownian(default_rng(17), SHAPE)
     x[250, 3] = 0

@@ -183,11 +183,7 @@ class _Stretches(NamedTuple):
 
 
 def _stretches(recording: StoredRecording) -> Iterator[_Stretches]:
-    count, numbers, swaps = (
-        0,
-        np.zeros((1, recording.start.n_particles), int),
-        np.zeros((1, recording.start.n_particles), int),
-    )
+    count, (numbers, swaps) = 0, np.zeros((2, 1, recording.width), int)
     for window in recording.windows(with_orientation=True):
         g, _ = _directions(window, recording.half_turn)
         is_present = ~np.isnan(g[0])

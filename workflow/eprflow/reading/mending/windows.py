@@ -65,7 +65,7 @@ class Window:
     The step in a row leads from that row's frame to the next.
     """
 
-    first: int  # the number of the frame in row 0, which is negative at the start of the recording
+    first: int  # the number of the frame in row 0, counted on from band to band; it is negative at the start
     values: np.ndarray  # (component, row, slot): the positions, then any orientations that were asked for
     dimension: int
     clock: np.ndarray  # (row,): the times, or else the frame numbers
