@@ -24,6 +24,7 @@ def relative_error(physics, fields, truth):
     return np.sqrt(means["error_squared"].mean() / means["truth_squared"].mean())
 
 
+@pytest.mark.slow
 def test_free_swimmers_in_a_trap_give_the_gaussian_velocity(simulated, trained):
     physics = TRAP | {"n_particles": 1, "k": 0.0}
     store = simulated(physics, dt=0.1, replicas=2048, burn_in=100, frames=100, interval=10)

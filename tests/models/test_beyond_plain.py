@@ -36,6 +36,7 @@ def dataset(name):
     return xr.Dataset({k: (("sample", "particle", "axis"), v) for k, v in state.items()}, coordinates, physics)
 
 
+@pytest.mark.slow
 def test_particles_take_their_species_and_radii_along_and_the_network_sees_both():
     *_, system, state = setup("channel")
     order, usual = np.random.default_rng(0).permutation(system.n_particles), fields("channel", state)["v_x"]
@@ -46,6 +47,7 @@ def test_particles_take_their_species_and_radii_along_and_the_network_sees_both(
         assert np.abs(fields("channel", state, other)["v_x"] - usual).max() > 0.01 * np.abs(usual).max()
 
 
+@pytest.mark.slow
 def test_a_channel_is_the_same_along_its_walls_and_in_their_mirror_but_not_across_them():
     *_, system, state = setup("heavy")
     usual, flip = fields("heavy", state)["v_p"], np.float32([-1, 1])
@@ -76,7 +78,7 @@ def test_a_passive_system_is_not_zero_by_construction():
     assert compute_fields(random_model(physics, SMALL), system, placed(system), divergence=None)["epr_total"].min() > 0
 
 
-@pytest.mark.parametrize("name", ["channel", "heavy"])
+@pytest.mark.parametrize("name", [pytest.param("channel", marks=pytest.mark.slow), "heavy"])
 def test_exact_divergence_matches_finite_differences(name):
     *_, system, state = setup(name)
     exact, h = fields(name, state, divergence="exact"), 4e-3

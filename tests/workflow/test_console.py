@@ -5,6 +5,7 @@ import pty
 import signal
 
 import psutil
+import pytest
 from running import command, snakemake, with_own_rules
 
 OWN_RULES = """
@@ -27,6 +28,7 @@ def read_until(terminal, text):
     return seen
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_one_display_and_a_killed_run_resumes_once_it_is_unlocked(tmp_path):
     with_own_rules(tmp_path, OWN_RULES)
     terminal, theirs = pty.openpty()

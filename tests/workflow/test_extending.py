@@ -44,6 +44,7 @@ def test_a_rule_before_the_includes_and_a_hook_after_them_leave_a_good_run_good(
     assert (tmp_path / "early.txt").exists() and (tmp_path / FORCE).exists()
 
 
+@pytest.mark.slow
 def test_a_module_has_the_presets_and_leaves_its_importers_config_alone(tmp_path):
     (tmp_path / "Snakefile").write_text(IMPORTER % str(ROOT / "Snakefile"))
     (tmp_path / "config.yaml").write_text("greeting: hello")

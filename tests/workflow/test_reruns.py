@@ -92,6 +92,7 @@ def test_mistaken_edits_lose_no_model_and_a_users_rule_follows_when_they_are_und
     assert content(here) == before and not aside.exists() and not (here / "results/.previous").exists()
 
 
+@pytest.mark.slow
 def test_a_config_edit_is_no_forced_execution_and_touch_and_summary_agree(here):
     edit(here, "steps: 5", "steps: 6")
     said = snakemake(here, MINE, "--dry-run")
@@ -101,6 +102,7 @@ def test_a_config_edit_is_no_forced_execution_and_touch_and_summary_agree(here):
     assert "update pending" not in snakemake(here, MINE, "--summary") and NOTHING in snakemake(here, MINE)
 
 
+@pytest.mark.slow
 def test_an_edited_script_runs_again(here):
     with (here / "workflow/scripts/train.py").open("a") as script:
         script.write("# edited")
