@@ -15,6 +15,7 @@ from eprflow.models.model import Model
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.state import State
 from eprflow.physics.systems.base import System
+from eprflow.physics.tracing import in_full_precision
 
 Field = Callable[[State], State]  # on (sample, particle, axis)
 TOLERANCE = 1e-4  # the error allowed in each step of the probability flow
@@ -40,6 +41,7 @@ def velocity_field(model: Model, system: System, start: State) -> Field:
     return field
 
 
+@in_full_precision
 def probability_flow(field: Field, start: State, times: np.ndarray) -> State:
     """Solve dR/dt = v(R), the paper's Eq. 7, by Tsitouras's method. Paths lie on (sample, time, ...), unwrapped."""
     solution = diffrax.diffeqsolve(
@@ -63,6 +65,7 @@ def _by_sample(part: Array) -> np.ndarray:
     return np.asarray(part).swapaxes(0, 1)
 
 
+@in_full_precision
 def process(system: System, drift: Field, start: State, dt: float, stride: int, frames: int, seed: int) -> State:
     """Return paths of dr = drift dt + √(2D) dW on (sample, frame, ...), unwrapped, with `stride` steps between frames.
 

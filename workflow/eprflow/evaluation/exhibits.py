@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 import xarray as xr
 
@@ -12,6 +11,7 @@ from eprflow.evaluation.datasets import system_for, write_fields
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
+from eprflow.models.native import compiled
 from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import wrap
 from eprflow.physics.state import State
@@ -61,7 +61,7 @@ def attention(model: Model, fields: xr.Dataset) -> xr.Dataset:
     """Return the first snapshot's attention rollout on (particle, source). Of separate networks, g's is taken."""
     system, state = system_for(model, fields), _spread_over(fields, 1)
     network: Any = model.velocity.networks[-1]
-    rollout = eqx.filter_jit(type(network).attention)(network, patches.whole(network, system, state, system.v0, 0.0))
+    rollout = compiled(type(network).attention)(network, patches.whole(network, system, state, system.v0, 0.0))
     variables = {"x": (("particle", "axis"), state.x[0]), "attention": (("particle", "source"), np.asarray(rollout[0]))}
     return xr.Dataset(variables, attrs=inherited(fields.attrs, model=model.card["path"]))
 

@@ -1,6 +1,5 @@
 """One optimiser step, data-parallel over the devices at hand."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +17,7 @@ from eprflow.learning.optimiser import Stacks, scale_by_soap
 from eprflow.models import native
 from eprflow.models.model import Velocity
 from eprflow.physics.systems.base import System
+from eprflow.physics.tracing import in_full_precision
 
 OPTIMIZERS = {"adam": optax.scale_by_adam, "radam": optax.scale_by_radam, "soap": scale_by_soap}
 SHORT = 1000  # up to this many steps, compiling the loss apart from the step costs more than it saves
@@ -69,7 +69,8 @@ def make_step(
                 check_vma=False,
             )(weights, example)
 
-    jit = functools.partial(jax.jit, compiler_options=native.compiler_options())
+    def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+        return jax.jit(in_full_precision(function), compiler_options=native.compiler_options())
 
     @jit
     def step(learner: Learner, example: Example, position: Any) -> tuple[Learner, Array]:

@@ -19,6 +19,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from llvmlite import binding, ir
 
+from eprflow.physics.tracing import in_full_precision
+
 MAJOR_VERSION = 0  # of that interface; a new minor version only adds fields at the ends of its structures
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
 POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
@@ -202,9 +204,9 @@ def compiler_options() -> dict[str, int] | None:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Apply `eqx.filter_jit` with our compiler options. No device is opened until the first call."""
+    """Apply `eqx.filter_jit` with our compiler options, in full precision. No device is opened until the first call."""
     jit: Any = eqx.filter_jit  # it passes on more arguments than it declares
-    program = functools.cache(lambda: jit(function, compiler_options=compiler_options()))
+    program = functools.cache(lambda: jit(in_full_precision(function), compiler_options=compiler_options()))
     return functools.wraps(function)(lambda *arguments: program()(*arguments))
 
 

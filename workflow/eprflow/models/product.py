@@ -42,7 +42,7 @@ def side_by_side(arrays: Sequence[Array]) -> Array:
 
 def plain_product(left: Array, right: Array, transposed: bool = False) -> Array:
     """Compute `product` on any device and precision."""
-    # A GPU would otherwise round to ten bits, and forces that nearly balance would be lost in their sum.
+    # This is traced only when the program is lowered, where `in_full_precision` no longer reaches.
     return jnp.matmul(left.mT if transposed else left, right, precision="highest")
 
 

@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-import eprflow.physics.tracing  # noqa: F401
 from eprflow.errors import EprflowError
 from eprflow.physics.geometry import wrap
 from eprflow.physics.state import Array, State
 from eprflow.physics.systems.base import System
+from eprflow.physics.tracing import in_full_precision
 from eprflow.simulation.integrators import Integrator
 
 DIVERGED = 1e15  # a value this large means that the time step is unstable
@@ -17,6 +17,7 @@ class BatchedStepper:
     def __init__(self, system: System, dt: float, integrator: Integrator) -> None:
         self.system, self.dt = system, dt
 
+        @in_full_precision
         def run(state: State, key: Array, first: Array, last: Array) -> State:
             def draw(n: Array) -> State:
                 # Drawing for at least two variables keeps the noise, and so the trajectories, of released versions.

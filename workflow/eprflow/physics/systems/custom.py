@@ -99,6 +99,9 @@ def _compiled(drift: Callable[[Array], Array] | None) -> tuple[Callable[[Array],
     import jax  # imported late, since reading the config loads this file
     import jax.numpy as jnp
 
+    from eprflow.physics.tracing import in_full_precision
+
+    drift = in_full_precision(drift)
     diagonal = jnp.vectorize(lambda x: jnp.einsum("iaia->i", jax.jacfwd(drift)(x)), signature="(n,d)->(n)")
     return jax.jit(jnp.vectorize(drift, signature="(n,d)->(n,d)")), jax.jit(diagonal)
 
