@@ -118,9 +118,9 @@ def test_a_finding_at_several_resolutions_is_worded_once():
 
 @pytest.mark.parametrize(
     "mean, shell, error, fires",
-    [(0.004, 0.015, 1e-4, False), (-0.056, 0, 0.002, True), (0, -0.03, 0.002, True), (-0.02, 0.04, 0.01, False)],
+    [(0.004, 0.015, 1e-4, False), (-0.056, 0, 0.002, True), (0, -0.03, 0.002, False), (-0.02, 0.04, 0.01, False)],
 )
-def test_a_divergence_that_does_not_cancel_is_flagged(mean, shell, error, fires):
+def test_a_divergence_that_does_not_cancel_is_flagged_but_that_of_one_shell_is_not(mean, shell, error, fires):
     values = {"epr_system": mean, "epr_system_worst_shell": shell, "div_v_g": 0.05, "div_v_x": mean - 0.05}
     gain = 1 + 0.01 * np.random.default_rng(0).normal(size=(2, 50))
     rows = bound_only(gain, gain) | {name: errors.Estimate(value, error) for name, value in values.items()}

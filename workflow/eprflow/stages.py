@@ -122,9 +122,14 @@ def map_case(job: Job) -> None:
 
 def profile_case(job: Job) -> None:
     """Average the fields against the radius, the local packing or the distance to an interface."""
+    from eprflow.aggregation import shells
     from eprflow.aggregation.profiles import make_profiles
 
-    write_store(make_profiles(open_store(job.inputs["samples"])), job.outputs[0])
+    samples = open_store(job.inputs["samples"])
+    profiles = make_profiles(samples)
+    if shells.have_limits(samples):
+        profiles = profiles.assign(shells.divergence_limits(system_of(samples), samples))
+    write_store(profiles, job.outputs[0])
 
 
 def shown_and_alerts(job: Job) -> tuple[dict[str, Any], "Alerts | None"]:

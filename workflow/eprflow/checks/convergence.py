@@ -154,27 +154,19 @@ def stein(rows: Rows, limits: Checks) -> str | None:
     remedy="raise `training.balance_snapshots`, or train longer; or trust only the orientational part of ∇·v",
 )
 def unbalanced(rows: Rows, limits: Checks) -> str | None:
-    """Compare the mean of ∇·v with zero (Eq. 13 of the paper), over all particles and in each radial shell of a trap.
+    """Compare the mean of ∇·v over all particles with zero (Eq. 13 of the paper). That of a part need not vanish.
 
     The tolerance is a share of the orientational part ∇_g·v_g, which the other parts have to cancel.
     """
     has_parts = {"epr_system", "div_v_g"} <= set(rows) and ("div_v_x" in rows or "div_v_p" in rows)
     if not (has_parts and _has_a_signal_to_judge(rows)):
         return None
-    scale = abs(rows["div_v_g"].value)
-    means = {
-        "over all particles": (rows["epr_system"], limits.balance),
-        "over those at one distance from the trap's centre": (rows.get("epr_system_worst_shell"), limits.shell_balance),
-    }
-    findings = " and to ".join(
-        f"{with_error(mean)} {where}"
-        for where, (mean, share) in means.items()
-        if mean and not _agrees(mean, 0, share * scale)
-    )
-    if not findings:
+    mean, orientational = rows["epr_system"], rows["div_v_g"]
+    if _agrees(mean, 0, limits.balance * abs(orientational.value)):
         return None
     return (
-        f"∇·v should average to 0, but averages to {findings}; its orientational part is {with_error(rows['div_v_g'])}"
+        f"∇·v should average to 0, but averages to {with_error(mean)} over all particles;"
+        f" its orientational part is {with_error(orientational)}"
     )
 
 

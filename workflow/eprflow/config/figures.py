@@ -54,8 +54,10 @@ def _trap(plan: Plan, name: str) -> Iterator[Picture]:
     for figure, quantities, what in sweeps:
         caption = f"{what}: on one snapshot, and averaged over many."
         inputs = _stores(cases, "fields", "maps")
+        if "epr_system" in quantities:
+            inputs |= _stores(cases, "profiles")
         yield Picture(f"{name}_{figure}", name, "trap.sweep", caption, inputs, {"quantities": quantities})
-    caption = "Radial profiles, with bands of two standard errors."
+    caption = "Radial profiles. The bands are two standard errors of sampling, and leave out the model's error."
     yield Picture(f"{name}_radial", name, "trap.radial", caption, _stores(cases, "profiles"))
     if shown := [case for case in cases if plan.attending(case)]:
         caption = "Attention rollout of the paper's transformer, for the outlined particles."

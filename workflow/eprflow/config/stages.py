@@ -215,7 +215,7 @@ class Checks(Section):
     explained_share: Annotated[float, Field(le=1), Number] = 0.8
     stein: NonNegative = 0.1
     balance: NonNegative = 0.1
-    shell_balance: NonNegative = 0.33
+    shell_balance: NonNegative = 0.33  # has no effect, but released configs may state it
     premise: NonNegative = 0.1
     lags: NonNegative = 0.1
     equilibrium_epr: NonNegative = 0.005

@@ -3,11 +3,13 @@
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from eprflow.config.stages import Style
+from eprflow.estimates import DETECTED
 from eprflow.plotting.panels import band, colour_bar, colour_scale, finest, heat_maps
 from eprflow.plotting.scenes import Snapshot, discs, frame, title
 from eprflow.plotting.style import COLOURS, EMPTY, GREY, LABELS, Stores, canvas, footnote, square_panels
@@ -26,8 +28,31 @@ def _well_sampled(maps: xr.Dataset) -> xr.Dataset:
     return finest(maps).where(count > FEWEST * count.sum() * (256 / len(count)) ** 2)
 
 
-def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str]) -> Figure:
-    """For each quantity, draw snapshots above and maps below, in the maps' view and on scales shared across v0."""
+def _sign_is_settled(profiles: xr.Dataset, distance: xr.DataArray) -> xr.DataArray:
+    """Say where the limits on the true ∇·v lie clearly on one side of zero, in the shell nearest to each distance."""
+    if profiles.sizes.get("shell", 0) < 2:
+        return xr.zeros_like(distance, bool)
+    positive = profiles["epr_system_lower"] > DETECTED * profiles["epr_system_lower_stderr"]
+    negative = profiles["epr_system_upper"] < -DETECTED * profiles["epr_system_upper_stderr"]
+    nearest = (positive | negative).sel(shell=distance, method="nearest")
+    return nearest & (abs(nearest["shell"] - distance) <= profiles["shell"].diff("shell").min() / 2)
+
+
+def _hatch_unsettled(axis: Axes, mean: xr.DataArray, profiles: xr.Dataset) -> None:
+    """Hatch the map of ∇·v wherever its sign is not settled. A view of a 3D trap mixes shells, and so settles none."""
+    across, up = (mean[name] for name in mean.dims)
+    unsettled = mean.notnull()
+    if profiles.attrs["dimension"] == 2:
+        unsettled &= ~_sign_is_settled(profiles, (across**2 + up**2) ** 0.5)
+    hatched = axis.contourf(across, up, unsettled.values.T, [0.5, 1.5], colors="none", hatches=["////"])
+    hatched.set(edgecolor=GREY, linewidth=0, hatch_linewidth=0.4)
+
+
+def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str], profiles: Stores = ()) -> Figure:
+    """For each quantity, draw snapshots above and maps below, in the maps' view and on scales shared across v0.
+
+    Given the `profiles`, the map of ∇·v is hatched where their limits leave its sign open.
+    """
     figure, axes = square_panels(2 * len(quantities), len(fields), 1.8)
     view, means = View(maps[0]), [_well_sampled(store) for store in maps]
     snapshots = [Snapshot(finest(store).isel(sample=0), view) for store in fields]
@@ -41,12 +66,16 @@ def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str]) -> 
             shown.draw(top, scale.to_rgba(shown.scalars[name]))
             frame(top, -reach, reach)
             frame(bottom, -reach, reach, EMPTY)
+        if name == "epr_system" and profiles:
+            for axis, mean, limits in zip(below, means, profiles, strict=True):
+                _hatch_unsettled(axis, mean[name], limits)
         above[0].set_ylabel("snapshot")
         below[0].set_ylabel("map")
     for axis, store in zip(axes[0], fields, strict=True):
         axis.set_title(_speed(store))
     width = 2 * reach / view.attributes["radius"]
-    footnote(figure, f"Each panel is {width:.0f} radii wide; rarely visited cells are grey.")
+    hatching = " Where a map is hatched, its sign is not settled." if profiles else ""
+    footnote(figure, f"Each panel is {width:.0f} radii wide; rarely visited cells are grey.{hatching}")
     title(figure, "", view)
     return figure
 
