@@ -74,7 +74,7 @@ def sweep(style: Style, fields: Stores, maps: Stores, quantities: list[str], pro
     for axis, store in zip(axes[0], fields, strict=True):
         axis.set_title(_speed(store))
     width = 2 * reach / view.attributes["radius"]
-    hatching = " Where a map is hatched, its sign is not settled." if profiles else ""
+    hatching = "\nWhere a map is hatched, its sign is not settled." if profiles else ""
     footnote(figure, f"Each panel is {width:.0f} radii wide; rarely visited cells are grey.{hatching}")
     title(figure, "", view)
     return figure
