@@ -21,7 +21,7 @@ from eprflow.provenance.generations import prefer_kept_equal
 from eprflow.storage.atomic import read_card, write_text
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store, write_store
-from eprflow.storage.tables import read_table, write_table
+from eprflow.storage.tables import read_losses, read_table, write_table
 from eprflow.storage.trajectories import Region, shown, system_of
 from eprflow.storage.workspace import Workspace
 
@@ -96,11 +96,11 @@ def summarise_case(job: Job) -> None:
     opened = {name: open_store(path) for name, path in job.inputs.items() if name != "model"}
     trajectory, samples = opened["trajectory"], opened["samples"]
     system = system_of(trajectory, **user_code(job, trajectory.attrs))
+    card, losses = read_card(job.inputs["model"]), read_losses(job.inputs["model"])
     if system.observed:
-        table, statistics = summarise_observed(system, trajectory, samples, opened["explained"])
+        table, statistics = summarise_observed(system, trajectory, samples, opened["explained"], card, losses)
     else:
-        card = read_card(job.inputs["model"])
-        table, statistics = summarise(system, trajectory, samples, opened["fields"], card, opened.get("exact"))
+        table, statistics = summarise(system, trajectory, samples, opened["fields"], card, opened.get("exact"), losses)
     write_table(table, job.outputs[0])
     write_store(statistics, job.outputs[1])
 

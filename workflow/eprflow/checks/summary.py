@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from eprflow.checks import identities, stationarity, truth
+from eprflow.checks import identities, stationarity, training, truth
 from eprflow.estimates import Estimate, Rows, Series, correlation_by_chance, estimate, independent_samples, ratio
 from eprflow.estimators import choice
 from eprflow.estimators.units import time_unit_rows
@@ -68,13 +68,19 @@ def _sample_size(series: Series, snapshots: int) -> Rows:
 
 
 def summarise_observed(
-    system: System, trajectory: xr.Dataset, samples: xr.Dataset, explained: xr.Dataset
+    system: System,
+    trajectory: xr.Dataset,
+    samples: xr.Dataset,
+    explained: xr.Dataset,
+    card: Mapping[str, Any] | None = None,
+    losses: pd.DataFrame | None = None,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """Summarise a case whose drift has no formula, from the held-out scores `explained`, as in explained.zarr.
 
     The other arguments and the results are those of `summarise`. The statistics need a drift, so here they are empty.
     """
     rows = without_model(system, trajectory) | _estimator_and_assumptions(system, trajectory, samples)
+    rows |= training.course(card or {}, losses)
     if system.family == "series":
         rows["whole_system"] = FLAG
     statistics = xr.Dataset(attrs=trajectories.inherited(samples.attrs))
@@ -165,6 +171,7 @@ def summarise(
     fields: xr.Dataset,
     card: Mapping[str, Any],
     solution: xr.Dataset | None = None,
+    losses: pd.DataFrame | None = None,
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """Summarise a case whose drift has a formula.
 
@@ -180,6 +187,8 @@ def summarise(
         The model's description, as in model.json.
     solution
         The grid solution of the ring, for that system.
+    losses
+        The course of the model's training, as in losses.csv.
 
     Returns
     -------
@@ -188,7 +197,7 @@ def summarise(
     levels = measure(system, trajectory, samples, solution)
     if system.family == "trap" and system.complete:
         levels[0.0] |= identities.worst_shell(samples)
-    levels[0.0] |= _estimator_and_assumptions(system, trajectory, samples)
+    levels[0.0] |= _estimator_and_assumptions(system, trajectory, samples) | training.course(card, losses)
     if (trained := np.array(card.get("neighbourhoods", 0))).any():
         shown = familiarity.survey(system, trajectory, trajectories.everything(trajectory))
         levels[0.0]["unfamiliar_share"] = Estimate(familiarity.unfamiliar_share(trained, shown), 0.0)

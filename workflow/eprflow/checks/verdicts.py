@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from eprflow.checks import artefacts, assumptions, convergence, observed
+from eprflow.checks import artefacts, assumptions, convergence, observed, training
 from eprflow.checks.base import Check, by_species
 from eprflow.checks.tables import with_retained_gain
 from eprflow.config.stages import Checks
@@ -22,7 +22,7 @@ from eprflow.estimators.units import COUNTED, UNNAMED, time_unit_in
 from eprflow.storage.atomic import write_text
 from eprflow.storage.tables import read_table, write_table
 
-CHECKS = (*assumptions.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *convergence.CHECKS)
+CHECKS = (*assumptions.CHECKS, *observed.CHECKS, *artefacts.CHECKS, *training.CHECKS, *convergence.CHECKS)
 COLUMNS = ["experiment", "case", "resolution", "verdict", "reasons", "claim", "statement", "remedies", "evidence"]
 ALONE = 1.001  # the mean number of particles, up to which the whole system is a single particle
 LEAST_P = 0.001  # the smallest p-value that is written out

@@ -14,6 +14,14 @@ def read_table(paths: Iterable[str | Path]) -> pd.DataFrame:
     return pd.concat([pd.read_csv(path, **options) for path in paths], ignore_index=True)
 
 
+def read_losses(model: str | Path) -> pd.DataFrame | None:
+    """Return losses.csv from a model's folder, by step, or None if that is missing or damaged."""
+    try:
+        return pd.read_csv(Path(model, "losses.csv"), index_col="step")
+    except (OSError, ValueError):
+        return None
+
+
 def write_table(table: pd.DataFrame, path: str | Path) -> None:
     with replacing(path) as temporary:
         table.to_csv(temporary, index=False)
