@@ -1,6 +1,7 @@
 """Learn the EPR of systems for which it is known. Prints the table in docs/accuracy.md.
 
-Name studies on the command line to run only those.
+Name studies on the command line to run only those. Each closed form is learned twice: with the settings here, and as
+`<name>_default` with only the physics and the amount of data stated.
 """
 
 import runpy
@@ -40,6 +41,19 @@ def chiral(v0=1.0, rate=0.5, omega=1.0, k=0.5, eps=0.2):
     system = dict(kind="abp", v0=v0, rotational_diffusion=rate, chirality=omega, trap_stiffness=k, eps=eps, k=0)
     swimming = v0**2 / eps * (rate * (rate + k) + omega**2) / ((rate + k) ** 2 + omega**2)
     return Study("a chiral ABP in a trap", system, swimming + omega**2 / rate)
+
+
+def chiral_cloud():
+    """Sixteen swimmers that pass through each other, so that each has the EPR of a single one."""
+    single = chiral(v0=0.7, rate=0.4, omega=0.9, k=0.3, eps=0.15)
+    settings = {"simulation": {"replicas": 32, "held_out": 8, "frames": 500}}
+    return Study("sixteen chiral ABPs in a trap", single.system | {"n_particles": 16}, single.exact, settings)
+
+
+def by_default(study):
+    """Leave out everything but the physics and the amount of data."""
+    amount = {key: study.settings["simulation"][key] for key in ("replicas", "held_out", "frames")}
+    return study._replace(title=f"{study.title}, by default", settings={"simulation": amount})
 
 
 def inertial(force=1.0, friction=2.0, mass=1.5, gamma=0.6, k=1.0, temperature=0.3):
@@ -104,6 +118,9 @@ STUDIES = {
     "linear": linear(),
     "sphere": sphere(),
     "dumbbells": dumbbells(),
+}
+STUDIES |= {
+    f"{name}_default": by_default(study) for name, study in (STUDIES | {"cloud": chiral_cloud()}).items() if study.exact
 }
 
 

@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from eprflow.config.aliases import require_modest
 from eprflow.config.consistency import RESERVED, conflicts
 from eprflow.config.settings import Settings
+from eprflow.config.sizes import with_choices
 from eprflow.config.system import parameters_of
 from eprflow.errors import EprflowError
 from eprflow.physics.parameters import Parameters
@@ -144,8 +145,8 @@ def refuse(problems: Iterable[str]) -> None:
 
 
 def validate(values: Mapping[str, Any]) -> Settings:
-    """Validate each section, and then that the sections agree with each other."""
-    settings = typed(values)
+    """Validate each section, and then that the sections agree with each other. Sizes that are left out are chosen."""
+    settings = with_choices(typed(values))
     problems = [f"experiments.{name}.{text}" for name, e in settings.active.items() for text in conflicts(e)]
     problems += [
         f"experiments.{name}: the workflow uses this name itself; choose another"

@@ -12,7 +12,7 @@ from eprflow import runtime
 from eprflow.analysing import describing, effort
 from eprflow.analysing.request import EXPERIMENT, SERIES, Request, flattened
 from eprflow.analysing.survey import config_text, survey
-from eprflow.config import consistency, loading, params, stages
+from eprflow.config import consistency, loading, params, sizes, stages
 from eprflow.config.plan import Plan, derive_seed
 from eprflow.errors import EprflowError
 from eprflow.evaluation.loading import load_model
@@ -23,7 +23,7 @@ from eprflow.notebook.arguments import SOURCE, as_trajectory, given, stage, stat
 from eprflow.physics.geometry import CIRCLE
 from eprflow.reading.importing import PHYSICS, imported_again, in_the_files_coordinates
 from eprflow.schema import Natural, Number, Section
-from eprflow.storage.trajectories import system_of
+from eprflow.storage import trajectories
 
 Keys = Mapping[str, Any]
 
@@ -50,17 +50,21 @@ def _as_stated(trajectory: xr.Dataset, sections: dict[str, Any], held_out: float
     """Plan the fit of a trajectory that states its physics."""
     if "system" in sections:
         raise EprflowError(f"system: {SOURCE} states its own physics, so leave this argument out")
-    system = system_of(trajectory)
-    defaults = {"model.kind": "mlp"} if system.family in ("ring", "general") else {}
+    system = trajectories.system_of(trajectory)
+    defaults: dict[str, Any] = {}
     stated = dict(pair for name, keys in sections.items() if keys != {} for pair in flattened(name, keys).items())
     if system.observed and stated.get("model.kind", stages.BASIS) == stages.BASIS:
         defaults = {key: kind for key, (kind, _) in effort.basis_model(stated, refine, system.family == SERIES).items()}
     values = loading.merge(loading.merge({}, defaults), sections | {"held_out": held_out, "seed": seed})
     arguments = loading.parsed(_Arguments, values)
     data = consistency.Learned(system, "integrator" not in trajectory.attrs, trajectory.sizes["frame"])
-    loading.refuse(consistency.of_learning(data, arguments.model, arguments.training))
-    seed = derive_seed(arguments.seed, "model", EXPERIMENT)
-    return _Task(trajectory, stages.Split(share=arguments.held_out), arguments.model, arguments.training, seed)
+    split = stages.Split(share=arguments.held_out)
+    model, training = sizes.with_a_kind(system, arguments.model), arguments.training
+    loading.refuse(consistency.of_learning(data, model, training))
+    if not data.imported:
+        replicas, frames = trajectories.split(trajectory, split)[0]
+        model, training = sizes.chosen(system, model, training, sizes.Amount(len(replicas), len(frames)))
+    return _Task(trajectory, split, model, training, derive_seed(arguments.seed, "model", EXPERIMENT))
 
 
 def _request(data: xr.Dataset | Table, sections: dict[str, Any], held_out: float, seed: int) -> Request:
@@ -132,6 +136,7 @@ def fit(
         Keys of the config's section `model`. For the linear solve, any key of a network implies `refine`.
     training
         Keys of the config's section `training`, such as `steps`. For the linear solve, any of them implies `refine`.
+        Without `steps`, a simulated trajectory gets the sizes and the early stopping that the workflow would choose.
     held_out
         The share of the replicas, or of the frames of a single replica, that a network is not trained on.
     seed
