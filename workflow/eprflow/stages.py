@@ -96,10 +96,10 @@ def summarise_case(job: Job) -> None:
     opened = {name: open_store(path) for name, path in job.inputs.items() if name != "model"}
     trajectory, samples = opened["trajectory"], opened["samples"]
     system = system_of(trajectory, **user_code(job, trajectory.attrs))
-    card, losses = read_card(job.inputs["model"]), read_losses(job.inputs["model"])
     if system.observed:
-        table, statistics = summarise_observed(system, trajectory, samples, opened["explained"], card, losses)
+        table, statistics = summarise_observed(system, trajectory, samples, opened["explained"])
     else:
+        card, losses = read_card(job.inputs["model"]), read_losses(job.inputs["model"])
         table, statistics = summarise(system, trajectory, samples, opened["fields"], card, opened.get("exact"), losses)
     write_table(table, job.outputs[0])
     write_store(statistics, job.outputs[1])

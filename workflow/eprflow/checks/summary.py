@@ -68,19 +68,13 @@ def _sample_size(series: Series, snapshots: int) -> Rows:
 
 
 def summarise_observed(
-    system: System,
-    trajectory: xr.Dataset,
-    samples: xr.Dataset,
-    explained: xr.Dataset,
-    card: Mapping[str, Any] | None = None,
-    losses: pd.DataFrame | None = None,
+    system: System, trajectory: xr.Dataset, samples: xr.Dataset, explained: xr.Dataset
 ) -> tuple[pd.DataFrame, xr.Dataset]:
     """Summarise a case whose drift has no formula, from the held-out scores `explained`, as in explained.zarr.
 
     The other arguments and the results are those of `summarise`. The statistics need a drift, so here they are empty.
     """
     rows = without_model(system, trajectory) | _estimator_and_assumptions(system, trajectory, samples)
-    rows |= training.course(card or {}, losses)
     if system.family == "series":
         rows["whole_system"] = FLAG
     statistics = xr.Dataset(attrs=trajectories.inherited(samples.attrs))

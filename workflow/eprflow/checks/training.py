@@ -30,7 +30,7 @@ def course(card: Mapping[str, Any], losses: pd.DataFrame | None) -> Rows:
     Returns
     -------
     The last `loss_seen` and `loss_held_out`, the least held-out loss `loss_held_out_least`, and the factor
-    `loss_noise_growth`. There are no rows for a basis, or for a network that has no such record.
+    `loss_noise_growth`. There are no rows for a model that has no such record.
     """
     if losses is None or not set(MONITORED) <= set(losses):
         return {}

@@ -15,7 +15,7 @@ from eprflow.schema import Section
 
 PAIR = 2  # particles
 SHORTEST_CUTOFF = 1.0  # radii; the least that `model.cutoff` allows
-PER_STEP = 1024  # particles in a step; with far fewer, the noise of the divergence's probe drowns the gradient
+PER_STEP = 1024  # particles in a step, over which the noise of the divergence's probe averages out
 PASSES = 30  # over the training data, beyond which they have nothing more to teach
 FEWEST_STEPS, MOST_STEPS = 400, 2000
 VALIDATION = 0.15  # the share of the training data that says when to stop

@@ -172,7 +172,7 @@ def summarise(
         system, (samples, fields) = trajectories.system_of(trajectory, **user_code), map(open_store, paths)
         if system.observed:
             sums = as_dataset(rows, trajectory) if rows else explained(model, trajectory, held_out)
-            table, _ = summary.summarise_observed(system, trajectory, samples, sums, model.card, model.losses)
+            table, _ = summary.summarise_observed(system, trajectory, samples, sums)
         else:
             table, _ = summary.summarise(system, trajectory, samples, fields, model.card, losses=model.losses)
     return Tables(table, verdicts(table, arguments.checks))
