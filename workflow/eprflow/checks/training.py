@@ -78,7 +78,7 @@ def overfitting(rows: Rows, limits: Checks) -> str | None:
     "noisy training",
     "warn",
     meaning="The network has grown ripples, which add to the learned EPR. More data or more steps do not remove them.",
-    remedy="lower `model.layers` and raise `training.batch`; a simulation that states no sizes gets them chosen",
+    remedy="lower `model.layers` and raise `training.batch`; if there is no pair force, set `model.cutoff` to 1",
 )
 def noisy(rows: Rows, limits: Checks) -> str | None:
     """Report a loss whose scatter among fixed batches has grown, in a model whose EPR is well above its own bound.
