@@ -1,4 +1,8 @@
-"""LAMMPS has no Ornstein-Uhlenbeck swimmer, so here each particle keeps its speed v0|g| and turns at the rate γ."""
+"""LAMMPS has no Ornstein-Uhlenbeck swimmer, so here each particle keeps its speed v0|g| and turns at the rate γ.
+
+peer_lammps.py SNAPSHOT N TASK reports particle-steps a second. For the task `age`, it reports N times the simulated
+time in a second, at the longest stable step.
+"""
 
 import itertools
 import sys
@@ -8,6 +12,9 @@ from pathlib import Path
 import numpy as np
 from lammps import lammps
 from measuring import BETA, CUTOFF, DT, GAMMA, V0, configuration, report, throughput
+
+TRIED_STEPS = np.arange(0.3, 1, 0.05)
+TRIAL_TIME = 500  # for which a step must be stable
 
 x, g, box = configuration(sys.argv[1], n := int(sys.argv[2]))
 r = np.linspace(0.5, CUTOFF, 4096)
@@ -44,5 +51,23 @@ def speed(skin, every, steps, repeats):
     return throughput(lambda: engine.command(f"run {steps} pre no post no"), n * steps, repeats)
 
 
+def positions():
+    return engine.numpy.extract_atom("x")[:n, :2][np.argsort(engine.numpy.extract_atom("id")[:n])]
+
+
+def rattles(dt):
+    """Whether a particle gets twice as fast as the fastest swimmer. Soft contacts rattle, and never diverge."""
+    engine.commands_string(f"timestep {dt}\nrun {round(TRIAL_TIME / dt)} post no")
+    before = positions()
+    engine.command("run 1 post no")
+    moves = (positions() - before + box / 2) % box - box / 2
+    return np.linalg.norm(moves, axis=1).max() > 2 * V0 * np.linalg.norm(g, axis=1).max() * dt
+
+
+dt, unit = DT, 1
+if sys.argv[3] == "age":
+    stable = list(itertools.takewhile(lambda tried: not rattles(tried), TRIED_STEPS))
+    dt = unit = next(tried for tried in reversed(stable) if not rattles(tried))  # it must also calm the rattling
 best = max(itertools.product([0.3, 0.5, 0.8, 1.2], [1, 10]), key=lambda tried: speed(*tried, max(10**6 // n, 100), 1))
-report(speed(*best, 10**7 // n, 5), tuned=f"skin {best[0]}, checked every {best[1]} steps")
+tuned = f"step {dt:g}, skin {best[0]}, checked every {best[1]} steps"
+report(unit * speed(*best, 10**7 // n, 5), tuned=tuned)

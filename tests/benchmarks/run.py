@@ -15,6 +15,7 @@ PEERS = ROOT / ".venv-peers"
 COLUMNS = ["task", "n_particles", "implementation", "threads", "throughput", "peak_mb"]
 RUNS = [
     *(("simulate", n, who, 1) for n in (4096, 32768) for who in ("eprflow", "lammps", "jax-md")),
+    *(("age", n, who, 1) for n in (4096, 32768) for who in ("eprflow", "lammps")),
     ("simulate", 4096, "eprflow-3d", 1),
     ("simulate", 32768, "eprflow", 2),
     ("simulate", 32768, "jax-md", 2),
@@ -27,7 +28,7 @@ RUNS = [
     *(("read", 32768, who, 1) for who in ("eprflow", "ovito")),  # eprflow's run writes the file that OVITO reads
 ]
 SHORT = [run for run in RUNS if run[0] == "simulate" and run[2] == "eprflow" and run[1] < 10**6]
-SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096) or run[0] == "read"]
+SHORT += [run for run in RUNS if run[:2] == ("evaluate", 4096) or run[0] in ("age", "read")]
 
 
 def measure(folder, task, n, implementation="eprflow", threads=1):
@@ -35,7 +36,7 @@ def measure(folder, task, n, implementation="eprflow", threads=1):
     command = [sys.executable, HERE / "worker.py", task, folder, str(n), str(threads), implementation]
     if implementation in ("lammps", "jax-md", "ovito"):
         script = HERE / f"peer_{implementation.replace('-', '_')}.py"
-        command = [PEERS / "bin/python", script, Path(folder, "start.npz"), str(n)]
+        command = [PEERS / "bin/python", script, Path(folder, "start.npz"), str(n), task]
         environment |= {"LD_LIBRARY_PATH": str(PEERS / "lib"), "QT_QPA_PLATFORM": "offscreen"}
 
     def pin():  # no background thread may borrow a core
@@ -49,7 +50,7 @@ def measure(folder, task, n, implementation="eprflow", threads=1):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--tasks", nargs="+", default=["simulate", "train", "evaluate", "read", "memory"])
+    parser.add_argument("--tasks", nargs="+", default=["simulate", "age", "train", "evaluate", "read", "memory"])
     parser.add_argument("--largest", type=int, default=10**9, help="leave out runs with more particles")
     tasks, largest = (options := parser.parse_args()).tasks, options.largest
     (ROOT / "results").mkdir(exist_ok=True)

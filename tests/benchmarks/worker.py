@@ -11,7 +11,7 @@ runtime.configure(THREADS)  # before anything starts a thread pool
 
 def main():
     import numpy as np
-    from measuring import DT, DUMP, DUMPED_FRAMES, configuration, report, throughput, write_dump
+    from measuring import AGEING_DT, DT, DUMP, DUMPED_FRAMES, configuration, report, throughput, write_dump
 
     from eprflow.config import loading
     from eprflow.config.stages import Evaluation, Maps, Simulation, Split
@@ -27,8 +27,8 @@ def main():
     attributes = mips.system.attributes() | {"seed": 0}
     stepping = Simulation(dt=DT, backend="numba", replicas=2, burn_in=30000, frames=4, interval=100)
 
-    def stepping_rate(stepper, encoded, particle_steps):
-        steps, keys = max(particle_steps // N, 100), np.ones((1, 2), np.uint32)
+    def stepping_rate(stepper, encoded, particle_steps, stride=1):
+        steps, keys = stride * max(particle_steps // N, 100), np.ones((1, 2), np.uint32)
         clock = iter(range(0, 10**9, steps))
         return throughput(lambda: stepper.advance(encoded, keys, (t := next(clock)), t + steps), N * steps)
 
@@ -79,6 +79,9 @@ def main():
     if TASK == "simulate":
         stepper = run.make_stepper(system, stepping, THREADS)
         return report(stepping_rate(stepper, stepper.encode(state), 5 * 10**7))
+    if TASK == "age":  # N times the simulated time in a second
+        stepper = run.make_long_stepper(system, stepping.model_copy(update={"ageing_dt": AGEING_DT}), THREADS)
+        return report(DT * stepping_rate(stepper, stepper.encode(state), 10**7, round(AGEING_DT / DT)))
 
     from eprflow.evaluation.fields import compute_fields
     from eprflow.learning.data import Source, Stream

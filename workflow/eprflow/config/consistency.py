@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from eprflow.config import ageing
 from eprflow.config.settings import Experiment
 from eprflow.config.stages import BASIS, Model, Training
+from eprflow.config.system import described
 from eprflow.physics.swimmers import Swimmers
 from eprflow.physics.systems.base import System
 from eprflow.storage.sources import matching_files
@@ -92,6 +94,10 @@ def among_sections(experiment: Experiment) -> Iterator[str]:
         steps = transfer.simulation.interval / experiment.simulation.dt
         if steps < 0.5 or abs(steps - round(steps)) > 1e-6 * steps:
             yield f"transfer.simulation.interval = {transfer.simulation.interval:g}: should be a multiple of dt"
+        if step := transfer.simulation.ageing_dt:
+            young = experiment.simulation.model_copy(update={"ageing_dt": step})
+            for obstacle in ageing.obstacles(experiment.physics, young):
+                yield f"transfer.simulation.ageing_dt = {step:g}: {obstacle}"
 
 
 def _source_conflicts(experiment: Experiment) -> Iterator[str]:
@@ -112,7 +118,11 @@ def _source_conflicts(experiment: Experiment) -> Iterator[str]:
 def of_simulating(experiment: Experiment) -> Iterator[str]:
     """Yield the reasons why the system cannot be simulated."""
     fastest = {"v0": max(experiment.sweep.v0)} if experiment.sweep.v0 else {}  # stretches the bonds the most
-    yield from experiment.system.model_copy(update=fastest).conflicts(imported=False)
+    parameters = experiment.system.model_copy(update=fastest)
+    yield from parameters.conflicts(imported=False)
+    if step := experiment.simulation.ageing_dt:
+        for obstacle in ageing.obstacles(described(parameters, imported=False), experiment.simulation):
+            yield f"simulation.ageing_dt = {step:g}: {obstacle}"
     if experiment.simulation.backend == "numba" and not experiment.physics.plain:
         yield (
             "simulation.backend = 'numba': steps only equal, overdamped particles without walls, torques or bonds;"

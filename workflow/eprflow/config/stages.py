@@ -32,6 +32,7 @@ class Schedule(Section):
     burn_in: NonNegative = 100.0
     frames: Count = 100
     interval: Positive = 1.0
+    ageing_dt: Positive | None = later(None)
 
 
 class Simulation(Schedule):

@@ -45,7 +45,7 @@ def simulate(
         Whether to report progress.
     **simulation
         The keys of the config's section `simulation`: the numbers of `replicas` and `frames`, and the times `dt`,
-        `burn_in` and `interval` in the system's unit.
+        `burn_in` and `interval` in the system's unit. With `ageing_dt`, an athermal run ages in long steps.
 
     Returns
     -------

@@ -36,7 +36,7 @@ PHYSICS: tuple[str, ...] = ("system", "v0", "gamma", "eps", "k", "force", "radiu
 PHYSICS += ("chirality", "mass", "walls", "obstacles")
 FROM_THE_FRAMES = {"n_particles", "box", "tilt", "origin", "phi", "open_view", "has_gaps", "has_torques"}
 FROM_THE_FRAMES |= {"radius_range", "dt", "step_of_the_file", "integrator", "crystal", "radii", "polydispersity"}
-FROM_THE_FRAMES |= {*clocks.UNITS, "replica_names"}
+FROM_THE_FRAMES |= {*clocks.UNITS, "replica_names", "ageing_dt"}
 VARIABLES = {"x": "x", "orientation": "g", "velocity": "p", "force": "force", "torque": "torque", "tracks": "track"}
 
 Source = Limit | xr.Dataset  # the limit on the size of the files of `data.path`, or a trajectory in their place

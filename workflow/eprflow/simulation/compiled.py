@@ -14,9 +14,9 @@ from eprflow.physics.swimmer_parameters import ROOTS
 from eprflow.physics.systems.abp import geodesic_variance
 from eprflow.physics.systems.base import System
 from eprflow.physics.variables import Direction
-from eprflow.simulation import kernels
+from eprflow.simulation import chebyshev, kernels
 from eprflow.simulation.compiler import f32
-from eprflow.simulation.integrators import Integrator
+from eprflow.simulation.integrators import INTEGRATORS, Integrator
 
 TABLE_SIZE = 2048  # linear interpolation is then good to 1e-6 k a for the soft force
 # In radii: a pair's displacement is capped, so that an unstable step exceeds the jump limit but does not overflow.
@@ -25,6 +25,9 @@ TAIL_STEPS = 8  # the most steps between two kicks of the force's tail
 TAIL_TRAVEL = 0.03  # in radii: the most that a free particle typically moves between two kicks
 TAIL_KICK = 3e-4  # in radii: the most that one kick moves a particle
 LATEST_TAIL = 0.9  # of the cutoff: a tail that starts later has too few pairs to save any time
+FAINT = 0.01  # of the swimming force: a long step leaves out the pairs that are unlikely to feel more
+APPROACH = 0.3  # in radii: few pairs approach each other by more within a long step
+STIFFNESS_MARGIN = 1.25  # the blob that starts a dense run is up to 1.2 times as stiff as a close packing
 
 
 class Tail(NamedTuple):
@@ -53,6 +56,8 @@ def _tail(system: System, dt: float, r: np.ndarray, force: np.ndarray) -> Tail:
 class CompiledStepper:
     """Steps replicas one after another. Its state is fixed-point positions, and g on (axis, particle)."""
 
+    stages: np.ndarray | None = None  # an ordinary step has none
+
     def __init__(
         self, system: System, dt: float, integrator: Integrator, threads: int = 1, skin: float | None = None
     ) -> None:
@@ -61,11 +66,9 @@ class CompiledStepper:
         self.sides = np.asarray(system.box or [_open_side(system)] * d)
         skin = skin or _skin(system, dt)
         reach, scale = force.cutoff + skin, (TABLE_SIZE - 1) / force.cutoff
-        r = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)
+        r = self.distances = np.maximum(np.arange(TABLE_SIZE) / scale, 1e-6 * a)  # those of the force's table
         self.tail = _tail(system, dt, r, force.magnitude(r))
-        # In a dilute gas, larger cells keep the number of empty ones of order N.
-        cell = max(reach, (self.sides.prod() / (4 * system.n_particles)) ** (1 / d))
-        columns, rows, layers = (max(int(side / cell), 1) for side in np.pad(self.sides, (0, 3 - d)))
+        columns, rows, layers = _grid(self.sides, system.n_particles, reach)
         noise = math.sqrt(2 * system.eps * dt)
         self.units = tuple(f32(_in_pairs(self.sides / 2**32)).ravel())
         self.constants = kernels.Constants(
@@ -113,14 +116,70 @@ class CompiledStepper:
         for x, g, key in zip(state.x, state.g, keys, strict=True):
             words = x.reshape(-1, g.shape[-1])
             reached, self.pairs = kernels.advance(
-                words, g, key, first, last, self.tables, self.constants, self.units, self.pairs
+                words, g, key, first, last, self.tables, self.constants, self.units, self.pairs, self.stages
             )
             if reached < last:
-                raise EprflowError(
-                    f"the time step is unstable: at t = {reached * self.dt:g} a particle moved more than its"
-                    f" diameter in one step. Lower simulation.dt (now {self.dt:g})"
-                )
+                raise EprflowError(f"the time step is unstable: at t = {reached * self.dt:g} {self._jump()}")
         return state
+
+    def _jump(self) -> str:
+        """Say what showed a step to be unstable, and what to do."""
+        return f"a particle moved more than its diameter in one step. Lower simulation.dt (now {self.dt:g})"
+
+
+class LongStepper(CompiledStepper):
+    """Takes stabilised steps of `stride` times `dt` in an athermal system, with g held fixed during each.
+
+    It counts time in steps of `dt` and has the state of a `CompiledStepper`, so the two can take turns.
+    """
+
+    def __init__(self, system: System, dt: float, stride: int, threads: int = 1, skin: float | None = None) -> None:
+        step, a = stride * dt, system.radius
+        count = chebyshev.fewest_stages(STIFFNESS_MARGIN * _fastest_rate(system) * step)
+        short = step / count**2  # the drift is tabulated for this time, in which no push reaches its cap
+        super().__init__(system, short, INTEGRATORS["euler-maruyama"], threads)
+        self.dt, self.stages = dt, f32(chebyshev.coefficients(count) * [1, step / short, 1])
+        speed = system.mobility * force_law(system).magnitude(self.distances)
+        self.tables = _table(speed * short * float(self.constants.table_scale))[None]
+        near_reach = self.distances[speed >= FAINT * system.v0].max(initial=0) + APPROACH * a
+        skin = skin or _long_skin(system, step)
+        columns, rows, layers = _grid(self.sides, system.n_particles, near_reach + skin)
+        self.constants = self.constants._replace(
+            columns=columns,
+            rows=rows,
+            layers=layers,
+            reach=float(near_reach + skin),
+            skin=float(skin),
+            near_reach=float(near_reach),
+            tail_every=1,
+            decay=f32(math.expm1(-system.gamma * step)),
+            spread=f32(_spread_of_g(system, step)),
+            stride=stride,
+        )
+
+    def _jump(self) -> str:
+        return (
+            "a particle was fast enough to move more than its diameter in one long step."
+            f" Lower simulation.ageing_dt (now {self.constants.stride * self.dt:g}), or leave it out"
+        )
+
+
+def _fastest_rate(system: System) -> float:
+    """Return the relaxation rate of the stiffest mode of a close packing, in the trap or over the barrier."""
+    curvature = abs(getattr(system, "barrier", 0)) * (2 * math.pi / system.box[0]) ** 2 if system.box else 0.0
+    return 2 / system.longest_step + system.mobility * curvature
+
+
+def _grid(sides: np.ndarray, n_particles: int, reach: float) -> tuple[int, ...]:
+    """Return the numbers of cells along x, y and z."""
+    # In a dilute gas, larger cells keep the number of empty ones of order N.
+    cell = max(reach, (sides.prod() / (4 * n_particles)) ** (1 / len(sides)))
+    return tuple(max(int(side / cell), 1) for side in np.pad(sides, (0, 3 - len(sides))))
+
+
+def _long_skin(system: System, step: float) -> float:
+    """Return a margin with which the list of pairs lasts for about three long steps."""
+    return min(max(16 * system.v0 * step, 0.3 * system.radius), 2 * system.radius)
 
 
 def _skin(system: System, dt: float) -> float:

@@ -4,7 +4,7 @@ Each stage is a short loop over a batch of pairs or particles, so that it vector
 about nine times as many steps a second as LAMMPS (docs/performance.md). `cells.py` describes the positions' format.
 
 Each thread has a run of cells. It adds forces into its copy of `push` and moves only the particles in its cells, so
-threads meet once a step.
+threads meet once a step, or once in each stage of a long step.
 """
 
 from typing import Any, NamedTuple
@@ -32,6 +32,7 @@ BATCH = 448
 SCRATCH_ROWS = 8
 # There are two pair lists and two force tables: for the steps in which the force's tail acts, and for those between.
 ALL, NEAR = 0, 1
+CARRIED, WEIGHT, SHARE = 0, 1, 2  # the coefficients of a stage, as `chebyshev.coefficients` orders them
 G_STREAM, X_STREAM = 0, 1
 STREAMS_PER_WORD = 2**16  # each word of a position draws its noise from streams that lie this far apart
 
@@ -56,6 +57,7 @@ class Constants(NamedTuple):
     spread: Any  # the standard deviation of the noise in g, which for an ABP is in whole turns
     unit_orientation: bool
     jump_limit: float  # a longer move in one step means that the step is unstable
+    stride: int = 1  # the number of ordinary steps that one step stands for
 
 
 @inlined
@@ -179,6 +181,32 @@ def move(
 
 
 @kernel
+def move_in_stage(particles: tuple, push: np.ndarray, s: slice, stage: np.ndarray, c: Constants, units: Units) -> None:
+    """Move the particles `s` by one stage of a long step, and clear their `push`.
+
+    The new positions overwrite those from before the previous stage, whose move this stage partly repeats.
+    """
+    old_words, new_words, _, g, _ = particles
+    carried, weight = stage[CARRIED], stage[WEIGHT]
+    for word in range(len(units) // 2):
+        unit_x, unit_y = units[2 * word], units[2 * word + 1]
+        old, new, pushed = old_words[word, s], new_words[word, s], push[word, s]
+        gx, gy = g[2 * word, s], g[min(2 * word + 1, len(g) - 1), s]
+        swim_x = c.swim / unit_x
+        swim_y = c.swim / unit_y if unit_y else f32(0)  # nothing moves along the spare axis
+        if c.barrier != 0 and word == 0:
+            for i in range(len(old)):
+                pushed[i] += pack(c.barrier / unit_x * cos_sin(unpack(old[i])[0] * f32(2.0**-32))[1], f32(0))
+        for i in range(len(old)):
+            x, y = unpack(old[i])
+            push_x, push_y = unpack(pushed[i])
+            moved_x, moved_y = unpack(old[i] - new[i])
+            drift_x, drift_y = push_x + swim_x * gx[i] - c.trap * x, push_y + swim_y * gy[i] - c.trap * y
+            new[i] = old[i] + pack(carried * moved_x + weight * drift_x, carried * moved_y + weight * drift_y)
+        pushed[:] = 0
+
+
+@kernel
 def largest_distance(a: np.ndarray, b: np.ndarray, s: slice, units: Units) -> float:
     """Return the largest distance between the two positions of any of the particles `s`."""
     largest, a_xy, a_z, b_xy, b_z = i32(0), a[0, s], a[-1, s], b[0, s], b[-1, s]
@@ -218,6 +246,34 @@ def _step_part(
     return farthest
 
 
+@kernel
+def _stage_part(
+    particles: tuple, lists: tuple, clock: tuple, scheme: tuple, c: Constants, units: Units, part: int
+) -> float:
+    """Take one thread's particles through one stage of a long step, and return as `_step_part` does.
+
+    A jump is a speed at which a particle would pass the limit within one step. Contacts that rattle show in the first
+    stage, and a mode that grows from stage to stage shows in the last. Only the last measures the farthest move.
+    """
+    old, new, listed, g, ids = particles
+    owned, pairs, counts, push, scratch = lists
+    table, stages, stage = scheme
+    if stage == 0:  # the pairs that are near at the start of a step act in all its stages
+        candidates = pairs[part, ALL, : counts[part, ALL]]
+        counts[part, NEAR] = prune(old, candidates, units, c.near_reach, pairs[part, NEAR])
+    add_pair_forces(old, pairs[part, NEAR, : counts[part, NEAR]], table, c, units, push[part], scratch[part])
+    farthest, normals, is_last = 0.0, scratch[part].view(f32), stage == len(stages) - 1
+    for begin in range(owned[part], owned[part + 1], BATCH):
+        s = slice(begin, min(begin + BATCH, owned[part + 1]))
+        move_in_stage(particles, push[part], s, stages[stage], c, units)
+        if (stage == 0 or is_last) and largest_distance(new, old, s, units) > stages[stage, SHARE] * c.jump_limit:
+            farthest = np.inf
+        if is_last:
+            turn(g, s, ids, clock, c, normals)
+            farthest = max(farthest, largest_distance(new, listed, s, units))
+    return farthest
+
+
 @threaded
 def _list_parts(
     position: np.ndarray, start: np.ndarray, bounds: np.ndarray, c: Constants, units: Units, lists: tuple
@@ -232,6 +288,14 @@ def _step_parts(
 ) -> None:
     for part in numba.prange(len(moved)):
         moved[part] = _step_part(particles, lists, clock, tables, c, units, i64(part))
+
+
+@threaded
+def _stage_parts(
+    particles: tuple, lists: tuple, clock: tuple, scheme: tuple, c: Constants, units: Units, moved: np.ndarray
+) -> None:
+    for part in numba.prange(len(moved)):
+        moved[part] = _stage_part(particles, lists, clock, scheme, c, units, i64(part))
 
 
 @kernel
@@ -253,8 +317,11 @@ def advance(
     c: Constants,
     units: Units,
     pairs: np.ndarray,
+    stages: np.ndarray | None,
 ) -> tuple[int, np.ndarray]:
     """Take steps `first` to `last` in place, with one thread for each row of `pairs`.
+
+    With the coefficients `stages`, the steps are long ones. Numba compiles the two kinds apart.
 
     Return the step that was reached, which is short of `last` only if a particle jumped too far. Also return `pairs`,
     which may have grown.
@@ -285,13 +352,25 @@ def advance(
         lists = (start[bounds], pairs, counts, push, scratch)
         moved[:] = 0
         while step < last and moved.max() <= c.skin / 2:
-            if parts == 1:
-                moved[0] = _step_part((old, new, listed, sorted_g, ids), lists, (key, step), tables, c, units, i64(0))
+            if stages is None:
+                particles = (old, new, listed, sorted_g, ids)
+                if parts == 1:
+                    moved[0] = _step_part(particles, lists, (key, step), tables, c, units, i64(0))
+                else:
+                    _step_parts(particles, lists, (key, step), tables, c, units, moved)
+                old, new = new, old
             else:
-                _step_parts((old, new, listed, sorted_g, ids), lists, (key, step), tables, c, units, moved)
-            old, new = new, old
+                for stage in range(len(stages)):
+                    particles, scheme = (old, new, listed, sorted_g, ids), (tables[ALL], stages, stage)
+                    if parts == 1:
+                        moved[0] = _stage_part(particles, lists, (key, step), scheme, c, units, i64(0))
+                    else:
+                        _stage_parts(particles, lists, (key, step), scheme, c, units, moved)
+                    old, new = new, old
+                    if moved.max() == np.inf:
+                        break
             if moved.max() < np.inf:
-                step += 1
+                step += c.stride
     order = np.empty_like(ids)
     for place, particle in enumerate(ids):
         order[particle] = place

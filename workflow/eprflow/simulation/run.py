@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from eprflow.config import ageing
 from eprflow.config.stages import Simulation
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State, joined
@@ -45,6 +46,17 @@ def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Step
     from eprflow.simulation.batched import BatchedStepper
 
     return BatchedStepper(system, settings.dt, INTEGRATORS[settings.integrator])
+
+
+def make_long_stepper(system: System, settings: Simulation, threads: int = 1) -> Stepper | None:
+    """Return the stepper for `settings.ageing_dt`, or None if the run takes only ordinary steps."""
+    if obstacle := next(ageing.obstacles(system, settings), None):
+        raise EprflowError(f"simulation.ageing_dt = {settings.ageing_dt:g}: {obstacle}")
+    if ageing.stride(settings) == 1:
+        return None
+    from eprflow.simulation.compiled import LongStepper
+
+    return LongStepper(system, settings.dt, ageing.stride(settings), threads)
 
 
 def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
@@ -96,7 +108,7 @@ def simulate(
     attributes
         The attributes that describe `system` in the store. They must include the `seed`.
     settings
-        The time step, the replicas and the times of the frames, in the system's unit of time.
+        The time steps, the replicas and the times of the frames, in the system's unit of time.
     path
         The Zarr store to write. If the same run was interrupted there, it resumes.
     threads
@@ -107,8 +119,10 @@ def simulate(
     key = run_key(attributes, settings)
     workspace = Workspace(path, key, checkpoint_seconds)
     details = {"dt": settings.dt, "integrator": settings.integrator, "resolution": 0.0, "fingerprint": key}
+    stepper, long_stepper = make_stepper(system, settings, threads), make_long_stepper(system, settings, threads)
+    if long_stepper and settings.ageing_dt:
+        details["ageing_dt"] = settings.ageing_dt
     writer = StoreWriter(workspace, {**attributes, **details})
-    stepper = make_stepper(system, settings, threads)
 
     fitting = per_chunk(BYTES_PER_PARTICLE * system.n_particles, settings.replicas)
     together = 1 if settings.backend == "numba" else fitting
@@ -131,8 +145,10 @@ def simulate(
             step, frame = int(saved["step"]), int(saved["frame"])
         pending: list[State] = []
         while frame < settings.frames:
-            target = int(min(stops[frame], step + segment))
-            state, step = stepper.advance(state, keys, step, target), target
+            previous = int(stops[frame - 1]) if frame else 0
+            leg = ageing.next_leg(step, previous, int(stops[frame]), ageing.stride(settings), segment)
+            taking = long_stepper if long_stepper and leg.is_long else stepper
+            state, step = taking.advance(state, keys, step, leg.end), leg.end
             if step == stops[frame]:
                 pending.append(stepper.decode(state))
                 frame += 1
