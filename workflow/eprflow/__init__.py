@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from eprflow.evaluation.datasets import evaluate
     from eprflow.evaluation.loading import load_model
     from eprflow.notebook.fitting import fit
+    from eprflow.notebook.refitting import refit
     from eprflow.notebook.simulating import simulate
     from eprflow.notebook.summarising import summarise
     from eprflow.plotting.single import plot
@@ -33,6 +34,7 @@ __all__ = [
     "open_store",
     "plot",
     "read_trajectory",
+    "refit",
     "simulate",
     "summarise",
 ]
@@ -46,6 +48,7 @@ _HOMES = {
     "open_store": "storage.stores",
     "plot": "plotting.single",
     "read_trajectory": "reading.importing",
+    "refit": "notebook.refitting",
     "simulate": "notebook.simulating",
     "summarise": "notebook.summarising",
 }

@@ -77,7 +77,7 @@ def _blurred(x: np.ndarray, resolution: float, seed: int, first: int) -> np.ndar
     return x + np.float32(resolution) * np.stack([rng.standard_normal(x.shape[1:], np.float32) for rng in generators])
 
 
-def _pieces(
+def pieces(
     model: Model, system: System, state: State, condition: float, chunk: int, slopes: Slopes
 ) -> Iterator[tuple[np.ndarray, np.ndarray, Batch]]:
     """Yield batches that cover `state`, each with the numbers of the samples and particles that it predicts."""
@@ -128,6 +128,7 @@ def compute_fields(
     The variables of `fields.zarr`, on (sample, particle[, axis]). They are NaN for absent particles.
     """
     condition, rng = model.condition(resolution), np.random.default_rng([seed, 1, first])
+    velocity = model.velocity_at(condition)
     blurred = state.replace(x=_blurred(state.x, resolution, seed, first))
     v = State(**{name: np.zeros(state[name].shape, np.float32) for name in system.learned})
     div = v.map(lambda part: np.zeros(part.shape[:2], np.float32))
@@ -135,14 +136,14 @@ def compute_fields(
     slopes: Slopes = None
     if divergence:
         slopes = "exact" if divergence == "exact" else Probes(rng, wave_count)
-    for samples, particles, batch in _pieces(model, system, blurred, condition, chunk, slopes):
+    for samples, particles, batch in pieces(model, system, blurred, condition, chunk, slopes):
         if divergence is None:
-            result = _plain(model.velocity, batch)
+            result = _plain(velocity, batch)
         elif divergence == "probe":
             normal = batch.state.map(lambda part: rng.standard_normal(part.shape, np.float32))
-            result = _probed(model.velocity, model.system, batch, normal)
+            result = _probed(velocity, model.system, batch, normal)
         else:
-            result = _coloured(model.velocity, batch, _colours(model, batch, count, rng))
+            result = _coloured(velocity, batch, _colours(model, batch, count, rng))
         for target, values in zip([*v, *div], jax.tree.leaves(result), strict=False):
             target[samples[:, None], particles] = np.asarray(values)[: len(samples), : len(particles)]
     for part in (*v, *div):

@@ -18,6 +18,7 @@ from eprflow.physics.variables import Variable
 
 Vectors = Float[Array, "sample particle axis"]
 Tables = Int[Array, "sample particle neighbour"]
+Picked = tuple[Int[Array, " picked"], Int[Array, " picked"]]  # the samples and the places of some predicted particles
 
 
 def has_bond_forces(system: System) -> bool:

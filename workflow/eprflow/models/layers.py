@@ -43,6 +43,10 @@ def dense(layers: Sequence[eqx.nn.Linear], activation: Callable[[Array], Array],
     return hidden.reshape(*inputs.shape[:-1], -1)
 
 
+def linear_weights(layer: eqx.nn.Linear) -> tuple[Array, ...]:
+    return (layer.weight,) if layer.bias is None else (layer.weight, layer.bias)
+
+
 class Flights(NamedTuple):
     """How neighbours fly past each other, on (neighbour, particle) and a last axis."""
 
@@ -95,6 +99,12 @@ def _linearised(waves: Waves, g: Float[Array, "particle axis"], axis: int) -> Fl
     return waves.values[..., axis].reshape(len(g), -1) + slopes[..., 0] * change[:, :1] + slopes[..., 1] * change[:, 1:]
 
 
+def limited_waves(waves: Waves, g: Float[Array, "particle axis"]) -> tuple[Channels, Channels, Channels]:
+    """Return the factor that limits the size of each wave, followed by the two axes of the waves."""
+    wx, wy = (_linearised(waves, g, axis) for axis in (0, 1))
+    return softening(wx**2 + wy**2, WAVE_LIMIT), wx, wy
+
+
 class WaveGates(eqx.Module):
     """A perceptron of a particle's scalars, and of the sizes of its soft-mode waves, gives each wave a factor."""
 
@@ -107,9 +117,10 @@ class WaveGates(eqx.Module):
         self.hidden = normal_matrix(key, scalars + GAUGES + count, GATE_WIDTH)
         self.gates = jnp.zeros((GATE_WIDTH + 1, count))
 
+    def hidden_layer(self, scalars: Array, waves: Waves, kept: Channels) -> Channels:
+        return jax.nn.silu(product(jnp.concatenate([scalars, 4 * waves.solid - 2, 4 - 4 * kept], -1), self.hidden))
+
     def __call__(self, scalars: Array, waves: Waves, g: Array) -> Float[Array, "particle axis"]:
-        wx, wy = (_linearised(waves, g, axis) for axis in (0, 1))
-        kept = softening(wx**2 + wy**2, WAVE_LIMIT)
-        hidden = jax.nn.silu(product(jnp.concatenate([scalars, 4 * waves.solid - 2, 4 - 4 * kept], -1), self.hidden))
-        factors = kept * (product(hidden, self.gates[1:]) + self.gates[0])
+        kept, wx, wy = limited_waves(waves, g)
+        factors = kept * (product(self.hidden_layer(scalars, waves, kept), self.gates[1:]) + self.gates[0])
         return jnp.concatenate([product(factors * w, jnp.ones_like(w[:1].T)) for w in (wx, wy)], -1)

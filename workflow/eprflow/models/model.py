@@ -1,6 +1,8 @@
 """A trained model: its networks, and the record of what they were trained on."""
 
+import copy
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,14 +11,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
 from eprflow import registry
 from eprflow.config import stages
-from eprflow.models.batch import Batch
+from eprflow.models.batch import Batch, Picked
 from eprflow.models.divergence import Colours
 from eprflow.models.networks.base import Network
 from eprflow.models.saved import SavedModel, opened
 from eprflow.physics.state import State
+
+REFITTED = "last_layers"  # the name under which a refitted model stores its weights for each resolution
 
 
 class Velocity(eqx.Module):
@@ -31,13 +37,43 @@ class Velocity(eqx.Module):
         networks = {name: network for network in self.networks for name in network.names}
         return State(**{name: network.divergence(batch, name, colours.get(name)) for name, network in networks.items()})
 
+    @property
+    def last_layer(self) -> Float[Array, " weight"]:
+        """The weights in which v is linear, of one network after the other."""
+        return ravel_pytree([network.last_layer() for network in self.networks])[0]
+
+    def _places(self) -> list[slice]:
+        """Return where each network's weights lie in `last_layer`."""
+        sizes = [sum(part.size for part in network.last_layer()) for network in self.networks]
+        return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+
+    def with_last_layer(self, weights: Float[Array, " weight"]) -> "Velocity":
+        parts = zip(self.networks, self._places(), strict=True)
+        return Velocity(tuple(network.with_last_layer(weights[place]) for network, place in parts))
+
+    def features(self, batch: Batch, picked: Picked) -> State:
+        """Return the derivatives of v by `last_layer`, on (picked, axis, weight)."""
+        features: dict[str, Array] = {}
+        places = self._places()
+        for network, place in zip(self.networks, places, strict=True):
+            padding = [(0, 0)] * 2 + [(place.start, places[-1].stop - place.stop)]
+            features |= {name: jnp.pad(part, padding) for name, part in network.features(batch, picked).items()}
+        return State(**features)
+
+    def prepared_for_refit(self) -> "Velocity":
+        return Velocity(tuple(network.prepared_for_refit() for network in self.networks))
+
 
 def _blank(leaf: Any) -> Any:
     return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
 
 
 class Model(SavedModel):
-    """A model whose v is the output of networks."""
+    """A model whose v is the output of networks.
+
+    A refitted model has a last layer for each of the resolutions in `card["refit"]`. They are the rows of
+    `last_layers`, and `velocity` holds the first.
+    """
 
     def __init__(self, card: dict[str, Any], seed: int | None = 0) -> None:
         """Without a `seed` the weights are left blank, which saves a second if they are about to be replaced."""
@@ -53,8 +89,34 @@ class Model(SavedModel):
             return Velocity(tuple(build(settings, self.system, g, k) for g, k in zip(groups, keys, strict=False)))
 
         self.velocity = jax.tree.map(_blank, eqx.filter_eval_shape(drawn)) if seed is None else drawn()
+        self.last_layers: Float[np.ndarray, "resolution weight"] | None = None
+        if "refit" in card:
+            self.velocity = self.velocity.prepared_for_refit()
         if "balance" in card:
             self.set_balance(card["balance"])
+
+    def prepared_for_refit(self) -> "Model":
+        """Return a copy with the features of a refit. It lacks the correction of ∇·v, which suits the old weights."""
+        model = copy.copy(self)
+        model.card = {key: copy.deepcopy(value) for key, value in self.card.items() if key != "path"}
+        if "balance" in self.card:
+            model.set_balance([])
+        model.velocity = model.velocity.prepared_for_refit()
+        return model
+
+    def set_last_layers(self, weights: Float[np.ndarray, "resolution weight"]) -> None:
+        if weights.shape != (len(self.card["refit"]["resolutions"]), len(self.velocity.last_layer)):
+            raise ValueError(f"the array {REFITTED} has the wrong shape")
+        self.last_layers = weights.astype(np.float32)
+        self.velocity = self.velocity.with_last_layer(jnp.asarray(self.last_layers[0]))
+
+    def velocity_at(self, resolution: float) -> Velocity:
+        """Return v for a resolution that the model knows. A refit's weights are interpolated in log σ_x."""
+        if self.last_layers is None or len(self.last_layers) == 1:
+            return self.velocity
+        known = np.log(self.card["refit"]["resolutions"])
+        shares = np.array([np.interp(np.log(resolution), known, unit) for unit in np.eye(len(known))], np.float32)
+        return self.velocity.with_last_layer(jnp.asarray(shares @ self.last_layers))
 
     def set_balance(self, shares: Sequence[Sequence[float]]) -> None:
         """Set the pairs of v0 and α that make the mean of ∇·v vanish. An empty list removes the correction."""
@@ -79,7 +141,7 @@ class Model(SavedModel):
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
-        return named_arrays(self.velocity)
+        return named_arrays(self.velocity) | ({} if self.last_layers is None else {REFITTED: self.last_layers})
 
 
 def named_arrays(tree: Any) -> dict[str, np.ndarray]:
@@ -104,5 +166,7 @@ def load_network(path: str | Path) -> Model:
     with opened(path) as (card, arrays):
         model = Model(card, seed=None)
         model.velocity = with_arrays(model.velocity, arrays)
+        if "refit" in card:
+            model.set_last_layers(arrays[REFITTED])
     model.read_losses(path)
     return model

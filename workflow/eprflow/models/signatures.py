@@ -52,6 +52,13 @@ def for_card(parts: Sequence[tuple[xr.Dataset, Region]], gap: float) -> dict[str
     return {"training_marks": {"gap": gap, "values": " ".join(map(repr, values.ravel().tolist()))}}
 
 
+def joined(card: Mapping[str, Any], added: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the entry for a model that has seen the snapshots on its `card`, and then those of the entry `added`."""
+    first, second = card["training_marks"], added["training_marks"]
+    values = f"{first['values']} {second['values']}"
+    return {"training_marks": {"gap": max(first["gap"], second["gap"]), "values": values}}
+
+
 def matches(card: Mapping[str, Any], trajectory: xr.Dataset) -> tuple[np.ndarray, ...]:
     """Return the replicas and the frames of the trajectory whose signatures are on the card."""
     shape, blocks = (trajectory.sizes["replica"], trajectory.sizes["frame"]), []

@@ -33,11 +33,25 @@ GAUGES = NEAR + 2 * len(FAR)
 CRYSTALLINE = 4.0  # a particle's summed stiffness in the core of a large cluster
 
 
+class Filters(NamedTuple):
+    """A set of low-pass filters of K, whose differences are its bands."""
+
+    degree: int
+    shares: tuple[float, ...] = DEGREES
+    slack: float = SLACK
+
+
+# A refit adds these ten bands. They reach three times as far as the usual ones, and they keep softer contacts.
+FOR_REFIT = Filters(96, tuple(0.72**n for n in range(11)), 0.002)
+FEW_COLOURS = 16  # a single probe of bands that hold so few modes would be far noisier than the snapshots are
+
+
 class Probes(NamedTuple):
     """The random probes that estimate the slopes without bias, where exact slopes would cost too much."""
 
     rng: np.random.Generator
     colours: int = 0  # particles are probed in this many turns, each axis apart; 0 probes all at once
+    is_spread: bool = True  # those of one turn lie far apart, which takes time to arrange; or else they are random
 
 
 Slopes = Literal["exact"] | Probes | None
@@ -54,6 +68,9 @@ class Waves(NamedTuple):
 
     def at(self, index: object) -> "Waves":
         return Waves(*(part[index] for part in self))
+
+    def in_bands(self, bands: slice) -> "Waves":
+        return self._replace(values=self.values[..., bands, :, :], slopes=self.slopes[..., bands, :, :])
 
 
 class Contacts(NamedTuple):
@@ -77,17 +94,17 @@ def suit(system: System) -> bool:
 
 
 @functools.cache
-def _low_passes(degree: int) -> np.ndarray:
+def _low_passes(degree: int, shares: tuple[float, ...] = DEGREES) -> np.ndarray:
     """Return Chebyshev series that are 1 at K = 0, the narrowest first."""
-    share = np.arange(degree + 1) / (degree * np.array(DEGREES)[:, None] + 1)
+    share = np.arange(degree + 1) / (degree * np.array(shares)[:, None] + 1)
     window = np.where(share < 1, i0(TAPER * np.sqrt(np.maximum(1 - share**2, 0))) - 1, 0)
     window[:, 0] /= 2
     return window / window.sum(1, keepdims=True)
 
 
-def bands(degree: int) -> np.ndarray:
+def bands(degree: int, shares: tuple[float, ...] = DEGREES) -> np.ndarray:
     """Return what each low-pass filter adds to the next narrower one. All these bands vanish at K = 0."""
-    return np.diff(_low_passes(degree), axis=0)
+    return np.diff(_low_passes(degree, shares), axis=0)
 
 
 def _contacts(system: System, x: np.ndarray) -> Contacts:
@@ -103,9 +120,9 @@ def _contacts(system: System, x: np.ndarray) -> Contacts:
     return Contacts(ends, r, apart / r[:, None], len(x))
 
 
-def _springs(contacts: Contacts, stiffness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _springs(contacts: Contacts, stiffness: np.ndarray, slack: float = SLACK) -> tuple[np.ndarray, np.ndarray]:
     """Return the springs of K / `STIFFEST`. No eigenvalue exceeds twice that of a diagonal block, so we cap those."""
-    stiffness = np.maximum(stiffness - SLACK, 0)
+    stiffness = np.maximum(stiffness - slack, 0)
     nx, ny = contacts.unit.T
     xx, xy, yy = (contacts.summed(stiffness * part) for part in (nx * nx, nx * ny, ny * ny))
     bound = np.maximum(xx + yy + np.hypot(xx - yy, 2 * xy), STIFFEST)
@@ -142,10 +159,10 @@ def _held_afar(ends: np.ndarray, n: np.ndarray, stiffness: np.ndarray, degree: i
 
 
 def _signals(
-    system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float, degree: int
+    system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float, filters: Filters
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return b, a second field of the positions alone, and factors that bring each band's waves to order one."""
-    force, degrees = system.pair_force, degree * np.array(DEGREES[:-1])
+    force, degrees = system.pair_force, filters.degree * np.array(filters.shares[:-1])
     if force is None or not (system.v0 and force.k):
         return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, degrees / 4
     r = np.maximum(contacts.r, 0.5) * system.radius
@@ -155,7 +172,7 @@ def _signals(
     return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), degrees**2 / (5 * noise)
 
 
-def _waves_in(system: System, state: State, resolution: float, degree: int, slopes: Slopes) -> Waves:
+def _waves_in(system: System, state: State, resolution: float, filters: Filters, slopes: Slopes) -> Waves:
     from eprflow.models import soft_mode_kernels as kernels  # loads Numba
 
     contacts = _contacts(system, state.x)
@@ -163,27 +180,49 @@ def _waves_in(system: System, state: State, resolution: float, degree: int, slop
     steepness = STEEPNESS / math.sqrt(1 + math.pi / 4 * (STEEPNESS * resolution / system.radius) ** 2)
     stiffness = expit(steepness * (2 - contacts.r))
     nearby = _held_nearby(contacts, stiffness)
-    drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, degree)
+    drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, filters)
     held = nearby[:, -1:]
     weights = np.concatenate([np.ones_like(held), held, np.zeros_like(held)], -1)
     probe = slopes.rng.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, Probes) else 0 * drift
     columns = np.stack([drift, held * drift, held * second, probe], -1).astype(np.float32, order="C")
 
-    (ends, n), series = _springs(contacts, stiffness), (sizes[:, None] * bands(degree)).astype(np.float32)
+    ends, n = _springs(contacts, stiffness, filters.slack)
+    series = (sizes[:, None] * bands(filters.degree, filters.shares)).astype(np.float32)
     answers = kernels.filtered(ends, n, columns, series, contacts.particles)
     if slopes == "exact":
         groups = list(tiles(state.x, math.ceil(contacts.particles / kernels.TILE)))
         blocks = kernels.diagonal(ends, n, series, groups, contacts.particles)
     elif isinstance(slopes, Probes) and slopes.colours:
-        blocks = kernels.coloured_diagonal(ends, n, series, places_in_tiles(state.x, slopes.colours), probe)
+        if slopes.is_spread:
+            colours = places_in_tiles(state.x, slopes.colours)
+        else:
+            colours = slopes.rng.integers(slopes.colours, size=contacts.particles)
+        blocks = kernels.coloured_diagonal(ends, n, series, colours, probe)
     else:
         blocks = answers[..., -1:] * columns[:, None, :, -1]
-    solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), degree)], -1)
+    solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), filters.degree)], -1)
     return Waves(answers[..., :-1].transpose(1, 0, 3, 2), blocks.swapaxes(0, 1), weights, state.g, solid)
 
 
-def waves(system: System, state: State, resolution: Array, degree: int, slopes: Slopes) -> Waves:
-    """Return the waves of snapshots on (sample, particle, axis), whose positions were blurred by `resolution`."""
+def _waves_through(system: System, state: State, resolution: Array, filters: Filters, slopes: Slopes) -> Waves:
     levels = np.broadcast_to(resolution, len(state.x))
-    each = [_waves_in(system, state.at(i), float(level), degree, slopes) for i, level in enumerate(levels)]
+    each = [_waves_in(system, state.at(i), float(level), filters, slopes) for i, level in enumerate(levels)]
     return Waves(*(np.stack(parts, dtype=np.float32) for parts in zip(*each, strict=True)))
+
+
+def waves(
+    system: System, state: State, resolution: Array, degree: int, slopes: Slopes, for_refit: bool = False
+) -> Waves:
+    """Return the waves of snapshots on (sample, particle, axis), whose positions were blurred by `resolution`.
+
+    With `for_refit`, the bands of a refit follow the usual ones.
+    """
+    usual = _waves_through(system, state, resolution, Filters(degree), slopes)
+    if not for_refit:
+        return usual
+    if isinstance(slopes, Probes) and not slopes.colours:
+        slopes = Probes(slopes.rng, FEW_COLOURS, is_spread=False)
+    added = _waves_through(system, state, resolution, FOR_REFIT, slopes)
+    return usual._replace(
+        values=np.concatenate([usual.values, added.values], -3), slopes=np.concatenate([usual.slopes, added.slopes], -3)
+    )

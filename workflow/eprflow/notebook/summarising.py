@@ -48,7 +48,7 @@ class _Arguments(Section):
     checks: stages.Checks = stages.Checks()
 
 
-def _under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
+def under_the_models_physics(model: SavedModel, trajectory: xr.Dataset, path: Path) -> xr.Dataset:
     """Import a trajectory from `read_trajectory` again, with the physics that the model was fitted under."""
     if not model.system.has_particles:
         raise EprflowError(f"the model is for a simulated {model.card['physics']['system']}, not for imported data")
@@ -159,7 +159,7 @@ def summarise(
     runtime.keep_freed_memory()
     with stage(progress) as folder:
         if not states_its_physics(trajectory):
-            trajectory = _under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
+            trajectory = under_the_models_physics(model, trajectory, folder / "trajectory.zarr")
         if isinstance(model, BasisModel):
             system_for(model, in_the_models_view(model, trajectory.isel(frame=[0])))
             trajectory, rows = _cross_fitted(model, trajectory)

@@ -4,11 +4,14 @@ import abc
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
 
+from eprflow.errors import EprflowError
 from eprflow.models import soft_modes
-from eprflow.models.batch import Batch
+from eprflow.models.batch import Batch, Picked
 from eprflow.models.divergence import Colours, Divergence, coloured
 from eprflow.models.soft_modes import Slopes, Waves
 from eprflow.physics.state import State
@@ -66,6 +69,25 @@ class Network(eqx.Module):
     def calibrated(self, system: System, typical: State) -> "Network":
         """Return the network with its fixed scales set from typical snapshots of `system`."""
         return self
+
+    def prepared_for_refit(self) -> "Network":
+        """Return the network with any further features that a refit gives it. Their weights are zero."""
+        return self
+
+    def last_layer(self) -> tuple[Array, ...]:
+        """Return the weights in which v is linear, which a refit solves for."""
+        raise EprflowError(f"the network {type(self).__name__} defines no last_layer, so it cannot be refitted")
+
+    def with_last_layer(self, weights: Float[Array, " weight"]) -> "Network":
+        return eqx.tree_at(lambda network: network.last_layer(), self, ravel_pytree(self.last_layer())[1](weights))
+
+    def features(self, batch: Batch, picked: Picked) -> State:
+        """Return the derivatives of v by the weights of the last layer, on (picked, axis, weight)."""
+
+        def field(weights: Array) -> State:
+            return self.with_last_layer(weights)(batch).at(picked)
+
+        return jax.jacfwd(field)(ravel_pytree(self.last_layer())[0])
 
     def assemble(self, parts: dict[str, Array], batch: Batch) -> State:
         """Return v from its `parts`, each made tangent to its variable's space."""

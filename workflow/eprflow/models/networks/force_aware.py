@@ -1,6 +1,8 @@
 """The default network, which passes scalars and vectors between neighbours."""
 
+import functools
 import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,12 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from eprflow.config.stages import Model
-from eprflow.models import inputs, soft_modes
-from eprflow.models.batch import Batch, has_bond_forces
+from eprflow.models import gated, inputs, soft_modes
+from eprflow.models.batch import Batch, Picked, has_bond_forces
 from eprflow.models.divergence import Colours, Divergence, coloured
 from eprflow.models.layers import Channels, Encounters, WaveGates, normal_matrix, softening
 from eprflow.models.networks.base import Network
 from eprflow.models.product import product
+from eprflow.models.soft_modes import BANDS, Slopes, Waves
 from eprflow.models.steerable import Convolution
 from eprflow.physics.geometry import is_present
 from eprflow.physics.neighbours import Bonded, within_each
@@ -76,6 +79,27 @@ class Layer(eqx.Module):
         return list(map(jnp.add, features, [change, *changes]))
 
 
+class Trunk(NamedTuple):
+    """What the layers have computed, for every particle."""
+
+    input_vectors: Float[Array, "particle axis vector"]
+    stages: list[list[Channels]]  # the scalars and each component of the vectors, after the embedding and each layer
+    summary: Channels  # the last scalars, with the conditions
+    size: Float[Array, "particle variable"]
+
+
+def _predicted(tree: Any, batch: Batch) -> Any:
+    """Keep the particles that get a prediction, of arrays whose first axis runs over all particles of all samples."""
+    by_sample = jax.tree.map(lambda array: array.reshape(*batch.x.shape[:2], *array.shape[1:]), tree)
+    return jax.tree.map(lambda array: jax.lax.collapse(array[:, : batch.n_out], 0, 2), by_sample)
+
+
+def _for_waves(trunk: Trunk, batch: Batch) -> tuple[Channels, Waves, Array]:
+    """Return the summary, the waves and g of the particles that get a prediction."""
+    waves, g = jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), (batch.waves, batch.g[:, : batch.n_out]))
+    return _predicted(trunk.summary, batch), waves, g
+
+
 class ForceAware(Network):
     """Message passing over contacts and bonds, with the drift as an input where the force law is known.
 
@@ -94,6 +118,7 @@ class ForceAware(Network):
     wave_gates: WaveGates | None
     balance: Float[Array, "speed 2"] | None  # v0 and α, where v̂ gains α (b − v̂); see `learning/balance.py`
     bond_length: Float[Array, " 2"] | None  # the mean and the standard deviation, which are measured and not trained
+    added: tuple[Float[Array, "name gate vector"], ...] | None  # the weights of the terms that a refit adds
     cutoff: float = eqx.field(static=True)
     any_size = True
 
@@ -109,7 +134,7 @@ class ForceAware(Network):
         self.amplify = jnp.zeros((channels + 2 * CONDITIONS + 1, outputs))
         self.layers = [Layer(channels, settings.width, has_bonds, k) for k in keys[3:]]
         self.encounters = Encounters(channels, jax.random.fold_in(key, 1000)) if system.velocity else None
-        self.wave_gates = None
+        self.wave_gates = self.added = None
         if settings.soft_modes and soft_modes.suit(system):
             self.wave_gates = WaveGates(len(self.amplify), settings.soft_modes, jax.random.fold_in(key, 1001))
 
@@ -126,6 +151,11 @@ class ForceAware(Network):
     @property
     def wave_degree(self) -> int:
         return self.wave_gates.degree if self.wave_gates else 0
+
+    def waves(self, system: System, state: State, resolution: np.ndarray | float, slopes: Slopes) -> Waves | None:
+        if not self.wave_gates:
+            return None
+        return soft_modes.waves(system, state, resolution, self.wave_degree, slopes, for_refit=self.added is not None)
 
     def neighbours(self, x: np.ndarray, system: System) -> np.ndarray:
         reach = self.cutoff * system.largest_radius
@@ -151,30 +181,73 @@ class ForceAware(Network):
         # The inputs already depend on the neighbours' positions, and beyond a plain system on all their variables.
         return len(self.layers) + (1 if name == "x" or not self.system.plain else 0)
 
-    def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
+    def _trunk(self, batch: Batch, moments: inputs.Moments | None) -> Trunk:
         system = self.system
         given = inputs.describe(system, batch, self.cutoff, moments, jax.lax.stop_gradient(self.bond_length))
         features = [product(given.scalars, self.embed_scalars)]
         features += [product(given.vectors[:, axis], self.embed_vectors) for axis in range(system.dimension)]
         if self.encounters and given.flights:
             features = list(map(jnp.add, features, self.encounters(given.flights)))
+        stages = [features]
         for layer in self.layers:
-            features = layer(features, given)
-        scalars, *vectors = features
+            stages.append(layer(stages[-1], given))
+        scalars = stages[-1][0]
 
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
         summary = jnp.concatenate([scalars / 4, given.condition, given.condition**2, jnp.ones_like(scalars[:, :1])], -1)
         size = jnp.exp(2 * jnp.tanh(product(summary, self.amplify) / 2))
+        return Trunk(given.vectors, stages, summary, size)
+
+    def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
+        system, trunk = self.system, self._trunk(batch, moments)
+        size, (_, *vectors) = trunk.size, trunk.stages[-1]
         out = jnp.stack([size * product(part, self.read_out) for part in vectors], 1).reshape(*batch.x.shape, -1)
         columns = [variable.name for variable in system.variables]
         parts = {name: out[:, : batch.n_out, :, columns.index(name)] for name in self.names}
         if self.wave_gates:
-            summaries = summary.reshape(*batch.x.shape[:2], -1)
-            predicted = summaries[:, : batch.n_out], batch.waves, batch.g[:, : batch.n_out]
-            flat = jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), predicted)
-            parts["g"] += self.wave_gates(*flat).reshape(parts["g"].shape)
+            summary, waves, g = _for_waves(trunk, batch)
+            parts["g"] += self.wave_gates(summary, waves.in_bands(slice(BANDS)), g).reshape(parts["g"].shape)
+        for number, name in enumerate(self.names if self.added else ()):
+            weights = [part[number] for part in self.last_layer()]
+            parts[name] += gated.total(self._terms(trunk, batch, name), weights).reshape(parts[name].shape)
         parts = {name: self._scale(name, batch)[:, None, None] * part for name, part in parts.items()}
         return self.assemble(parts | self._balanced(parts, batch), batch)
+
+    def _terms(self, trunk: Trunk, batch: Batch, name: str) -> list[gated.Term]:
+        """Return the terms that a refit adds to one variable's v, for the particles that get a prediction."""
+        size = trunk.size[:, [[variable.name for variable in self.system.variables].index(name)]]
+        terms = _predicted([gated.from_layers(trunk.input_vectors, trunk.stages, size)], batch)
+        return terms + (gated.from_waves(self.wave_gates, *_for_waves(trunk, batch)) if self.wave_gates else [])
+
+    def prepared_for_refit(self) -> Network:
+        if self.added is not None:
+            return self
+        vectors, channels = self.embed_vectors.shape
+        shapes = [gated.shape_from_layers(vectors, channels, len(self.layers))]
+        shapes += gated.SHAPES_FROM_WAVES if self.wave_gates else []
+        zeros = tuple(jnp.zeros((len(self.names), *shape)) for shape in shapes)
+        return eqx.tree_at(lambda network: network.added, self, zeros, is_leaf=lambda leaf: leaf is None)
+
+    def last_layer(self) -> tuple[Array, ...]:
+        # The added terms span `read_out` and the gates of the waves, so those need not change.
+        return self.added or ()
+
+    def features(self, batch: Batch, picked: Picked) -> State:
+        # Differentiating by each of these many weights would repeat the whole output for each.
+        trunk = self._trunk(batch, inputs.moments(self.system, batch) if self.system.pooled else None)
+        features = {}
+        for variable in batch.learned_variables(self.system):
+            if (name := variable.name) not in self.names:
+                continue
+            values, scale = batch.predicted(batch.state)[name], self._scale(name, batch)[:, None, None, None]
+            tangent = jax.vmap(functools.partial(variable.tangent, values), -1, -1)
+            columns = []
+            for term in self._terms(trunk, batch, name):
+                vectors = tangent(scale * term.vectors.reshape(*values.shape, -1))
+                products = gated.products(term.gates.reshape(*batch.weight.shape, -1)[picked], vectors[picked])
+                columns += [products if other == name else jnp.zeros_like(products) for other in self.names]
+            features[name] = jnp.concatenate(columns, -1)
+        return State(**features)
 
     def _balanced(self, parts: dict[str, Array], batch: Batch) -> dict[str, Array]:
         """Return the part of v that `balance` corrects, if there is one."""

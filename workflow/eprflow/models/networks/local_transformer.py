@@ -13,6 +13,7 @@ from eprflow.config.stages import Model
 from eprflow.errors import EprflowError
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, Divergence
+from eprflow.models.layers import linear_weights
 from eprflow.models.networks.base import Network
 from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
 from eprflow.physics.geometry import minimum_image
@@ -76,6 +77,9 @@ class LocalTransformer(Network):
             return (change * z[:, : batch.n_out]).sum(-1)
 
         return jax.vmap(along)(self.system.variable("g").directions(jnp.asarray(batch.g))).sum(0)
+
+    def last_layer(self) -> tuple[Array, ...]:
+        return linear_weights(self.transformer.decode.layers[-1])
 
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         assert batch.neighbours is not None

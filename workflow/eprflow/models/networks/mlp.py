@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from eprflow.config.stages import Model
 from eprflow.models.batch import Batch
 from eprflow.models.inputs import unsheared
-from eprflow.models.layers import dense
+from eprflow.models.layers import dense, linear_weights
 from eprflow.models.networks.base import Network
 from eprflow.models.product import product
 from eprflow.physics.geometry import sides_of
@@ -86,6 +86,9 @@ class Perceptron(Network):
         if len(self.system.variables) == 1:
             return variable.diffusion / jax.lax.stop_gradient(self.spread)
         return self.system.typical_speed(variable)
+
+    def last_layer(self) -> tuple[Array, ...]:
+        return *linear_weights(self.mlp.layers[-1]), self.linear
 
     def __call__(self, batch: Batch) -> State:
         out = self._outputs(batch)

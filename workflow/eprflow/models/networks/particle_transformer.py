@@ -5,6 +5,7 @@ from jaxtyping import Array, Float
 
 from eprflow.config.stages import Model
 from eprflow.models.batch import Batch
+from eprflow.models.layers import linear_weights
 from eprflow.models.networks.base import Network
 from eprflow.models.transformer import Transformer, boltzmann_informed, rollout
 from eprflow.physics.state import State
@@ -26,6 +27,9 @@ class ParticleTransformer(Network):
     def __call__(self, batch: Batch) -> State:
         out = jax.vmap(jax.vmap(self.transformer.decode))(self._encode(batch)[0])
         return self.assemble(boltzmann_informed(self.system, self.names, out, batch), batch)
+
+    def last_layer(self) -> tuple[Array, ...]:
+        return linear_weights(self.transformer.decode.layers[-1])
 
     def attention(self, batch: Batch) -> Float[Array, "sample particle particle"]:
         return jax.vmap(rollout)(self._encode(batch)[1])
