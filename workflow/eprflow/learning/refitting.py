@@ -28,7 +28,7 @@ from eprflow.models.batch import Batch, Picked
 from eprflow.models.divergence import probed_apart
 from eprflow.models.model import Model, Velocity
 from eprflow.models.native import compiled
-from eprflow.models.soft_modes import FEW_COLOURS, Probes
+from eprflow.models.soft_modes import Probes
 from eprflow.physics.geometry import is_present
 from eprflow.physics.snapshots import drift_of
 from eprflow.physics.state import State
@@ -202,8 +202,7 @@ def _quadratics(
     for block in list(_blocks(source, region)) * blurs:
         state, observed = _observations(source, block.region, resolution, rng)
         in_fold = (block.folds[..., None] == np.arange(FOLDS)) & is_present(state.x)[..., None]
-        probes = Probes(rng, FEW_COLOURS, is_spread=False)
-        for samples, particles, batch in pieces(model, system, state, resolution, CHUNK, probes):
+        for samples, particles, batch in pieces(model, system, state, resolution, CHUNK, Probes(rng)):
             where = np.ix_(samples, particles)
             membership = np.moveaxis(_padded(in_fold[where], batch), -1, 0)
             rates = State(**{name: _padded(observed[name][where], batch) for name in system.learned})

@@ -7,6 +7,7 @@ A network may use a particle's waves only for the output of that same particle. 
 slopes of the waves with respect to that particle's g, which are the diagonal blocks of the filters.
 """
 
+import copy
 import functools
 import math
 from typing import Literal, NamedTuple
@@ -217,11 +218,12 @@ def waves(
 
     With `for_refit`, the bands of a refit follow the usual ones.
     """
-    usual = _waves_through(system, state, resolution, Filters(degree), slopes)
     if not for_refit:
-        return usual
+        return _waves_through(system, state, resolution, Filters(degree), slopes)
     if isinstance(slopes, Probes) and not slopes.colours:
         slopes = Probes(slopes.rng, FEW_COLOURS, is_spread=False)
+    # The two sets of bands overlap, and their terms largely cancel. With the same probes, so does their noise.
+    usual = _waves_through(system, state, resolution, Filters(degree), copy.deepcopy(slopes))
     added = _waves_through(system, state, resolution, FOR_REFIT, slopes)
     return usual._replace(
         values=np.concatenate([usual.values, added.values], -3), slopes=np.concatenate([usual.slopes, added.slopes], -3)
