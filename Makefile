@@ -55,6 +55,8 @@ validate: install .venv-peers/installed validate-formats
 	$(BIN)/python tests/validation/known_tracks.py
 	$(BIN)/python tests/validation/own_data.py
 	$(BIN)/python tests/validation/three_dimensions.py
+	$(SNAKEMAKE) results/models/mips
+	$(BIN)/python tests/validation/long_steps.py
 	$(BIN)/python tests/validation/against_sfi.py
 
 validate-formats: install .venv-peers/installed $(if $(CONDA),.venv-hoomd/installed)
