@@ -63,6 +63,8 @@ def test_a_model_that_starts_from_another_goes_on_where_that_stopped(ring, tmp_p
 
     first = fit("first", 200)
     assert fit("second", 20, tmp_path / "first")[:5].mean() < first[-20:].mean() / 2 < first[:5].mean()
+    fit("unstated", 2, tmp_path / "first", Model())
+    assert weights(tmp_path / "unstated").shape == weights(tmp_path / "first").shape
     with pytest.raises(EprflowError, match=r"start_from: .* has model\.width = 8"):
         fit("wider", 20, tmp_path / "first", TINY.model_copy(update={"width": 9}))
 

@@ -68,11 +68,18 @@ def untrained(stores: Sequence[xr.Dataset], architecture: stages.Model, settings
     return Model(card, seed)
 
 
+def _architecture(fit: Fit) -> stages.Model:
+    """Return the section `model`. If that says nothing, a model has the network of the one that it starts from."""
+    if fit.start is None or fit.settings.model_fields_set:
+        return fit.settings
+    return stages.Model(**load_network(fit.start).card["model"])
+
+
 def train_network(fit: Fit, **extra: Any) -> None:
     """Train a network, resuming from a checkpoint if there is one, and write its folder. `extra` goes to its system."""
     training = fit.training
     stores = [_with_speeds(store, trajectories.split(store, fit.split)[0]) for store in fit.stores]
-    model = untrained(stores, fit.settings, training, fit.seed)
+    model = untrained(stores, _architecture(fit), training, fit.seed)
     stores = list(trajectories.instructive(stores))
     cases = [Source(trajectories.system_of(store, **extra), store, trajectories.everything(store)) for store in stores]
     seen, held_out = _divided(cases, [trajectories.split(store, fit.split) for store in stores])
