@@ -139,11 +139,31 @@ def test_transfer_cases_inherit_the_step_unless_they_state_one():
     def steps(**transfer):
         mips = {"simulation": {"ageing_dt": 5}, "transfer": {"simulation": transfer}}
         cases = Plan(settings_with({"experiments": {"mips": mips}})).cases_of("mips", roles=("transfer",))
-        return {ageing.stride(case.simulation) for case in cases}
+        return {ageing.stride(case.physics, case.simulation) for case in cases}
 
     assert (steps(), steps(ageing_dt=2), steps(ageing_dt=DT)) == ({50}, {20}, {1})
     with pytest.raises(EprflowError, match=r"transfer\.simulation\.ageing_dt = 50: a swimmer would move"):
         steps(ageing_dt=50)
+
+
+@pytest.mark.parametrize(
+    "system, stride",
+    [
+        ({}, 50),
+        ({"v0": 0.04}, 31),
+        ({"gamma": 2e-3}, 25),
+        ({"v0": 0.2}, 1),
+        ({"eps": 0.1}, 1),
+        ({"force": "harmonic"}, 1),
+    ],
+)
+def test_auto_takes_the_longest_step_that_is_allowed_and_refuses_nothing(system, stride):
+    case = Plan(settings_with({"experiments": {"mips": {"system": system | {"orientation_only": True}}}})).featured(
+        "mips"
+    )
+    assert case.simulation.ageing_dt == "auto" and ageing.stride(case.physics, case.simulation) == stride
+    stated = case.simulation.model_copy(update={"ageing_dt": stride * DT})
+    assert not list(ageing.obstacles(case.physics, stated))
 
 
 def test_only_a_stated_step_enters_the_fingerprint():
@@ -203,6 +223,16 @@ def test_an_unstable_long_step_names_the_setting(p, margin, monkeypatch):
     start = advanced(euler(p, 0.01), State(*scattered(p)), 3000)
     with pytest.raises(EprflowError, match=r"unstable.*simulation\.ageing_dt \(now 5\)"):
         advanced(LongStepper(system_from(p), DT, STRIDE), start, 100 * STRIDE)
+
+
+@pytest.mark.slow
+def test_auto_takes_ordinary_steps_where_long_ones_prove_unstable(monkeypatch):
+    monkeypatch.setattr(compiled, "STIFFNESS_MARGIN", 0.1)
+    system, schedule = MIPS | {"n_particles": 400, "phi": 0.9}, {"dt": DT, "replicas": 1, "burn_in": 300, "frames": 1}
+    with pytest.raises(EprflowError, match="unstable"):
+        eprflow.simulate(system, ageing_dt=5, **schedule)
+    chosen, ordinary = eprflow.simulate(system, ageing_dt="auto", **schedule), eprflow.simulate(system, **schedule)
+    np.testing.assert_array_equal(chosen["x"], ordinary["x"])
 
 
 @pytest.mark.slow

@@ -12,36 +12,47 @@ from eprflow.physics.systems.base import System
 
 MOST_TRAVEL = 0.125  # in radii: the farthest that a particle at the speed v0 may move in a long step
 MOST_TURNING = 0.005  # the longest step, in units of the persistence time 1/γ
+LEAST_CHOSEN_STRIDE = 10  # `auto` takes no long step that stands for fewer ordinary ones, since it would save little
 KINK = 1e-3  # of its stiffness: a force with a steeper slope at its cutoff sets in abruptly
 ROUNDING = 1e-6  # the relative error with which a stated step still counts as a multiple, or as within a limit
 # Ordinary steps start a run and precede each frame. They are at least this many, and span this many long steps.
 SETTLING_STEPS, SETTLING_STRIDES = 300, 8
 
 
-def stride(settings: Simulation) -> int:
+def stride(system: System, settings: Simulation) -> int:
     """Return the number of ordinary steps that a long one stands for. It is 1 if the run has no long steps."""
-    return round((settings.ageing_dt or settings.dt) / settings.dt)
+    if settings.ageing_dt != "auto":
+        return round((settings.ageing_dt or settings.dt) / settings.dt)
+    if _unsuitable(system, settings):
+        return 1
+    fastest = max(_speed(system) / MOST_TRAVEL, system.gamma / MOST_TURNING)
+    steps = math.floor((1 + ROUNDING) / (fastest * settings.dt)) if fastest else 0
+    return steps if steps >= LEAST_CHOSEN_STRIDE else 1
 
 
 def obstacles(system: System, settings: Simulation) -> Iterator[str]:
-    """Yield each reason why `settings.ageing_dt` cannot serve this system."""
-    if (step := settings.ageing_dt) is None:
+    """Yield each reason why a stated `settings.ageing_dt` cannot serve this system."""
+    step = settings.ageing_dt
+    if step is None or step == "auto":
         return
     steps = step / settings.dt
     if not (1e15 > steps > 0.5 and math.isclose(steps, round(steps), rel_tol=ROUNDING)):
         yield f"should be a whole multiple of dt = {settings.dt:g}"
-    elif stride(settings) == 1:
-        return
-    elif not system.plain or system.pair_force is None:
-        yield "long steps serve only equal, overdamped particles without walls, torques or bonds; leave it out"
-    elif system.eps:
-        yield f"long steps cannot follow thermal noise, and system.eps = {system.eps:g}; leave it out"
-    elif settings.backend == "jax" or (settings.backend == "auto" and system.n_particles == 1):
-        yield "the JAX backend takes no long steps; set simulation.backend to 'numba', or leave it out"
-    elif _sets_in_abruptly(system.pair_force):
-        yield "this force sets in abruptly, so its contacts would rattle in long steps; use 'soft', or leave it out"
-    else:
-        yield from _too_long(system, step)
+    elif round(steps) > 1:
+        yield from [cause] if (cause := _unsuitable(system, settings)) else _too_long(system, step)
+
+
+def _unsuitable(system: System, settings: Simulation) -> str | None:
+    """Say why this run can take no long steps of any length, or return None if it can."""
+    if not system.plain or system.pair_force is None:
+        return "long steps serve only equal, overdamped particles without walls, torques or bonds; leave it out"
+    if system.eps:
+        return f"long steps cannot follow thermal noise, and system.eps = {system.eps:g}; leave it out"
+    if settings.backend == "jax" or (settings.backend == "auto" and system.n_particles == 1):
+        return "the JAX backend takes no long steps; set simulation.backend to 'numba', or leave it out"
+    if _sets_in_abruptly(system.pair_force):
+        return "this force sets in abruptly, so its contacts would rattle in long steps; use 'soft', or leave it out"
+    return None
 
 
 def _sets_in_abruptly(force: PairForce) -> bool:
@@ -49,10 +60,15 @@ def _sets_in_abruptly(force: PairForce) -> bool:
     return slope_at_cutoff > KINK * force.stiffness_at_contact
 
 
-def _too_long(system: System, step: float) -> Iterator[str]:
+def _speed(system: System) -> float:
+    """Return a swimmer's speed in radii per unit time, counting the fastest slide down a barrier."""
     barrier = getattr(system, "barrier", 0)
     sliding = system.mobility * barrier * 2 * math.pi / system.box[0] if system.box else 0.0
-    travel, turning = (system.v0 + sliding) * step / system.radius, system.gamma * step
+    return (system.v0 + sliding) / system.radius
+
+
+def _too_long(system: System, step: float) -> Iterator[str]:
+    travel, turning = _speed(system) * step, system.gamma * step
     if travel > MOST_TRAVEL * (1 + ROUNDING):
         longest = step * MOST_TRAVEL / travel
         yield f"a swimmer would move {travel:.3g} radii in a step, past {MOST_TRAVEL:g}; take at most {longest:g}"

@@ -5,7 +5,15 @@ import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
 from eprflow.physics.systems.base import System
 from eprflow.schema import (
@@ -27,12 +35,20 @@ Divergence = Literal["fast", "exact"]
 BASIS = "basis"  # the kind of model that is solved for, and not trained
 
 
+def _step_or_auto(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    """Give a wrong value a single message, and not one for each allowed type."""
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError("should be a positive number or 'auto'") from None
+
+
 class Schedule(Section):
     replicas: Count = 4
     burn_in: NonNegative = 100.0
     frames: Count = 100
     interval: Positive = 1.0
-    ageing_dt: Positive | None = later(None)
+    ageing_dt: Annotated[Positive | Literal["auto"] | None, WrapValidator(_step_or_auto)] = later(None)
 
 
 class Simulation(Schedule):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from eprflow.config.stages import Simulation
 from eprflow.errors import EprflowError
 from eprflow.physics.state import State, joined
 from eprflow.physics.systems.base import System
-from eprflow.progress import Progress
+from eprflow.progress import NOTICE, Progress, log
 from eprflow.simulation.integrators import INTEGRATORS
 from eprflow.storage.atomic import fingerprint
 from eprflow.storage.stores import StoreWriter, per_chunk
@@ -34,6 +34,12 @@ class Stepper(Protocol):
     def advance(self, state: State, keys: np.ndarray, first: int, last: int) -> State: ...
 
 
+class Steppers(NamedTuple):
+    ordinary: Stepper
+    long: Stepper | None
+    is_long_stated: bool  # by the user, and not chosen by `auto`
+
+
 def make_stepper(system: System, settings: Simulation, threads: int = 1) -> Stepper:
     if settings.dt > system.longest_step:
         limit = f"well below {system.longest_step:.2g}"
@@ -52,11 +58,23 @@ def make_long_stepper(system: System, settings: Simulation, threads: int = 1) ->
     """Return the stepper for `settings.ageing_dt`, or None if the run takes only ordinary steps."""
     if obstacle := next(ageing.obstacles(system, settings), None):
         raise EprflowError(f"simulation.ageing_dt = {settings.ageing_dt:g}: {obstacle}")
-    if ageing.stride(settings) == 1:
+    if (stride := ageing.stride(system, settings)) == 1:
         return None
     from eprflow.simulation.compiled import LongStepper
 
-    return LongStepper(system, settings.dt, ageing.stride(settings), threads)
+    return LongStepper(system, settings.dt, stride, threads)
+
+
+def _through(leg: ageing.Leg, step: int, state: State, keys: np.ndarray, steppers: Steppers) -> State:
+    """Advance from `step` to the end of a leg. If long steps that eprflow chose prove unstable, take ordinary ones."""
+    if steppers.long and leg.is_long:
+        try:
+            return steppers.long.advance(state.map(np.copy), keys, step, leg.end)
+        except EprflowError:
+            if steppers.is_long_stated:
+                raise
+            log.log(NOTICE, "Long steps were unstable in a part of a run, so that part took ordinary steps.")
+    return steppers.ordinary.advance(state, keys, step, leg.end)
 
 
 def start(system: System, seed: int, replicas: range) -> tuple[State, np.ndarray]:
@@ -119,9 +137,10 @@ def simulate(
     key = run_key(attributes, settings)
     workspace = Workspace(path, key, checkpoint_seconds)
     details = {"dt": settings.dt, "integrator": settings.integrator, "resolution": 0.0, "fingerprint": key}
-    stepper, long_stepper = make_stepper(system, settings, threads), make_long_stepper(system, settings, threads)
-    if long_stepper and settings.ageing_dt:
-        details["ageing_dt"] = settings.ageing_dt
+    stepper = make_stepper(system, settings, threads)
+    steppers = Steppers(stepper, make_long_stepper(system, settings, threads), settings.ageing_dt != "auto")
+    if (stride := ageing.stride(system, settings)) > 1:
+        details["ageing_dt"] = stride * settings.dt
     writer = StoreWriter(workspace, {**attributes, **details})
 
     fitting = per_chunk(BYTES_PER_PARTICLE * system.n_particles, settings.replicas)
@@ -146,9 +165,8 @@ def simulate(
         pending: list[State] = []
         while frame < settings.frames:
             previous = int(stops[frame - 1]) if frame else 0
-            leg = ageing.next_leg(step, previous, int(stops[frame]), ageing.stride(settings), segment)
-            taking = long_stepper if long_stepper and leg.is_long else stepper
-            state, step = taking.advance(state, keys, step, leg.end), leg.end
+            leg = ageing.next_leg(step, previous, int(stops[frame]), stride, segment)
+            state, step = _through(leg, step, state, keys, steppers), leg.end
             if step == stops[frame]:
                 pending.append(stepper.decode(state))
                 frame += 1
