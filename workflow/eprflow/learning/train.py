@@ -27,7 +27,7 @@ from eprflow.models.model import Model, Velocity, load_network, named_arrays, wi
 from eprflow.models.saved import card_for
 from eprflow.progress import Progress
 from eprflow.storage import trajectories
-from eprflow.storage.atomic import fingerprint
+from eprflow.storage.atomic import fingerprint, read_card
 from eprflow.storage.trajectories import Region
 from eprflow.storage.workspace import Workspace
 
@@ -72,7 +72,7 @@ def _architecture(fit: Fit) -> stages.Model:
     """Return the section `model`. If that says nothing, a model has the network of the one that it starts from."""
     if fit.start is None or fit.settings.model_fields_set:
         return fit.settings
-    return stages.Model(**load_network(fit.start).card["model"])
+    return stages.Model(**read_card(fit.start)["model"])
 
 
 def train_network(fit: Fit, **extra: Any) -> None:
@@ -195,6 +195,10 @@ def _with_speeds(trajectory: xr.Dataset, region: Region) -> xr.Dataset:
 
 def _take_weights(model: Model, folder: str | Path) -> None:
     earlier = load_network(folder)
+    if "refit" in earlier.card:
+        raise EprflowError(
+            f"training.start_from: {folder} is a refitted model; name the model that it was refitted from"
+        )
     if "balance" in earlier.card:  # that correction belongs to the old weights and the old steady state
         earlier.set_balance([])
     ours, theirs = (stages.Model(**each.card["model"]).model_dump() for each in (model, earlier))

@@ -11,6 +11,8 @@ import xarray as xr
 from eprflow import progress
 from eprflow.analysing.request import EXPERIMENT
 from eprflow.errors import EprflowError
+from eprflow.evaluation.tables import Table, as_series
+from eprflow.models.saved import SavedModel
 from eprflow.storage.atomic import require_readable
 from eprflow.storage.trajectories import DIMS
 
@@ -48,6 +50,13 @@ def as_trajectory(trajectory: object) -> xr.Dataset:
     if 0 in trajectory["x"].shape:
         raise EprflowError(f"{SOURCE} is empty: its sizes are {dict(trajectory.sizes)}")
     return trajectory
+
+
+def suited_to(model: object, trajectory: object) -> xr.Dataset:
+    """Validate a fitted model and the data that it is applied to, and return those as a trajectory."""
+    if not isinstance(model, SavedModel):
+        raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
+    return as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
 
 
 def states_its_physics(trajectory: xr.Dataset) -> bool:

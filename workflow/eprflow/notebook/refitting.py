@@ -11,11 +11,10 @@ from eprflow import runtime
 from eprflow.basis.fitting import fit_basis
 from eprflow.basis.model import BasisModel
 from eprflow.config import loading, stages
-from eprflow.errors import EprflowError
 from eprflow.evaluation.datasets import in_the_models_view, system_for
-from eprflow.evaluation.tables import Table, as_series
+from eprflow.evaluation.tables import Table
 from eprflow.models.saved import SavedModel
-from eprflow.notebook.arguments import as_trajectory, given, stage, states_its_physics
+from eprflow.notebook.arguments import given, stage, states_its_physics, suited_to
 from eprflow.notebook.summarising import under_the_models_physics
 from eprflow.schema import Natural, Number, Section
 from eprflow.storage import trajectories
@@ -86,9 +85,7 @@ def refit(
     EprflowError
         If an argument is invalid, the trajectory's physics contradict the model's, or the model cannot be refitted.
     """
-    if not isinstance(model, SavedModel):
-        raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
-    trajectory = as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
+    trajectory = suited_to(model, trajectory)
     levels = None if resolutions is None else np.atleast_1d(resolutions).tolist()
     arguments = loading.parsed(_Arguments, given(held_out=held_out, resolutions=levels, snapshots=snapshots, seed=seed))
     for level in arguments.resolutions:

@@ -23,10 +23,10 @@ from eprflow.errors import EprflowError
 from eprflow.estimates import Rows
 from eprflow.evaluation.bounds import as_dataset, explained
 from eprflow.evaluation.datasets import in_the_models_view, system_for, write_held_out
-from eprflow.evaluation.tables import Table, as_series
+from eprflow.evaluation.tables import Table
 from eprflow.models import signatures
 from eprflow.models.saved import SavedModel
-from eprflow.notebook.arguments import SOURCE, as_trajectory, given, stage, states_its_physics
+from eprflow.notebook.arguments import SOURCE, given, stage, states_its_physics, suited_to
 from eprflow.reading.importing import imported_again, stated_physics
 from eprflow.schema import Section
 from eprflow.storage import trajectories
@@ -147,9 +147,7 @@ def summarise(
     EprflowError
         If an argument is invalid, the trajectory's physics contradict the model's, or no frame is held out.
     """
-    if not isinstance(model, SavedModel):
-        raise EprflowError(f"the model should come from fit or load_model, not be {model!r:.60}")
-    trajectory = as_series(model, trajectory) if isinstance(trajectory, Table) else as_trajectory(trajectory)
+    trajectory = suited_to(model, trajectory)
     user_code = given(user_drift=drift)
     defaults = {"resolutions": model.card["resolution"]}
     if isinstance(model, BasisModel) or not states_its_physics(trajectory):
