@@ -13,7 +13,7 @@ from systems import RING, TRAP, described, periodic, scattered
 from eprflow.config.stages import Training
 from eprflow.learning.data import Source, Stream
 from eprflow.learning.step import make_step
-from eprflow.models import native, patches
+from eprflow.models import native, patches, programs
 from eprflow.models.divergence import probed_apart
 from eprflow.physics.state import State
 from eprflow.physics.systems import system_from
@@ -53,7 +53,7 @@ def test_velocities_and_divergences_are_evaluated_in_full_precision(physics, set
     model, system, state = random_model(physics, settings), system_from(physics), snapshot(physics)
     waves = model.network.waves(system, state, 0.0, "exact")
     batch = patches.whole(model.network, system, state, system.v0, 0.0, waves=waves)
-    assert precisions(lambda: native.compiled(probed_apart)(model.velocity, system, batch, state)) == {"full"}
+    assert precisions(lambda: programs.compiled(probed_apart)(model.velocity, system, batch, state)) == {"full"}
 
 
 @pytest.mark.parametrize("physics, settings", MODELS)

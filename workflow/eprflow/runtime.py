@@ -10,6 +10,8 @@ from pathlib import Path
 from eprflow.devices import claim_gpus
 
 COMPILED_CODE = Path(".snakemake/compiled")
+PROGRAMS = "EPRFLOW_PROGRAMS"  # the environment variable that names the folder in which jobs share their programs
+UNOPTIMISED = "EPRFLOW_UNOPTIMISED"  # the one that is set where the config says `optimise_code: false`
 
 
 def usable_cores() -> int:
@@ -26,8 +28,9 @@ def limit_threads(threads: int) -> None:
         os.environ[name] = str(threads)
 
 
-def configure(threads: int, gpus: int = 0, scheduled: bool = False) -> list[str]:
+def configure(threads: int, gpus: int = 0, scheduled: bool = False, optimise_code: bool = True) -> list[str]:
     """Limit thread pools, take `gpus` devices, and share compiled code between jobs. Returns the devices."""
+    os.environ[UNOPTIMISED] = "" if optimise_code else "1"
     limit_threads(threads)
     devices = claim_gpus(gpus, scheduled) if gpus else []
     os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(devices)
@@ -36,6 +39,7 @@ def configure(threads: int, gpus: int = 0, scheduled: bool = False) -> list[str]
     # JAX would otherwise take three quarters of a card at once, and a second job on it would fail.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(COMPILED_CODE.resolve()))
+    os.environ[PROGRAMS] = os.environ["JAX_COMPILATION_CACHE_DIR"]
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     keep_freed_memory()
     collect_less()

@@ -49,6 +49,7 @@ config["eprflow_setup"] = {
     "is_local": INVOCATION.is_local,
     "uses_conda": INVOCATION.uses_conda,
     "checkpoint_seconds": SETTINGS.checkpoint_seconds,
+    "optimise_code": SETTINGS.optimise_code,
     "import_gb": SETTINGS.limits.import_gb,
 }
 

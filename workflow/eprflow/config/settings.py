@@ -41,6 +41,7 @@ class Transfer(Section):
     snapshots: Count = 16
     exact_snapshots: Count = 1
     divergence: Divergence | None = later(None)
+    refit_replicas: Count = later(1)
     retrain_phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
     retrain_frames: Count = 100
     crystal: CrystalParameters | None = None
@@ -67,6 +68,7 @@ class Experiment(Section):
     transfer: Transfer = Transfer()
     model: Model = Model()
     training: Training = Training()
+    refit: bool = later(False)
     baseline: Baseline | None = None
     evaluation: Evaluation = Evaluation()
     maps: Maps = Maps()
@@ -119,6 +121,7 @@ class Settings(Section):
     limits: Limits = Limits()
     checkpoint_seconds: NonNegative = 60.0
     training_gpus: Count = 1
+    optimise_code: bool = later(True)
 
     @property
     def active(self) -> dict[str, Experiment]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from eprflow.errors import EprflowError
-from eprflow.models import patches
+from eprflow.models import native, patches
 from eprflow.models.model import Model
 from eprflow.physics.geometry import minimum_image
 from eprflow.physics.state import State
@@ -29,7 +29,7 @@ def velocity_field(model: Model, system: System, start: State) -> Field:
     """
     if "x" not in system.learned:
         raise EprflowError("the probability flow and the reverse process need v_x, which this model lacks")
-    batch = jax.tree.map(jnp.asarray, patches.whole(model.network, system, start, system.v0, 0.0))
+    batch = jax.device_put(patches.whole(model.network, system, start, system.v0, 0.0))
 
     def field(state: State) -> State:
         table = None
@@ -44,21 +44,26 @@ def velocity_field(model: Model, system: System, start: State) -> Field:
 @in_full_precision
 def probability_flow(field: Field, start: State, times: np.ndarray) -> State:
     """Solve dR/dt = v(R), the paper's Eq. 7, by Tsitouras's method. Paths lie on (sample, time, ...), unwrapped."""
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, state, args: field(state)),
-        diffrax.Tsit5(),
-        float(times[0]),
-        float(times[-1]),
-        float(times[1] - times[0]) / 10,
-        start.map(jnp.asarray),
-        saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
-        stepsize_controller=diffrax.PIDController(rtol=0, atol=TOLERANCE),
-        max_steps=100_000,
-        throw=False,
-    )
-    if solution.result != diffrax.RESULTS.successful:
+
+    def solve(state: State) -> tuple[State, Array]:
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, state, args: field(state)),
+            diffrax.Tsit5(),
+            float(times[0]),
+            float(times[-1]),
+            float(times[1] - times[0]) / 10,
+            state,
+            saveat=diffrax.SaveAt(ts=jnp.asarray(times)),
+            stepsize_controller=diffrax.PIDController(rtol=0, atol=TOLERANCE),
+            max_steps=100_000,
+            throw=False,
+        )
+        return solution.ys, jnp.asarray(solution.result == diffrax.RESULTS.successful)
+
+    paths, is_solved = jax.jit(solve, compiler_options=native.compiler_options())(start)
+    if not is_solved:
         raise EprflowError("the probability flow is too stiff to integrate: train for longer, or lower flow.frames")
-    return solution.ys.map(_by_sample)
+    return paths.map(_by_sample)
 
 
 def _by_sample(part: Array) -> np.ndarray:
@@ -85,8 +90,10 @@ def process(system: System, drift: Field, start: State, dt: float, stride: int, 
     def frame(state: State, key: Array) -> tuple[State, State]:
         return jax.lax.scan(step, state, jax.random.split(key, stride))[0], state
 
-    run = jax.jit(lambda state: jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1])
-    return run(start.map(jnp.asarray)).map(_by_sample)
+    def run(state: State) -> State:
+        return jax.lax.scan(frame, state, jax.random.split(jax.random.key(seed), frames))[1]
+
+    return jax.jit(run, compiler_options=native.compiler_options())(start).map(_by_sample)
 
 
 def reverse_drift(system: System, field: Field) -> Field:

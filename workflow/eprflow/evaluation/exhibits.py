@@ -11,7 +11,7 @@ from eprflow.evaluation.datasets import system_for, write_fields
 from eprflow.evaluation.fields import compute_fields
 from eprflow.models import patches
 from eprflow.models.model import Model
-from eprflow.models.native import compiled
+from eprflow.models.programs import compiled
 from eprflow.models.saved import SavedModel
 from eprflow.physics.geometry import wrap
 from eprflow.physics.state import State

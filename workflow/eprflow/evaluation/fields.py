@@ -11,7 +11,7 @@ from eprflow.models import patches
 from eprflow.models.batch import Batch
 from eprflow.models.divergence import Colours, probed_apart
 from eprflow.models.model import Model, Velocity
-from eprflow.models.native import compiled
+from eprflow.models.programs import compiled
 from eprflow.models.soft_modes import Probes, Slopes
 from eprflow.physics.geometry import is_present
 from eprflow.physics.snapshots import drift_of

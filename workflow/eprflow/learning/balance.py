@@ -12,7 +12,7 @@ from eprflow.learning.data import Source
 from eprflow.models import patches
 from eprflow.models.divergence import probed_apart
 from eprflow.models.model import Model
-from eprflow.models.native import compiled
+from eprflow.models.programs import compiled
 from eprflow.physics.snapshots import over_snapshots
 from eprflow.storage import trajectories
 

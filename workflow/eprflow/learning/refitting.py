@@ -5,6 +5,7 @@ is L(w) + δ·∇L + δ·Cδ, where C = E[φ·D⁻¹φ] holds the products of th
 (C + ridge · diag C) δ = −∇L/2. The ridge pulls towards the present weights, and cross-validation chooses it.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from eprflow.models import familiarity, signatures
 from eprflow.models.batch import Batch, Picked
 from eprflow.models.divergence import probed_apart
 from eprflow.models.model import Model, Velocity
-from eprflow.models.native import compiled
+from eprflow.models.programs import compiled
 from eprflow.models.soft_modes import Probes
 from eprflow.physics.geometry import is_present
 from eprflow.physics.snapshots import drift_of
@@ -40,7 +41,7 @@ from eprflow.storage.trajectories import Region
 FOLDS = 4
 RIDGES = (100, 10, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)  # they are tried in this order
 SAMPLE = 2**17  # particle-frames that give ∇L at each resolution, by default
-PRODUCT_SAMPLE = 2**15  # those among them that give C. An error in C only scales the change, so it needs fewer.
+PRODUCT_SAMPLE = 2**14  # those among them that give C. An error in C only scales the change, so it needs fewer.
 ROWS_AT_ONCE = 4096  # of features, whose products are added to C together
 MOST_BLURS = 8  # a snapshot is blurred up to this many times, if there are few
 MOST_WEIGHTS = 5000  # C then takes 400 MB for each variable
@@ -137,15 +138,20 @@ def _gradients_and_features(
     def losses(weights: Array) -> dict[str, Array]:
         field = velocity.with_last_layer(weights)
         v, divergence = (field(batch), None) if estimator.paired else probed_apart(field, system, batch, normal)
-        by_particle = {
+        return {
             each.name: estimator.loss(each, v[each.name], observed[each.name], divergence and divergence[each.name])
             for each in variables
         }
-        return {name: (membership * loss).sum((1, 2)) for name, loss in by_particle.items()}
 
+    by_particle, pull_back = jax.vjp(losses, velocity.last_layer)
+
+    def gradient(name: str, members: Array) -> Array:
+        return pull_back({other: members * (other == name) for other in by_particle})[0]
+
+    gradients = {name: jax.lax.map(functools.partial(gradient, name), membership) for name in by_particle}
     features, ones = velocity.features(batch, picked), jnp.ones_like(batch.x[:, : batch.n_out])
     scaled = {v.name: features[v.name] * jnp.sqrt(v.over_diffusion(ones))[picked][..., None] for v in variables}
-    return jax.jacrev(losses)(velocity.last_layer), scaled
+    return gradients, scaled
 
 
 class Block(NamedTuple):

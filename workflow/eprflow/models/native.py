@@ -1,4 +1,4 @@
-"""Compiling networks, with our kernels inside XLA's programs on the CPU.
+"""Our kernels inside XLA's programs on the CPU.
 
 `aggregate.py` and `product.py` hold the kernels and say what they gain. LLVM compiles them in milliseconds, with no C
 compiler. XLA calls them through its foreign function interface, which `xla/ffi/api/c_api.h` describes.
@@ -7,26 +7,24 @@ compiler. XLA calls them through its foreign function interface, which `xla/ffi/
 import contextlib
 import ctypes
 import functools
+import os
 import re
 from collections.abc import Callable, Iterator
 from ctypes import c_int32, c_int64, c_size_t, c_void_p
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from llvmlite import binding, ir
 
-from eprflow.physics.tracing import in_full_precision
+from eprflow import runtime
 
 MAJOR_VERSION = 0  # of that interface; a new minor version only adds fields at the ends of its structures
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
 POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
 ENTRY_BYTES = 4
-# On the CPU our kernels do the heavy work. Optimising the rest harder takes longer and gains nothing.
-CPU_OPTIONS = {"xla_backend_optimization_level": 1}
 
 
 class Registers(NamedTuple):
@@ -36,6 +34,7 @@ class Registers(NamedTuple):
 
 USUAL, WIDE = Registers(8, 12), Registers(16, 26)
 
+_kernels: dict[str, tuple] = {}  # the arguments of `register`, by name
 _engines: list[Any] = []  # the machine code lives as long as these do
 
 
@@ -160,7 +159,7 @@ def _buffers(b: Builder, call: Any, field: Any, count: int) -> Iterator[Buffer]:
 
 
 @functools.cache
-def _host() -> dict[str, str]:
+def host() -> dict[str, str]:
     host = {"cpu": binding.get_host_cpu_name()}
     with contextlib.suppress(RuntimeError):  # some platforms do not list their features
         host["features"] = binding.get_host_cpu_features().flatten()
@@ -168,14 +167,14 @@ def _host() -> dict[str, str]:
 
 
 def registers() -> Registers:
-    return WIDE if "+avx512f" in _host().get("features", "").split(",") else USUAL
+    return WIDE if "+avx512f" in host().get("features", "").split(",") else USUAL
 
 
 def _address(module: ir.Module, name: str) -> int:
     """Compile a function, and return its address."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    machine = binding.Target.from_default_triple().create_target_machine(**_host(), jit=True)
+    machine = binding.Target.from_default_triple().create_target_machine(**host(), jit=True)
     parsed, passes = binding.parse_assembly(str(module)), binding.create_new_module_pass_manager()
     passes.add_sroa_pass()  # keeps variables in registers
     passes.run(parsed, binding.create_pass_builder(machine, binding.create_pipeline_tuning_options()))
@@ -186,6 +185,9 @@ def _address(module: ir.Module, name: str) -> int:
 
 def register(name: str, arguments: int, emit: Callable[..., None]) -> None:
     """Make `name` a target of `jax.ffi.ffi_call`. `emit(builder, *arguments, result)` writes its body."""
+    if name in _kernels:
+        return
+    _kernels[name] = (name, arguments, emit)
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(POINTER, [POINTER]), name)
     b, call = Builder(function.append_basic_block()), function.args[0]
@@ -199,15 +201,19 @@ def register(name: str, arguments: int, emit: Callable[..., None]) -> None:
     jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.CFUNCTYPE(None)(_address(module, name))), "cpu")
 
 
+def kernels() -> list[tuple]:
+    """Return the arguments with which `register` was called, so that another process can call it again."""
+    return list(_kernels.values())
+
+
 def compiler_options() -> dict[str, int] | None:
-    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    """Return the options for compiling a network.
 
-
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Apply `eqx.filter_jit` with our compiler options, in full precision. No device is opened until the first call."""
-    jit: Any = eqx.filter_jit  # it passes on more arguments than it declares
-    program = functools.cache(lambda: jit(in_full_precision(function), compiler_options=compiler_options()))
-    return functools.wraps(function)(lambda *arguments: program()(*arguments))
+    On the CPU our kernels do the heavy work, and optimising the rest beyond level 1 gains nothing. At level 0 a network
+    compiles about three times as fast, and runs as many times more slowly.
+    """
+    level = 0 if os.environ.get(runtime.UNOPTIMISED) else 1
+    return {"xla_backend_optimization_level": level} if jax.default_backend() == "cpu" else None
 
 
 def primitive(name: str, anywhere: Callable, on_the_cpu: Callable, result: Callable) -> Primitive:
