@@ -8,63 +8,60 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from eprflow.models.layers import GATE_WIDTH, Channels, WaveGates, limited_waves
+from eprflow.models.layers import Channels, WaveGates, limited_waves
 from eprflow.models.product import product
-from eprflow.models.soft_modes import BANDS, FOR_REFIT, GAUGES, SIGNALS, Waves
+from eprflow.models.soft_modes import BANDS, FOR_REFIT, SIGNALS, Waves
 
-MOST_CHANNELS = 16  # of the gates, and of each earlier layer's vectors; the solve costs the square of all weights
-EARLIER_LAYERS = 2
+# The solve costs the square of the number of weights, so only this many of each kind of gate are taken.
+SCALAR_GATES, FIRST_LAYER_GATES, WAVE_GATES = 16, 32, 16
 ADDED_BANDS = len(FOR_REFIT.shares) - 1
-SHAPES_FROM_WAVES = [(1 + GATE_WIDTH, BANDS * SIGNALS + ADDED_BANDS), (1 + GAUGES, ADDED_BANDS * SIGNALS)]
+SHAPES_FROM_WAVES = [(1 + WAVE_GATES, BANDS * SIGNALS + ADDED_BANDS), (1, ADDED_BANDS * SIGNALS)]
 
 
 class Term(NamedTuple):
     gates: Float[Array, "particle gate"]
-    vectors: Float[Array, "particle axis vector"]
+    vectors: list[Float[Array, "particle vector"]]  # by axis
 
 
-def _with_constant(gates: Channels) -> Channels:
-    return jnp.concatenate([jnp.ones_like(gates[:, :1]), gates], -1)
+def from_layers(inputs: Array, first_hidden: Channels, last: Sequence[Channels], size: Channels) -> list[Term]:
+    """Return two terms: the last layer's vectors under gates, and the vectors among the `inputs` as they are.
 
-
-def from_layers(inputs: Array, stages: Sequence[Sequence[Channels]], size: Float[Array, "particle 1"]) -> Term:
-    """Gate the vectors of the last layers, and the `inputs`, with the last scalars.
-
-    The earlier vectors still hold what training had no use for, and another state may need.
+    The gates are the last scalars and the hidden units of the first layer. Those still describe a particle's contacts
+    in ways that training had no use for, and that another state may need.
     """
-    scalars, *last = stages[-1]
-    earlier = [jnp.stack(vectors, 1)[..., :MOST_CHANNELS] for _, *vectors in stages[:-1][-EARLIER_LAYERS:]]
-    vectors = jnp.concatenate([jnp.stack(last, 1), *earlier, inputs], -1)
-    return Term(_with_constant(jnp.tanh(scalars[:, :MOST_CHANNELS] / 4)), size[..., None] * vectors)
+    scalars, *vectors = last
+    gates = [jnp.ones_like(size), jnp.tanh(scalars[:, :SCALAR_GATES] / 4), first_hidden[:, :FIRST_LAYER_GATES]]
+    return [Term(size * jnp.concatenate(gates, -1), vectors), Term(size, list(jnp.unstack(inputs, axis=1)))]
 
 
-def shape_from_layers(inputs: int, channels: int, layers: int) -> tuple[int, int]:
-    """Return the numbers of gates and of vectors that `from_layers` gives."""
-    few = min(channels, MOST_CHANNELS)
-    return 1 + few, channels + min(layers, EARLIER_LAYERS) * few + inputs
+def shapes_from_layers(inputs: int, channels: int, width: int) -> list[tuple[int, int]]:
+    """Return the numbers of gates and of vectors in each term of `from_layers`."""
+    return [(1 + min(channels, SCALAR_GATES) + min(width, FIRST_LAYER_GATES), channels), (1, inputs)]
 
 
 def from_waves(wave_gates: WaveGates, scalars: Channels, waves: Waves, g: Array) -> list[Term]:
     """Return two terms of the soft modes.
 
-    In the first, the network's gates weigh its own waves and the drift in the added bands. In the second, the gauges of
-    the solid weigh all signals in the added bands. That is a linear filter whose weights depend on the packing alone.
+    In the first, the network's gates weigh its own waves and the drift in the added bands. The second is a linear
+    filter of all signals in the added bands.
     """
     kept, *axes = limited_waves(waves, g)
-    limited, count = jnp.stack([kept * part for part in axes], 1), BANDS * SIGNALS
-    usual, added = limited[..., :count], limited[..., count:]
-    hidden = wave_gates.hidden_layer(scalars, waves, kept[:, :count])
-    return [
-        Term(_with_constant(hidden), jnp.concatenate([usual, added[..., ::SIGNALS]], -1)),
-        Term(_with_constant(waves.solid), added),
-    ]
+    limited, count, ones = [kept * part for part in axes], BANDS * SIGNALS, jnp.ones_like(kept[:, :1])
+    hidden = wave_gates.hidden_layer(scalars, waves, kept[:, :count])[:, :WAVE_GATES]
+    gated = [jnp.concatenate([part[:, :count], part[:, count::SIGNALS]], -1) for part in limited]
+    return [Term(jnp.concatenate([ones, hidden], -1), gated), Term(ones, [part[:, count:] for part in limited])]
 
 
 def total(terms: Sequence[Term], weights: Sequence[Float[Array, "gate vector"]]) -> Float[Array, "particle axis"]:
-    parts = [product(term.gates, c)[:, None] * term.vectors for term, c in zip(terms, weights, strict=True)]
-    return jnp.concatenate(parts, -1).sum(-1)
+    """Sum the terms, axis by axis and by products, since XLA's sums over short axes are slow."""
+    summed = jnp.zeros(())
+    for term, c in zip(terms, weights, strict=True):
+        factors, ones = product(term.gates, c), np.ones((c.shape[1], 1), c.dtype)
+        summed += jnp.concatenate([product(factors * part, ones) for part in term.vectors], -1)
+    return summed
 
 
 def products(gates: Float[Array, "*each gate"], vectors: Float[Array, "*each axis vector"]) -> Array:

@@ -11,7 +11,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from eprflow import registry
@@ -20,7 +19,7 @@ from eprflow.models.batch import Batch, Picked
 from eprflow.models.divergence import Colours
 from eprflow.models.networks.base import Network
 from eprflow.models.saved import SavedModel, opened
-from eprflow.physics.state import State
+from eprflow.physics.state import State, namespace
 
 REFITTED = "last_layers"  # the name under which a refitted model stores its weights for each resolution
 
@@ -40,14 +39,15 @@ class Velocity(eqx.Module):
     @property
     def last_layer(self) -> Float[Array, " weight"]:
         """The weights in which v is linear, of one network after the other."""
-        return ravel_pytree([network.last_layer() for network in self.networks])[0]
+        parts = [part for network in self.networks for part in network.last_layer()]
+        return namespace(*parts).concatenate([part.ravel() for part in parts])
 
     def _places(self) -> list[slice]:
         """Return where each network's weights lie in `last_layer`."""
         sizes = [sum(part.size for part in network.last_layer()) for network in self.networks]
         return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
 
-    def with_last_layer(self, weights: Float[Array, " weight"]) -> "Velocity":
+    def with_last_layer(self, weights: Float[Array | np.ndarray, " weight"]) -> "Velocity":
         parts = zip(self.networks, self._places(), strict=True)
         return Velocity(tuple(network.with_last_layer(weights[place]) for network, place in parts))
 
@@ -108,7 +108,7 @@ class Model(SavedModel):
         if weights.shape != (len(self.card["refit"]["resolutions"]), len(self.velocity.last_layer)):
             raise ValueError(f"the array {REFITTED} has the wrong shape")
         self.last_layers = weights.astype(np.float32)
-        self.velocity = self.velocity.with_last_layer(jnp.asarray(self.last_layers[0]))
+        self.velocity = self.velocity.with_last_layer(self.last_layers[0])
 
     def velocity_at(self, resolution: float) -> Velocity:
         """Return v for a resolution that the model knows. A refit's weights are interpolated in log σ_x."""
@@ -116,13 +116,13 @@ class Model(SavedModel):
             return self.velocity
         known = np.log(self.card["refit"]["resolutions"])
         shares = np.array([np.interp(np.log(resolution), known, unit) for unit in np.eye(len(known))], np.float32)
-        return self.velocity.with_last_layer(jnp.asarray(shares @ self.last_layers))
+        return self.velocity.with_last_layer(shares @ self.last_layers)
 
     def set_balance(self, shares: Sequence[Sequence[float]]) -> None:
         """Set the pairs of v0 and α that make the mean of ∇·v vanish. An empty list removes the correction."""
         self.card = {key: value for key, value in self.card.items() if key != "balance"}
         self.card |= {"balance": [list(pair) for pair in shares]} if shares else {}
-        table = jnp.asarray(shares, jnp.float32) if shares else None
+        table = jax.device_put(np.asarray(shares, np.float32)) if shares else None
         self.velocity = eqx.tree_at(
             lambda velocity: [network.balance for network in velocity.networks],
             self.velocity,
@@ -157,7 +157,7 @@ def with_arrays(tree: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     for name, old in named_arrays(tree).items():
         if name not in arrays or arrays[name].shape != old.shape:
             raise ValueError(f"the array {name} is missing or has the wrong shape")
-        leaves.append(jnp.asarray(arrays[name]))
+        leaves.append(jax.device_put(arrays[name]))
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(dynamic), leaves), static)
 
 

@@ -20,6 +20,7 @@ from eprflow.models.native import FLOAT, LONG, USUAL, Buffer, Builder
 
 WIDEST = 512  # if two of a product's three sizes are beyond this, XLA's is as fast
 ROWS, COLUMNS = USUAL.for_sums // 2, 2 * USUAL.lanes  # of a tile of the result, which stays in registers
+AHEAD = 3  # tiles: the rows of `left` are fetched this early, since a tall matrix does not fit into the cache
 TERMS = 128  # a long sum adds this many at a time, so that their operands stay in the cache
 
 
@@ -63,6 +64,8 @@ def _emit(left_over: int, transposed: bool, b: Builder, left: Buffer, right: Buf
             value = b.read(right.data, vector, b.offset(term, width, column))
             if transposed:
                 b.fetch_early(left.data, b.offset(b.add(term, LONG(TERMS)), height, rows[0]))
+            else:
+                b.fetch_early(left.data, b.offset(b.add(rows[0], LONG(AHEAD * ROWS)), terms, b.mul(term, LONG(ROWS))))
             for (total, _), row in zip(sums, rows, strict=True):
                 b.accumulate(total, entry(row, term), value)
         for total, place in sums:

@@ -19,7 +19,7 @@ from eprflow.models.native import in_every_lane
 
 CELLS_PER_PARTICLE = 16  # at most, however empty the box is
 TILE = 16  # particles whose diagonal blocks are computed together
-COLOURS_AT_ONCE = 16
+COLOURS_AT_ONCE = 8
 NARROW, WIDE = 4, 16  # columns that go through a spring together; their number is a multiple of the first
 
 
@@ -175,9 +175,10 @@ def coloured_diagonal(
 ) -> np.ndarray:
     """Estimate `diagonal` by probing all particles of a colour together. Random `signs` keep the result unbiased."""
     terms = np.zeros((series.shape[1], len(colours), 2, 2), np.float32)
-    for first in range(0, colours.max() + 1, COLOURS_AT_ONCE):
-        probed = np.flatnonzero((colours >= first) & (colours < first + COLOURS_AT_ONCE))
-        probes = np.zeros((len(colours), 2, COLOURS_AT_ONCE, 2), np.float32)
+    at_once = min(colours.max() // 2 * 2 + 2, COLOURS_AT_ONCE)  # two axes of an even number fill whole passes
+    for first in range(0, colours.max() + 1, at_once):
+        probed = np.flatnonzero((colours >= first) & (colours < first + at_once))
+        probes = np.zeros((len(colours), 2, at_once, 2), np.float32)
         probes[probed, :, colours[probed] - first] = signs[probed, None] * np.eye(2)
         _diagonal_terms(ends, n, probes.reshape(len(colours), 2, -1), probed, 2 * (colours[probed] - first), terms)
     return np.tensordot(series, terms, 1) * signs[:, None].astype(np.float32)

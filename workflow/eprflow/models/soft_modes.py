@@ -7,9 +7,9 @@ A network may use a particle's waves only for the output of that same particle. 
 slopes of the waves with respect to that particle's g, which are the diagonal blocks of the filters.
 """
 
-import copy
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -44,7 +44,7 @@ class Filters(NamedTuple):
 
 # A refit adds these ten bands. They reach three times as far as the usual ones, and they keep softer contacts.
 FOR_REFIT = Filters(96, tuple(0.72**n for n in range(11)), 0.002)
-FEW_COLOURS = 16  # a single probe of bands that hold so few modes would be far noisier than the snapshots are
+FEW_COLOURS = 2  # these bands hold so few modes that a single probe of them is too noisy
 
 
 class Probes(NamedTuple):
@@ -53,6 +53,12 @@ class Probes(NamedTuple):
     rng: np.random.Generator
     colours: int = 0  # particles are probed in this many turns, each axis apart; 0 probes all at once
     is_spread: bool = True  # those of one turn lie far apart, which takes time to arrange; or else they are random
+
+    def colours_of(self, x: np.ndarray) -> np.ndarray | None:
+        """Return the turn in which each particle is probed, or None if all are probed at once."""
+        if not self.colours:
+            return None
+        return places_in_tiles(x, self.colours) if self.is_spread else self.rng.integers(self.colours, size=len(x))
 
 
 Slopes = Literal["exact"] | Probes | None
@@ -160,55 +166,59 @@ def _held_afar(ends: np.ndarray, n: np.ndarray, stiffness: np.ndarray, degree: i
 
 
 def _signals(
-    system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float, filters: Filters
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return b, a second field of the positions alone, and factors that bring each band's waves to order one."""
-    force, degrees = system.pair_force, filters.degree * np.array(filters.shares[:-1])
+    system: System, g: np.ndarray, contacts: Contacts, stiffness: np.ndarray, resolution: float
+) -> tuple[np.ndarray, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Return b, a second field of the positions alone, and the factor that brings a band of a degree to order one."""
+    force = system.pair_force
     if force is None or not (system.v0 and force.k):
-        return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, degrees / 4
+        return g, contacts.push(np.logaddexp(0, STEEPNESS * (2 - contacts.r))) / 2, lambda degree: degree / 4
     r = np.maximum(contacts.r, 0.5) * system.radius
     drift = g + contacts.push(np.where(r < force.cutoff, force.magnitude(r), 0)) * system.mobility / system.v0
     noise = math.hypot(resolution * system.mobility * force.stiffness_at_contact / system.v0, FINEST)
     # Through the force's curvature, blur reaches the soft modes too. With this field some of that can be undone.
-    return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), degrees**2 / (5 * noise)
+    return drift, 4 * noise * contacts.push(stiffness * (1 - stiffness)), lambda degree: degree**2 / (5 * noise)
 
 
-def _waves_in(system: System, state: State, resolution: float, filters: Filters, slopes: Slopes) -> Waves:
+def _waves_in(system: System, state: State, resolution: float, filters: Sequence[Filters], slopes: Slopes) -> Waves:
+    """Return the waves of one snapshot, with the bands of each set of `filters` in turn."""
     from eprflow.models import soft_mode_kernels as kernels  # loads Numba
 
-    contacts = _contacts(system, state.x)
+    # The kernels run about twice as fast if neighbours lie close in memory, so they get the particles row by row.
+    order = np.lexsort((state.x[:, 0], state.x[:, 1] // (REACH * system.radius)))
+    x, g = state.x[order], state.g[order]
+    contacts = _contacts(system, x)
     # This gives a contact's mean stiffness, given its blurred length.
     steepness = STEEPNESS / math.sqrt(1 + math.pi / 4 * (STEEPNESS * resolution / system.radius) ** 2)
     stiffness = expit(steepness * (2 - contacts.r))
     nearby = _held_nearby(contacts, stiffness)
-    drift, second, sizes = _signals(system, state.g, contacts, stiffness, resolution, filters)
+    drift, second, band_size = _signals(system, g, contacts, stiffness, resolution)
     held = nearby[:, -1:]
     weights = np.concatenate([np.ones_like(held), held, np.zeros_like(held)], -1)
-    probe = slopes.rng.choice([-1.0, 1.0], drift.shape) if isinstance(slopes, Probes) else 0 * drift
+
+    # Sets of bands overlap, and their terms largely cancel. Since they share their probes, so does their noise.
+    probe, colours = 0 * drift, None
+    if isinstance(slopes, Probes):
+        probe, colours = slopes.rng.choice([-1.0, 1.0], drift.shape)[order], slopes.colours_of(x)
     columns = np.stack([drift, held * drift, held * second, probe], -1).astype(np.float32, order="C")
 
-    ends, n = _springs(contacts, stiffness, filters.slack)
-    series = (sizes[:, None] * bands(filters.degree, filters.shares)).astype(np.float32)
-    answers = kernels.filtered(ends, n, columns, series, contacts.particles)
-    if slopes == "exact":
-        groups = list(tiles(state.x, math.ceil(contacts.particles / kernels.TILE)))
-        blocks = kernels.diagonal(ends, n, series, groups, contacts.particles)
-    elif isinstance(slopes, Probes) and slopes.colours:
-        if slopes.is_spread:
-            colours = places_in_tiles(state.x, slopes.colours)
+    values, blocks = [], []
+    springs = [_springs(contacts, stiffness, each.slack) for each in filters]
+    for each, (ends, n) in zip(filters, springs, strict=True):
+        sizes = band_size(each.degree * np.array(each.shares[:-1]))
+        series = (sizes[:, None] * bands(each.degree, each.shares)).astype(np.float32)
+        answers = kernels.filtered(ends, n, columns, series, len(x))
+        values.append(answers[..., :-1])
+        if slopes == "exact":
+            groups = list(tiles(x, math.ceil(len(x) / kernels.TILE)))
+            blocks.append(kernels.diagonal(ends, n, series, groups, len(x)))
+        elif colours is not None:
+            blocks.append(kernels.coloured_diagonal(ends, n, series, colours, probe))
         else:
-            colours = slopes.rng.integers(slopes.colours, size=contacts.particles)
-        blocks = kernels.coloured_diagonal(ends, n, series, colours, probe)
-    else:
-        blocks = answers[..., -1:] * columns[:, None, :, -1]
-    solid = np.concatenate([nearby, _held_afar(ends, n, contacts.summed(stiffness), filters.degree)], -1)
-    return Waves(answers[..., :-1].transpose(1, 0, 3, 2), blocks.swapaxes(0, 1), weights, state.g, solid)
-
-
-def _waves_through(system: System, state: State, resolution: Array, filters: Filters, slopes: Slopes) -> Waves:
-    levels = np.broadcast_to(resolution, len(state.x))
-    each = [_waves_in(system, state.at(i), float(level), filters, slopes) for i, level in enumerate(levels)]
-    return Waves(*(np.stack(parts, dtype=np.float32) for parts in zip(*each, strict=True)))
+            blocks.append(answers[..., -1:] * columns[:, None, :, -1])
+    solid = np.concatenate([nearby, _held_afar(*springs[0], contacts.summed(stiffness), filters[0].degree)], -1)
+    by_row = np.concatenate(values).transpose(1, 0, 3, 2), np.concatenate(blocks).swapaxes(0, 1), weights, g, solid
+    places = np.argsort(order)
+    return Waves(*(part.take(places, 0) for part in by_row))
 
 
 def waves(
@@ -218,13 +228,9 @@ def waves(
 
     With `for_refit`, the bands of a refit follow the usual ones.
     """
-    if not for_refit:
-        return _waves_through(system, state, resolution, Filters(degree), slopes)
-    if isinstance(slopes, Probes) and not slopes.colours:
+    filters = [Filters(degree), FOR_REFIT] if for_refit else [Filters(degree)]
+    if for_refit and isinstance(slopes, Probes) and not slopes.colours:
         slopes = Probes(slopes.rng, FEW_COLOURS, is_spread=False)
-    # The two sets of bands overlap, and their terms largely cancel. With the same probes, so does their noise.
-    usual = _waves_through(system, state, resolution, Filters(degree), copy.deepcopy(slopes))
-    added = _waves_through(system, state, resolution, FOR_REFIT, slopes)
-    return usual._replace(
-        values=np.concatenate([usual.values, added.values], -3), slopes=np.concatenate([usual.slopes, added.slopes], -3)
-    )
+    levels = np.broadcast_to(resolution, len(state.x))
+    each = [_waves_in(system, state.at(i), float(level), filters, slopes) for i, level in enumerate(levels)]
+    return Waves(*(np.stack(parts, dtype=np.float32) for parts in zip(*each, strict=True)))

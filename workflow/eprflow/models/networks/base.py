@@ -1,6 +1,7 @@
 """What a network provides."""
 
 import abc
+import itertools
 from typing import ClassVar
 
 import equinox as eqx
@@ -78,8 +79,11 @@ class Network(eqx.Module):
         """Return the weights in which v is linear, which a refit solves for."""
         raise EprflowError(f"the network {type(self).__name__} defines no last_layer, so it cannot be refitted")
 
-    def with_last_layer(self, weights: Float[Array, " weight"]) -> "Network":
-        return eqx.tree_at(lambda network: network.last_layer(), self, ravel_pytree(self.last_layer())[1](weights))
+    def with_last_layer(self, weights: Float[Array | np.ndarray, " weight"]) -> "Network":
+        old = self.last_layer()
+        ends = itertools.accumulate(part.size for part in old)
+        new = tuple(weights[end - part.size : end].reshape(part.shape) for part, end in zip(old, ends, strict=True))
+        return eqx.tree_at(lambda network: network.last_layer(), self, new)
 
     def features(self, batch: Batch, picked: Picked) -> State:
         """Return the derivatives of v by the weights of the last layer, on (picked, axis, weight)."""

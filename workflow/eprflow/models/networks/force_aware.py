@@ -55,8 +55,8 @@ class Layer(eqx.Module):
         self.update = normal_matrix(keys[5], 2 * channels, channels, 0.5)
         self.along_bonds = Convolution(channels, jax.random.fold_in(key, 1000)) if has_bonds else None
 
-    def __call__(self, features: list[Channels], given: inputs.Inputs) -> list[Channels]:
-        """Update the `features`, which are the scalars followed by each component of the vectors."""
+    def __call__(self, features: list[Channels], given: inputs.Inputs) -> tuple[list[Channels], Channels]:
+        """Return the new `features`, which are the scalars and each component of the vectors, and the hidden units."""
         scalars, *vectors = features
         ones = np.ones((1, scalars.shape[1]), scalars.dtype)  # sums over channels are faster as products
         cap = product(softening(product(_dot(features, features), ones.T / ones.size), MESSAGE_LIMIT), ones)
@@ -69,21 +69,22 @@ class Layer(eqx.Module):
         mixed = [product(part, self.mix) for part in vectors]
         invariants = [p * softening(p * p, PRODUCT_LIMIT) for p in (_dot(messages, messages), _dot(messages, mixed))]
         hidden = product(jnp.concatenate([scalars, scalar_messages, *invariants], -1), self.hidden)
-        hidden += self.bias + product(given.condition, self.condition)
-        change, message_gate, mixed_gate = jnp.split(product(jax.nn.silu(hidden), self.gates), 3, -1)
+        hidden = jax.nn.silu(hidden + (self.bias + product(given.condition, self.condition)))
+        change, message_gate, mixed_gate = jnp.split(product(hidden, self.gates), 3, -1)
         message_gate, mixed_gate = 1 + 2 * jnp.tanh(message_gate), 2 * jnp.tanh(mixed_gate)
         changes = [
             product(jnp.concatenate([message_gate * message, mixed_gate * part], -1), self.update)
             for message, part in zip(messages, mixed, strict=True)
         ]
-        return list(map(jnp.add, features, [change, *changes]))
+        return list(map(jnp.add, features, [change, *changes])), hidden
 
 
 class Trunk(NamedTuple):
     """What the layers have computed, for every particle."""
 
     input_vectors: Float[Array, "particle axis vector"]
-    stages: list[list[Channels]]  # the scalars and each component of the vectors, after the embedding and each layer
+    first_hidden: Channels  # the hidden units of the first layer
+    features: list[Channels]  # the scalars and each component of the vectors, after the last layer
     summary: Channels  # the last scalars, with the conditions
     size: Float[Array, "particle variable"]
 
@@ -188,19 +189,19 @@ class ForceAware(Network):
         features += [product(given.vectors[:, axis], self.embed_vectors) for axis in range(system.dimension)]
         if self.encounters and given.flights:
             features = list(map(jnp.add, features, self.encounters(given.flights)))
-        stages = [features]
-        for layer in self.layers:
-            stages.append(layer(stages[-1], given))
-        scalars = stages[-1][0]
+        features, first_hidden = self.layers[0](features, given)
+        for layer in self.layers[1:]:
+            features, _ = layer(features, given)
+        scalars = features[0]
 
         # The size of v varies a hundredfold with density and resolution, which a factor learns faster than a sum.
         summary = jnp.concatenate([scalars / 4, given.condition, given.condition**2, jnp.ones_like(scalars[:, :1])], -1)
         size = jnp.exp(2 * jnp.tanh(product(summary, self.amplify) / 2))
-        return Trunk(given.vectors, stages, summary, size)
+        return Trunk(given.vectors, first_hidden, features, summary, size)
 
     def _velocity(self, batch: Batch, moments: inputs.Moments | None) -> State:
         system, trunk = self.system, self._trunk(batch, moments)
-        size, (_, *vectors) = trunk.size, trunk.stages[-1]
+        size, (_, *vectors) = trunk.size, trunk.features
         out = jnp.stack([size * product(part, self.read_out) for part in vectors], 1).reshape(*batch.x.shape, -1)
         columns = [variable.name for variable in system.variables]
         parts = {name: out[:, : batch.n_out, :, columns.index(name)] for name in self.names}
@@ -216,20 +217,20 @@ class ForceAware(Network):
     def _terms(self, trunk: Trunk, batch: Batch, name: str) -> list[gated.Term]:
         """Return the terms that a refit adds to one variable's v, for the particles that get a prediction."""
         size = trunk.size[:, [[variable.name for variable in self.system.variables].index(name)]]
-        terms = _predicted([gated.from_layers(trunk.input_vectors, trunk.stages, size)], batch)
+        terms = _predicted(gated.from_layers(trunk.input_vectors, trunk.first_hidden, trunk.features, size), batch)
         return terms + (gated.from_waves(self.wave_gates, *_for_waves(trunk, batch)) if self.wave_gates else [])
 
     def prepared_for_refit(self) -> Network:
         if self.added is not None:
             return self
         vectors, channels = self.embed_vectors.shape
-        shapes = [gated.shape_from_layers(vectors, channels, len(self.layers))]
+        shapes = gated.shapes_from_layers(vectors, channels, len(self.layers[0].bias))
         shapes += gated.SHAPES_FROM_WAVES if self.wave_gates else []
-        zeros = tuple(jnp.zeros((len(self.names), *shape)) for shape in shapes)
+        zeros = tuple(np.zeros((len(self.names), *shape), np.float32) for shape in shapes)
         return eqx.tree_at(lambda network: network.added, self, zeros, is_leaf=lambda leaf: leaf is None)
 
     def last_layer(self) -> tuple[Array, ...]:
-        # The added terms span `read_out` and the gates of the waves, so those need not change.
+        # The added terms span `read_out`, and they hold every wave, so the trained weights need not change.
         return self.added or ()
 
     def features(self, batch: Batch, picked: Picked) -> State:
@@ -243,7 +244,7 @@ class ForceAware(Network):
             tangent = jax.vmap(functools.partial(variable.tangent, values), -1, -1)
             columns = []
             for term in self._terms(trunk, batch, name):
-                vectors = tangent(scale * term.vectors.reshape(*values.shape, -1))
+                vectors = tangent(scale * jnp.stack(term.vectors, 1).reshape(*values.shape, -1))
                 products = gated.products(term.gates.reshape(*batch.weight.shape, -1)[picked], vectors[picked])
                 columns += [products if other == name else jnp.zeros_like(products) for other in self.names]
             features[name] = jnp.concatenate(columns, -1)
