@@ -14,6 +14,7 @@ DETECTED = 3  # standard errors by which a bound must exceed zero
 IRREVERSIBLE = 0.01  # the p-value below which detailed balance counts as broken
 PLAIN_POWERS = range(-4, 6)  # numbers of these orders of magnitude are written without an exponent
 MOST_DIGITS = 6
+TRANSFERRED = "_transferred"  # ends the name of a summary's row that belongs to the model before its refit
 
 
 class Estimate(NamedTuple):

@@ -1,6 +1,6 @@
 """The stages on the way from a file to the page, each as a function of its job.
 
-    import → train → evaluate, bound → summarise → gather; and map, profile → draw, clips → page
+    import → train → refit → evaluate, bound → summarise → gather; and map, profile → draw, clips → page
 
 The workflow's scripts call them, and so does `eprflow analyse`. Each imports what it needs only when it runs, since a
 rule's environment holds only that rule's libraries.
@@ -22,7 +22,7 @@ from eprflow.storage.atomic import read_card, write_text
 from eprflow.storage.sources import Limit
 from eprflow.storage.stores import open_store, write_store
 from eprflow.storage.tables import read_losses, read_table, write_table
-from eprflow.storage.trajectories import Region, shown, system_of
+from eprflow.storage.trajectories import Region, shown, split, system_of
 from eprflow.storage.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -73,13 +73,30 @@ def train_model(job: Job) -> None:
     )
 
 
+def refit(job: Job) -> None:
+    """Solve for the last layer of a trained network afresh, on the training frames of one case."""
+    from eprflow.learning.refitting import refit_network
+    from eprflow.models.model import load_network
+
+    model, trajectory = load_network(job.inputs["model"]), open_store(job.inputs["trajectory"])
+    settings, code = Split(**job.setting("split")), user_code(job, trajectory.attrs)
+    region, resolutions = split(trajectory, settings)[0], job.setting("resolutions")
+    refitted = refit_network(
+        model, trajectory, region, settings.gap, resolutions, None, trajectory.attrs["seed"], **code
+    )
+    workspace = Workspace(job.outputs[0])
+    refitted.save(workspace.draft)
+    workspace.publish()
+
+
 def evaluate_case(job: Job) -> None:
     """Write the current velocity and the local EPR of each particle in held-out frames."""
     from eprflow.evaluation.datasets import write_held_out
 
     model, trajectory, frames = model_and_frames(job)
     (fields, samples), settings = job.outputs, Evaluation(**job.setting("evaluation"))
-    write_held_out(model, trajectory, frames, settings, samples, fields, **user_code(job, trajectory.attrs))
+    pictured = job.setting("pictured") if "pictured" in job.settings else None
+    write_held_out(model, trajectory, frames, settings, samples, fields, pictured, **user_code(job, trajectory.attrs))
 
 
 def bound_case(job: Job) -> None:
@@ -91,7 +108,7 @@ def bound_case(job: Job) -> None:
 
 def summarise_case(job: Job) -> None:
     """Write one case's numbers, with the tests of their assumptions."""
-    from eprflow.checks.summary import summarise, summarise_observed
+    from eprflow.checks.summary import summarise, summarise_observed, with_transferred
 
     opened = {name: open_store(path) for name, path in job.inputs.items() if name != "model"}
     trajectory, samples = opened["trajectory"], opened["samples"]
@@ -101,6 +118,8 @@ def summarise_case(job: Job) -> None:
     else:
         card, losses = read_card(job.inputs["model"]), read_losses(job.inputs["model"])
         table, statistics = summarise(system, trajectory, samples, opened["fields"], card, opened.get("exact"), losses)
+    if "transferred" in opened:
+        table = with_transferred(table, system, opened["transferred"])
     write_table(table, job.outputs[0])
     write_store(statistics, job.outputs[1])
 

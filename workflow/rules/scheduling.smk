@@ -51,6 +51,10 @@ def training_cost(wildcards):
     return budget.training(PLAN.fits[wildcards.model])
 
 
+def refit_cost(wildcards):
+    return budget.refit(case_of(wildcards))
+
+
 def evaluation_cost(wildcards):
     case = case_of(wildcards)
     return budget.evaluation(case, PLAN.fits[wildcards.get("model", case.model)].model)
@@ -91,6 +95,6 @@ def urgency(stage):
             return 100
         if stage == "simulate" and case_of(wildcards).role == "train":
             return 50
-        return {"train": 51, "simulate": 20, "evaluate": 10}.get(stage, 0)
+        return {"train": 51, "simulate": 20, "refit": 18, "evaluate": 10}.get(stage, 0)
 
     return priority

@@ -12,7 +12,16 @@ import pandas as pd
 import xarray as xr
 
 from eprflow.checks import identities, stationarity, training, truth
-from eprflow.estimates import Estimate, Rows, Series, correlation_by_chance, estimate, independent_samples, ratio
+from eprflow.estimates import (
+    TRANSFERRED,
+    Estimate,
+    Rows,
+    Series,
+    correlation_by_chance,
+    estimate,
+    independent_samples,
+    ratio,
+)
 from eprflow.estimators import choice
 from eprflow.estimators.units import time_unit_rows
 from eprflow.models import familiarity
@@ -22,6 +31,7 @@ from eprflow.storage.fields import by_resolution
 
 LABELS = ["experiment", "case", "n_particles", "phi", "v0"]
 COLUMNS = [*LABELS, "resolution", "quantity", "value", "stderr"]
+COMPARED = ("gain", "stein_ratio", "explained_share", "epr_total_g")  # between a refit and the transferred model
 FLAG = Estimate(1.0, 0.0)  # the value of a row that only says that something holds
 
 
@@ -144,18 +154,36 @@ def with_model(means: Mapping[str, Series], exact_epr: Estimate | None) -> Rows:
     return rows
 
 
+def _scores(
+    system: System, samples: xr.Dataset, exact_epr: Estimate | None, exact_v: identities.ExactVelocity | None = None
+) -> dict[float, Rows]:
+    """Return the rows that need a model, by resolution."""
+    levels = {}
+    for level, fields in by_resolution(samples).items():
+        rows = levels[level] = with_model(identities.snapshot_means(system, fields, exact_v), exact_epr)
+        if exact_gain := truth.gain(system, level):
+            rows |= {"gain_exact": exact_gain, "explained_share": ratio(rows["gain"], exact_gain)}
+    return levels
+
+
 def measure(
     system: System, trajectory: xr.Dataset, samples: xr.Dataset, solution: xr.Dataset | None = None
 ) -> dict[float, Rows]:
     """Score a model. Return its rows by resolution, with those that need no model under 0. See `summarise`."""
     exact_v, exact_rows = truth.reference(system, solution)
     levels = {0.0: without_model(system, trajectory) | exact_rows}
-    for level, fields in by_resolution(samples).items():
-        rows = levels.setdefault(level, {})
-        rows |= with_model(identities.snapshot_means(system, fields, exact_v), levels[0.0].get("epr_exact"))
-        if exact_gain := truth.gain(system, level):
-            rows |= {"gain_exact": exact_gain, "explained_share": ratio(rows["gain"], exact_gain)}
+    for level, rows in _scores(system, samples, levels[0.0].get("epr_exact"), exact_v).items():
+        levels[level] = levels.get(level, {}) | rows
     return levels
+
+
+def with_transferred(summary: pd.DataFrame, system: System, samples: xr.Dataset) -> pd.DataFrame:
+    """Add to a refitted case's table the main scores of the model before the refit, whose fields are `samples`."""
+    exact = summary.loc[summary["quantity"] == "epr_exact", ["value", "stderr"]].to_numpy()
+    levels = _scores(system, samples, Estimate(*exact[0]) if len(exact) else None)
+    for level, rows in levels.items():
+        levels[level] = {name + TRANSFERRED: rows[name] for name in COMPARED if name in rows}
+    return pd.concat([summary, table(samples.attrs, levels)], ignore_index=True)
 
 
 def summarise(

@@ -5,12 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from eprflow.estimates import Estimate, ratio
+from eprflow.estimates import TRANSFERRED, Estimate, ratio
+
+
+def before_refit(summary: pd.DataFrame) -> pd.DataFrame:
+    """Return a summary in which the rows `<name>_transferred` stand in the place of the refitted model's `<name>`."""
+    renamed = summary.assign(quantity=summary["quantity"].str.removesuffix(TRANSFERRED))
+    return renamed.drop_duplicates(["experiment", "case", "resolution", "quantity"], keep="last")
 
 
 def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:
-    """Add the rows `gain_retained`, each a case's gain over that of the case `references["<experiment>/<case>"]`."""
-    gains = summary[summary["quantity"] == "gain"]
+    """Add the rows `gain_retained`, each a case's gain over that of the case `references["<experiment>/<case>"]`.
+
+    Both gains are those of the transferred model, without a refit.
+    """
+    gains = before_refit(summary).query("quantity == 'gain'")
     lookup = {(row.experiment, row.case, row.resolution): Estimate(row.value, row.stderr) for row in gains.itertuples()}
     extra = []
     for _, row in gains.iterrows():
@@ -20,12 +29,12 @@ def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> 
     return pd.concat([summary, pd.DataFrame(extra)], ignore_index=True) if extra else summary
 
 
-def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame, adapted: pd.DataFrame) -> pd.DataFrame:
-    """Return the share of a retrained model's gain that the transferred and the adapted model lack, by case."""
+def transfer_loss(summary: pd.DataFrame, retrained: pd.DataFrame, adapted: pd.DataFrame) -> pd.DataFrame:
+    """Return the share of a retrained model's gain that the transferred, adapted and refitted models lack, by case."""
     keys = ["experiment", "case", "n_particles", "phi", "resolution"]
 
-    def gains(summary: pd.DataFrame, name: str) -> pd.DataFrame:
-        rows = summary.loc[summary["quantity"] == "gain", [*keys, "value", "stderr"]]
+    def gains(scores: pd.DataFrame, name: str) -> pd.DataFrame:
+        rows = scores.loc[scores["quantity"] == "gain", [*keys, "value", "stderr"]]
         return rows.rename(columns={"value": name, "stderr": f"{name}_stderr"})
 
     def lost(table: pd.DataFrame, name: str, column: str) -> pd.DataFrame:
@@ -33,9 +42,16 @@ def transfer_loss(transferred: pd.DataFrame, retrained: pd.DataFrame, adapted: p
         kept = np.array([ratio(Estimate(*row[:2]), Estimate(*row[2:])) for row in rows])
         return table.assign(**{column: 1 - kept[:, 0], f"{column}_stderr": kept[:, 1]})
 
-    table = gains(transferred, "transferred").merge(gains(retrained, "retrained"), on=keys)
+    table = gains(before_refit(summary), "transferred").merge(gains(retrained, "retrained"), on=keys)
     table = lost(table, "transferred", "gain_lost").merge(gains(adapted, "adapted"), on=keys)
-    return lost(table, "adapted", "gain_lost_adapted")
+    table = lost(table, "adapted", "gain_lost_adapted")
+    was_refitted = summary.groupby("experiment")["quantity"].transform(
+        lambda names: names.str.endswith(TRANSFERRED).any()
+    )
+    if not was_refitted.any():
+        return table
+    table = table.merge(gains(summary[was_refitted], "refitted"), on=keys, how="left")
+    return lost(table, "refitted", "gain_lost_refitted")
 
 
 def compare_models(scores: pd.DataFrame) -> pd.DataFrame:

@@ -26,6 +26,10 @@ def _stores(cases: Sequence[Case], *names: str) -> dict[str, list[str]]:
     return {name: [case.path(name) for case in cases] for name in names}
 
 
+def _transferred(cases: Sequence[Case]) -> dict[str, list[str]]:
+    return {"fields": [case.transferred("fields") for case in cases]}
+
+
 def _tables(cases: Sequence[Case]) -> dict[str, list[str]]:
     return {"summaries": [f"{case.folder}/summary.csv" for case in cases]}
 
@@ -83,17 +87,25 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
     if not transferred:
         return
     caption = "One model, unchanged, on larger systems of the same age."
-    yield Picture(f"{name}_transfer_n", name, "periodic.transfer", caption, _stores(sizes, "fields"), one)
+    yield Picture(f"{name}_transfer_n", name, "transfer.snapshots", caption, _transferred(sizes), one)
     swept = (experiment.transfer.phi_at or (system.n_particles,)) if experiment.transfer.phi else ()
     for size in swept:
-        inputs = _stores([case for case in transferred if case.system.n_particles == size], "fields")
+        inputs = _transferred([case for case in transferred if case.system.n_particles == size])
         # The plain name goes to the smallest size beyond the training one, as in the paper's main text.
         in_main_text = next((other for other in swept if other > system.n_particles), swept[0])
         suffix = "" if size == in_main_text else f"_N{size}"
         caption = f"One model, unchanged, at other packing fractions, for N = {size}."
-        yield Picture(f"{name}_transfer_phi{suffix}", name, "periodic.transfer", caption, inputs, one)
+        yield Picture(f"{name}_transfer_phi{suffix}", name, "transfer.snapshots", caption, inputs, one)
     caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
-    yield Picture(f"{name}_phase_diagram", name, "periodic.phase_diagram", caption, _tables(transferred))
+    yield Picture(f"{name}_phase_diagram", name, "transfer.phase_diagram", caption, _tables(transferred))
+    if experiment.refit:
+        # These are the packing fractions that are also retrained, the largest system and the crystal.
+        compared = experiment.transfer.retrain_phi or experiment.transfer.phi
+        cases = [c for c in transferred if c.system.n_particles in swept[:1] and c.system.phi in compared]
+        cases += [case for case in sizes[-1:] + plan.cases_of(name, ("crystal",)) if case not in cases]
+        inputs = {"transferred": _transferred(cases)["fields"]} | _stores(cases, "fields") | _tables(cases)
+        caption = "The transferred model beside the refitted one, on the same held-out snapshots."
+        yield Picture(f"{name}_refit", name, "transfer.refit", caption, inputs, one)
 
 
 def _is_basis(plan: Plan, name: str) -> bool:

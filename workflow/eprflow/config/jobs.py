@@ -17,7 +17,7 @@ from eprflow.storage.sources import matching_files
 
 SUMMARY, VERDICTS, PAGE = "results/summary.csv", "results/verdicts.csv", "results/index.html"
 CONCLUSIONS = ("results/verdicts.txt", "results/headlines.txt")  # a run ends by printing them
-OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus"}  # the settings that decide no result
+OPERATIONAL = {"checkpoint_seconds", "limits", "training_gpus", "optimise_code"}  # the settings that decide no result
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +83,7 @@ class Jobs:
         return Job(rule, inputs, outputs, {name: params.canonical(value) for name, value in settings.items()}, sources)
 
     def _with_model(self, case: Case, store: str = "trajectory") -> dict[str, str]:
-        return {store: case.path(store), "model": self.plan.fits[case.model].path}
+        return {store: case.path(store), "model": self.plan.model_of(case)}
 
     # ----- from the data to the summary
 
@@ -108,6 +108,21 @@ class Jobs:
         sources = first.system.files + self.plan.user_start(fit)
         return self._job("train_model", inputs, fit.path, sources=sources, **settings)
 
+    def refit(self, experiment: str, case: str) -> Job:
+        c = self.case(experiment, case)
+        inputs = {"trajectory": c.path("trajectory"), "model": self.plan.fits[c.model].path}
+        settings = {"split": c.split, "resolutions": c.evaluation.resolutions}
+        return self._job("_refit", inputs, c.refitted_model, sources=c.system.files, **settings)
+
+    def evaluate_transferred(self, experiment: str, case: str) -> Job:
+        c = self.case(experiment, case)
+        if not c.shows_both:
+            raise EprflowError(f"{experiment}/{case} has only one model, whose fields are in {c.path('fields')}")
+        inputs = {"trajectory": c.path("trajectory"), "model": self.plan.fits[c.model].path}
+        pictured = [self.plan.shown_resolution(experiment)] if c.evaluation.resolutions else []
+        settings = {"split": c.split, "evaluation": c.evaluation, "pictured": pictured}
+        return self._job("_evaluate_transferred", inputs, c.transferred("fields"), c.transferred("samples"), **settings)
+
     def evaluate_case(self, experiment: str, case: str) -> Job:
         c = self.case(experiment, case)
         outputs, settings = (c.path("fields"), c.path("samples")), {"split": c.split, "evaluation": c.evaluation}
@@ -123,6 +138,7 @@ class Jobs:
         needed += ["exact"] if c.physics.family == "ring" else []
         needed += ["explained"] if c.physics.observed else []
         inputs = {name: c.path(name) for name in needed} | self._with_model(c)
+        inputs |= {"transferred": c.transferred("samples")} if c.shows_both else {}
         return self._job("summarise_case", inputs, _summary(c), c.path("statistics"), sources=c.system.files)
 
     def gather(self) -> Job:
@@ -152,7 +168,7 @@ class Jobs:
 
     def clips(self, experiment: str) -> Job:
         cases = self.plan.viewed(experiment)
-        models = [self.plan.fits[case.model].path for case in cases]
+        models = [self.plan.model_of(case) for case in cases]
         played = [{"case": c.name, "split": c.split, "resolutions": self.plan.played_resolutions(c)} for c in cases]
         inputs = {"trajectories": stores("trajectory", cases), "models": models}
         return self._job("_clips", inputs, _clips(experiment), cases=played, viewer=self.experiments[experiment].viewer)

@@ -44,6 +44,7 @@ class Case:
     evaluation: Evaluation
     model: str
     seed: int
+    is_refitted: bool = False  # its fields then come from a copy of the model, refitted to its training frames
 
     @property
     def folder(self) -> str:
@@ -51,6 +52,19 @@ class Case:
 
     def path(self, store: str) -> str:
         return f"{self.folder}/{store}.zarr"
+
+    @property
+    def refitted_model(self) -> str:
+        return f"{MODELS}/{self.experiment}.refitted.{self.name}"
+
+    @property
+    def shows_both(self) -> bool:
+        """Whether the case is evaluated with the transferred model as well as with the refitted one."""
+        return self.is_refitted and self.role != "train"
+
+    def transferred(self, store: str) -> str:
+        """Return the path of a store of the model as it was trained, without a refit."""
+        return self.path(f"transferred/{store}" if self.shows_both else store)
 
     def threads(self, spare: int) -> int:
         """Return how many of the `spare` cores the simulation should use. Only large systems gain from several."""
@@ -128,6 +142,10 @@ class Plan:
         """Return the case that represents an experiment: the one nearest `sweep.featured`, or else the last."""
         cases, v0 = self.cases_of(experiment, ("train",)), self.settings.experiments[experiment].sweep.featured
         return cases[-1] if v0 is None else min(cases, key=lambda case: abs(case.system.v0 - v0))
+
+    def model_of(self, case: Case) -> str:
+        """Return the folder of the model that gives a case's fields."""
+        return case.refitted_model if case.is_refitted else self.fits[case.model].path
 
     def attending(self, case: Case) -> Fit | None:
         """Return the transformer that is trained on this case, if there is one."""
@@ -223,6 +241,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
         if e.data:
             split = Split(share=e.data.held_out, gap=e.data.gap, is_cross_fitted=e.model.kind == BASIS)
         usual: Any = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
+        usual["is_refitted"] = e.refit and role in EVALUATED and e.model.kind != BASIS
         return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)
 
     for v0 in e.sweep.v0 or [e.system.v0]:
@@ -236,7 +255,8 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     fewer = t.model_dump(include={"snapshots", "exact_snapshots", "divergence"}, exclude_none=True)
     evaluation = e.evaluation.model_copy(update=fewer)
     if e.crystal and e.crystal.label != _label(e.system, e):
-        settle = {"replicas": t.crystal_replicas, "burn_in": CRYSTAL_STEPS * simulation.dt, "frames": 1}
+        replicas = t.crystal_replicas * (2 if e.refit else 1)  # a refit gets as many as are held out
+        settle = {"replicas": replicas, "burn_in": CRYSTAL_STEPS * simulation.dt, "frames": 1, "ageing_dt": None}
         yield case(
             e.crystal.label,
             "crystal",
@@ -253,7 +273,8 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
         system = e.system.model_copy(update={"n_particles": n, "phi": phi})
         label = _label(system, e) + ("_transfer" if (n, phi) == trained_at else "")
         split = Split(replicas=young.replicas)
-        yield case(label, "transfer", system, model, simulation=young, split=split, evaluation=evaluation)
+        runs = young.model_copy(update={"replicas": young.replicas + (t.refit_replicas if e.refit else 0)})
+        yield case(label, "transfer", system, model, simulation=runs, split=split, evaluation=evaluation)
         if phi in t.retrain_phi and n == sizes[0]:
             # The same ages as the transfer case, sampled more densely, in replicas of its own.
             span = young.interval * young.frames

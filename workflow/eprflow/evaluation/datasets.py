@@ -262,11 +262,16 @@ def write_held_out(
     settings: Evaluation,
     samples: str | Path,
     fields: str | Path,
+    pictured: Sequence[float] | None = None,
     **extra: Any,
 ) -> None:
-    """Write many snapshots with a probed divergence to `samples`, and a few with a precise one to `fields`."""
+    """Write many snapshots with a probed divergence to `samples`, and a few with a precise one to `fields`.
+
+    The few are evaluated at the resolutions `pictured`, or by default at all.
+    """
+    for_pictures = settings if pictured is None else settings.model_copy(update={"resolutions": tuple(pictured)})
     many, few = (trajectories.thinned(held_out, count) for count in (settings.snapshots, settings.exact_snapshots))
     with part(0, probed_share(settings)):
         write_fields(model, trajectory, many, settings, "probe", samples, **extra)
     with part(probed_share(settings), 1):
-        write_fields(model, trajectory, few, settings, settings.divergence, fields, **extra)
+        write_fields(model, trajectory, few, for_pictures, settings.divergence, fields, **extra)

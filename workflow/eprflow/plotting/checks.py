@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 
 from eprflow.config.stages import Style
+from eprflow.estimates import TRANSFERRED
 from eprflow.plotting.panels import colour_bar, colour_scale, heat, heat_maps, histogram, ticks_at
 from eprflow.plotting.ring import axes_of_plane, visited
 from eprflow.plotting.style import (
@@ -160,6 +161,10 @@ def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
         positive = learned[learned["value"] > 0]
         gain.plot(positive["resolution"], positive["value"], "x", color=colour, label=f"the model of {plain(name)}")
         share.errorbar(shares["resolution"], shares["value"], 2 * shares["stderr"], fmt="-o", color=colour)
+        if len(before := table[table["quantity"] == f"explained_share{TRANSFERRED}"]):
+            points = before["resolution"], before["value"], 2 * before["stderr"]
+            share.errorbar(*points, fmt="--o", color=colour, markerfacecolor="none", label="before the refit")
+            share.legend()
     ticks_at(gain, sorted(exact["resolution"]))
     gain.set(xlabel=r"resolution $\sigma_x$", ylabel="gain of the active crystal", yscale="log")
     share.set(xlabel=r"resolution $\sigma_x$", ylabel="explained share")

@@ -37,7 +37,6 @@ from eprflow.plotting.style import (
     nth_colour,
     remark,
     sigma,
-    square_panels,
 )
 from eprflow.storage.fields import is_observed, is_on_a_line, scalars
 from eprflow.storage.views import View
@@ -48,18 +47,18 @@ FAINT = 1e-3  # of the mean count: a window that holds less is empty
 ZOOM = 56  # radii: the side of the close-up of the interface
 
 
-def _latest(store: xr.Dataset, resolution: float, inches: float = math.inf, **choice: Any) -> Snapshot:
+def latest(store: xr.Dataset, resolution: float, inches: float = math.inf, **choice: Any) -> Snapshot:
     """Return the last sample, centred on its cluster."""
     last, view = at_resolution(store, resolution).isel(sample=-1), snapshot_view(store, **choice)
     return Snapshot(last.assign(x=(last["x"].dims, recentred(last["x"].values, view.geometry))), view, inches)
 
 
-def _age(snapshot: Snapshot) -> str:
+def age(snapshot: Snapshot) -> str:
     time, gamma = float(snapshot.fields["time"]), snapshot.fields.attrs.get("gamma")
     return rf"$\gamma t = {time * gamma:.3g}$" if gamma else f"$t = {time:.6g}$"
 
 
-def _note_enlargement(figure: Figure, snapshots: Sequence[Snapshot]) -> None:
+def note_enlargement(figure: Figure, snapshots: Sequence[Snapshot]) -> None:
     if any(shown.enlarged > 1 for shown in snapshots):
         texts = [f"{shown.enlarged:.2g}" for shown in snapshots]
         listed = ", ".join(texts) if len(set(texts)) > 1 else texts[0]
@@ -70,7 +69,7 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float], **choice: A
     """Draw one snapshot with its orientational current and system EPR, in a row for each resolution."""
     figure, axes = canvas(len(resolutions), 3, 0.35 + 2.1 * len(resolutions))
     for row, resolution in zip(axes, resolutions, strict=True):
-        shown = _latest(fields[0], resolution, WIDTH / 4, **choice)
+        shown = latest(fields[0], resolution, WIDTH / 4, **choice)
         shown.draw(row[0], COLOURS[0])
         scene(row[0], shown.view)
         row[0].set_ylabel(sigma(resolution))
@@ -78,22 +77,8 @@ def snapshot(style: Style, fields: Stores, resolutions: list[float], **choice: A
             paint([axis], [shown], name, style, shrink=0.75)
     for axis, text in zip(axes[0], ("Particles", "Orientational current", "Orientational system EPR"), strict=True):
         axis.set_title(text)
-    _note_enlargement(figure, [shown])
-    title(figure, f"{describe(fields[0])}, {_age(shown)}", shown.view)
-    return figure
-
-
-def transfer(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figure:
-    """Draw the fields of one model on several systems, in a column for each system."""
-    figure, axes = square_panels(2, len(fields))
-    snapshots = [_latest(store, resolution, (figure.get_figwidth() - 1) / len(fields), **choice) for store in fields]
-    _note_enlargement(figure, snapshots)
-    for row, name in zip(axes, SHOWN, strict=True):
-        paint(row, snapshots, name, style, aspect=12)
-    for (top, bottom), store, shown in zip(axes.T, fields, snapshots, strict=True):
-        top.set_title(describe(store).replace(", ", "\n") if len(fields) > 4 else describe(store))
-        bottom.set_xlabel(shown.view.name, fontsize=6)
-    figure.suptitle(f"One model at {sigma(resolution)}, {_age(snapshots[0])}")
+    note_enlargement(figure, [shown])
+    title(figure, f"{describe(fields[0])}, {age(shown)}", shown.view)
     return figure
 
 
@@ -139,7 +124,7 @@ def _on_interface(x: np.ndarray, box: np.ndarray, side: float) -> np.ndarray:
 
 def flow(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figure:
     """Draw arrows of the orientational current beside those of the orientations, with a close-up of the interface."""
-    shown = _latest(fields[0], resolution, **choice)
+    shown = latest(fields[0], resolution, **choice)
     view, radius = shown.view, fields[0].attrs["radius"]
     box = view.in_plane(view.geometry.box)
     side = min(ZOOM * radius, box.min() / 2)
@@ -158,7 +143,7 @@ def flow(style: Style, fields: Stores, resolution: float, **choice: Any) -> Figu
         whole.set_title(f"Arrows of ${name}$")
         zoom.set_title("The marked window")
         colour_bar([whole, zoom], scale, f"$|{name}|$", shrink=0.5, aspect=25)
-    title(figure, f"{describe(fields[0])}, {sigma(resolution)}, {_age(shown)}", view)
+    title(figure, f"{describe(fields[0])}, {sigma(resolution)}, {age(shown)}", view)
     return figure
 
 
@@ -178,7 +163,7 @@ def film(style: Style, movie: Stores, **choice: Any) -> Iterator[Figure]:
         shown, artists = Snapshot(store.isel(sample=sample), view), []
         for axis, (name, scale) in zip(axes, scales.items(), strict=True):
             artists += shown.draw(axis, scale.to_rgba(shown.scalars[name]))
-        title(figure, f"{describe(store, store.attrs['resolution'])}, {_age(shown)}", view)
+        title(figure, f"{describe(store, store.attrs['resolution'])}, {age(shown)}", view)
         yield figure
         for artist in artists:
             artist.remove()
@@ -214,42 +199,4 @@ def against_resolution(style: Style, profiles: Stores, summaries: pd.DataFrame) 
         text = rf"exact as $\sigma_x \to 0$: {limit.iloc[0]:,.0f}"
         overall.annotate(text, (0.5, 0), (0, -4), line, "offset points", ha="center", va="top")
     figure.legend(loc="outside upper center", ncols=6, title=describe(store))
-    return figure
-
-
-def phase_diagram(style: Style, summaries: pd.DataFrame) -> Figure:
-    """Draw the gain, the Stein check and the mean EPR against the packing fraction and the number of particles."""
-    figure, axes = canvas(3, 2, 5.6, sharex="col", sharey="row")
-    quantities = {
-        "gain": "gain",
-        "stein_ratio": r"Stein check: gain / $E|u|^2$",
-        "epr_total_g": r"mean EPR $|v_g|^2/\gamma$",
-    }
-    levels = sorted(summaries.loc[summaries["quantity"] == "gain", "resolution"].unique())
-    for column, along, fixed in ((axes[:, 0], "phi", "n_particles"), (axes[:, 1], "n_particles", "phi")):
-        lengths = summaries.groupby(fixed)[along].nunique()
-        sweeps = lengths.index[lengths == lengths.max()]
-        for axis, quantity in zip(column, quantities, strict=True):
-            for number, level in enumerate(levels):
-                for marker, value in zip("osD^v<>" * len(sweeps), sweeps, strict=False):
-                    chosen = (summaries["quantity"] == quantity) & (summaries["resolution"] == level)
-                    rows = summaries[chosen & (summaries[fixed] == value)].sort_values(along)
-                    options = {"marker": marker, "color": nth_colour(number), "label": sigma(level)}
-                    axis.errorbar(rows[along], rows["value"], 2 * rows["stderr"], **options)
-        symbol = "N" if fixed == "n_particles" else r"\phi"
-        column[0].set_title(f"${symbol}$ = " + ", ".join(f"{value:g}" for value in sweeps))
-        column[1].axhline(1, color=GREY, linewidth=0.5)
-    for axis, (quantity, label) in zip(axes[:, 0], quantities.items(), strict=True):
-        axis.set_ylabel(label)
-        values = summaries.loc[summaries["quantity"] == quantity, "value"]
-        if quantity != "stein_ratio" and values.min() > 0:
-            axis.set_yscale("log")
-        elif quantity == "gain":
-            axis.set_yscale("symlog", linthresh=0.1, linscale=0.4)
-            axis.set_ylim(1.5 * values.min() - 0.05, 2 * abs(values.max()))
-    axes[2, 0].set_xlabel(r"packing fraction $\phi$")
-    axes[2, 1].set_xlabel("$N$")
-    ticks_at(axes[2, 1], sorted(summaries["n_particles"].unique()))
-    entries = dict(zip(*reversed(axes[0, 0].get_legend_handles_labels()), strict=True))
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=6, title="Bars are two standard errors")
     return figure

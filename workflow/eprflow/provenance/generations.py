@@ -30,6 +30,8 @@ COSTLY = {
     "movie_frames",
     "_export_frames",
     "_clips",
+    "_refit",
+    "_evaluate_transferred",
 }
 
 

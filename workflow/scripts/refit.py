@@ -1,0 +1,5 @@
+from job import run
+
+from eprflow import stages
+
+run(stages.refit)
