@@ -58,12 +58,13 @@ experiments:
   mips:
     enabled: true
     system: {kind: aoup, n_particles: 4096, phi: 0.5, v0: 0.025, gamma: 1.0e-4, eps: 0, k: 1}
-    simulation: {dt: 0.1, replicas: 4, held_out: 2, burn_in: 60000, frames: 150, interval: 200}
+    simulation: {dt: 0.1, ageing_dt: auto, replicas: 4, held_out: 2, burn_in: 60000, frames: 150, interval: 200}
     transfer:
       n_particles: [8192, 16384, 32768] # at the packing fraction above
       phi: [0.01, 0.1, 0.25, 0.75, 0.9]
       phi_at: [8192] # the sizes at which phi is swept
       simulation: {replicas: 2, burn_in: 10000, frames: 8, interval: 150}
+      refit_replicas: 1 # more, which only the refit sees
       snapshots: 16
       exact_snapshots: 1
       divergence: fast # in the pictures: within 5% of the exact one
@@ -81,6 +82,7 @@ experiments:
       steps: 6000
       batch: 1
       patch: 1024 # particles per training example
+    refit: true # each case gets the model's features, with their weights solved afresh
     baseline: # for the target `comparison`
       model: {kind: local_transformer, width: 32, layers: 2, heads: 2, neighbours: 16}
       training: {resolution: [0.1], learning_rate: 3.0e-3, batch: 1, patch: 256}

@@ -33,7 +33,8 @@ experiments:
     evaluation: {snapshots: 100000, exact_snapshots: 1000}
   mips:
     # Twelve replicas to train on, and two more held out.
-    simulation: {integrator: euler-maruyama, replicas: 14, held_out: 2, burn_in: 10000, frames: 10000, interval: 20}
+    simulation:
+      {ageing_dt: null, integrator: euler-maruyama, replicas: 14, held_out: 2, burn_in: 10000, frames: 10000, interval: 20}
     transfer:
       phi_at: [4096, 8192, 16384, 32768]
       crystal: null
@@ -48,6 +49,7 @@ experiments:
       warmup: 0.02
       batch: 1
       patch: 1024
+    refit: false
     baseline: null
     evaluation: {resolutions: [0.01], chunk: 1024}
     shown: {resolutions: [0.01], transfer_resolution: 0.01}

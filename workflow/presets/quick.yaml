@@ -36,5 +36,6 @@ experiments:
     movie: {frames: 8}
     viewer: {frames: 4}
 
+optimise_code: false # these networks take longer to compile than to run
 comparison: {seconds: 2, seeds: 1}
 figures: {dpi: 100}
