@@ -64,7 +64,7 @@ experiments:
       phi: [0.01, 0.1, 0.25, 0.75, 0.9]
       phi_at: [8192] # the sizes at which phi is swept
       simulation: {replicas: 2, burn_in: 10000, frames: 8, interval: 150}
-      refit_replicas: 1 # more, which only the refit sees
+      refit_replicas: 1 # further ones, on which the weights of the model's features are solved afresh
       snapshots: 16
       exact_snapshots: 1
       divergence: fast # in the pictures: within 5% of the exact one
@@ -78,11 +78,10 @@ experiments:
       soft_modes: 32 # the degree of the filters that reach the solid's long waves
     training:
       resolution: [0.01, 0.3] # the range of blur σ_x that the model is conditioned on
-      learning_rate: 5.0e-3
-      steps: 6000
+      learning_rate: 8.0e-3
+      steps: 1500
       batch: 1
-      patch: 1024 # particles per training example
-    refit: true # each case gets the model's features, with their weights solved afresh
+      patch: 4096 # particles per training example
     baseline: # for the target `comparison`
       model: {kind: local_transformer, width: 32, layers: 2, heads: 2, neighbours: 16}
       training: {resolution: [0.1], learning_rate: 3.0e-3, batch: 1, patch: 256}

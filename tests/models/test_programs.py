@@ -7,7 +7,7 @@ import pytest
 from systems import TRAP
 
 from eprflow import runtime
-from eprflow.models import programs
+from eprflow.models import native, programs
 from eprflow.models.product import product
 from eprflow.physics.systems import system_from
 
@@ -54,6 +54,12 @@ def test_an_edit_of_the_source_or_a_damaged_file_means_tracing_again(tmp_path, m
     monkeypatch.setattr(runtime, "__file__", str(tmp_path / "edited/runtime.py"))
     monkeypatch.setattr(programs, "_circumstances", programs._circumstances.__wrapped__)
     assert in_a_new_job(SYSTEM, X)[1]
+
+
+def test_options_that_xla_does_not_know_are_not_used(monkeypatch):
+    assert native._for_quick_compiling.__wrapped__() == native.QUICK_OPTIONS
+    monkeypatch.setattr(native, "QUICK_OPTIONS", {"xla_no_such_option": True})
+    assert native._for_quick_compiling.__wrapped__() == native.CPU_OPTIONS
 
 
 def doubled(values):

@@ -19,6 +19,7 @@ from eprflow.plotting.render import render_figure
 
 pytestmark = pytest.mark.xdist_group("quick")
 QUICK = ("--config", "preset=quick")
+SAMPLES = ("samples.zarr", "transferred/samples.zarr")
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +41,7 @@ def test_the_page_has_every_answer_figure_and_case(run):
     with pages.browser() as chromium, pages.opened(chromium, run[0] / "results/index.html") as tab:
         shown = tab.locator(".result strong").last.text_content().split()[0]
         assert shown == f"{exact:.{len(shown.partition('.')[2])}f}" and len(shown) > 4
-        assert (tab.locator(".card").count(), tab.locator("figure").count()) == (3, 23)
+        assert (tab.locator(".card").count(), tab.locator("figure").count()) == (3, 24)
         cases = tab.locator("#case option").all_text_contents()
         for case in cases:
             tab.select_option("#case", case)
@@ -63,7 +64,8 @@ def test_every_store_opens_without_warnings_and_has_its_form(run):
     trap, mips = sizes["trap/v0_0.3/fields.zarr"], sizes["mips/N1024_phi0.5/fields.zarr"]
     assert {"v_x", "div_v_x", "epr_total", "epr_system", "epr_medium"} <= set(trap) - set(mips)
     assert set(trap["replica"].values) == {4, 5, 6, 7}
-    assert mips["v_g"].dims == ("resolution", "sample", "particle", "axis") and mips.attrs["model"] == "models/mips"
+    assert mips["v_g"].dims == ("resolution", "sample", "particle", "axis")
+    assert mips.attrs["model"] == "models/mips.refitted.N1024_phi0.5"
     assert (trap.attrs["divergence"], mips.attrs["divergence"]) == ("exact", "fast")
 
 
@@ -78,6 +80,18 @@ def test_the_summary_shows_that_each_model_learned(run):
     assert (others["value"] > 3 * others["stderr"]).all()
     shares = crystal["value"].values / values["crystal", "gain_exact"].values
     np.testing.assert_allclose(values["crystal", "explained_share"], shares)
+
+
+def test_a_refit_is_scored_beside_the_transferred_model_on_replicas_that_it_never_saw(run):
+    results = run[0] / "results"
+    for case in ("crystal", "N1024_phi0.5"):
+        refitted, transferred = (xr.open_zarr(results / "mips" / case / name) for name in SAMPLES)
+        assert transferred.attrs["model"] == "models/mips" and transferred["x"].equals(refitted["x"])
+        seen = eprflow.load_model(results / refitted.attrs["model"]).card["refit"]["replicas"]
+        assert 0 < seen == refitted["replica"].values.min()
+    crystal = pd.read_csv(results / "summary.csv").query("case == 'crystal' and resolution == 0.01")
+    values = crystal.set_index("quantity")["value"]
+    assert values["explained_share"] > max(0.8, values["explained_share_transferred"])
 
 
 def test_the_api_reproduces_the_stored_fields(run):
@@ -121,7 +135,7 @@ def test_a_second_run_and_cosmetic_edits_do_nothing(run, tmp_path):
     "edit, jobs",
     [
         ("experiments={trap: {maps: {grid: 64}}}", {"map_case": 2, "draw": 4}),
-        ("figures={sequential: magma}", {"draw": 23}),
+        ("figures={sequential: magma}", {"draw": 24}),
         ("checks={stein: 0.2}", {"gather": 1}),
         (
             "experiments={ring: {training: {learning_rate: 1e-4}}}",
@@ -133,7 +147,7 @@ def test_a_second_run_and_cosmetic_edits_do_nothing(run, tmp_path):
         (
             "experiments={mips: {transfer: {phi: [0.1, 0.25]}}}",
             dict.fromkeys(["simulate_case", "evaluate_case", "map_case", "summarise_case", "gather"], 1)
-            | {"draw": 2, "_clips": 1},
+            | {"_refit": 1, "draw": 2, "_clips": 1},
         ),
     ],
 )

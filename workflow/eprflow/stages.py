@@ -74,17 +74,19 @@ def train_model(job: Job) -> None:
 
 
 def refit(job: Job) -> None:
-    """Solve for the last layer of a trained network afresh, on the training frames of one case."""
+    """Write the fields of a transferred model, and then solve for its last layer on the case's training frames."""
+    from eprflow.evaluation.datasets import write_held_out
     from eprflow.learning.refitting import refit_network
-    from eprflow.models.model import load_network
 
-    model, trajectory = load_network(job.inputs["model"]), open_store(job.inputs["trajectory"])
-    settings, code = Split(**job.setting("split")), user_code(job, trajectory.attrs)
-    region, resolutions = split(trajectory, settings)[0], job.setting("resolutions")
-    refitted = refit_network(
-        model, trajectory, region, settings.gap, resolutions, None, trajectory.attrs["seed"], **code
-    )
-    workspace = Workspace(job.outputs[0])
+    model, trajectory, held_out = model_and_frames(job)
+    (folder, fields, samples), evaluation = job.outputs, Evaluation(**job.setting("evaluation"))
+    with progress.part(0, 0.5):
+        write_held_out(model, trajectory, held_out, evaluation, samples, fields, job.setting("pictured"))
+    division = Split(**job.setting("split"))
+    training, seed = split(trajectory, division)[0], trajectory.attrs["seed"]
+    with progress.part(0.5, 1):
+        refitted = refit_network(model, trajectory, training, division.gap, evaluation.resolutions, seed=seed)
+    workspace = Workspace(folder)
     refitted.save(workspace.draft)
     workspace.publish()
 
@@ -95,8 +97,7 @@ def evaluate_case(job: Job) -> None:
 
     model, trajectory, frames = model_and_frames(job)
     (fields, samples), settings = job.outputs, Evaluation(**job.setting("evaluation"))
-    pictured = job.setting("pictured") if "pictured" in job.settings else None
-    write_held_out(model, trajectory, frames, settings, samples, fields, pictured, **user_code(job, trajectory.attrs))
+    write_held_out(model, trajectory, frames, settings, samples, fields, **user_code(job, trajectory.attrs))
 
 
 def bound_case(job: Job) -> None:

@@ -38,6 +38,7 @@ experiments:
     transfer:
       phi_at: [4096, 8192, 16384, 32768]
       crystal: null
+      refit_replicas: 0
     model: {kind: local_transformer, width: 256, layers: 4, heads: 4, embedding_layers: 2, neighbours: 64}
     training:
       loss: denoising
@@ -49,7 +50,6 @@ experiments:
       warmup: 0.02
       batch: 1
       patch: 1024
-    refit: false
     baseline: null
     evaluation: {resolutions: [0.01], chunk: 1024}
     shown: {resolutions: [0.01], transfer_resolution: 0.01}

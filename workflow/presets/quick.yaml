@@ -1,4 +1,4 @@
-# Every stage and figure in about three minutes, to check an installation. The results are not converged.
+# Every stage and figure on small systems, to check an installation. The results are not converged.
 experiments:
   ring:
     simulation: {replicas: 512, held_out: 256, burn_in: 100, frames: 200}

@@ -20,28 +20,6 @@ rule evaluate_case:
         "../scripts/evaluate.py"
 
 
-rule _evaluate_transferred:
-    """Apply the model as it was trained to the held-out snapshots of a case that is also refitted."""
-    input:
-        unpack(inputs(JOBS.evaluate_transferred)),
-    output:
-        fields=directory("results/{experiment}/{case}/transferred/fields.zarr"),
-        samples=directory("results/{experiment}/{case}/transferred/samples.zarr"),
-    log:
-        "results/logs/transferred/{experiment}/{case}.log",
-    benchmark:
-        "results/timings/transferred/{experiment}/{case}.tsv"
-    priority: urgency("evaluate")
-    conda:
-        "../../envs/compute.yaml"
-    resources:
-        **requests(evaluation_cost, gpus=1),
-    params:
-        job=described(JOBS.evaluate_transferred),
-    script:
-        "../scripts/evaluate.py"
-
-
 rule bound_case:
     """Measure what the model of an observed system explains of the held-out frames, at each lag."""
     input:

@@ -52,7 +52,7 @@ def training_cost(wildcards):
 
 
 def refit_cost(wildcards):
-    return budget.refit(case_of(wildcards))
+    return budget.refit(case_of(wildcards), experiment_of(wildcards).model)
 
 
 def evaluation_cost(wildcards):

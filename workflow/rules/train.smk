@@ -20,11 +20,13 @@ rule train_model:
 
 
 rule _refit:
-    """Solve for the model's last layer afresh, on the training part of one case."""
+    """Evaluate the transferred model on a case, and solve for its last layer afresh on the case's other replicas."""
     input:
         unpack(inputs(JOBS.refit)),
     output:
         model=directory("results/models/{experiment}.refitted.{case}"),
+        fields=directory("results/{experiment}/{case}/transferred/fields.zarr"),
+        samples=directory("results/{experiment}/{case}/transferred/samples.zarr"),
     log:
         "results/logs/refit/{experiment}/{case}.log",
     benchmark:

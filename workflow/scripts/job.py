@@ -49,7 +49,7 @@ def _open_log() -> None:
 
 def _take_resources() -> None:
     gpus = int(snakemake.resources.get("gpu") or 0)
-    claimed = runtime.configure(snakemake.threads, gpus, not setup["is_local"], setup.get("optimise_code", True))
+    claimed = runtime.configure(snakemake.threads, gpus, not setup["is_local"], setup["optimise_code"])
     log.debug("threads: %d, GPUs: %s", snakemake.threads, ",".join(claimed) or "none")
     if gpus and (cause := devices.why_unusable(claimed)):
         log.log(NOTICE, "Warning: a job of %s was given a GPU, but runs on the CPU: %s", snakemake.rule, cause)

@@ -10,8 +10,9 @@ from eprflow.estimates import TRANSFERRED, Estimate, ratio
 
 def before_refit(summary: pd.DataFrame) -> pd.DataFrame:
     """Return a summary in which the rows `<name>_transferred` stand in the place of the refitted model's `<name>`."""
-    renamed = summary.assign(quantity=summary["quantity"].str.removesuffix(TRANSFERRED))
-    return renamed.drop_duplicates(["experiment", "case", "resolution", "quantity"], keep="last")
+    transferred = summary[summary["quantity"].str.endswith(TRANSFERRED)]
+    renamed = transferred.assign(quantity=transferred["quantity"].str.removesuffix(TRANSFERRED))
+    return pd.concat([renamed, summary]).drop_duplicates(["experiment", "case", "resolution", "quantity"])
 
 
 def with_retained_gain(summary: pd.DataFrame, references: Mapping[str, str]) -> pd.DataFrame:

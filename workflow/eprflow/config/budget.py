@@ -19,7 +19,7 @@ from eprflow.storage.sources import Limit, require_within
 PASSES = {"probe": 4, "fast": 35, "exact": 100}  # through a network, for one snapshot's divergence
 CLIP_SIZE, CLIP_FRAMES = 2**15, (4, 48)  # particle-frames; and the fewest and the most frames
 MOST_PLAYED = 2**16  # particles
-REFIT_SECONDS = 60  # at each resolution
+REFIT_MEGABYTES, REFIT_SECONDS = 1000, 60  # the time is that for each resolution
 BASIS_FEATURES, BASIS_SECONDS = 1000, 1e-4  # for a particle in a frame, at most
 
 
@@ -100,9 +100,10 @@ def training(fit: Fit) -> Cost:
     return Cost(2000 + 2 * t.buffer_mb + 8e-6 * batch * kept, solving + seconds)
 
 
-def refit(case: Case) -> Cost:
-    """Return the cost of a refit, whose sample has the same number of particles in a system of any size."""
-    return Cost(3000 + 1e-3 * particles(case), REFIT_SECONDS * max(len(case.evaluation.resolutions), 1))
+def refit(case: Case, model: Model) -> Cost:
+    """Return the cost of evaluating the transferred model and refitting it. A refit's sample has a fixed size."""
+    scoring, solving = evaluation(case, model), REFIT_SECONDS * max(len(case.evaluation.resolutions), 1)
+    return Cost(scoring.megabytes + REFIT_MEGABYTES, scoring.work + solving)
 
 
 def probed_share(e: Evaluation) -> float:
@@ -161,7 +162,7 @@ def disk_gb(case: Case, grid: int) -> float:
     e, s = case.evaluation, case.simulation
     frames = s.replicas * s.frames if s else 0
     evaluated = min(e.snapshots + e.exact_snapshots, 2 * frames) * max(len(e.resolutions), 1)
-    evaluated *= 2 if case.shows_both else 1
+    evaluated *= 2 if case.is_refitted else 1
     return (case.system.n_particles * len(case.physics.variables) * (8 * frames + 40 * evaluated) + 60 * grid**2) / 1e9
 
 

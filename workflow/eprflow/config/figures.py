@@ -98,7 +98,7 @@ def _periodic(plan: Plan, name: str) -> Iterator[Picture]:
         yield Picture(f"{name}_transfer_phi{suffix}", name, "transfer.snapshots", caption, inputs, one)
     caption = "Gain, the Stein check and the mean EPR per particle across sizes and packing fractions."
     yield Picture(f"{name}_phase_diagram", name, "transfer.phase_diagram", caption, _tables(transferred))
-    if experiment.refit:
+    if experiment.transfer.refit_replicas:
         # These are the packing fractions that are also retrained, the largest system and the crystal.
         compared = experiment.transfer.retrain_phi or experiment.transfer.phi
         cases = [c for c in transferred if c.system.n_particles in swept[:1] and c.system.phi in compared]

@@ -110,18 +110,12 @@ class Jobs:
 
     def refit(self, experiment: str, case: str) -> Job:
         c = self.case(experiment, case)
+        if not c.is_refitted:
+            raise EprflowError(f"{experiment}/{case} is not refitted: only transfer cases with refit_replicas are")
         inputs = {"trajectory": c.path("trajectory"), "model": self.plan.fits[c.model].path}
-        settings = {"split": c.split, "resolutions": c.evaluation.resolutions}
-        return self._job("_refit", inputs, c.refitted_model, sources=c.system.files, **settings)
-
-    def evaluate_transferred(self, experiment: str, case: str) -> Job:
-        c = self.case(experiment, case)
-        if not c.shows_both:
-            raise EprflowError(f"{experiment}/{case} has only one model, whose fields are in {c.path('fields')}")
-        inputs = {"trajectory": c.path("trajectory"), "model": self.plan.fits[c.model].path}
+        outputs = c.refitted_model, c.transferred("fields"), c.transferred("samples")
         pictured = [self.plan.shown_resolution(experiment)] if c.evaluation.resolutions else []
-        settings = {"split": c.split, "evaluation": c.evaluation, "pictured": pictured}
-        return self._job("_evaluate_transferred", inputs, c.transferred("fields"), c.transferred("samples"), **settings)
+        return self._job("_refit", inputs, *outputs, split=c.split, evaluation=c.evaluation, pictured=pictured)
 
     def evaluate_case(self, experiment: str, case: str) -> Job:
         c = self.case(experiment, case)
@@ -138,7 +132,7 @@ class Jobs:
         needed += ["exact"] if c.physics.family == "ring" else []
         needed += ["explained"] if c.physics.observed else []
         inputs = {name: c.path(name) for name in needed} | self._with_model(c)
-        inputs |= {"transferred": c.transferred("samples")} if c.shows_both else {}
+        inputs |= {"transferred": c.transferred("samples")} if c.is_refitted else {}
         return self._job("summarise_case", inputs, _summary(c), c.path("statistics"), sources=c.system.files)
 
     def gather(self) -> Job:

@@ -57,14 +57,9 @@ class Case:
     def refitted_model(self) -> str:
         return f"{MODELS}/{self.experiment}.refitted.{self.name}"
 
-    @property
-    def shows_both(self) -> bool:
-        """Whether the case is evaluated with the transferred model as well as with the refitted one."""
-        return self.is_refitted and self.role != "train"
-
     def transferred(self, store: str) -> str:
         """Return the path of a store of the model as it was trained, without a refit."""
-        return self.path(f"transferred/{store}" if self.shows_both else store)
+        return self.path(f"transferred/{store}" if self.is_refitted else store)
 
     def threads(self, spare: int) -> int:
         """Return how many of the `spare` cores the simulation should use. Only large systems gain from several."""
@@ -241,7 +236,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
         if e.data:
             split = Split(share=e.data.held_out, gap=e.data.gap, is_cross_fitted=e.model.kind == BASIS)
         usual: Any = {"simulation": None if e.data else simulation, "split": split, "evaluation": e.evaluation}
-        usual["is_refitted"] = e.refit and role in EVALUATED and e.model.kind != BASIS
+        usual["is_refitted"] = role in ("transfer", "crystal") and e.transfer.refit_replicas > 0
         return Case(name, label, role, system, model=model, seed=derive_seed(seed, name, label), **usual | changes)
 
     for v0 in e.sweep.v0 or [e.system.v0]:
@@ -255,7 +250,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
     fewer = t.model_dump(include={"snapshots", "exact_snapshots", "divergence"}, exclude_none=True)
     evaluation = e.evaluation.model_copy(update=fewer)
     if e.crystal and e.crystal.label != _label(e.system, e):
-        replicas = t.crystal_replicas * (2 if e.refit else 1)  # a refit gets as many as are held out
+        replicas = t.crystal_replicas * (2 if t.refit_replicas else 1)  # a refit gets as many as are held out
         settle = {"replicas": replicas, "burn_in": CRYSTAL_STEPS * simulation.dt, "frames": 1, "ageing_dt": None}
         yield case(
             e.crystal.label,
@@ -273,7 +268,7 @@ def _cases(name: str, e: Experiment, seed: int) -> Iterator[Case]:
         system = e.system.model_copy(update={"n_particles": n, "phi": phi})
         label = _label(system, e) + ("_transfer" if (n, phi) == trained_at else "")
         split = Split(replicas=young.replicas)
-        runs = young.model_copy(update={"replicas": young.replicas + (t.refit_replicas if e.refit else 0)})
+        runs = young.model_copy(update={"replicas": young.replicas + t.refit_replicas})
         yield case(label, "transfer", system, model, simulation=runs, split=split, evaluation=evaluation)
         if phi in t.retrain_phi and n == sizes[0]:
             # The same ages as the transfer case, sampled more densely, in replicas of its own.

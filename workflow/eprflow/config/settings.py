@@ -41,7 +41,7 @@ class Transfer(Section):
     snapshots: Count = 16
     exact_snapshots: Count = 1
     divergence: Divergence | None = later(None)
-    refit_replicas: Count = later(1)
+    refit_replicas: Natural = later(0)
     retrain_phi: Annotated[tuple[Packing, ...], Listed, Ordered] = ()
     retrain_frames: Count = 100
     crystal: CrystalParameters | None = None
@@ -68,7 +68,6 @@ class Experiment(Section):
     transfer: Transfer = Transfer()
     model: Model = Model()
     training: Training = Training()
-    refit: bool = later(False)
     baseline: Baseline | None = None
     evaluation: Evaluation = Evaluation()
     maps: Maps = Maps()

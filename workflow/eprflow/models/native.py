@@ -25,6 +25,10 @@ MAJOR_VERSION = 0  # of that interface; a new minor version only adds fields at 
 BYTE, INT, LONG = (ir.IntType(bits) for bits in (8, 32, 64))
 POINTER, FLOAT = BYTE.as_pointer(), ir.FloatType()
 ENTRY_BYTES = 4
+# On the CPU our kernels do the heavy work. Optimising the rest harder takes longer and gains nothing.
+CPU_OPTIONS = {"xla_backend_optimization_level": 1}
+# With these a network compiles about three times as fast, and runs as many times more slowly.
+QUICK_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 class Registers(NamedTuple):
@@ -207,13 +211,20 @@ def kernels() -> list[tuple]:
 
 
 def compiler_options() -> dict[str, int] | None:
-    """Return the options for compiling a network.
+    """Return the options for compiling a network."""
+    if jax.default_backend() != "cpu":
+        return None
+    return _for_quick_compiling() if os.environ.get(runtime.UNOPTIMISED) else CPU_OPTIONS
 
-    On the CPU our kernels do the heavy work, and optimising the rest beyond level 1 gains nothing. At level 0 a network
-    compiles about three times as fast, and runs as many times more slowly.
-    """
-    level = 0 if os.environ.get(runtime.UNOPTIMISED) else 1
-    return {"xla_backend_optimization_level": level} if jax.default_backend() == "cpu" else None
+
+@functools.cache
+def _for_quick_compiling() -> dict[str, int]:
+    """Return `QUICK_OPTIONS`, unless the installed XLA does not know them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=QUICK_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return CPU_OPTIONS
+    return QUICK_OPTIONS
 
 
 def primitive(name: str, anywhere: Callable, on_the_cpu: Callable, result: Callable) -> Primitive:

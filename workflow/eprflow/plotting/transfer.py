@@ -12,7 +12,18 @@ from eprflow.estimates import TRANSFERRED
 from eprflow.plotting.panels import ticks_at
 from eprflow.plotting.periodic import SHOWN, age, latest, note_enlargement
 from eprflow.plotting.scenes import paint
-from eprflow.plotting.style import COLOURS, GREY, WIDTH, Stores, canvas, describe, nth_colour, sigma, square_panels
+from eprflow.plotting.style import (
+    COLOURS,
+    GREY,
+    WIDTH,
+    Stores,
+    canvas,
+    describe,
+    nth_colour,
+    sigma,
+    square_panels,
+    zero_line,
+)
 
 BEFORE_REFIT: dict[str, Any] = {"linestyle": "--", "markerfacecolor": "none"}
 SWEPT = {"gain": "gain", "stein_ratio": r"Stein check: gain / $E|u|^2$", "epr_total_g": r"mean EPR $|v_g|^2/\gamma$"}
@@ -48,6 +59,21 @@ def _scale_for_gains(axis: Axes, values: pd.Series) -> None:
         axis.set_ylim(1.5 * values.min() - 0.05, 2 * abs(values.max()))
 
 
+def _relative_gains(axis: Axes, table: pd.DataFrame) -> None:
+    """Draw both models' gains as shares of the exact one, or of the refitted one where no exact gain is known."""
+    reference = "gain_exact" if (table["quantity"] == "gain_exact").any() else "gain"
+    whole = table[table["quantity"] == reference].set_index("resolution")["value"]
+    unit = table["resolution"].map(whole.where(whole > 0))
+    shares = table.assign(value=table["value"] / unit, stderr=table["stderr"] / unit)
+    _curve(axis, shares, "gain", "resolution", marker="o", color=COLOURS[0], label="refitted")
+    before = BEFORE_REFIT | {"marker": "o", "color": COLOURS[1], "label": "transferred"}
+    _curve(axis, shares, f"gain{TRANSFERRED}", "resolution", **before)
+    ticks_at(axis, sorted(whole.index))
+    zero_line(axis)
+    axis.set_xlabel(r"resolution $\sigma_x$")
+    axis.set_title(f"over the {'exact' if reference == 'gain_exact' else 'refitted'} gain", fontsize=7)
+
+
 def refit(
     style: Style, transferred: Stores, fields: Stores, summaries: pd.DataFrame, resolution: float, **choice: Any
 ) -> Figure:
@@ -62,18 +88,10 @@ def refit(
         top.set_title("the crystal" if "crystal" in attributes else describe(pair[0]))
         shown.append(pictures[0])
 
-        table = summaries[summaries["case"] == attributes["case"]]
-        _curve(bottom, table, "gain_exact", "resolution", color="black", linewidth=0.8, label="exact")
-        _curve(bottom, table, "gain", "resolution", marker="o", color=COLOURS[0], label="refitted")
-        before = BEFORE_REFIT | {"marker": "o", "color": COLOURS[1], "label": "transferred"}
-        _curve(bottom, table, f"gain{TRANSFERRED}", "resolution", **before)
-        gains = table[table["quantity"].isin(["gain", "gain_exact", f"gain{TRANSFERRED}"])]
-        _scale_for_gains(bottom, gains["value"])
-        ticks_at(bottom, sorted(set(gains["resolution"])))
-        bottom.set_xlabel(r"resolution $\sigma_x$")
+        _relative_gains(bottom, summaries[summaries["case"] == attributes["case"]])
     for axis, label in zip(axes[:, 0], ("transferred", "refitted", "gain"), strict=True):
         axis.set_ylabel(label)
-    axes[2, -1].legend()
+    axes[2, 0].legend()
     note_enlargement(figure, shown)
     figure.suptitle(f"Before and after the refit. The pictures are at {sigma(resolution)}.")
     return figure

@@ -31,7 +31,6 @@ COSTLY = {
     "_export_frames",
     "_clips",
     "_refit",
-    "_evaluate_transferred",
 }
 
 
