@@ -11,6 +11,7 @@ import numpy as np
 
 V0, GAMMA, DT, CUTOFF, BETA = 0.025, 1e-4, 0.1, 3.6, 7.5
 AGEING_DT = 5
+PATCH = 1024  # particles in a training example
 REPEATS = 5
 DUMP, DUMPED_FRAMES = "large.lammpstrj", 120
 TILINGS = {4096: (1, 1), 32768: (4, 2), 327680: (10, 8), 1048576: (16, 16)}

@@ -11,7 +11,7 @@ runtime.configure(THREADS)  # before anything starts a thread pool
 
 def main():
     import numpy as np
-    from measuring import AGEING_DT, DT, DUMP, DUMPED_FRAMES, configuration, report, throughput, write_dump
+    from measuring import AGEING_DT, DT, DUMP, DUMPED_FRAMES, PATCH, configuration, report, throughput, write_dump
 
     from eprflow.config import loading
     from eprflow.config.stages import Evaluation, Maps, Simulation, Split
@@ -24,6 +24,7 @@ def main():
     root = Path(__file__).parents[2]
     preset = {"preset": "paper"} if IMPLEMENTATION == "paper-transformer" else {}
     mips = loading.load([root / "config.yaml"], preset, root / "workflow/presets").experiments["mips"]
+    mips = mips.model_copy(update={"training": mips.training.model_copy(update={"patch": PATCH})})
     attributes = mips.system.attributes() | {"seed": 0}
     stepping = Simulation(dt=DT, backend="numba", replicas=2, burn_in=30000, frames=4, interval=100)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from systems import TRAP
@@ -54,6 +55,18 @@ def test_an_edit_of_the_source_or_a_damaged_file_means_tracing_again(tmp_path, m
     monkeypatch.setattr(runtime, "__file__", str(tmp_path / "edited/runtime.py"))
     monkeypatch.setattr(programs, "_circumstances", programs._circumstances.__wrapped__)
     assert in_a_new_job(SYSTEM, X)[1]
+
+
+def test_a_program_stays_whole_when_jaxs_own_cache_knows_the_same_code():
+    """JAX's cache returns programs that run, but that lose their machine code if they are stored again."""
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    try:
+        for gamma in (1.0, 2.0, 2.0):  # the code does not depend on it
+            result, _ = in_a_new_job(dataclasses.replace(SYSTEM, gamma=gamma), X)
+            np.testing.assert_allclose(result, SYSTEM.v0 * X @ X, 1e-6)
+    finally:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
 
 
 def test_options_that_xla_does_not_know_are_not_used(monkeypatch):

@@ -43,7 +43,7 @@ def drifting(rows: Rows, limits: Checks) -> str | None:
     "neighbourhoods unlike the training data",
     "warn",
     meaning="The model is guessing at arrangements that it has hardly seen.",
-    remedy="train on this case",
+    remedy="refit the model to this case, or train on it",
 )
 def unfamiliar(rows: Rows, limits: Checks) -> str | None:
     """Measure the share of particles whose local packing and nearest distance were among the rarest in training."""
@@ -132,7 +132,7 @@ def impossible_share(rows: Rows, limits: Checks) -> str | None:
     "failed Stein check",
     "warn",
     meaning="The learned fields are too strong or too weak overall. The bound still holds.",
-    remedy="train longer, or on this case",
+    remedy="train longer, or refit the model to this case",
 )
 def stein(rows: Rows, limits: Checks) -> str | None:
     """Compare with 1 a network's held-out bound over E[v̂·D⁻¹v̂]. The two are equal at the minimum of the loss."""

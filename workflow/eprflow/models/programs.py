@@ -10,6 +10,7 @@ import contextlib
 import functools
 import hashlib
 import io
+import math
 import os
 import pickle
 import tempfile
@@ -28,6 +29,7 @@ from eprflow import runtime
 from eprflow.models import native
 from eprflow.physics.tracing import in_full_precision
 
+WORTH_CACHING = "jax_persistent_cache_min_compile_time_secs"  # an option of JAX's
 COVERED = {"eprflow", "equinox", "jax", "jaxlib", "numpy", "builtins"}  # the packages whose code the key pins down
 
 
@@ -89,6 +91,24 @@ def _write(program: Any, file: Path) -> None:
         Path(draft.name).replace(file)
 
 
+def _compiled_afresh(function: Callable[..., Any], shapes: tuple) -> Any:
+    """Compile without JAX's own cache, since a program from there loses its machine code when it is stored again.
+
+    That cache goes by a function's name too, and nothing is ever written to it under the name below.
+    """
+
+    def shared_between_jobs(*arrays: Any) -> Any:
+        return function(*arrays)
+
+    jitted = jax.jit(shared_between_jobs, compiler_options=native.compiler_options())
+    usual = getattr(jax.config, WORTH_CACHING)
+    jax.config.update(WORTH_CACHING, math.inf)
+    try:
+        return jitted.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
+    finally:
+        jax.config.update(WORTH_CACHING, usual)
+
+
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function in full precision, as `eqx.filter_jit` does: all but the arrays among its arguments is static.
 
@@ -102,11 +122,10 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
             given = iter(arrays)
             return function(*structure.unflatten([next(given) if leaf is None else leaf for leaf in static]))
 
-        traced_when_called = jax.jit(of_arrays, compiler_options=native.compiler_options())
         if (file := _file_for(function, (structure, static, shapes))) is None:
-            return traced_when_called
+            return jax.jit(of_arrays, compiler_options=native.compiler_options())
         if (shared := _read(file)) is None:
-            shared = traced_when_called.lower(*(jax.ShapeDtypeStruct(*shape) for shape in shapes)).compile()
+            shared = _compiled_afresh(of_arrays, shapes)
             _write(shared, file)
         return shared
 

@@ -164,7 +164,7 @@ def _crystal(figure: SubFigure, summaries: pd.DataFrame) -> None:
         if len(before := table[table["quantity"] == f"explained_share{TRANSFERRED}"]):
             points = before["resolution"], before["value"], 2 * before["stderr"]
             share.errorbar(*points, fmt="--o", color=colour, markerfacecolor="none", label="before the refit")
-            share.legend()
+            share.legend(loc="upper right", bbox_to_anchor=(1, 0.9))  # below the line at 1
     ticks_at(gain, sorted(exact["resolution"]))
     gain.set(xlabel=r"resolution $\sigma_x$", ylabel="gain of the active crystal", yscale="log")
     share.set(xlabel=r"resolution $\sigma_x$", ylabel="explained share")

@@ -14,5 +14,6 @@ set-resources:
   flow_paths: {gpu: 0}
   score_model: {gpu: 0}
   movie_frames: {gpu: 0}
+  _refit: {gpu: 0}
   _clips: {gpu: 0}
   _export_frames: {gpu: 0}
