@@ -86,7 +86,7 @@ def test_the_field_is_linear_in_the_last_layer_and_starts_unchanged(name):
 @pytest.mark.slow
 def test_added_waves_have_the_divergence_of_finite_differences_and_survive_saving(tmp_path):
     model, system = with_random_refit("soft modes", [0.01, 0.09])
-    state, nudge = placed(system), 0.05  # a smaller one drowns in the rounding of float32
+    state, nudge = placed(system), 0.2  # a smaller one drowns in the rounding of float32
     fields = compute_fields(model, system, state, 0.03)
     for particle in (0, 57):
         slopes = []

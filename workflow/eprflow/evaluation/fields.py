@@ -23,6 +23,7 @@ Fields = dict[str, np.ndarray]
 
 # The numbers of colours of the fast divergence: for the network, and for the soft modes, which reach much further.
 USUAL, CAREFUL = (9, 64), (25, 512)
+REFITTED_SOLID = (25, 1024)  # the bands that a refit adds reach further still
 IN_SPACE = (64, 0)  # in 3D a particle has about three times as many neighbours, and there are no soft modes
 USUAL_LAYERS = 3
 CAGE, MOSTLY = 6, 0.8  # a frame is solid if this many neighbours surround this share of its particles
@@ -46,7 +47,9 @@ def effort(model: Model, system: System, x: np.ndarray) -> tuple[int, int]:
     if tables is None or model.card["model"]["layers"] > USUAL_LAYERS:
         return CAREFUL
     counts = np.count_nonzero(tables[0] != np.arange(len(x))[:, None], -1)
-    return CAREFUL if np.mean(counts >= CAGE) > MOSTLY else USUAL
+    if np.mean(counts >= CAGE) <= MOSTLY:
+        return USUAL
+    return REFITTED_SOLID if "refit" in model.card else CAREFUL
 
 
 def _colours(model: Model, batch: Batch, count: int | None, rng: np.random.Generator) -> dict[str, Colours]:
