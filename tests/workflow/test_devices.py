@@ -88,4 +88,5 @@ def test_slurm_profiles_ask_for_gpus_only_where_they_help_under_the_manuals_opti
     output = snakemake(tmp_path, "all", "movies", "comparison", "-n", *options, gpus=gpus)
     asking = {job.split(":")[0] for job in output.split("rule ")[1:] if "gpu=1" in job.split("\n\n")[0]}
     expected = {"simulate_case", "train_model", "evaluate_case", "flow_paths", "score_model", "movie_frames", "_clips"}
+    expected |= {"_refit"}
     assert asking == (expected if profile == "slurm" else set())

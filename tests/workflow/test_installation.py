@@ -21,7 +21,7 @@ FORCE = "results/force.zarr"
 
 
 @pytest.mark.parametrize(
-    "line, figures", [("--cores 8 --resources gpu=1 all", 23), ("--resources gpu=1 --config preset=quick ring -c1", 5)]
+    "line, figures", [("--cores 8 --resources gpu=1 all", 24), ("--resources gpu=1 --config preset=quick ring -c1", 5)]
 )
 def test_the_installed_command_takes_targets_after_resources_and_config(line, figures, tmp_path):
     launch = [Path(sys.executable).with_name("snakemake"), "-n", "-d", tmp_path, *line.split()]
