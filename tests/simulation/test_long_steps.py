@@ -1,6 +1,5 @@
 """Long steps. Their kernels take many seconds to compile, so the tests that run them are marked as slow."""
 
-import errno
 import math
 
 import numpy as np
@@ -8,6 +7,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from interruptions import fail_every_third_checkpoint
 from scipy.special import eval_chebyt, eval_chebyu
 from systems import TRAP, periodic, scattered, settings_with
 
@@ -24,7 +24,6 @@ from eprflow.simulation.compiled import CompiledStepper, LongStepper
 from eprflow.simulation.integrators import INTEGRATORS
 from eprflow.simulation.kernels import G_STREAM, STREAMS_PER_WORD
 from eprflow.simulation.normals import fill_normals
-from eprflow.storage.workspace import Workspace
 
 pytestmark = pytest.mark.xdist_group("kernels")
 
@@ -240,15 +239,7 @@ def test_a_run_with_long_steps_resumes_exactly(tmp_path, monkeypatch):
     p = periodic(64) | {"seed": 3}
     settings = Simulation(dt=DT, ageing_dt=5, replicas=2, burn_in=303.3, frames=3, interval=101, backend="numba")
     run.simulate(system_from(p), p, settings, tmp_path / "whole.zarr")
-    save, saves = Workspace.save, []
-
-    def failing(self, step, **arrays):
-        saves.append(step)
-        if len(saves) % 3 == 0:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        save(self, step, **arrays)
-
-    monkeypatch.setattr(Workspace, "save", failing)
+    saves = fail_every_third_checkpoint(monkeypatch)
     monkeypatch.setattr(run, "SEGMENT", 37 * p["n_particles"])
     for _ in range(100):
         try:

@@ -1,9 +1,9 @@
-import errno
 import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
+from interruptions import fail_every_third_checkpoint
 from systems import RING, TRAP, periodic
 
 from eprflow import open_store
@@ -12,7 +12,6 @@ from eprflow.config.stages import Simulation
 from eprflow.physics.gaussian import Gaussian
 from eprflow.physics.systems import system_from
 from eprflow.simulation import run
-from eprflow.storage.workspace import Workspace
 
 
 def test_free_swimmers_have_the_lyapunov_covariance(simulated):
@@ -49,15 +48,8 @@ def test_a_store_opens_in_plain_xarray_and_replicas_do_not_depend_on_their_numbe
 def test_a_run_that_keeps_filling_the_disk_ends_as_an_unbroken_one(p, backend, tmp_path, monkeypatch):
     p, settings = p | {"seed": 3}, Simulation(replicas=3, burn_in=2, frames=7, interval=0.5, backend=backend)
     run.simulate(system_from(p), p, settings, tmp_path / "whole.zarr")
-    save, saves, failures = Workspace.save, [], 0
-
-    def failing(self, step, **arrays):
-        saves.append(step)
-        if len(saves) % 3 == 0:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        save(self, step, **arrays)
-
-    monkeypatch.setattr(Workspace, "save", failing)
+    fail_every_third_checkpoint(monkeypatch)
+    failures = 0
     monkeypatch.setattr(run, "SEGMENT", 70 * p["n_particles"])
     while not (tmp_path / "broken.zarr").exists():
         assert failures < 40, "resuming makes no headway"
